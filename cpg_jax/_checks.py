@@ -1,0 +1,155 @@
+"""Checks of user input, with errors that name the argument and the first bad entry."""
+
+import difflib
+import importlib
+import operator
+import os
+from collections.abc import Iterable
+from types import ModuleType
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+MAX_COUNT = 1_000_000
+MAX_BINS = 50_331_648  # HEALPix nside 2048
+MAX_EPS_NODES = 16_384
+
+
+def require_x64() -> None:
+    """Refuse to compute in single precision, which loses the likelihood's small differences."""
+    if not jax.config.read("jax_enable_x64"):
+        raise RuntimeError(
+            "cpg_jax needs 64-bit floats. Add this line at the start of your program:\n"
+            '    jax.config.update("jax_enable_x64", True)'
+        )
+
+
+def is_traced(*values: Any) -> bool:
+    """Whether any value is being traced by JAX, so that it cannot be inspected."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def as_floats(name: str, value: Any) -> Any:
+    """Native float64: a NumPy array when the value is known, and a tracer when it is not."""
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        if np.iscomplexobj(value) or value is None:
+            raise TypeError(f"got {type(value).__name__}")
+        if np.ma.isMaskedArray(value):
+            return np.asarray(value.astype(float).filled(np.nan))
+        return np.asarray(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be real numbers ({error})") from None
+
+
+def refuse(name: str, values: Any, bad: Any, rule: str, item: str = "bin") -> None:
+    """Raise if ``bad`` is true anywhere. Traced values pass, and give -inf later."""
+    if is_traced(bad) or not np.any(bad):
+        return
+    if np.ndim(bad) == 0:
+        raise ValueError(f"{name} must be {rule}, but it is {float(values):.12g}")
+    index = tuple(int(i) for i in np.unravel_index(np.argmax(bad), np.shape(bad)))
+    where = ", ".join(map(str, index))
+    label = f" ({item} {index[0]})" if len(index) == 1 or name == "mu" else ""
+    raise ValueError(
+        f"{name} must be {rule}, but {name}[{where}] is {float(values[index]):.12g}{label}"
+    )
+
+
+def not_finite_or_negative(values: Any) -> Any:
+    """True for NaN, infinite and negative entries, traced or not."""
+    return ~((values >= 0) & (values < np.inf))
+
+
+def non_negative(name: str, value: Any, item: str = "bin") -> Any:
+    """``value`` as floats, all finite and at least zero."""
+    value = as_floats(name, value)
+    refuse(name, value, not_finite_or_negative(value), "finite and non-negative", item)
+    return value
+
+
+def positive(name: str, value: Any, item: str = "entry") -> Any:
+    """``value`` as floats, all finite and above zero."""
+    value = as_floats(name, value)
+    refuse(name, value, ~((value > 0) & (value < np.inf)), "finite and positive", item)
+    return value
+
+
+def whole_number(name: str, value: Any, least: int = 1) -> int:
+    """``value`` as an int no smaller than ``least``."""
+    try:
+        number = operator.index(value)
+    except TypeError:
+        number = int(value) if isinstance(value, float) and value.is_integer() else least - 1
+    if isinstance(value, bool) or number < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return number
+
+
+def check_counts(name: str, counts: np.ndarray, used: Any = True) -> None:
+    """Refuse used bins that do not hold a supported whole number."""
+    bad = not_finite_or_negative(counts) | (counts != np.floor(counts))
+    refuse(name, counts, bad & used, "whole and non-negative")
+    rule = f"at most {MAX_COUNT:,} (mask the bin, or use smaller bins)"
+    refuse(name, counts, (counts > MAX_COUNT) & used, rule)
+
+
+def list_of(name: str, items: Any, kind: type) -> list[Any]:
+    """``items`` as a list, each of which is a ``kind``."""
+    if not isinstance(items, list | tuple) or not all(isinstance(item, kind) for item in items):
+        raise TypeError(f"{name} must be a list of {kind.__name__} objects, not {items!r}")
+    return list(items)
+
+
+def as_mask(name: str, mask: Any) -> np.ndarray:
+    """Booleans from booleans or from zeros and ones."""
+    if is_traced(mask):
+        raise ValueError(f"{name} sets array shapes, so it cannot be traced: pass a NumPy array")
+    values = as_floats(name, mask)
+    refuse(name, values, (values != 0) & (values != 1), "true/false or 1/0 (1 = excluded)")
+    return values == 1
+
+
+def require_memory(n_bytes: float, job: str, remedy: str) -> None:
+    """Refuse a job that plainly cannot fit in this machine's memory."""
+    try:
+        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError):  # not reported on Windows
+        return
+    if n_bytes > available:
+        raise MemoryError(
+            f"{job} needs about {n_bytes / 1e9:,.0f} GB and this machine has "
+            f"{available / 1e9:,.0f} GB. {remedy}"
+        )
+
+
+def suggestion(word: str, choices: Iterable[str]) -> str:
+    """A sentence that offers the nearest choice, or else lists them all."""
+    choices = list(choices)
+    by_lower = {choice.lower(): choice for choice in choices}
+    close = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
+    if close:
+        return f"Did you mean {by_lower[close[0]]!r}?"
+    return f"Choose from: {', '.join(choices) or '(none)'}."
+
+
+def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
+    """``value`` if it is among ``choices``."""
+    choices = list(choices)
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} cannot be {value!r}. {suggestion(value, choices)}")
+    return value
+
+
+def import_extra(name: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(name)
+    except ImportError:
+        raise ImportError(
+            f'{name} is not installed. Run `pip install ".[{name}]"` in the cpg_jax checkout, '
+            f"or `pip install {name}`."
+        ) from None

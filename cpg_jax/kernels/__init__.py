@@ -1,0 +1,1 @@
+"""Numerical kernels: pure functions of arrays, in JAX alone. Private."""

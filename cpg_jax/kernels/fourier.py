@@ -1,0 +1,85 @@
+"""P(0..k) from the generating function on a circle, in O(k log k) and with no step per count."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+_OVERSAMPLING = 3  # transform length over the number of columns
+_DAMPING = 30.0  # e-folds by which one full turn of aliasing is suppressed
+_NEWTON_STEPS = 5
+_TOLERANCE = 1e-10  # on ln P, relative to max(1, |ln P|)
+_MAX_TILT = 600.0  # beyond r^k = e^600, coefficients that underflowed could matter
+
+
+def _coarse_grid(size: int) -> tuple[np.ndarray, np.ndarray]:
+    """Nodes in j about 15% apart, and the matrix that shares each j between its neighbours.
+
+    Sharing keeps mass and mean, so by convexity it never lowers Σ ν_j r^j.
+    """
+    nodes = np.unique(np.round(np.geomspace(1, size - 1, math.ceil(math.log(size) / 0.14))))
+    shares = [np.interp(np.arange(size), nodes, row, left=0.0) for row in np.eye(len(nodes))]
+    return nodes, np.stack(shares, axis=1)
+
+
+def _saddle(log_mass: Array, nodes: np.ndarray, counts: Array) -> Array:
+    """The ln r that moves the mean Σ j ν_j r^j to the count, by Newton steps from above."""
+    log_terms = log_mass + np.log(nodes) - jnp.log(counts)[:, None]
+
+    def step(_: Array, log_r: Array) -> Array:
+        terms = jnp.exp(log_terms + log_r[:, None] * nodes)
+        total = terms.sum(axis=1)
+        return log_r - jnp.log(total) * total / (terms * nodes).sum(axis=1)
+
+    return lax.fori_loop(0, _NEWTON_STEPS, step, jnp.min(-log_terms / nodes, axis=1))
+
+
+def _complex_exp(z: Array) -> Array:
+    """e^z with polynomial sine and cosine, which XLA vectorises and its own are not."""
+    half_turns = jnp.round(z.imag / np.pi)
+    angle = z.imag - half_turns * np.pi
+    square = angle * angle
+    sine = cosine = jnp.zeros(())
+    for m in range(10, -1, -1):
+        sine = sine * square + (-1) ** m / math.factorial(2 * m + 1)
+        cosine = cosine * square + (-1) ** m / math.factorial(2 * m)
+    size = jnp.exp(z.real) * (1 - 2 * (half_turns - 2 * jnp.floor(half_turns / 2)))
+    return lax.complex(size * cosine, size * sine * angle)
+
+
+def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """As ``logsumexp.solve``, and whether each bin's error is known to be small.
+
+    The series is cut at the count k and tilted so that its mean is k, which makes P(k) large,
+    then damped against aliasing. The transform's error is absolute, so a bin is trusted only
+    if rounding (estimated from the peak) and aliasing (a Chernoff bound) are both small
+    beside the tilted P(k).
+    """
+    size = len(nu)
+    length = _OVERSAMPLING * size
+    j = np.arange(size)
+    kept = (j > 0) & (j <= counts[:, None])
+    nu = jnp.where(kept, nu.T, 0.0)
+
+    nodes, shares = _coarse_grid(size)
+    log_mass = jnp.log(jnp.maximum(nu @ (shares * jnp.exp(scale)[:, None]), 1e-300))
+    saddle = _saddle(log_mass, nodes, jnp.maximum(counts, 1.0))
+    log_r = saddle - _DAMPING / length
+    tilt = jnp.exp(jnp.minimum(log_r[:, None] * j + scale, _MAX_TILT))
+
+    spectrum = jnp.fft.rfft(nu * tilt, length)
+    total = spectrum[:, 0].real
+    series = jnp.fft.irfft(_complex_exp(spectrum - total[:, None]), length)
+    back = counts[:, None] - j
+    earlier = jnp.take_along_axis(series, jnp.maximum(back, 0), axis=1, mode="promise_in_bounds")
+    earlier = jnp.where(back >= 0, earlier, 0.0)
+    at_count = earlier[:, 0]
+    log_ratio = jnp.log(at_count) + total - counts * log_r
+
+    rounding = np.finfo(float).eps * (4 + total) * earlier.max(axis=1)
+    undamped = jnp.exp(log_mass + saddle[:, None] * nodes).sum(axis=1)
+    aliasing = jnp.exp(undamped - total - _DAMPING * (1 + counts / length))
+    allowed = _TOLERANCE * at_count * jnp.clip(-jnp.log(at_count), 1.0, 10.0)
+    trusted = (rounding + aliasing < allowed) & (saddle * counts < _MAX_TILT)
+    return log_ratio, (earlier * tilt / at_count[:, None]).T, trusted

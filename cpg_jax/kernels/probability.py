@@ -1,0 +1,118 @@
+"""ln P(k) from the series coefficients: choice of solver, fallback and derivative rules."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import fourier, logsumexp, recursion
+from .tracing import traced_once
+
+RECURSION_LIMIT = 128  # on a CPU the recursion beats the transform for series up to this long
+_TILE = 16_384  # coefficients
+
+
+def _on_cpu(nu: Array, scale: Array, counts: Array) -> tuple[Array, ...]:
+    """The quicker solver for this size, on a few bins at a time so as to stay in the cache."""
+    size, n_bins = nu.shape
+    solve = recursion.solve if size <= RECURSION_LIMIT else fourier.solve
+    n_tiles = min(round(nu.size / _TILE), n_bins)
+    if n_tiles <= 1:
+        return solve(nu, scale, counts)
+    width = -(-n_bins // n_tiles)
+
+    def tile(i: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
+        # Slices are clamped, so the last tile overlaps the one before it.
+        part, k = (lax.dynamic_slice_in_dim(a, i * width, width, a.ndim - 1) for a in (nu, counts))
+        return tuple(
+            lax.dynamic_update_slice_in_dim(whole, piece, i * width, whole.ndim - 1)
+            for whole, piece in zip(results, solve(part, scale, k), strict=True)
+        )
+
+    return lax.fori_loop(0, n_tiles, tile, (nu[0], jnp.zeros_like(nu), counts < 0))
+
+
+@traced_once
+def _guarded(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
+    """A fast solver, then log-sum-exp for just those bins that it does not trust.
+
+    They are redone in a ``while_loop`` because, unlike ``cond``, it stays idle under ``vmap``.
+    """
+    log_ratio, ratios, trusted = lax.platform_dependent(
+        nu, scale, counts, cpu=_on_cpu, default=fourier.solve
+    )
+
+    # A bin with no counts, or with nothing shining into it, needs no solver.
+    empty = counts == 0
+    settled = empty | (nu[0] == 0)
+    log_ratio = jnp.where(settled, jnp.where(empty, 0.0, -jnp.inf), log_ratio)
+    ratios = jnp.where(settled, empty & (np.arange(len(nu))[:, None] == 0), ratios)
+
+    def redo(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        b = jnp.argmax(state[2])
+        column, k = (lax.dynamic_slice_in_dim(a, b, 1, a.ndim - 1) for a in (nu, counts))
+        pieces = *logsumexp.solve(column, scale, k), np.zeros(1, bool)
+        return tuple(
+            lax.dynamic_update_slice_in_dim(whole, piece, b, whole.ndim - 1)
+            for whole, piece in zip(state, pieces, strict=True)
+        )
+
+    state = log_ratio, ratios, ~(trusted | settled)
+    log_ratio, ratios, _ = lax.while_loop(lambda state: state[2].any(), redo, state)
+    return log_ratio, ratios
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _with_ratios(method: str, nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
+    """ln P(k), and its gradient by ``nu``: R_j = exp(scale[j]) P(k - j) / P(k)."""
+    log_ratio, ratios = (_guarded if method == "auto" else logsumexp.solve)(nu, scale, counts)
+    return nu[0] + log_ratio, ratios
+
+
+@_with_ratios.defjvp
+def _with_ratios_jvp(
+    method: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    """dR_j = Σ_l dν_l (R_(j+l) - R_j R_l), which is closed, so derivatives exist to any order.
+
+    The sum is taken directly: a transform would lose it in the bins that need the fallback.
+    """
+    nu, scale, counts = primals
+    d_nu = tangents[0]
+    log_prob, ratios = _with_ratios(method, nu, scale, counts)
+    size = len(nu)
+    padded, padded_scale = jnp.pad(ratios, ((0, size), (0, 0))), jnp.pad(scale, (0, size))
+
+    @jax.checkpoint
+    def shifted(shift: Array, row: Array) -> Array:
+        rescale = scale + scale[shift] - lax.dynamic_slice_in_dim(padded_scale, shift, size)
+        later = lax.dynamic_slice_in_dim(padded, shift, size)
+        return row * (later * jnp.exp(jnp.minimum(rescale, 600.0))[:, None])
+
+    summed = lax.scan(
+        lambda total, term: (total + shifted(*term), None),
+        jnp.zeros_like(nu),
+        (np.arange(size), d_nu),
+    )[0]
+    d_log_prob = (d_nu * ratios).sum(axis=0)
+    return (log_prob, ratios), (d_log_prob, summed - ratios * d_log_prob)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def log_probability(method: str, nu: Array, scale: Array, counts: Array) -> Array:
+    """ln P(counts[b]) for the generating function exp(Σ_j nu[j, b] exp(scale[j]) z^j).
+
+    The number of rows is a multiple of 8 above every count, and scale[0] = scale[1] = 0.
+    """
+    return _with_ratios(method, nu, scale, counts)[0]
+
+
+@log_probability.defjvp
+def _log_probability_jvp(
+    method: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+) -> tuple[Array, Array]:
+    """∂P(k)/∂ν_j = P(k - j), which the solver has already found."""
+    log_prob, ratios = _with_ratios(method, *primals)
+    return log_prob, (tangents[0] * ratios).sum(axis=0)

@@ -1,0 +1,23 @@
+"""Keeping the time spent tracing short."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+
+def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+    """``jax.jit``, with one trace shared by a value and its custom derivative rule.
+
+    JAX runs derivative rules under an empty mesh and values under none, and caches the two
+    apart. Naming the current mesh makes them the same.
+    """
+    compiled = jax.jit(function)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return compiled(*args)
+
+    return call

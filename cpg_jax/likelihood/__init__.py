@@ -1,0 +1,1 @@
+"""From counts, responses and source-count functions to a log-likelihood."""

@@ -1,0 +1,33 @@
+"""P(count ≤ k), through the same solvers as P(count = k)."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from ..sources.base import SourceCounts
+from .likelihood import Likelihood
+from .response import Response
+
+
+class _PartialSums(SourceCounts):
+    """Multiplies a generating function by 1 / (e (1 - z)) = exp(Σ z^j / j - 1)."""
+
+    def _is_valid(self) -> Array:
+        return jnp.ones((), bool)
+
+    def _table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+        return jnp.append(-1.0, 1 / np.arange(1, max_count + 1))[:, None], jnp.zeros(max_count + 1)
+
+
+def cumulative_probability(
+    counts: np.ndarray,
+    populations: Sequence[SourceCounts],
+    responses: Sequence[Response],
+    rate: ArrayLike,
+) -> np.ndarray:
+    """The probability of at most ``counts[b]`` in each bin."""
+    like = Likelihood(counts, [*responses, Response([1.0], np.ones((counts.size, 1)))])
+    return np.minimum(np.exp(like.log_prob_bins([*populations, _PartialSums()], rate) + 1), 1.0)

@@ -1,0 +1,65 @@
+"""Random counts with each bin's exact distribution, independent between bins."""
+
+from collections.abc import Sequence
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax, random
+
+from ..sources.base import SourceCounts
+from .response import Response
+
+_CHUNK = 2048
+
+
+def _poisson(key: Array, mean: Array) -> Array:
+    """JAX draws in single precision, so large means use a normal with a Poisson's skewness."""
+    small, large = random.split(key)
+    z = random.normal(large, mean.shape)
+    capped = jnp.minimum(mean, 1e15)
+    rounded = jnp.round(capped + jnp.sqrt(capped) * z + (z**2 - 1) / 6).astype(int)
+    return jnp.where(mean < 1e4, random.poisson(small, jnp.minimum(mean, 1e4)), rounded)
+
+
+def _population_counts(key: Array, population: SourceCounts, response: Response) -> Array:
+    """Draw only sources that may be seen, so the cost follows the counts and not N.
+
+    Sources expecting over one count are drawn by number. Fainter ones are drawn by flux, which
+    gives one candidate per photon, and kept if that photon is their first. Candidates are the
+    points of a unit-rate process along the summed intensities of all (bin, kind, node) cells.
+    """
+    eps, threshold = response.eps, 1 / response.eps
+    per_node = jnp.stack([population.n_above(threshold), eps * population._moment(1, 0, threshold)])
+    intensity = response.mu[:, None] * per_node
+    edges = jnp.cumsum(intensity)
+    total = jnp.where(jnp.isfinite(edges[-1]), edges[-1], 0.0)
+
+    def add_chunk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        key, position, counts = state
+        key, *keys = random.split(key, 4)
+        points = position + jnp.cumsum(random.exponential(keys[0], (_CHUNK,)))
+        b, faint, i = jnp.unravel_index(jnp.searchsorted(edges, points), intensity.shape)
+        u, time, trial = random.uniform(keys[1], (3, _CHUNK), minval=1e-300)
+        x = eps[i] * jnp.where(
+            faint,
+            population._quantile(u, 1, 0.0, threshold[i]),
+            population._quantile(u, 0, threshold[i], jnp.inf),
+        )
+        kept = (points < total) & ((faint == 0) | (trial < jnp.exp(-x * time)))
+        photons = faint + _poisson(keys[2], jnp.where(kept, x * (1 - faint * time), 0.0))
+        return key, points[-1], counts.at[b].add(kept * photons)
+
+    start = key, jnp.zeros(()), jnp.zeros(response.n_bins, int)
+    return lax.while_loop(lambda state: state[1] < total, add_chunk, start)[2]
+
+
+@jax.jit
+def draw_counts(
+    key: Array, populations: Sequence[SourceCounts], responses: Sequence[Response], rate: Array
+) -> Array:
+    """One image of counts, shaped like ``rate``, which has one entry per bin."""
+    first, *keys = random.split(key, len(populations) + 1)
+    counts = _poisson(first, rate)
+    for subkey, population, response in zip(keys, populations, responses, strict=True):
+        counts += _population_counts(subkey, population, response)
+    return counts

@@ -1,0 +1,56 @@
+"""Grouping bins by count, so that each is padded to a series near its own length."""
+
+import numpy as np
+
+from ..kernels.probability import RECURSION_LIMIT
+
+# (number of bins, series length) for each group, from faint to bright
+Layout = tuple[tuple[int, int], ...]
+
+# Multiples of 8 with no prime factor above 5, which transform quickly.
+_SIZES = np.unique([8, 16, 24, 72, *(m << shift for m in (32, 40, 48) for shift in range(16))])
+
+# The cost model, in nanoseconds on a CPU. A group's fixed cost also stands for compiling it.
+_GROUP_COST = 400_000.0
+_GROUP_SHARE = 0.12
+
+
+def _bin_cost(size: np.ndarray) -> np.ndarray:
+    return size * np.where(size <= RECURSION_LIMIT, 12 + 0.25 * size, 42.0)
+
+
+def plan(counts: np.ndarray) -> Layout:
+    """The cheapest grouping of ``counts``, by dynamic programming over the series lengths."""
+    if 0 < counts.size <= 8 and counts.max() < 4096:
+        # Compiling is all that so few bins cost, so let many such images share a layout.
+        return ((counts.size, next(size for size in (64, 512, 4096) if size > counts.max())),)
+    sizes, numbers = np.unique(
+        _SIZES[np.searchsorted(_SIZES, counts, side="right")], return_counts=True
+    )
+    below = np.append(0, np.cumsum(numbers))
+    cost = _bin_cost(sizes)
+    overhead = max(_GROUP_COST, _GROUP_SHARE * float(cost @ numbers))
+    best: list[tuple[float, Layout]] = [(0.0, ())]
+    for end, size in enumerate(sizes, start=1):
+        members = below[end] - below[:end]
+        totals = np.array([total for total, _ in best]) + overhead + members * cost[end - 1]
+        start = int(totals.argmin())
+        best.append((totals[start], (*best[start][1], (int(members[start]), int(size)))))
+    return best[-1][1]
+
+
+def capacity(layout: Layout) -> np.ndarray:
+    """The largest count that each slot can hold."""
+    return np.repeat([size - 1 for _, size in layout], [n for n, _ in layout])
+
+
+def fits(layout: Layout, counts: np.ndarray) -> bool:
+    """Whether ``counts``, once sorted, fit the slots."""
+    return bool(np.all(np.sort(counts) <= capacity(layout)))
+
+
+def stretch(layout: Layout, counts: np.ndarray) -> Layout:
+    """Double every series until ``counts`` fit, so that many images share a few layouts."""
+    while not fits(layout, counts):
+        layout = tuple((n, min(2 * size, int(_SIZES[-1]))) for n, size in layout)
+    return layout

@@ -1,0 +1,286 @@
+"""The CPG likelihood of an image."""
+
+from collections.abc import Sequence
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
+
+from .. import _checks as checks
+from .._pytree import Frozen
+from ..kernels.probability import log_probability
+from ..sources.base import SourceCounts
+from . import layout as layouts
+from .response import Response
+from .series import Nodes, coefficients, tables
+
+_AXIS = "bins"
+
+
+class _Group(Frozen):
+    """Bins that share a series length. Padding has bin -1, no counts and no weights.
+
+    Whole numbers are kept as floats so that ``jax.grad`` accepts a ``Likelihood``.
+    """
+
+    _leaves = ("bins", "counts", "weights")
+    bins: Array
+    counts: Array
+    weights: Array  # shape (columns of the table, bins)
+
+
+class Likelihood(Frozen):
+    """The probability of an image of counts, given point-source populations and a Poisson rate.
+
+    Args:
+        counts: whole numbers, shape (B,) or an image, whose bins are taken in C order.
+        responses: one ``Response`` per population, each with B bins. May be empty.
+        mask: shaped like ``counts``; true or 1 excludes a bin.
+        method: ``"auto"``, or ``"logsumexp"`` for the paper's slow recursion throughout.
+        max_count: needed only when ``counts`` is traced: a bound on it. Larger counts give NaN.
+        devices: JAX devices to spread the bins over; each holds only its share of μ.
+    """
+
+    _leaves = ("_groups", "_nodes", "_valid")
+    _static = ("method", "_layout", "_shape", "_mesh")
+    method: str
+    _groups: tuple[_Group, ...]
+    _nodes: tuple[Nodes, ...]
+    _valid: Array
+    _layout: layouts.Layout
+    _shape: tuple[int, ...]
+    _mesh: Mesh | None
+
+    def __init__(
+        self,
+        counts: Any,
+        responses: Sequence[Response] = (),
+        mask: Any = None,
+        method: str = "auto",
+        *,
+        max_count: int | None = None,
+        devices: Sequence[Any] | None = None,
+    ) -> None:
+        checks.require_x64()
+        checks.one_of("method", method, ["auto", "logsumexp"])
+        counts = checks.as_floats("counts", counts)
+        responses = checks.list_of("responses", responses, Response)
+        bins = _unmasked_bins(counts, responses, mask)
+        if checks.is_traced(counts):
+            if max_count is None:
+                raise ValueError(
+                    "counts is traced, so its size is unknown: build the likelihood outside "
+                    "jit, or give max_count"
+                )
+            bound = checks.whole_number("max_count", max_count, 0)
+            checks.check_counts("max_count", np.asarray(float(bound)))
+            layout = layouts.plan(np.full(bins.size, bound))
+        else:
+            layout = layouts.plan(counts.reshape(-1)[bins])
+        _check_memory(layout, responses, len(devices) if devices else 1)
+
+        self._set(
+            method=method,
+            _layout=layout,
+            _shape=counts.shape,
+            _mesh=Mesh(np.array(list(devices)), (_AXIS,)) if devices else None,
+        )
+        xp = jnp if checks.is_traced(responses) else np
+        forms = [response._kernel_form() for response in responses]
+        weights = xp.hstack([np.zeros((bins.size, 0)), *(form[0][bins] for form in forms)])
+        nodes = tuple(form[1] for form in forms)
+        # Values that were traced could not be checked when the response was built.
+        unchecked = [weights, *(a for r in responses for a in (r.eps, r._basis))]
+        unchecked = [a for a in unchecked if checks.is_traced(a)]
+        valid = sum(checks.not_finite_or_negative(a).sum() for a in unchecked) == 0
+        if xp is jnp:
+            weights = jnp.where(valid, weights, 0.0)
+        self._set(
+            _nodes=self._place(nodes, split=False),
+            _valid=self._place(valid * np.ones(()), split=False),
+            _groups=self._grouped(bins, counts.reshape(-1)[bins], weights),
+        )
+
+    def _place(self, tree: Any, split: bool) -> Any:
+        def place(array: Any) -> Array:
+            if self._mesh is None or checks.is_traced(array):
+                return jnp.asarray(array)
+            host = np.asarray(array)
+            sharding = NamedSharding(self._mesh, _split(host) if split else PartitionSpec())
+            return jax.make_array_from_callback(host.shape, sharding, lambda part: host[part])
+
+        return jax.tree.map(place, tree)
+
+    def _grouped(self, bins: np.ndarray, counts: Any, weights: Any) -> tuple[_Group, ...]:
+        traced = checks.is_traced(counts)
+        order = np.arange(bins.size) if traced else np.argsort(counts, kind="stable")
+        n_devices = 1 if self._mesh is None else self._mesh.size
+        groups = []
+        for members in np.split(order, np.cumsum([n for n, _ in self._layout]))[:-1]:
+            members = np.pad(members, (0, -members.size % n_devices), constant_values=-1)
+            real = members >= 0
+            group = _Group._unchecked(
+                bins=np.where(real, bins[members], -1.0),
+                counts=counts[members] * real,
+                weights=weights[members].T * real,
+            )
+            groups.append(self._place(group, split=True))
+        return tuple(groups)
+
+    def with_counts(self, counts: Any) -> Self:
+        """The same likelihood for another image, reusing compiled code wherever it fits.
+
+        Bins keep the present series lengths if the new counts allow it. If not, the lengths
+        double until they do, so any number of images needs only a few compilations.
+        """
+        return self._regrouped(counts, self._layout)
+
+    def _regrouped(self, counts: Any, layout: layouts.Layout) -> Self:
+        counts = checks.as_floats("counts", counts)
+        if checks.is_traced(counts):
+            raise ValueError("with_counts cannot take traced counts: see max_count in Likelihood")
+        if counts.shape not in (self._shape, (np.prod(self._shape),)):
+            raise ValueError(f"counts must have shape {self._shape}, not {counts.shape}")
+        if not self._groups:
+            return self
+        bins = np.concatenate([group.bins for group in self._groups]).astype(int)
+        order = np.argsort(bins)[np.sum(bins < 0) :]
+        weights = np.concatenate([group.weights for group in self._groups], axis=1).T[order]
+        bins = bins[order]
+        checks.check_counts(
+            "counts", counts, np.isin(np.arange(counts.size), bins).reshape(counts.shape)
+        )
+        counts = counts.reshape(-1)[bins]
+        new = self._replace(_layout=layouts.stretch(layout, counts))
+        return new._replace(_groups=new._grouped(bins, counts, weights))
+
+    def _with_room_for(self, images: np.ndarray, counts: np.ndarray) -> Self:
+        """For ``counts``, with one layout that fits each row of ``images`` (unmasked bins only)."""
+        return self._regrouped(counts, layouts.plan(np.sort(images, axis=1).max(axis=0)))
+
+    @property
+    def n_bins(self) -> int:
+        """The number of unmasked bins."""
+        return sum(n for n, _ in self._layout)
+
+    def __repr__(self) -> str:
+        return f"Likelihood({self.n_bins} bins, {len(self._nodes)} populations, {self.method!r})"
+
+    def log_prob(self, populations: Sequence[SourceCounts] = (), rate: ArrayLike = 0.0) -> Array:
+        """The log-likelihood, a scalar; -inf if the image is impossible.
+
+        Args:
+            populations: one source-count function per response.
+            rate: the Poisson mean in counts: one number, or one per bin (masked bins included).
+        """
+        return _total(self, *self._arguments(populations, rate))
+
+    def log_prob_bins(
+        self, populations: Sequence[SourceCounts] = (), rate: ArrayLike = 0.0
+    ) -> Array:
+        """As ``log_prob``, but one value for each unmasked bin, in order."""
+        return _per_bin(self, *self._arguments(populations, rate))
+
+    def _arguments(self, populations: Any, rate: Any) -> tuple[list[SourceCounts], Any]:
+        checks.require_x64()
+        populations = checks.list_of("populations", populations, SourceCounts)
+        if len(populations) != len(self._nodes):
+            raise ValueError(
+                f"populations has {len(populations)} entries, but the likelihood has "
+                f"{len(self._nodes)} response(s)"
+            )
+        rate = checks.as_floats("rate", rate)
+        size = int(np.prod(self._shape))
+        if rate.shape not in ((), self._shape, (size,)):
+            raise ValueError(
+                f"rate must be one number or have the shape of counts, {self._shape}, "
+                f"not {rate.shape}"
+            )
+        bad = checks.not_finite_or_negative(rate)
+        if not checks.is_traced(rate, self._groups) and bad.any():
+            bins = np.concatenate([[], *(group.bins for group in self._groups)])
+            used = np.isin(np.arange(size), bins).reshape(rate.shape) if rate.ndim else True
+            checks.refuse("rate", rate, bad & used, "finite and non-negative")
+        return populations, rate.reshape(-1) if rate.ndim else rate
+
+    def _by_group(self, populations: list[SourceCounts], rate: Array) -> list[Array]:
+        if not self._groups:
+            return []
+        table, scale = tables(populations, self._nodes, self._layout[-1][1])
+        valid = self._valid > 0
+        for population in populations:
+            valid &= population._is_valid()
+
+        def evaluate(table: Array, scale: Array, rate: Array, group: _Group) -> Array:
+            rate = rate[group.bins.astype(int)] if rate.ndim else rate
+            rate = jnp.where(group.bins >= 0, rate, 0.0)
+            counts = group.counts
+            bad = checks.not_finite_or_negative(rate) | (counts < 0) | (counts != jnp.floor(counts))
+            beyond = counts >= len(table)
+            nu = coefficients(table, group.weights, jnp.where(bad, 0.0, rate))
+            counts = jnp.where(bad | beyond, 0, counts).astype(np.int32)
+            value = log_probability(self.method, nu, scale, counts)
+            return jnp.where(bad, -jnp.inf, jnp.where(beyond, jnp.nan, value))
+
+        if self._mesh is not None:
+            whole, split = PartitionSpec(), PartitionSpec(_AXIS)
+            evaluate = jax.shard_map(
+                evaluate,
+                mesh=self._mesh,
+                in_specs=(whole, whole, whole, jax.tree.map(_split, self._groups[0])),
+                out_specs=split,
+                check_vma=False,
+            )
+        return [
+            jnp.where(valid, evaluate(table[:size], scale[:size], rate, group), -jnp.inf)
+            for group, (_, size) in zip(self._groups, self._layout, strict=True)
+        ]
+
+
+@jax.jit
+def _total(like: Likelihood, populations: list[SourceCounts], rate: Array) -> Array:
+    return sum((values.sum() for values in like._by_group(populations, rate)), start=jnp.zeros(()))
+
+
+@jax.jit
+def _per_bin(like: Likelihood, populations: list[SourceCounts], rate: Array) -> Array:
+    values = jnp.concatenate([jnp.zeros(0), *like._by_group(populations, rate)])
+    bins = jnp.concatenate([jnp.zeros(0), *(group.bins for group in like._groups)])
+    return values[jnp.argsort(jax.lax.stop_gradient(bins))[bins.size - like.n_bins :]]
+
+
+def _split(array: Any) -> PartitionSpec:
+    """Shard the last axis, which runs over bins."""
+    return PartitionSpec(*[None] * (array.ndim - 1), _AXIS)
+
+
+def _unmasked_bins(counts: Any, responses: list[Response], mask: Any) -> np.ndarray:
+    """Check that the inputs agree, and return the flat indices of the bins in use."""
+    if counts.size > checks.MAX_BINS:
+        raise ValueError(f"counts has {counts.size:,} bins: rebin to at most {checks.MAX_BINS:,}")
+    used = np.ones(counts.shape, bool) if mask is None else ~checks.as_mask("mask", mask)
+    if used.shape not in (counts.shape, (counts.size,)):
+        raise ValueError(f"mask has shape {used.shape} and counts has shape {counts.shape}")
+    for i, response in enumerate(responses):
+        if response.n_bins != counts.size:
+            raise ValueError(
+                f"responses[{i}] has mu for {response.n_bins} bins, and counts has {counts.size}"
+            )
+    if not checks.is_traced(counts):
+        checks.check_counts("counts", counts, used.reshape(counts.shape))
+    return np.flatnonzero(used)
+
+
+def _check_memory(layout: layouts.Layout, responses: list[Response], n_devices: int) -> None:
+    """Value and gradient hold about 14 arrays the size of the series, and 10 of the table."""
+    series = sum(n * size for n, size in layout) / n_devices
+    table = max((size for _, size in layout), default=0) * sum(r.eps.size for r in responses)
+    checks.require_memory(
+        8 * (14 * series + 10 * table),
+        "This likelihood",
+        "Mask the brightest bins, use fewer eps nodes, or spread the bins over more devices.",
+    )

@@ -1,0 +1,139 @@
+"""The detector effect correction μ_B(ε)."""
+
+from typing import Any, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._checks import MAX_EPS_NODES, is_traced, non_negative, positive, require_x64
+from .._pytree import Frozen
+
+
+def share_between_nodes(values: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each value, the node at or above it and the share that goes there.
+
+    The rest goes to the node below, or to zero below the first, which keeps mass and mean.
+    """
+    upper = np.minimum(np.searchsorted(nodes, values), len(nodes) - 1)
+    below = np.append(0.0, nodes)[upper]
+    return upper, (values - below) / (nodes[upper] - below)
+
+
+class Response(Frozen):
+    """μ_B(ε): the chance that a source gives each bin ε expected counts per unit flux.
+
+    Args:
+        eps: the nodes ε, shape (E,), in counts per unit flux (cm² s for a photon flux).
+        mu: shape (B, E). ``mu[b, i]`` is the probability mass at ``eps[i]`` in bin b, for one
+            source drawn from the template. No entry is needed for ε = 0. An image's bins may
+            also be given as (ny, nx, E).
+    """
+
+    # mu is _weights, or _weights @ _basis where that is smaller.
+    _leaves = ("eps", "_weights", "_basis")
+    eps: Array
+    _weights: Array
+    _basis: Array | None
+
+    def __init__(self, eps: Any, mu: Any) -> None:
+        require_x64()
+        eps, mu = non_negative("eps", eps, "node"), non_negative("mu", mu)
+        if eps.ndim != 1 or eps.size == 0:
+            raise ValueError(f"eps must be a list of nodes, not shape {eps.shape}")
+        if eps.size > MAX_EPS_NODES:
+            raise ValueError(f"eps has {eps.size:,} nodes: use at most {MAX_EPS_NODES:,}")
+        if mu.ndim < 2 or mu.shape[-1] != eps.size:
+            raise ValueError(f"mu must have shape (bins, {eps.size}) to match eps, not {mu.shape}")
+        self._set(eps=jnp.asarray(eps), _weights=jnp.asarray(mu.reshape(-1, eps.size)), _basis=None)
+
+    @classmethod
+    def nptf(
+        cls, template: Any, f: Any, weight: Any, exposure: Any = 1.0, exposure_step: float = 0.02
+    ) -> Self:
+        """The NPTF approximation: ``template[b] * weight[i]`` at ε = ``f[i] * exposure[b]``.
+
+        Args:
+            template: T_B, each bin's share of the sources, shape (B,).
+            f: fractions of a source's flux that land in a bin, shape (F,).
+            weight: ρ(f) df, shape (F,), with ``sum(f * weight) = 1`` to conserve flux.
+            exposure: counts per unit flux, one number or shape (B,).
+            exposure_step: each bin is shared between two levels this far apart in
+                ln(exposure). Its mean is exact, and a source's second moment is high by at most
+                ``exposure_step**2 / 4``. Fewer distinct exposures than levels are used exactly.
+        """
+        require_x64()
+        template = non_negative("template", template).reshape(-1)
+        f, weight = non_negative("f", f, "entry"), non_negative("weight", weight, "entry")
+        exposure = non_negative("exposure", exposure).reshape(-1)
+        if f.ndim != 1 or f.shape != weight.shape:
+            raise ValueError(f"f and weight must be equal lists, not {f.shape} and {weight.shape}")
+        if exposure.size not in (1, template.size):
+            raise ValueError(f"exposure has {exposure.size} bins and template has {template.size}")
+        if not is_traced(f, weight) and weight.any():
+            f, weight = f[weight > 0], weight[weight > 0]
+
+        if exposure.size == 1:
+            levels, shares = exposure, np.ones((1, 1))
+        elif is_traced(exposure):
+            raise ValueError("a per-bin exposure sets array shapes, so it cannot be traced")
+        else:
+            levels, shares = _exposure_levels(exposure, positive("exposure_step", exposure_step))
+        if levels.size * f.size > MAX_EPS_NODES:
+            raise ValueError(
+                f"{levels.size} exposure levels times {f.size} values of f exceed "
+                f"{MAX_EPS_NODES:,} nodes: raise exposure_step or mask bins of low exposure"
+            )
+        return cls._unchecked(
+            eps=jnp.outer(levels, f).reshape(-1),
+            _weights=jnp.asarray(template[:, None] * shares),
+            _basis=jnp.kron(np.eye(levels.size), weight[None]),
+        )
+
+    @property
+    def mu(self) -> Array:
+        """The masses, shape (B, E)."""
+        return self._weights if self._basis is None else self._weights @ self._basis
+
+    @property
+    def n_bins(self) -> int:
+        """The number of bins B."""
+        return self._weights.shape[0]
+
+    def moment(self, order: int = 1) -> Array:
+        """Σ_i mu[b, i] eps[i]^order per bin. The first is the mean count per unit total flux."""
+        powers = self.eps**order
+        return self._weights @ (powers if self._basis is None else self._basis @ powers)
+
+    def _kernel_form(self) -> tuple[Any, tuple[Array, Any]]:
+        """The weights, and ln(eps) with the basis, with any node at ε = 0 switched off."""
+        xp = jnp if is_traced(self) else np
+        eps, weights = xp.asarray(self.eps), xp.asarray(self._weights)
+        used = (eps > 0) & (eps < np.inf)
+        log_eps = xp.log(xp.where(used, eps, xp.max(xp.where(used, eps, 1e-30))))
+        if self._basis is None:
+            return weights * used, (log_eps, None)
+        return weights, (log_eps, xp.asarray(self._basis) * used)
+
+    def _take(self, bins: np.ndarray) -> Self:
+        weights = self._weights if is_traced(self._weights) else np.asarray(self._weights)
+        return self._replace(_weights=jnp.asarray(weights[bins]))
+
+    def __repr__(self) -> str:
+        return f"Response({self.n_bins} bins, {self.eps.shape[-1]} nodes)"
+
+
+def _exposure_levels(exposure: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:
+    """The levels in use, and each bin's shares of them, shape (B, levels)."""
+    levels = np.unique(exposure[exposure > 0])
+    if levels.size == 0:
+        raise ValueError("exposure is zero in every bin")
+    needed = int(np.ceil(np.log(levels[-1] / levels[0]) / step)) + 1
+    if levels.size > needed:
+        levels = np.geomspace(levels[0], levels[-1], needed)
+    upper, share = share_between_nodes(exposure, levels)
+    shares = np.zeros((exposure.size, levels.size + 1))
+    rows = np.arange(exposure.size)
+    shares[rows, upper], shares[rows, upper + 1] = 1 - share, share
+    used = shares[:, 1:].any(axis=0)
+    return levels[used], shares[:, 1:][:, used]

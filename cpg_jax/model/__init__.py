@@ -1,0 +1,1 @@
+"""Models: named components and their priors."""

@@ -1,0 +1,104 @@
+"""The counts as a NumPyro distribution."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpyro.distributions import Distribution, constraints
+
+from .. import _checks as checks
+from ..likelihood.draws import draw_counts
+from ..likelihood.likelihood import Likelihood
+from ..likelihood.response import Response
+from ..sources.base import SourceCounts
+
+
+class CPGCounts(Distribution):
+    """The counts in B independent bins; the batch shape is (B,).
+
+    Args:
+        populations: one source-count function per response.
+        responses: μ_B(ε) for each population.
+        rate: the Poisson mean in counts: one number, or shape (B,).
+        method: as in ``Likelihood``.
+        max_count: needed only if the observed counts are traced, as when they are an argument
+            of a jitted function or are subsampled: a bound on them.
+
+    Draws have each bin's exact distribution but not the correlations that a PSF makes between
+    bins; ``cpg_jax.simulate`` has those.
+    """
+
+    arg_constraints = {"rate": constraints.nonnegative}
+    support = constraints.nonnegative_integer
+    pytree_data_fields = ("populations", "responses", "rate")
+    pytree_aux_fields = ("method", "max_count")
+
+    def __init__(
+        self,
+        populations: Sequence[SourceCounts] = (),
+        responses: Sequence[Response] = (),
+        rate: Any = 0.0,
+        *,
+        method: str = "auto",
+        max_count: int | None = None,
+        validate_args: bool | None = None,
+    ) -> None:
+        checks.require_x64()
+        self.populations = checks.list_of("populations", populations, SourceCounts)
+        self.responses = checks.list_of("responses", responses, Response)
+        if len(self.populations) != len(self.responses):
+            raise ValueError(f"got {len(populations)} populations and {len(responses)} responses")
+        self.rate = checks.non_negative("rate", rate)
+        shapes = {(response.n_bins,) for response in responses} | {self.rate.shape} - {()}
+        if len(shapes) > 1:
+            raise ValueError(f"rate and responses disagree on the bins: {sorted(shapes)}")
+        self.method, self.max_count = method, max_count
+        super().__init__(shapes.pop() if shapes else (), validate_args=validate_args)
+
+    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+        """ln P(value) per bin; ``value`` broadcasts against the batch shape."""
+        value = checks.as_floats("counts", value)
+        try:
+            shape = np.broadcast_shapes(value.shape, self.batch_shape)
+        except ValueError:
+            raise ValueError(
+                f"counts has shape {value.shape} and the distribution has {self.batch_shape}"
+            ) from None
+        bins = np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)
+        bins = np.broadcast_to(bins, shape).reshape(-1)
+        responses = self.responses
+        if shape != self.batch_shape:
+            responses = [response._take(bins) for response in responses]
+        like = Likelihood(
+            value + np.zeros(shape), responses, method=self.method, max_count=self.max_count
+        )
+        rate = self.rate.reshape(-1)[bins] if self.rate.ndim else self.rate
+        return like.log_prob_bins(self.populations, rate).reshape(shape)
+
+    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+        """Random counts, shape ``sample_shape + (B,)``."""
+        rate = jnp.broadcast_to(self.rate, self.batch_shape).reshape(-1)
+        keys = jax.random.split(key, math.prod(sample_shape))
+        draws = jax.lax.map(lambda k: draw_counts(k, self.populations, self.responses, rate), keys)
+        return draws.reshape(*sample_shape, *self.batch_shape)
+
+    def _factorial_cumulant(self, order: int) -> Array:
+        total = jnp.zeros(self.batch_shape)
+        for population, response in zip(self.populations, self.responses, strict=True):
+            seen = response.moment(order)
+            total += seen * jnp.where(seen > 0, population._moment(order, 0.0, jnp.inf), 0.0)
+        return total
+
+    @property
+    def mean(self) -> Array:
+        """The mean count per bin; inf where n₁ ≤ 2."""
+        return self.rate + self._factorial_cumulant(1)
+
+    @property
+    def variance(self) -> Array:
+        """The variance per bin; inf where n₁ ≤ 3."""
+        return self.mean + self._factorial_cumulant(2)

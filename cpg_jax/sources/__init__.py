@@ -1,0 +1,1 @@
+"""Source-count functions dN/dF."""

@@ -1,0 +1,80 @@
+"""What every source-count function provides."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from .._checks import is_traced, non_negative
+from .._pytree import Frozen
+from ..kernels.gamma import FAR
+
+
+def scalar(name: str, value: ArrayLike) -> Array:
+    """One finite, non-negative number."""
+    number = non_negative(name, value, "entry")
+    if number.ndim:
+        raise ValueError(
+            f"{name} must be one number, not shape {number.shape}; batch with jax.vmap"
+        )
+    return jnp.asarray(number)
+
+
+def log_limit(flux: ArrayLike) -> Array:
+    """ln(flux), with ∓FAR for 0 and inf."""
+    inside = jnp.greater(flux, 0) & jnp.isfinite(flux)
+    beyond = jnp.where(jnp.greater(flux, 0), FAR, -FAR)
+    return jnp.where(inside, jnp.log(jnp.where(inside, flux, 1.0)), beyond)
+
+
+class SourceCounts(Frozen):
+    """A source-count function dN/dF: the base class of those that a likelihood accepts.
+
+    Flux F is in any unit such that ``eps * F`` is a number of counts.
+    """
+
+    def dnds(self, flux: ArrayLike) -> Array:
+        """dN/dF at ``flux`` (any shape), in sources per unit flux."""
+        raise NotImplementedError
+
+    def _moment(self, order: int, low: ArrayLike, high: ArrayLike) -> Array:
+        """∫ F^order dN/dF over low < F ≤ high, which broadcast and may be 0 and inf."""
+        raise NotImplementedError
+
+    def _quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
+        """Fluxes that follow F^order dN/dF on (low, high] when ``u`` is uniform on (0, 1)."""
+        raise NotImplementedError
+
+    def _table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+        """∫ dF dN/dF (Poisson(j; eps[i] F) - [j = 0]) as ``values[j, i] * exp(scale[j])``.
+
+        ``scale`` has no derivative, is at most zero, and is zero for j < 2. The result is
+        finite even when the parameters are not valid.
+        """
+        raise NotImplementedError
+
+    def _is_valid(self) -> Array:
+        """Whether the parameters, which may be traced, are in their domain."""
+        raise NotImplementedError
+
+    @property
+    def n_sources(self) -> Array:
+        """The mean number of sources N; inf where it diverges."""
+        return self._moment(0, 0.0, jnp.inf)
+
+    @property
+    def total_flux(self) -> Array:
+        """The mean total flux F_PS; inf where it diverges."""
+        return self._moment(1, 0.0, jnp.inf)
+
+    def n_above(self, flux: ArrayLike) -> Array:
+        """N(>F), the mean number of sources brighter than ``flux`` (any shape)."""
+        return self._moment(0, jnp.asarray(flux, float), jnp.inf)
+
+    def sample(self, key: Array, shape: int | tuple[int, ...] = (), min_flux: float = 0.0) -> Array:
+        """Random fluxes of sources brighter than ``min_flux``, from a JAX random key."""
+        number = self.n_above(min_flux)
+        if not is_traced(number) and jnp.isinf(number):
+            raise ValueError("the number of faint sources diverges: give min_flux above zero")
+        shape = (shape,) if isinstance(shape, int) else shape
+        return self._quantile(jax.random.uniform(key, shape, minval=1e-300), 0, min_flux, jnp.inf)

@@ -1,0 +1,116 @@
+"""Populations gathered around one flux."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.scipy.special import ndtr, ndtri
+from jax.typing import ArrayLike
+
+from .._checks import positive, require_x64
+from ..kernels.gamma import log_factorials
+from ..kernels.quadrature import log_kernel, quadrature_table, scaled_rows
+from .base import SourceCounts, log_limit, scalar
+
+
+class SingleFlux(SourceCounts):
+    """Sources that all have the same flux.
+
+    Args:
+        n_sources: N, their mean number.
+        flux: the flux of each.
+    """
+
+    _leaves = ("_number", "flux")
+    _number: Array
+    flux: Array
+
+    def __init__(self, n_sources: ArrayLike, flux: ArrayLike) -> None:
+        require_x64()
+        self._set(_number=scalar("n_sources", n_sources), flux=scalar("flux", flux))
+
+    def __repr__(self) -> str:
+        return f"SingleFlux({self._number}, {self.flux})"
+
+    def dnds(self, flux: ArrayLike) -> Array:
+        """A delta function: inf at the sources' flux and zero elsewhere."""
+        return jnp.where(jnp.equal(flux, self.flux), jnp.inf, 0.0)
+
+    def _moment(self, order: int, low: ArrayLike, high: ArrayLike) -> Array:
+        return self._number * self.flux**order * ((self.flux > low) & (self.flux <= high))
+
+    def _quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
+        return jnp.full_like(u, self.flux)
+
+    def _is_valid(self) -> Array:
+        return (self._number >= 0) & (self.flux >= 0) & jnp.isfinite(self._number * self.flux)
+
+    def _table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+        shines = self._is_valid() & (self.flux > 0)
+        j = jnp.arange(max_count + 1.0)
+        log_terms = log_kernel(j[:, None], log_eps + jnp.log(jnp.where(shines, self.flux, 1.0)))
+        values, scale = scaled_rows(log_terms - log_factorials(max_count)[:, None], j)
+        return jnp.where(shines, self._number, 0.0) * values, scale
+
+
+class LogNormal(SourceCounts):
+    """Sources whose ln F is normally distributed.
+
+    Args:
+        n_sources: N, their mean number.
+        median_flux: the median flux of one source.
+        sigma: the standard deviation of ln F.
+    """
+
+    _leaves = ("_number", "median_flux", "sigma")
+    _number: Array
+    median_flux: Array
+    sigma: Array
+
+    def __init__(self, n_sources: ArrayLike, median_flux: ArrayLike, sigma: ArrayLike) -> None:
+        require_x64()
+        self._set(
+            _number=scalar("n_sources", n_sources),
+            median_flux=scalar("median_flux", median_flux),
+            sigma=scalar("sigma", positive("sigma", sigma)),
+        )
+
+    def __repr__(self) -> str:
+        return f"LogNormal({self._number}, {self.median_flux}, {self.sigma})"
+
+    def dnds(self, flux: ArrayLike) -> Array:
+        """dN/dF at ``flux`` (any shape), in sources per unit flux."""
+        z = jnp.log(jnp.asarray(flux, float) / self.median_flux) / self.sigma
+        return self._number * jnp.exp(-(z**2) / 2) / (np.sqrt(2 * np.pi) * self.sigma * flux)
+
+    def _range(self, order: int, low: ArrayLike, high: ArrayLike) -> tuple[Array, ...]:
+        """F^order dN/dF is log-normal too: its centre, and the limits' tail areas on the side
+        (``sign``) where they do not round to one."""
+        centre = log_limit(self.median_flux) + order * self.sigma**2
+        start, end = ((log_limit(limit) - centre) / self.sigma for limit in (low, high))
+        sign = jnp.where(start > 0, -1.0, 1.0)
+        return centre, sign, ndtr(sign * start), ndtr(sign * end)
+
+    def _moment(self, order: int, low: ArrayLike, high: ArrayLike) -> Array:
+        _, sign, start, end = self._range(order, low, high)
+        whole = self._number * self.median_flux**order * jnp.exp((order * self.sigma) ** 2 / 2)
+        return whole * sign * (end - start)
+
+    def _quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
+        centre, sign, start, end = self._range(order, low, high)
+        return jnp.exp(centre + sign * self.sigma * ndtri(start + u * (end - start)))
+
+    def _is_valid(self) -> Array:
+        finite = jnp.isfinite(self._number * self.median_flux * self.sigma)
+        return finite & (self._number >= 0) & (self.median_flux >= 0) & (self.sigma > 0)
+
+    def _table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+        shines = self._is_valid() & (self.median_flux > 0)
+        centre = jnp.log(jnp.where(shines, self.median_flux, 1.0))
+        sigma = jnp.where(shines, self.sigma, 1.0)
+
+        def log_density(s: Array) -> Array:
+            return -(((s - centre) / sigma) ** 2) / 2 - jnp.log(np.sqrt(2 * np.pi) * sigma)
+
+        low, high = lax.stop_gradient((centre - 60 * sigma, centre + 60 * sigma))
+        values, scale = quadrature_table(log_density, low, high, log_eps, max_count, 48)
+        return jnp.where(shines, self._number, 0.0) * values, scale

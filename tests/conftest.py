@@ -1,0 +1,22 @@
+from pathlib import Path
+
+import jax
+import pytest
+
+jax.config.update("jax_enable_x64", True)
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder of real telescope data, which is not part of the project."""
+    folder = Path(__file__).resolve().parents[2] / "shared"
+    if not (folder / "data").is_dir():
+        pytest.skip("the real telescope data in ../shared is absent")
+    return folder
+
+
+@pytest.fixture(scope="module", autouse=True)
+def free_compiled_code():
+    """Thousands of compiled kernels would exhaust the process's memory maps."""
+    yield
+    jax.clear_caches()

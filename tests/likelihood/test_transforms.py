@@ -1,0 +1,147 @@
+"""JAX transformations, and edges where derivatives could go wrong."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.flatten_util import ravel_pytree
+
+import cpg_jax as cpg
+
+COUNTS = np.array([0, 3, 41, 300])
+START, unravel = ravel_pytree(
+    {
+        "amplitude": 0.8,
+        "breaks": np.array([9.0, 1.0]),
+        "indices": np.array([3.0, 1.0, -1.0]),
+        "rate": np.array([0.5, 2.0, 20.0, 150.0]),
+        "eps": np.array([0.3, 1.0]),
+        "mu": np.linspace(0.02, 0.5, 8).reshape(4, 2),
+    }
+)
+
+
+def log_prob(vector):
+    p = unravel(vector)
+    like = cpg.Likelihood(COUNTS, [cpg.Response(p["eps"], p["mu"])])
+    return like.log_prob([cpg.BrokenPowerLaw(p["amplitude"], p["breaks"], p["indices"])], p["rate"])
+
+
+gradient = jax.jit(jax.grad(log_prob))
+
+
+def differences(function, step=1e-5):
+    steps = step * np.eye(START.size)
+    return np.array([(function(START + h) - function(START - h)) / (2 * step) for h in steps])
+
+
+def test_first_derivatives_match_finite_differences():
+    expected = differences(jax.jit(log_prob))
+    np.testing.assert_allclose(gradient(START), expected, rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(log_prob))(START), expected, rtol=1e-6, atol=1e-7)
+
+
+def test_hessian_matches_finite_differences():
+    hessian = jax.jit(jax.hessian(log_prob))(START)
+    np.testing.assert_allclose(hessian, differences(gradient), rtol=1e-5, atol=1e-6)
+
+
+def test_gradient_of_a_gradient():
+    like = cpg.Likelihood([9], [cpg.Response([1.0], [[1.0]])])
+    first = jax.jit(jax.grad(lambda n: like.log_prob([cpg.SingleFlux(n, 2.0)])))
+    expected = (first(3.0001) - first(2.9999)) / 2e-4
+    assert jax.jit(jax.grad(first))(3.0) == pytest.approx(expected, rel=1e-6)
+
+
+def test_vmap_equals_a_loop():
+    batch = START * np.linspace(0.9, 1.1, 3)[:, None]
+    expected = [gradient(row) for row in batch]
+    np.testing.assert_allclose(jax.jit(jax.vmap(gradient))(batch), expected, rtol=1e-8, atol=1e-10)
+
+
+EPS = np.append(0.0, np.geomspace(3e3, 2.6e7, 5))
+MU = np.outer([1, 1, 1, 0, 0, 1], [0.5, 0.2, 0.05, 0.01, 0.004, 0.002])
+EDGES = cpg.Likelihood([0, 2, 450, 0, 200, 30], [cpg.Response(EPS, MU)])
+
+
+@jax.jit
+@jax.value_and_grad
+def natural(p):
+    law = cpg.BrokenPowerLaw.from_natural(p[0], p[1] * p[2], p[3:5])
+    return EDGES.log_prob([law], rate=p[5] * np.array([0, 0, 1, 0, 1, 1]))
+
+
+@jax.jit
+@jax.value_and_grad
+def standard(p, like):
+    return like.log_prob([cpg.BrokenPowerLaw(p[0], p[1], p[2:4])], rate=p[4])
+
+
+def test_no_nan_anywhere_in_the_papers_priors():
+    rng = np.random.default_rng(0)
+    for u in np.vstack([rng.random((150, 6)), rng.integers(0, 2, (60, 6))]):
+        n, flux, rate = 10 ** (21 * u[0] - 1), 10 ** (15 * u[1] - 15), 10 ** (23 * u[5] - 8)
+        slopes = 2 + 1e-12 + 8 * u[3], -5 * u[4]
+        value, derivative = natural(np.array([n, flux, max(u[2], 1e-30), *slopes, rate]))
+        assert np.isfinite(value) and np.all(np.isfinite(derivative)), u
+        p = np.array([10 ** (9 * u[0] + 5), flux, 2 + 28 * u[3], 1.95 - 7 * u[4], rate])
+        value, derivative = standard(p, EDGES)
+        assert np.isfinite(value) and np.all(np.isfinite(derivative)), u
+
+
+@pytest.mark.parametrize(
+    "p",
+    [
+        [-1, 1e-6, 3, 0, 1],
+        [np.nan, 1e-6, 3, 0, 1],
+        [1e6, -1e-6, 3, 0, 1],
+        [1e6, 1e-6, 1, 0, 1],
+        [1e6, 1e-6, 3, 2, 1],
+        [1e6, 1e-6, 3, 0, -1],
+        [1e6, 1e-6, 3, 0, 0],  # valid, but bin 4 has counts and nothing to make them
+    ],
+)
+def test_invalid_or_impossible_gives_minus_infinity_and_no_nan(p):
+    value, derivative = standard(np.array(p, float), EDGES)
+    assert value == -np.inf and np.all(np.isfinite(derivative))
+
+
+def test_natural_coordinates_at_their_limits():
+    assert natural(np.array([10, 1e-4, 0.5, 2.0, 0, 1]))[0] == -np.inf
+    value, derivative = natural(np.array([10, 1e-4, 0.0, 3.0, 0, 1]))
+    assert value == -np.inf and np.all(np.isfinite(derivative))  # bin 1 is left with nothing
+
+
+def test_derivatives_at_zero_amplitude_and_zero_rate():
+    like = EDGES.with_counts([0, 1, 3, 0, 0, 2])
+    for p, i, step in [([0, 1e-6, 3, 0, 2], 0, 1e-2), ([1e7, 1e-6, 3, 0, 0], 4, 1e-8)]:
+        value, derivative = standard(np.array(p, float), like)
+        moved = standard(p + step * np.eye(5)[i], like)[0]
+        assert derivative[i] == pytest.approx((moved - value) / step, rel=1e-4)
+
+
+def test_negative_traced_mu_gives_minus_infinity():
+    assert jax.jit(log_prob)(START.at[8].set(-0.1)) == -np.inf
+
+
+def test_new_parameters_and_new_counts_do_not_recompile():
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def evaluate(like, law):
+        return like.log_prob([law], rate=1.0)
+
+    like = cpg.Likelihood([4, 9], [cpg.Response([1.0], [[0.5], [0.2]])])
+    first = evaluate(like, cpg.SingleFlux(3, 2))
+    second = evaluate(like.with_counts([9, 30]), cpg.SingleFlux(4.5, 1.0))
+    assert first != second
+
+
+def test_a_likelihood_can_itself_be_differentiated_and_is_immutable():
+    like = cpg.Likelihood([4], [cpg.Response([1.0], [[0.5]])])
+    by_like = jax.grad(lambda like: like.log_prob([cpg.SingleFlux(3.0, 2.0)]))(like)
+    assert any(jnp.any(leaf != 0) for leaf in jax.tree.leaves(by_like))
+    with pytest.raises(AttributeError, match="immutable"):
+        like.method = "logsumexp"

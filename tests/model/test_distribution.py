@@ -1,0 +1,55 @@
+import goodness
+import jax
+import numpy as np
+import numpyro
+import numpyro.distributions as dist
+import pytest
+from numpyro.infer import MCMC, NUTS, Predictive, log_likelihood
+
+import cpg_jax as cpg
+
+RESPONSE = cpg.Response([0.1, 1.0], np.outer(np.linspace(0.5, 1.5, 60), [0.03, 0.01]))
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        cpg.BrokenPowerLaw(20.0, [6.0], [2.2, 1.9]),
+        cpg.BrokenPowerLaw.from_natural(1e20, 900.0, [3.0, -2.0]),
+        cpg.LogNormal(300.0, 2.0, 1.0),
+    ],
+    ids=["infinite N", "Poisson limit", "log-normal"],
+)
+def test_samples_follow_log_prob(law):
+    response = cpg.Response(RESPONSE.eps, RESPONSE.mu[::30])
+    samples = cpg.CPGCounts([law], [response], 1.5).sample(jax.random.key(1), (2000,))
+    assert goodness.p_value(np.asarray(samples[:, 1]), [law], [response], 1.5, 1) > 1e-3
+
+
+def test_log_prob_broadcasts():
+    law, response = cpg.SingleFlux(50.0, 3.0), cpg.Response(RESPONSE.eps, RESPONSE.mu[:2])
+    values = cpg.CPGCounts([law], [response], np.array([1.0, 2.0])).log_prob(np.c_[[0, 4, 9]])
+    expected = cpg.Likelihood([4, 4], [response]).log_prob_bins([law], [1.0, 2.0])
+    assert values.shape == (3, 2)
+    np.testing.assert_allclose(values[1], expected)
+
+
+def model(counts=None):
+    n_sources = numpyro.sample("n", dist.LogUniform(10.0, 1e4))
+    with numpyro.plate("bins", 60):
+        law = cpg.SingleFlux(n_sources, 4.0)
+        numpyro.sample("counts", cpg.CPGCounts([law], [RESPONSE], 0.5), obs=counts)
+
+
+def test_predictive_nuts_and_log_likelihood():
+    counts = Predictive(model, {"n": np.array([100.0])})(jax.random.key(0))["counts"][0]
+    mcmc = MCMC(
+        NUTS(model), num_warmup=150, num_samples=150, num_chains=2, chain_method="vectorized",
+        progress_bar=False,
+    )  # fmt: skip
+    mcmc.run(jax.random.key(1), counts)
+    draws = mcmc.get_samples()["n"]
+    assert abs(draws.mean() - 100) < 4 * draws.std() < 80
+    pointwise = log_likelihood(model, {"n": draws[:2]}, counts)["counts"]
+    expected = cpg.Likelihood(counts, [RESPONSE]).log_prob([cpg.SingleFlux(draws[0], 4.0)], 0.5)
+    assert pointwise.shape == (2, 60) and pointwise[0].sum() == pytest.approx(expected)
