@@ -1,11 +1,73 @@
-"""Point-source population inference from photon counts, with the CPG likelihood in JAX."""
+"""Point-source population inference from photon counts, with the CPG likelihood in JAX.
 
-from . import special
-from ._version import __version__
-from .likelihood.likelihood import Likelihood
-from .likelihood.response import Response
-from .model.distribution import CPGCounts
-from .sources.base import SourceCounts
-from .sources.custom import CustomCounts
-from .sources.peaked import LogNormal, SingleFlux
-from .sources.power_law import BrokenPowerLaw
+The names here, ``plots`` and ``special`` are the public interface. The other modules are private.
+Each is imported on first use, so the likelihood alone needs neither astropy nor Matplotlib.
+"""
+
+import importlib
+from typing import Any
+
+from ._version import __version__ as __version__
+
+_MODULES = {
+    "likelihood.likelihood": ["Likelihood"],
+    "likelihood.response": ["Response"],
+    "sources.base": ["SourceCounts"],
+    "sources.power_law": ["BrokenPowerLaw"],
+    "sources.peaked": ["LogNormal", "SingleFlux"],
+    "sources.custom": ["CustomCounts"],
+    "sky.bins": ["Bins"],
+    "sky.images": ["FlatBins", "WCSBins"],
+    "sky.healpix": ["HealpixBins"],
+    "sky.labels": ["LabelBins"],
+    "sky.maps": ["SkyMap"],
+    "sky.template": ["Template"],
+    "instrument.instrument": ["Instrument", "Pointing"],
+    "instrument.presets": ["fermi_lat", "nustar"],
+    "instrument.psf": ["PSF", "DeltaPSF", "GaussianPSF", "KingPSF", "RadialPSF"],
+    "instrument.shaped": ["FunctionPSF", "ImagePSF"],
+    "instrument.varying": ["EllipticalPSF", "OffAxisPSF"],
+    "responses.build": ["build_response", "diffuse_map"],
+    "responses.averages": ["background_map"],
+    "responses.nptf": ["psf_correction"],
+    "simulation.photons": ["Simulation", "simulate"],
+    "files.maps": ["read_map", "write_map"],
+    "files.events": ["read_events"],
+    "files.calibration": ["read_arf", "read_psf", "read_vignetting"],
+    "files.responses": ["load_response", "save_response"],
+    "model.distribution": ["CPGCounts"],
+    "model.priors": ["log_uniform", "uniform", "uniform_angle"],
+    "model.components": [
+        "Interpolated",
+        "Mixture",
+        "Parameter",
+        "Poisson",
+        "Population",
+        "SharedFlux",
+    ],
+    "model.model": ["Model", "ModelWarning"],
+    "model.wrapper": ["LogProbability"],
+    "fitting.fit": ["fit"],
+    "fitting.result": ["Result"],
+    "fitting.profile": ["profile_likelihood"],
+    "fitting.calibrate": ["calibrate"],
+    "fitting.checks": ["predictive_histogram", "quantile_residuals"],
+    "fitting.halves": ["compare_halves"],
+    "fitting.storage": ["load_result", "save_result"],
+    "scenarios": ["load_scenario"],
+}
+_HOME = {name: module for module, names in _MODULES.items() for name in names}
+_SUBMODULES = ["plots", "special"]
+__all__ = sorted([*_HOME, *_SUBMODULES])
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return importlib.import_module(f".{name}", __name__)
+    if name in _HOME:
+        return getattr(importlib.import_module(f".{_HOME[name]}", __name__), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -73,14 +73,14 @@ def gamma_integral(
     the window in which the log-concave integrand matters.
     """
     offset, order, low, high, subtract = jnp.broadcast_arrays(offset, order, low, high, subtract)
-    start = jnp.where(low > 0, low, 0.0)
+    start = jnp.where(low >= 0, low, 0.0)  # at u = 1 exactly, the limit belongs to the filled part
 
     # One extra term, the last, is the integral of what is subtracted above u = 1.
     is_last = np.arange(_TERMS.size + 1) == _TERMS.size
     is_first = np.arange(_TERMS.size + 1) == 0
     dropped = jnp.where(subtract[..., None], is_first, is_last)
     lows = jnp.where(is_last, start[..., None], low[..., None])
-    highs = jnp.where(is_last | (high[..., None] < 0), high[..., None], 0.0)
+    highs = jnp.where(is_last | (high[..., None] <= 0), high[..., None], 0.0)
     slopes = order[..., None] + np.append(_TERMS, 0.0)
     terms = power_integral(offset[..., None], slopes, lows, jnp.where(dropped, lows, highs))
 

@@ -270,6 +270,10 @@ def _unmasked_bins(counts: Any, responses: list[Response], mask: Any) -> np.ndar
             raise ValueError(
                 f"responses[{i}] has mu for {response.n_bins} bins, and counts has {counts.size}"
             )
+        if response.mask is not None and (lost := response.mask.ravel() & used.ravel()).any():
+            raise ValueError(
+                f"responses[{i}] was built with bin {lost.argmax()} masked, so mask must exclude it"
+            )
     if not checks.is_traced(counts):
         checks.check_counts("counts", counts, used.reshape(counts.shape))
     return np.flatnonzero(used)

@@ -8,16 +8,7 @@ from jax import Array
 
 from .._checks import MAX_EPS_NODES, is_traced, non_negative, positive, require_x64
 from .._pytree import Frozen
-
-
-def share_between_nodes(values: np.ndarray, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """For each value, the node at or above it and the share that goes there.
-
-    The rest goes to the node below, or to zero below the first, which keeps mass and mean.
-    """
-    upper = np.minimum(np.searchsorted(nodes, values), len(nodes) - 1)
-    below = np.append(0.0, nodes)[upper]
-    return upper, (values - below) / (nodes[upper] - below)
+from .nodes import coarsen, share_between_nodes
 
 
 class Response(Frozen):
@@ -35,6 +26,7 @@ class Response(Frozen):
     eps: Array
     _weights: Array
     _basis: Array | None
+    mask: np.ndarray | None = None  # true for bins that a builder was told to skip
 
     def __init__(self, eps: Any, mu: Any) -> None:
         require_x64()
@@ -105,6 +97,15 @@ class Response(Frozen):
         powers = self.eps**order
         return self._weights @ (powers if self._basis is None else self._basis @ powers)
 
+    def coarsened(self, tolerance: float = 1e-3) -> "Response":
+        """The same response on a subset of the nodes, which is quicker to evaluate.
+
+        Each bin's mean count is kept exactly. The second moment of ε, which sets how clumped the
+        counts are, grows by a fraction of at most ``tolerance`` on average over the bins.
+        """
+        tolerance = float(non_negative("tolerance", tolerance))
+        return Response(*coarsen(np.asarray(self.eps), np.asarray(self.mu), tolerance))
+
     def _kernel_form(self) -> tuple[Any, tuple[Array, Any]]:
         """The weights, and ln(eps) with the basis, with any node at ε = 0 switched off."""
         xp = jnp if is_traced(self) else np
@@ -115,9 +116,11 @@ class Response(Frozen):
             return weights * used, (log_eps, None)
         return weights, (log_eps, xp.asarray(self._basis) * used)
 
-    def _take(self, bins: np.ndarray) -> Self:
+    def _take(self, bins: np.ndarray) -> "Response":
         weights = self._weights if is_traced(self._weights) else np.asarray(self._weights)
-        return self._replace(_weights=jnp.asarray(weights[bins]))
+        return Response._unchecked(
+            eps=self.eps, _weights=jnp.asarray(weights[bins]), _basis=self._basis
+        )
 
     def __repr__(self) -> str:
         return f"Response({self.n_bins} bins, {self.eps.shape[-1]} nodes)"

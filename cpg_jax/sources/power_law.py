@@ -129,8 +129,8 @@ class BrokenPowerLaw(SourceCounts):
         first = jnp.log(self.breaks[0])
         log_breaks = jnp.log(self.breaks) - first
         anchor, faint, bright = segment_limits(log_breaks)
-        faint = jnp.maximum(faint, log_limit(low)[..., None] - first)
-        bright = jnp.minimum(bright, log_limit(high)[..., None] - first)
+        low, high = log_limit(low)[..., None] - first, log_limit(high)[..., None] - first
+        faint, bright = jnp.where(low >= faint, low, faint), jnp.where(high <= bright, high, bright)
         log_w = log_weights(jnp.zeros(()), log_breaks, self.indices)[anchor]
         slope = order + 1 - self.indices
         diverges = (bright > faint) & (

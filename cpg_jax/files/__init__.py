@@ -1,0 +1,1 @@
+"""Reading and writing files. Nothing read is ever unpickled or executed."""

@@ -1,0 +1,83 @@
+"""Responses as versioned FITS files."""
+
+import json
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from .._version import __version__
+from ..instrument.instrument import Instrument
+from ..likelihood.response import Response
+from ..responses.sky_response import Origin, SkyResponse
+from ..sky.bins import Bins
+from ..sky.healpix import HealpixBins
+from ..sky.images import FlatBins, WCSBins
+from ..sky.labels import LabelBins
+from ..sky.template import Template
+from .access import PathLike, check_version, writing
+from .fits import open_fits
+
+FORMAT_VERSION = 1
+
+
+def bins_from(description: dict[str, Any]) -> Bins:
+    """The bins that ``Bins._description`` describes."""
+    bins: Bins
+    if description["kind"] == "flat":
+        bins = FlatBins(description["shape"], description["bin_size"], description["center"])
+    elif description["kind"] == "wcs":
+        bins = WCSBins(WCS(fits.Header.fromstring(description["header"])), description["shape"])
+    else:
+        bins = HealpixBins(description["nside"], description["order"], description["frame"])
+    return LabelBins(description["labels"], bins) if "labels" in description else bins
+
+
+def save_response(path: PathLike, response: Response, overwrite: bool = False) -> None:
+    """Write a response, with its bins and mask if it was built on the sky."""
+    arrays = {"EPS": np.asarray(response.eps), "MU": np.asarray(response.mu)}
+    if isinstance(response, SkyResponse):
+        origin = response.origin
+        rows = np.flatnonzero(~origin.mask)
+        geometry = {**origin.bins._description(), "spill": origin.spill, "method": origin.method}
+        if "labels" in geometry:
+            arrays["LABELS"] = geometry.pop("labels")
+        arrays["GEOMETRY"] = np.frombuffer(json.dumps(geometry).encode(), np.uint8)
+        arrays.update(MU=arrays["MU"][rows], BINS=rows, TEMPLATE=origin.template_share[rows])
+    primary = fits.PrimaryHDU()
+    primary.header["CPGRESP"] = FORMAT_VERSION, "format version of this response"
+    primary.header["CREATOR"] = f"cpg_jax {__version__}"
+    primary.header["NEXTEND"] = len(arrays)
+    hdus = fits.HDUList([primary, *(fits.ImageHDU(a, name=name) for name, a in arrays.items())])
+    with writing(path, overwrite) as temporary:
+        hdus.writeto(temporary, checksum="datasum")
+
+
+def load_response(
+    path: PathLike, instrument: Instrument | None = None, template: Template | None = None
+) -> Response:
+    """Read a response written by ``save_response``.
+
+    The file does not hold the instrument and template that it was built from. Give them again
+    if a fit with it is to be calibrated.
+    """
+    with open_fits(path) as hdus:
+        check_version(hdus[0].header.get("CPGRESP"), FORMAT_VERSION, "response")
+        if len(hdus) != hdus[0].header["NEXTEND"] + 1 or not all(h.verify_datasum() for h in hdus):
+            raise ValueError("the file is truncated or damaged")
+        eps, mu = hdus["EPS"].data, hdus["MU"].data
+        if "GEOMETRY" not in hdus:
+            return Response(eps, mu)
+        geometry = json.loads(hdus["GEOMETRY"].data.tobytes())
+        if "LABELS" in hdus:
+            geometry["labels"] = hdus["LABELS"].data
+        bins, rows = bins_from(geometry), hdus["BINS"].data
+        whole, share = np.zeros((bins.n_bins, eps.size)), np.zeros(bins.n_bins)
+        mask = np.ones(bins.shape, bool)
+        whole[rows], share[rows], mask.flat[rows] = mu, hdus["TEMPLATE"].data, False
+        return SkyResponse.of(
+            eps,
+            whole,
+            Origin(bins, mask, share, geometry["spill"], geometry["method"], instrument, template),
+        )

@@ -1,0 +1,77 @@
+"""Error bars that allow for the correlations a PSF makes between bins."""
+
+from dataclasses import replace
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from .. import _checks as checks
+from ..model.model import Model
+from ..model.simulator import Simulator
+from . import godambe
+from .assemble import bands, name_draws
+from .fit import SPILL_WARNING
+from .optimize import in_parallel
+from .result import Result, quantiles
+
+
+def simulate_images(
+    model: Model, z: np.ndarray, seed: int, progress: bool
+) -> list[list[np.ndarray]]:
+    """For each row of z, the unmasked counts of each data set."""
+    simulator = Simulator(model._density, model._datasets)
+    values = {name: np.asarray(column) for name, column in model._density.physical(z).items()}
+
+    def one(i: int) -> list[np.ndarray]:
+        rng = np.random.default_rng([seed, 6, i])
+        drawn = simulator.draw({name: float(column[i]) for name, column in values.items()}, rng)
+        bar.update()
+        pairs = zip(drawn, model._datasets, strict=True)
+        # A rare source beyond the likelihood's range is taken to be at the end of it.
+        return [image.counts.reshape(-1)[d.used].clip(0, checks.MAX_COUNT) for image, d in pairs]
+
+    with tqdm(total=len(z), desc="simulating", disable=not progress, leave=False) as bar:
+        return [one(0), *in_parallel(model, one, range(1, len(z)))]
+
+
+def calibrate(result: Result, simulations: int = 300, *, progress: bool = True) -> Result:
+    """Widen a fit's intervals so that they cover the truth although bins are correlated.
+
+    Images are simulated photon by photon at the fit, and the scatter of their scores is set
+    against the curvature (a sandwich, or Godambe, adjustment). Evidences are not corrected.
+
+    Args:
+        result: from any method of ``fit``. Its responses must come from ``build_response``.
+        simulations: the inflation factors have a relative noise of about 1 / √(2 simulations).
+
+    Returns:
+        A result with adjusted draws, ``inflation`` by name, and the original as ``unadjusted``.
+    """
+    result, model = result.unadjusted or result, result._model
+    simulations = checks.whole_number("simulations", simulations, 10 + 2 * len(model.parameters))
+    Simulator(model._density, model._datasets).require_photons()
+    at_fit = np.tile(result._center, (simulations, 1))
+    images = simulate_images(model, at_fit, result.info["seed"], progress)
+    information = godambe.information(model, result._center, images, progress)
+    z = godambe.stretch(result._z, *godambe.covariances(model, *information))
+    samples, _ = name_draws(model, z, result._center)
+    return replace(
+        result,
+        samples=samples,
+        stats={key: value for key, value in result.stats.items() if key == "diverging"},
+        source_counts=bands(model, z),
+        info={**result.info, "calibration_simulations": simulations},
+        warnings=[message for message in result.warnings if not message.startswith(SPILL_WARNING)],
+        _z=z,
+        inflation={name: _inflation(samples[name], result.samples[name]) for name in samples},
+        unadjusted=result,
+    )
+
+
+def _inflation(after: np.ndarray, before: np.ndarray) -> float:
+    """The ratio of the 68% intervals' widths, in the logarithm where that exists."""
+    ends = np.array([quantiles(draws)[[1, 3]] for draws in (after, before)])
+    if not np.isfinite(ends).all() or ends[1, 0] == ends[1, 1]:
+        return 1.0
+    widths = np.diff(np.log(ends) if ends.min() > 0 else ends)[:, 0]
+    return float(widths[0] / widths[1])

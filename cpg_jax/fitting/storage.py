@@ -1,0 +1,104 @@
+"""Results as versioned netCDF files that ArviZ opens."""
+
+import json
+from typing import Any
+from urllib.parse import unquote
+
+import numpy as np
+import xarray as xr
+
+from ..files.access import PathLike, check_version, reading, writing
+from ..model.model import Model
+from .result import QUANTILES, Result, SourceCountBands
+
+FORMAT_VERSION = 1
+_DRAWS = ("chain", "draw")
+
+
+def _escape(name: str) -> str:
+    """netCDF keeps "/" for groups, and the dimensions have taken two names."""
+    name = name.replace("%", "%25").replace("/", "%2F")
+    return f"%{ord(name[0]):02X}{name[1:]}" if name in _DRAWS else name
+
+
+def _groups(result: Result, suffix: str) -> dict[str, xr.Dataset]:
+    coords = {dim: np.arange(n) for dim, n in zip(_DRAWS, result._z.shape, strict=False)}
+    record = {key: getattr(result, key) for key in ("info", "best", "warnings", "inflation")}
+    record["populations"] = list(result.source_counts)
+    curves = result.source_counts.values()
+    dims = ("population", "quantile", "point")
+    return {
+        f"posterior{suffix}": xr.Dataset(
+            {_escape(name): (_DRAWS, draws) for name, draws in result.samples.items()},
+            coords,
+            {"cpg_jax": json.dumps(record), "seed": result.info["seed"]},
+        ),
+        f"sample_stats{suffix}": xr.Dataset(
+            {k: (_DRAWS, v) for k, v in result.stats.items()}, coords
+        ),
+        f"unbounded{suffix}": xr.Dataset(
+            {"z": ((*_DRAWS, "parameter"), result._z), "center": ("parameter", result._center)}
+        ),
+        f"source_counts{suffix}": xr.Dataset(
+            {
+                "flux": (dims[::2], [c.flux for c in curves]),
+                "dnds": (dims, [c.dnds for c in curves]),
+                "n_above": (dims, [c.n_above for c in curves]),
+            }
+            if curves
+            else {},
+            {"quantile": list(QUANTILES)},
+        ),
+    }
+
+
+def save_result(path: PathLike, result: Result, overwrite: bool = False) -> None:
+    """Write a result, with its seed, versions and a description of its model, as netCDF."""
+    groups = _groups(result, "")
+    if result.unadjusted is not None:
+        groups |= _groups(result.unadjusted, "_unadjusted")
+    attributes = {"cpg_jax_result_format": FORMAT_VERSION, "inference_library": "cpg_jax"}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+    with writing(path, overwrite) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf")
+
+
+def _result(tree: Any, suffix: str, model: Model | None, unadjusted: Result | None) -> Result:
+    posterior, stats, unbounded, curves = (
+        tree[f"{group}{suffix}"]
+        for group in ("posterior", "sample_stats", "unbounded", "source_counts")
+    )
+    record = json.loads(posterior.attrs["cpg_jax"])
+    samples = {unquote(name): posterior[name].values for name in posterior.data_vars}
+    return Result(
+        {name: samples[name] for name in record["best"]},
+        record["best"],
+        {name: stats[name].values for name in stats.data_vars},
+        {
+            name: SourceCountBands(*(curves[key].values[i] for key in ("flux", "dnds", "n_above")))
+            for i, name in enumerate(record["populations"])
+        },
+        record["info"],
+        record["warnings"],
+        unbounded["z"].values,
+        unbounded["center"].values,
+        record["inflation"],
+        unadjusted,
+        model,
+    )
+
+
+def load_result(path: PathLike, model: Model | None = None) -> Result:
+    """Read a result. Give the ``model`` that was fitted if you will calibrate or check it."""
+    with reading(path) as path, xr.open_datatree(path, engine="h5netcdf") as tree:
+        check_version(tree.attrs.get("cpg_jax_result_format"), FORMAT_VERSION, "result")
+        calibrated = "posterior_unadjusted" in tree
+        before = _result(tree, "_unadjusted", model, None) if calibrated else None
+        result = _result(tree, "", model, before)
+        if model is not None:
+            stored, given = result.info["model"], model.describe()
+            if tuple(stored["priors"]) != model.parameters or any(
+                stored[key] != given[key] for key in ("priors", "fixed", "datasets")
+            ):
+                raise ValueError("it is the fit of another model: the priors or data differ")
+        return result

@@ -1,0 +1,53 @@
+"""Stochastic variational inference with a full-rank Gaussian."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from tqdm.auto import trange
+
+from ..model.model import Model
+from .optimize import Laplace, in_parallel, objective
+
+_PAIRS = 2  # of opposite draws at each step
+
+
+def fit_gaussian(model: Model, start: Laplace, seed: int, progress: bool, steps: int) -> Laplace:
+    """Maximise the ELBO by Adam, in coordinates where the Laplace approximation is a unit normal."""
+    size = start.center.size
+    function, rng = objective(model, in_z=True), np.random.default_rng([seed, 2])
+    optimizer = optax.chain(
+        optax.clip_by_global_norm(10.0 * size), optax.adam(optax.cosine_decay_schedule(0.05, steps))
+    )
+
+    def gaussian(params: Any) -> tuple[Any, Any]:
+        mean, raw = params
+        triangle = jnp.tril(raw, -1) + jnp.diag(jnp.exp(jnp.diag(raw)))
+        return start.center + start.factor @ mean, start.factor @ triangle
+
+    @jax.jit
+    def points(params: Any, noise: Any) -> Any:
+        center, factor = gaussian(params)
+        return center + noise @ factor.T
+
+    @jax.jit
+    def update(params: Any, state: Any, noise: Any, gradients: Any) -> tuple[Any, Any]:
+        def linearised_loss(params: Any) -> Any:
+            return jnp.vdot(gradients, points(params, noise)) / len(noise) - jnp.trace(params[1])
+
+        changes, state = optimizer.update(jax.grad(linearised_loss)(params), state)
+        return optax.apply_updates(params, changes), state
+
+    params = jnp.zeros(size), jnp.zeros((size, size))
+    state = optimizer.init(params)
+    for _ in trange(steps, desc="SVI", disable=not progress):
+        noise = rng.standard_normal((_PAIRS, size))
+        noise = np.vstack([noise, -noise])
+        results = in_parallel(model, function, np.asarray(points(params, noise)))
+        params, state = update(
+            params, state, noise, np.array([gradient for _, gradient in results])
+        )
+    center, factor = map(np.asarray, gaussian(params))
+    return Laplace(center, factor)

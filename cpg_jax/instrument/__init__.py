@@ -1,0 +1,1 @@
+"""Telescopes: exposure, effective area, PSF and efficiency."""

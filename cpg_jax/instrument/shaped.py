@@ -1,0 +1,148 @@
+"""PSFs without circular symmetry: an image, and a user's function."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as checks
+from ..sky.units import angle
+from .psf import PSF, Offsets, Rule, spiral
+
+
+def hilbert_index(column: np.ndarray, row: np.ndarray, bits: int) -> np.ndarray:
+    """The distance along a Hilbert curve through a grid of side 2^bits."""
+    index = np.zeros_like(column)
+    for bit in reversed(range(bits)):
+        right, up = column >> bit & 1, row >> bit & 1
+        index += (3 * right ^ up) << 2 * bit
+        flip = (1 << bits) - 1 & -(right & ~up & 1)
+        column, row = np.where(up, column, row ^ flip), np.where(up, row, column ^ flip)
+    return index
+
+
+class ImagePSF(PSF):
+    """An image of a point source, centred on the middle of the array.
+
+    Args:
+        image: each pixel's share of the photons, in any normalisation, with x growing along
+            columns and y along rows. Photons are uniform within a pixel.
+        pixel_size: a pixel's side, in degrees.
+    """
+
+    def __init__(self, image: Any, pixel_size: Any) -> None:
+        image = checks.non_negative("image", image, "pixel")
+        if image.ndim != 2 or not image.any():
+            raise ValueError(f"image must be 2-D and not all zero; it has shape {image.shape}")
+        self.image = image / image.sum()
+        self.pixel_size = angle("pixel_size", pixel_size, positive=True)
+
+        # Equal steps along a space-filling curve give points that are even in two dimensions.
+        split = max(256 // max(image.shape), 1)
+        fine = np.kron(self.image, np.ones((split, split))) / split**2
+        row, column = np.nonzero(fine)
+        order = np.argsort(hilbert_index(column, row, max(fine.shape).bit_length()))
+        row, column = row[order], column[order]
+        self._shares = fine[row, column]
+        self._dx, self._dy = (
+            (a + 0.5 - side / 2) * self.pixel_size / split
+            for a, side in zip((column, row), fine.shape[::-1], strict=True)
+        )
+
+    def containment(self, fraction: float) -> float:
+        """The radius in degrees that holds ``fraction`` of the photons."""
+        radii = np.hypot(self._dx, self._dy)
+        order = np.argsort(radii)
+        return float(np.interp(fraction, np.cumsum(self._shares[order]), radii[order]))
+
+    def _rule(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
+        effort = self._shares**0.7  # faint wings get more points than their share
+        steps = (np.arange(n) + turns[:, None]) / n
+        cell = np.searchsorted(np.cumsum(effort)[:-1], steps * effort.sum())
+        weights = (self._shares / effort)[cell]
+        return self._dx[cell], self._dy[cell], weights / weights.sum(axis=1, keepdims=True)
+
+    def _sample(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
+        rows, columns = self.image.shape
+        row, column = np.divmod(rng.choice(self.image.size, x.size, p=self.image.ravel()), columns)
+        u, v = rng.random((2, x.size))
+        return (column + u - columns / 2) * self.pixel_size, (row + v - rows / 2) * self.pixel_size
+
+
+class FunctionPSF(PSF):
+    """A PSF written by the user, as a density, a sampler or both.
+
+    Args:
+        radius: in degrees; no photon lands farther than this from its source.
+        density: ``density(dx, dy, x, y)``, proportional to the probability per solid angle of an
+            offset (dx, dy) for a source at (x, y). The NumPy arrays broadcast.
+        sample: ``sample(rng, x, y)`` returns ``(dx, dy)``, one offset for each source. With this
+            alone, responses are built by the paper's Algorithm 1.
+    """
+
+    def __init__(
+        self,
+        radius: Any,
+        density: Callable[..., Any] | None = None,
+        sample: Callable[..., Any] | None = None,
+    ) -> None:
+        if density is None and sample is None:
+            raise ValueError("give density, sample or both")
+        self.radius = angle("radius", radius, positive=True)
+        self.density, self.sample, self._has_density = density, sample, density is not None
+        self._edges = np.append(0, np.geomspace(1e-3, 1, 160)) * self.radius
+
+    def containment(self, fraction: float) -> float:
+        """``radius`` for nearly all the photons; for fewer, a guess at a source at (0, 0)."""
+        if fraction > 0.9:
+            return self.radius
+        offsets = self._sample(np.random.default_rng(0), np.zeros(4000), np.zeros(4000))
+        return float(np.quantile(np.hypot(*offsets), fraction))
+
+    def _evaluate(self, dx: np.ndarray, dy: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        assert self.density is not None
+        values = checks.non_negative("the PSF's density", self.density(dx, dy, x, y))
+        return np.broadcast_to(values, np.broadcast_shapes(dx.shape, x.shape))
+
+    def _survey(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The density for a few of the sources: shape (sources, ring edges, bearings)."""
+        some = np.unique(np.linspace(0, x.size - 1, 8).astype(int))
+        ring = self._edges[:, None] * np.exp(2j * np.pi * np.arange(24) / 24)
+        values = self._evaluate(ring.real, ring.imag, x[some, None, None], y[some, None, None])
+        if not values.any(axis=(1, 2)).all():
+            raise ValueError("the PSF's density is zero everywhere within its radius")
+        return values
+
+    def _rule(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
+        profile = np.sqrt(self._survey(x, y).mean(axis=(0, 2)))
+        effort = (profile[1:] + profile[:-1] + 1e-4 * profile.max()) * np.diff(self._edges**2)
+        enclosed = np.append(0, np.cumsum(effort)) / effort.sum()
+        steps = (np.arange(n) + 0.5) / n
+        area = (np.diff(self._edges**2) / effort)[np.searchsorted(enclosed, steps) - 1]
+        dx, dy = spiral(np.sqrt(np.interp(steps, enclosed, self._edges**2)), turns)
+        weights = self._evaluate(dx, dy, x[:, None], y[:, None]) * area
+        return dx, dy, weights / weights.sum(axis=1, keepdims=True)
+
+    def _sample(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
+        if self.sample is not None:
+            dx, dy = (checks.as_floats("sample", a) for a in self.sample(rng, x, y))
+            if not dx.shape == dy.shape == x.shape:
+                raise ValueError(f"sample must return two arrays of shape {x.shape}")
+            return dx, dy
+        # Rejection under a ceiling for each ring; if that proves too low, raise it and restart.
+        peak = self._survey(x, y).max(axis=(0, 2))
+        ceiling = 1.3 * np.maximum(peak[1:], peak[:-1]) + 1e-6 * peak.max()
+        dx, dy, waiting = np.zeros(x.size), np.zeros(x.size), np.arange(x.size)
+        while waiting.size:
+            mass = ceiling * np.diff(self._edges**2)
+            ring = rng.choice(mass.size, waiting.size, p=mass / mass.sum())
+            radius = np.sqrt(rng.uniform(self._edges[ring] ** 2, self._edges[ring + 1] ** 2))
+            bearing = rng.uniform(0, 2 * np.pi, waiting.size)
+            dx[waiting], dy[waiting] = radius * np.cos(bearing), radius * np.sin(bearing)
+            height = self._evaluate(dx[waiting], dy[waiting], x[waiting], y[waiting])
+            if (over := height > ceiling[ring]).any():
+                np.maximum.at(ceiling, ring[over], 2 * height[over])
+                waiting = np.arange(x.size)
+            else:
+                waiting = waiting[rng.random(waiting.size) * ceiling[ring] >= height]
+        return dx, dy

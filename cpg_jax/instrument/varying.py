@@ -1,0 +1,92 @@
+"""PSFs that change shape with a source's place in the field of view."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as checks
+from ..sky.units import in_unit
+from .psf import PSF, Offsets, Rule
+
+
+def _off_axis_angles(off_axis: Any, n_values: int, of: str) -> np.ndarray:
+    angles = checks.non_negative("off_axis", in_unit("off_axis", off_axis, "deg"), "entry")
+    if angles.shape != (n_values,):
+        raise ValueError(f"off_axis and {of} must be lists of equal length")
+    checks.refuse("off_axis", angles, np.diff(angles, prepend=-1) <= 0, "increasing", "entry")
+    return angles
+
+
+def _to_azimuth(radial: np.ndarray, tangential: np.ndarray, x: Any, y: Any) -> Offsets:
+    """Turn offsets that are given for a source on the +x axis to the source's own azimuth."""
+    azimuth = np.arctan2(y, x)
+    cos, sin = np.cos(azimuth), np.sin(azimuth)
+    return radial * cos - tangential * sin, radial * sin + tangential * cos
+
+
+class EllipticalPSF(PSF):
+    """A PSF stretched about the optical axis, keeping its area.
+
+    Args:
+        psf: the shape on axis.
+        off_axis: increasing angles from the axis, in degrees.
+        axis_ratio: the tangential over the radial width at each angle. It is linear between
+            them and constant beyond.
+    """
+
+    def __init__(self, psf: PSF, off_axis: Any, axis_ratio: Any) -> None:
+        self.psf, self._has_density = psf, psf._has_density
+        self.axis_ratio = np.atleast_1d(checks.positive("axis_ratio", axis_ratio))
+        self.off_axis = _off_axis_angles(off_axis, self.axis_ratio.size, "axis_ratio")
+
+    def containment(self, fraction: float) -> float:
+        """A radius in degrees that holds at least ``fraction`` of the photons everywhere."""
+        return self.psf.containment(fraction) * np.exp(abs(np.log(self.axis_ratio)).max() / 2)
+
+    def _stretch(self, dx: np.ndarray, dy: np.ndarray, x: np.ndarray, y: np.ndarray) -> Offsets:
+        stretch = np.sqrt(np.interp(np.hypot(x, y), self.off_axis, self.axis_ratio))
+        return _to_azimuth(dx / stretch, dy * stretch, x, y)
+
+    def _rule(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
+        dx, dy, weights = self.psf._rule(x, y, turns, n)
+        return *self._stretch(dx, dy, x[:, None], y[:, None]), weights
+
+    def _sample(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
+        return self._stretch(*self.psf._sample(rng, x, y), x, y)
+
+
+class OffAxisPSF(PSF):
+    """PSFs measured at several off-axis angles, of which a source takes the nearest.
+
+    Args:
+        psfs: each as it is for a source on the detector's +x axis; it is turned to the source's
+            azimuth about the optical axis.
+        off_axis: their increasing angles from the axis, in degrees.
+    """
+
+    def __init__(self, psfs: Sequence[PSF], off_axis: Any) -> None:
+        self.psfs = checks.list_of("psfs", psfs, PSF)
+        self.off_axis = _off_axis_angles(off_axis, len(self.psfs), "psfs")
+        self._has_density = all(psf._has_density for psf in self.psfs)
+
+    def containment(self, fraction: float) -> float:
+        """A radius in degrees that holds at least ``fraction`` of the photons everywhere."""
+        return max(psf.containment(fraction) for psf in self.psfs)
+
+    def _members(self, x: np.ndarray, y: np.ndarray) -> list[tuple[PSF, np.ndarray]]:
+        nearest = np.searchsorted((self.off_axis[1:] + self.off_axis[:-1]) / 2, np.hypot(x, y))
+        return [(self.psfs[i], nearest == i) for i in np.unique(nearest)]
+
+    def _rule(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
+        rule = np.zeros((3, x.size, n))
+        for psf, members in self._members(x, y):
+            part = np.array(psf._rule(x[members], y[members], turns[members], n))
+            rule[:, members, : part.shape[-1]] = part
+        return *_to_azimuth(rule[0], rule[1], x[:, None], y[:, None]), rule[2]
+
+    def _sample(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
+        offsets = np.zeros((2, x.size))
+        for psf, members in self._members(x, y):
+            offsets[:, members] = psf._sample(rng, x[members], y[members])
+        return _to_azimuth(offsets[0], offsets[1], x, y)

@@ -1,0 +1,50 @@
+"""The paper's warnings about priors that decide the answer."""
+
+import numpy as np
+
+from .dataset import Dataset
+from .priors import Coordinate
+
+_DISTINCT_SIGMA = 3.0
+_DISTINCT_SHAPE = 1e-3  # of a template's weighted square that the others must leave unexplained
+
+
+def degenerate_templates(dataset: Dataset) -> list[str]:
+    """Fitted components that those outside their shared flux can mimic."""
+    terms = [term for term in dataset.terms if term.is_free]
+    if len({term.root for term in terms}) < 2:
+        return []
+    shapes = np.array([dataset.means[term.name].mean(axis=0) for term in terms])
+    shapes /= shapes.sum(axis=1, keepdims=True)
+    shapes /= np.sqrt(np.maximum(shapes.mean(axis=0), 1e-300))
+    mimicked = []
+    for term, shape in zip(terms, shapes, strict=True):
+        others = shapes[[other.root != term.root for other in terms]].T
+        residual = shape - others @ np.linalg.lstsq(others, shape, rcond=None)[0]
+        unexplained = residual @ residual / (shape @ shape)
+        if (
+            unexplained < _DISTINCT_SHAPE
+            or unexplained * dataset.observed.sum() < _DISTINCT_SIGMA**2
+        ):
+            mimicked.append(term.name)
+    if not mimicked:
+        return []
+    return [
+        f"The templates of {', '.join(mimicked)} are nearly degenerate with other components, so "
+        "the priors may decide how flux is divided. Put them in one SharedFlux."
+    ]
+
+
+def empty_population_trap(dataset: Dataset, coordinates: dict[str, Coordinate]) -> list[str]:
+    """Populations that can hide any flux by probably having no sources."""
+    found = []
+    for term in dataset.terms:
+        number = coordinates.get(term.arguments.get("n_sources", ""))
+        flux = coordinates.get(str(term.flux[0][0])) if term.flux else None
+        if number and flux and flux.kind == "uniform" and number.u_at(number.z(1.0)) > 0.01:
+            found.append(
+                f"{number.name} can be below 1 while {flux.name} has a uniform prior, so the "
+                "posterior can run to a huge flux in a population with no sources. Keep N above "
+                "1, or make the flux prior log-uniform."
+            )
+    return found

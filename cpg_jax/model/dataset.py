@@ -1,0 +1,181 @@
+"""One image, with the templates of the components that light it."""
+
+import copy
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .. import _checks as checks
+from ..likelihood.likelihood import Likelihood
+from ..likelihood.response import Response
+from .components import Shape
+from .density import Arrays
+from .terms import Term
+
+_STERADIANS = np.radians(1.0) ** 2  # in a square degree
+
+
+class Dataset:
+    """Counts, mask and templates, checked against each other and cut to the unmasked bins.
+
+    A response that was built on the sky has an ``origin`` with its geometry, which is used here
+    when it is present.
+    """
+
+    def __init__(
+        self,
+        counts: Any,
+        terms: Sequence[tuple[Term, Any]],
+        mask: Any,
+        bins: Any,
+        method: str,
+        devices: Sequence[Any] | None,
+    ) -> None:
+        self.terms = [term for term, _ in terms]
+        self.templates = {
+            term.name: part.template.templates
+            if isinstance(part.template, Shape)
+            else (part.template,)
+            for term, part in terms
+        }
+        self.bins = bins or getattr(counts, "bins", None)
+        label = getattr(counts, "name", "counts")
+        self.counts = checks.as_floats(label, counts)
+        self.used = np.flatnonzero(~self._mask(mask))
+        if self.used.size == 0:
+            raise ValueError("mask excludes every bin (true or 1 means excluded)")
+        self._check_counts(label, self.counts)
+        self._check_geometry(label)
+
+        # For each term, shape (templates, bins): mean counts per unit norm or total flux.
+        self.means = {term.name: self._means(term) for term in self.terms}
+        self.region_flux = {term.name: self._region_flux(term, part) for term, part in terms}
+        self.sizes: dict[str, tuple[int, ...] | None] = {}
+        self.responses = [self._response(term) for term in self.terms if term.form]
+        maps = [self.means[term.name] for term in self.terms if not term.form]
+        likelihood = Likelihood(self.observed, self.responses, method=method, devices=devices)
+        maps = np.concatenate([np.zeros((0, self.used.size)), *maps])
+        self.arrays = Arrays(likelihood, likelihood._place(maps, split=False))
+        self._check_reachable()
+
+    @property
+    def observed(self) -> np.ndarray:
+        """The counts in the unmasked bins."""
+        return self.counts.reshape(-1)[self.used]
+
+    @property
+    def solid_angle(self) -> float | None:
+        """Of the unmasked bins, in steradians."""
+        return None if self.bins is None else self.bins.areas.ravel()[self.used].sum() * _STERADIANS
+
+    @property
+    def flux_unit(self) -> str:
+        origins = [origin for term in self.terms for origin in self.origins(term) if origin]
+        return next((o.instrument.flux_unit for o in origins if o.instrument), "counts / ε")
+
+    def image(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
+        """Values for the unmasked bins, spread back over the whole image."""
+        image = np.full(self.counts.shape, fill)
+        image.flat[self.used] = values
+        return image
+
+    def origins(self, term: Term) -> list[Any]:
+        return [getattr(template, "origin", None) for template in self.templates[term.name]]
+
+    def with_counts(self, counts: Any) -> "Dataset":
+        new = copy.copy(self)
+        new.counts = self._shaped("counts", checks.as_floats("counts", counts))
+        self._check_counts("counts", new.counts)
+        new.arrays = self.arrays._replace(
+            likelihood=self.arrays.likelihood.with_counts(new.observed)
+        )
+        return new
+
+    def _shaped(self, name: str, values: np.ndarray) -> np.ndarray:
+        if values.shape != self.counts.shape and not (
+            values.size == self.counts.size and 1 in (values.ndim, self.counts.ndim)
+        ):
+            raise ValueError(f"{name} has shape {values.shape} and the counts {self.counts.shape}")
+        return values.reshape(self.counts.shape)
+
+    def _mask(self, mask: Any) -> np.ndarray:
+        """The mask given, or else the one that the responses were built with."""
+        built = [
+            (name, template.mask)
+            for name, templates in self.templates.items()
+            for template in templates
+            if isinstance(template, Response) and template.mask is not None
+        ]
+        skipped = np.zeros(self.counts.shape, bool)
+        for name, theirs in built:
+            skipped |= self._shaped(f"the response of {name}", theirs)
+        if mask is None:
+            return skipped
+        mask = self._shaped("mask", checks.as_mask("mask", mask))
+        if (lost := skipped & ~mask).any():
+            raise ValueError(
+                f"a response was built with bin {lost.argmax()} masked, but mask keeps it"
+            )
+        return mask
+
+    def _check_counts(self, label: str, counts: np.ndarray) -> None:
+        checks.check_counts(label, counts, self.image(np.ones(self.used.size), 0.0) > 0)
+
+    def _check_geometry(self, label: str) -> None:
+        for name, templates in self.templates.items():
+            for template in templates:
+                theirs = getattr(template, "bins", None)
+                self.bins = self.bins or theirs
+                if theirs is not None and (difference := self.bins._difference(theirs)):
+                    source = getattr(template, "name", f"the template of {name}")
+                    raise ValueError(f"{source} is not on the bins of {label}: {difference}")
+        if self.bins is not None:
+            self.counts = self.bins._shaped(label, self.counts)
+
+    def _map(self, name: str, values: Any) -> np.ndarray:
+        name, values = getattr(values, "name", name), checks.as_floats(name, values)
+        values = self._shaped(name, values) if values.ndim else np.full(self.counts.shape, values)
+        checks.non_negative(name, self.image(values.ravel()[self.used], 0.0))
+        return values.ravel()[self.used]
+
+    def _means(self, term: Term) -> np.ndarray:
+        rows = []
+        for template in self.templates[term.name]:
+            if isinstance(template, Response):
+                template = np.asarray(template.moment(1))
+            elif term.form:
+                raise TypeError(f"{term.name} needs a Response, not {type(template).__name__}")
+            rows.append(self._map(f"the template of {term.name}", template))
+        if not np.any(rows):
+            source = getattr(template, "name", f"the template of {term.name}")
+            raise ValueError(f"{source} is zero in every unmasked bin")
+        return np.array(rows)
+
+    def _region_flux(self, term: Term, part: Any) -> np.ndarray | None:
+        """For each template, the flux from the unmasked bins per unit norm or total flux."""
+        if all(self.origins(term)):
+            return np.array(
+                [origin.template_share[self.used].sum() for origin in self.origins(term)]
+            )
+        if getattr(part, "exposure", None) is None:
+            return None
+        exposure = self._map(f"the exposure of {term.name}", part.exposure)
+        return self.means[term.name] @ np.divide(1, exposure, 0 * exposure, where=exposure > 0)
+
+    def _response(self, term: Term) -> Response:
+        parts = [template._take(self.used) for template in self.templates[term.name]]
+        if len(parts) == 1:
+            return parts[0]
+        alike = all(np.array_equal(part.eps, parts[0].eps) for part in parts)
+        self.sizes[term.name] = None if alike else tuple(part.eps.size for part in parts)
+        return Response(jnp.hstack([p.eps for p in parts]), jnp.hstack([p.mu for p in parts]))
+
+    def _check_reachable(self) -> None:
+        dark = (self.observed > 0) & ~np.concatenate(list(self.means.values())).any(axis=0)
+        if dark.any():
+            raise ValueError(
+                f"bin {self.used[dark.argmax()]} has counts, but every component is zero there: "
+                "mask it, or add a background"
+            )

@@ -1,0 +1,85 @@
+"""Images drawn from a model."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from ..likelihood.draws import draw_counts
+from ..simulation.photons import Camera, Simulation
+from .dataset import Dataset
+from .density import Blend, Density
+from .terms import Values
+
+
+class Simulator:
+    """Photon by photon where the instrument is known, and otherwise bin by bin."""
+
+    def __init__(self, density: Density, datasets: Sequence[Dataset]) -> None:
+        self._density, self._datasets = density, datasets
+        origins = [[d.origins(term) for term in d.terms if term.form] for d in datasets]
+        self.has_photons = all(
+            origin and origin.instrument and origin.template
+            for dataset in origins
+            for population in dataset
+            for origin in population
+        )
+        if self.has_photons and "cameras" not in density.compiled:
+            density.compiled["cameras"] = [
+                [[Camera(o.instrument, o.bins, o.template) for o in parts] for parts in dataset]
+                for dataset in origins
+            ]
+
+    def require_photons(self) -> None:
+        if not self.has_photons:
+            raise ValueError(
+                "simulating photons needs each population's instrument and template: make its "
+                "response with build_response, or give them to load_response"
+            )
+
+    def draw(self, values: Values, rng: np.random.Generator, limit: float = 0) -> list[Simulation]:
+        """An image for each data set. Populations of up to ``limit`` sources are listed whole."""
+        pieces = self._density.pieces(values, [dataset.arrays.maps for dataset in self._datasets])
+        simulations = []
+        for i, (dataset, (populations, rate)) in enumerate(
+            zip(self._datasets, pieces, strict=True)
+        ):
+            if np.any(np.asarray(rate) < 0) or not _all_valid(populations):
+                raise ValueError(f"the parameters are outside their domain: {dict(values)}")
+            catalogues = []
+            if self.has_photons:
+                counts = rng.poisson(rate)
+                for cameras, population in zip(
+                    self._density.compiled["cameras"][i], populations, strict=True
+                ):
+                    for camera, (part, weight) in zip(cameras, _parts(population), strict=True):
+                        if weight > 0:
+                            image, catalogue = camera.population(rng, part, limit, weight)
+                            counts += image[dataset.used]
+                            catalogues.append(catalogue)
+            else:
+                key = jax.random.key(rng.integers(2**32))
+                counts = _independent_bins(key, populations, dataset.responses, rate)
+            simulations.append(Simulation(dataset.image(counts, 0), tuple(catalogues)))
+        return simulations
+
+
+@jax.jit
+def _all_valid(populations: list[Any]) -> Any:
+    return jax.numpy.array([population._is_valid() for population in populations]).all()
+
+
+def _parts(population: Any) -> list[tuple[Any, float]]:
+    if isinstance(population, Blend):
+        return [(population.population, weight) for weight in np.asarray(population.weights)]
+    return [(population, 1.0)]
+
+
+@jax.jit
+def _independent_bins(key: Any, populations: list[Any], responses: list[Any], rate: Any) -> Any:
+    pairs = [
+        (p.population, p.weighted(r)) if isinstance(p, Blend) else (p, r)
+        for p, r in zip(populations, responses, strict=True)
+    ]
+    return draw_counts(key, [pair[0] for pair in pairs], [pair[1] for pair in pairs], rate)

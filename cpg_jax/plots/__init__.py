@@ -1,0 +1,15 @@
+"""Plots. Each function returns a Matplotlib ``Figure``, and leaves pyplot's state alone."""
+
+from .maps import count_histogram, residual_map, response, sky_map
+from .posterior import corner, flux_fraction, source_counts, traces
+
+__all__ = [
+    "corner",
+    "count_histogram",
+    "flux_fraction",
+    "residual_map",
+    "response",
+    "sky_map",
+    "source_counts",
+    "traces",
+]

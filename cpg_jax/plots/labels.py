@@ -1,0 +1,26 @@
+"""Axis labels with units. Names are plain text, never markup."""
+
+import numpy as np
+
+from ..fitting.result import Result
+
+
+def plain_text(text: str) -> str:
+    return text.replace("$", r"\$")
+
+
+def unit_of(name: str, flux_unit: str) -> str:
+    key = name.rpartition(".")[2]
+    if key.endswith("flux") or (key.startswith("break_") and key[6:].isdigit()):
+        return flux_unit
+    return {"amplitude": f"1 / ({flux_unit})", "intensity": f"{flux_unit} / sr"}.get(key, "")
+
+
+def axis(result: Result, name: str) -> tuple[bool, str]:
+    """Whether to draw a parameter by its logarithm, and its label."""
+    draws = result[name]
+    prior = result.info["model"]["priors"].get(name, "")
+    low, high = np.quantile(draws, [0.02, 0.98], method="inverted_cdf")
+    log = draws.min() > 0 and (prior.startswith("log_uniform") or high > 100 * low or high < 1e-3)
+    unit = unit_of(name, result.info["model"]["flux_unit"])
+    return bool(log), plain_text(("log₁₀ " if log else "") + name + (f"\n[{unit}]" if unit else ""))

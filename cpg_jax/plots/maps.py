@@ -1,0 +1,111 @@
+"""Plots of images, responses and checks of fit."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import PowerNorm
+from matplotlib.figure import Figure
+
+from ..fitting.checks import CountHistogram
+from ..likelihood.response import Response
+from ..sky.bins import Bins
+from ..sky.images import FlatBins
+from .labels import plain_text
+from .posterior import draw_band
+
+
+def _raster(values: np.ndarray, bins: Bins | None) -> tuple[np.ndarray, Any, tuple[str, str]]:
+    """An image, its extent and its axis labels. The sphere is drawn in longitude and latitude."""
+    if bins is None:
+        return np.atleast_2d(values), None, ("column", "row")
+    pixels, owner = bins._pixels
+    values = np.where(owner >= 0, bins._shaped("values", values).ravel()[owner], np.nan)
+    if isinstance(pixels, FlatBins):
+        half = np.array(pixels.shape[::-1])[:, None] * pixels.bin_size * np.array([-0.5, 0.5])
+        return (
+            values.reshape(pixels.shape),
+            (np.vstack(pixels.center) + half).ravel(),
+            ("x [deg]", "y [deg]"),
+        )
+    shown = np.isfinite(values) | ~np.isfinite(values).any()
+    lon, lat = (a.ravel()[shown] for a in pixels.centers)
+    middle = np.exp(1j * np.radians(lon)).mean()
+    middle = np.degrees(np.angle(middle)) if abs(middle) > 0.1 else 0.0
+    lon, pad = (lon - middle + 180) % 360 - 180 + middle, np.sqrt(pixels.areas.max()) * 0.7
+    extent = lon.max() + pad, lon.min() - pad, max(lat.min() - pad, -90), min(lat.max() + pad, 90)
+    pixel = pixels.locate(
+        *np.meshgrid(np.linspace(*extent[:2], 900), np.linspace(*extent[2:], 900))
+    )
+    labels = f"{pixels.frame} longitude [deg]", f"{pixels.frame} latitude [deg]"
+    return np.where(pixel >= 0, values[pixel], np.nan), extent, labels
+
+
+def _map(values: np.ndarray, bins: Bins | None, label: str, **style: Any) -> Figure:
+    image, extent, labels = _raster(values, bins)
+    figure = Figure(figsize=(6.4, 5), layout="compressed")
+    ax = figure.subplots()
+    aspect = "auto" if len(image) == 1 else "equal"
+    drawn = ax.imshow(
+        image, origin="lower", extent=extent, aspect=aspect, interpolation="nearest", **style
+    )
+    ax.set(xlabel=labels[0], ylabel=labels[1], facecolor="0.8")
+    figure.colorbar(drawn, label=plain_text(label))
+    return figure
+
+
+def sky_map(
+    values: Any, bins: Bins | None = None, mask: Any = None, label: str = "counts per bin"
+) -> Figure:
+    """A map on any bins, on a square-root colour scale. Masked bins are grey."""
+    bins, values = bins or getattr(values, "bins", None), np.asarray(values, float)
+    if mask is not None:
+        values = np.where(np.reshape(mask, values.shape), np.nan, values)
+    return _map(values, bins, label, norm=PowerNorm(0.5), cmap="magma")
+
+
+def residual_map(residuals: np.ndarray, bins: Bins | None = None) -> Figure:
+    """The image that ``quantile_residuals`` gives."""
+    return _map(residuals, bins, "quantile residual [σ]", cmap="RdBu_r", vmin=-4, vmax=4)
+
+
+def draw_response(ax: Any, response: Response, rows: Any, **style: Any) -> None:
+    """ε μ_B(ε) per unit ln ε, which shows where each bin's counts come from."""
+    eps, mu = np.asarray(response.eps), np.asarray(response.mu)[rows]
+    edges = eps.max() * 1.02 * np.geomspace(1e-3, 1, 31)
+    for row in mu:
+        counts = np.histogram(eps, edges, weights=row * eps)[0]
+        ax.stairs(counts / np.diff(np.log(edges)), edges, **style)
+    ax.set(
+        xscale="log",
+        xlabel="ε [counts per unit flux]",
+        ylabel="ε dμ / d ln ε [counts per unit flux]",
+    )
+
+
+def response(response: Response, bins: Any = None) -> Figure:
+    """μ_B(ε) for the given flat bin numbers, or for eight that span the mean counts."""
+    if bins is None:
+        means = np.asarray(response.moment(1))
+        lit = np.argsort(means)[np.sum(means == 0) :]
+        bins = np.unique(lit[np.linspace(0, lit.size - 1, 8).astype(int)])
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    ax = figure.subplots()
+    draw_response(ax, response, np.atleast_1d(bins))
+    ax.legend([f"bin {b}" for b in np.atleast_1d(bins)], fontsize=8, loc="upper left")
+    return figure
+
+
+def count_histogram(histogram: CountHistogram) -> Figure:
+    """The check that ``predictive_histogram`` gives."""
+    figure = Figure(figsize=(6, 4), layout="constrained")
+    ax, edges = figure.subplots(), histogram.edges - 0.5
+    band = np.column_stack([histogram.predicted, histogram.predicted[:, -1]])
+    draw_band(ax, edges, band, "C0", "predicted: median, 68%, 95%", step="post")
+    middles = (edges[1:] + edges[:-1]) / 2
+    ax.plot(middles, histogram.observed, "ko", ms=4, label="observed")
+    ax.set_xscale("symlog", linthresh=2)
+    ax.set_yscale("symlog", linthresh=2)
+    ax.set(xlabel="counts in a bin", ylabel="number of bins", title=f"p = {histogram.p_value:.2g}")
+    ax.set(xlim=(edges[1] / 1.5 if edges[1] > 3 else -0.5, edges[-1]), ylim=(-0.2, None))
+    ax.legend()
+    return figure

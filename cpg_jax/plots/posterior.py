@@ -1,0 +1,140 @@
+"""Plots of a posterior."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy.ndimage import gaussian_filter
+
+from ..fitting.result import Result
+from ..sources.base import SourceCounts
+from .labels import axis, plain_text
+
+
+def draw_band(
+    ax: Any, x: np.ndarray, band: np.ndarray, color: str, label: str, **style: Any
+) -> None:
+    """A median with its 68% and 95% ranges."""
+    ax.fill_between(x, band[0], band[4], color=color, alpha=0.15, lw=0, **style)
+    ax.fill_between(x, band[1], band[3], color=color, alpha=0.3, lw=0, **style)
+    ax.plot(x, band[2], color=color, label=label, drawstyle="steps-post" if style else "default")
+
+
+def draw_contours(
+    ax: Any, x: np.ndarray, y: np.ndarray, color: str, levels: Sequence[float] = (0.95, 0.68)
+) -> None:
+    """The regions of highest density that hold ``levels`` of the draws."""
+    ranges = [
+        np.quantile(a, [0.002, 0.998]) + np.array([-1, 1]) * (0.6 * a.std() + 1e-12) for a in (x, y)
+    ]
+    density, *edges = np.histogram2d(x, y, 48, ranges)
+    density = gaussian_filter(density, 1.8)
+    ordered = np.sort(density, axis=None)[::-1]
+    heights = np.unique(ordered[np.searchsorted(np.cumsum(ordered) / ordered.sum(), levels)])
+    centers = [(edge[1:] + edge[:-1]) / 2 for edge in edges]
+    ax.contour(*centers, density.T, heights, colors=color, linestyles=[":", "-"][-len(heights) :])
+
+
+def source_counts(result: Result, truth: Mapping[str, SourceCounts] | None = None) -> Figure:
+    """dN/dF and N(>F) of each population, with 68% and 95% bands, and ``truth`` by name."""
+    if not result.source_counts:
+        raise ValueError("the model has no population")
+    figure = Figure(figsize=(9.5, 3.9), layout="constrained")
+    axes, unit = figure.subplots(1, 2), plain_text(result.info["model"]["flux_unit"])
+    handles, peaks = {}, np.zeros(2)
+    for i, (name, bands) in enumerate(result.source_counts.items()):
+        for ax, band in zip(axes, (bands.dnds, bands.n_above), strict=True):
+            draw_band(ax, bands.flux, band, f"C{i}", "")
+        handles[plain_text(name)] = axes[1].lines[-1]
+        peaks = np.maximum(
+            peaks, [np.nan_to_num(b[3], posinf=0).max() for b in (bands.dnds, bands.n_above)]
+        )
+        if truth and name in truth:
+            axes[0].plot(bands.flux, truth[name].dnds(bands.flux), "k--")
+            (handles["truth"],) = axes[1].plot(bands.flux, truth[name].n_above(bands.flux), "k--")
+    for ax, label, peak in zip(axes, (f"dN/dF [1 / ({unit})]", "N(>F)"), peaks, strict=True):
+        ax.set(xscale="log", xlabel=f"F [{unit}]", ylabel=label, xmargin=0)
+        if peak > 0:
+            ax.set(
+                ylim=(min(peak * 1e-5, 0.1) if ax is axes[1] else peak * 1e-6, peak * 3),
+                yscale="log",
+            )
+    axes[1].legend(handles.values(), handles.keys(), title="median, 68%, 95%")
+    return figure
+
+
+def corner(
+    results: Result | Mapping[str, Result],
+    names: Sequence[str] | None = None,
+    truth: Mapping[str, float] | None = None,
+) -> Figure:
+    """Each parameter, and the 68% and 95% regions of each pair. Give a mapping to overlay fits."""
+    if isinstance(results, Result):
+        before = results.unadjusted
+        results = {"calibrated": results, "unadjusted": before} if before else {"": results}
+    first = next(iter(results.values()))
+    names = list(names or first.parameters)
+    logs, labels = zip(*(axis(first, name) for name in names), strict=True)
+    side = max(1.9 * len(names), 4)
+    figure = Figure(figsize=(side, side), layout="constrained")
+    axes = figure.subplots(len(names), len(names), sharex="col", squeeze=False)
+
+    def shown(values: Any, i: int) -> Any:
+        return np.log10(np.maximum(values, 1e-300)) if logs[i] else values
+
+    for row, column in np.ndindex(axes.shape):
+        ax = axes[row, column]
+        if column > row:
+            ax.set_axis_off()
+            continue
+        for k, (label, result) in enumerate(results.items()):
+            x, y = (shown(result[names[i]], i) for i in (column, row))
+            x, y = (a[np.isfinite(x + y)] for a in (x, y))
+            if row == column:
+                ax.hist(
+                    x, 30, density=True, histtype="step", color=f"C{k}", label=plain_text(label)
+                )
+            elif x.size > 1:
+                draw_contours(ax, x, y, f"C{k}")
+        for line, i in [(ax.axvline, column), (ax.axhline, row)][: 1 + (row != column)]:
+            if truth and names[i] in truth:
+                line(shown(truth[names[i]], i), color="k", lw=0.8)
+        ax.tick_params(labelsize=7, labelleft=column == 0 < row, left=row != column)
+        ax.set_xlabel(labels[column] if row == len(names) - 1 else "", fontsize=8)
+        ax.set_ylabel(labels[row] if column == 0 < row else "", fontsize=8)
+    for row, column in zip(*np.tril_indices(len(names), -1), strict=True):
+        axes[row, column].set_ylim(axes[row, row].get_xlim())
+    if len(results) > 1:
+        figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper right")
+    return figure
+
+
+def traces(result: Result) -> Figure:
+    """Each free parameter along each chain (the first eight), before any calibration."""
+    result = result.unadjusted or result
+    figure = Figure(figsize=(9, 0.6 + 1.5 * len(result.parameters)), layout="constrained")
+    axes = figure.subplots(len(result.parameters), sharex=True, squeeze=False)[:, 0]
+    for ax, name in zip(axes, result.parameters, strict=True):
+        (log, label), draws = axis(result, name), result.samples[name][:8].T
+        ax.plot(np.log10(draws) if log else draws, lw=0.4)
+        ax.set_ylabel(label, fontsize=7)
+    axes[-1].set(xlabel="draw", xmargin=0)
+    return figure
+
+
+def flux_fraction(result: Result) -> Figure:
+    """Each component's share of the flux."""
+    names = [name for name in result.samples if name.endswith(".flux_fraction")]
+    if not names:
+        raise ValueError("fewer than two of the model's components have a known flux")
+    figure = Figure(figsize=(6, 3.8), layout="constrained")
+    ax = figure.subplots()
+    edges = np.linspace(0, 1, 51)
+    steps = [
+        ax.stairs(np.histogram(result[name], edges)[0] / result[name].size, edges, lw=1.5)
+        for name in names
+    ]
+    ax.set(xlabel="share of the flux", ylabel="posterior probability per 0.02", xlim=(0, 1))
+    ax.legend(steps, [plain_text(name.rpartition(".")[0]) for name in names])
+    return figure

@@ -1,0 +1,68 @@
+"""Averages over bins that involve no PSF."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as checks
+from ..instrument.instrument import Instrument
+from ..instrument.psf import DeltaPSF
+from ..sky.bins import Bins, lattice
+from ..sky.template import Template
+from .sources import source_batches
+
+
+def used_bins(bins: Bins, mask: Any) -> np.ndarray:
+    """True for each bin that ``mask`` keeps, flat."""
+    if not isinstance(bins, Bins):
+        raise TypeError(f"bins must be flat, WCS, HEALPix or label bins, not {bins!r}")
+    if mask is None:
+        return np.ones(bins.n_bins, bool)
+    used = ~bins._shaped("mask", checks.as_mask("mask", mask)).reshape(-1)
+    if not used.any():
+        raise ValueError("mask excludes every bin (true or 1 means excluded)")
+    return used
+
+
+def bin_average(
+    function: Callable[[np.ndarray], Any], bins: Bins, used: np.ndarray, accuracy: float = 1.0
+) -> np.ndarray:
+    """The mean of ``function(points)`` over each used bin, flat; zero in the others."""
+    pixels, owner = bins._pixels
+    members = np.flatnonzero((owner >= 0) & used[owner])
+    u, v = lattice(accuracy * np.clip(5e5 / members.size, 8, 4000))
+    areas, total = pixels.areas.reshape(-1), np.zeros(bins.n_bins)
+    for part in np.array_split(members, members.size * u.size // 2**18 + 1):
+        points = pixels._place(part[:, None], u, v)
+        values = np.nan_to_num(function(points) * np.ones(points.shape[1:]))
+        np.add.at(total, owner[part], values.mean(axis=1) * areas[part])
+    return total / np.maximum(bins.areas.reshape(-1), 1e-300)
+
+
+def template_share(template: Template, bins: Bins, used: np.ndarray) -> np.ndarray:
+    """T_B: the template's integral over each used bin, flat."""
+    if not bins._difference(template.bins):
+        return template._mass * used
+    share = np.zeros(bins.n_bins + 1)
+    for batch in source_batches(template, DeltaPSF(), bins, used, 1, 0.5):
+        points, weights, _ = batch.nodes()
+        np.add.at(share, bins._locate(points), weights)
+    return share[:-1] * used
+
+
+def background_map(instrument: Instrument, bins: Bins) -> np.ndarray:
+    """Counts per bin from a detector background of one count per second in each pointing.
+
+    The background bypasses the optics: it is uniform over the field of view (or over the bins,
+    if there is none) and follows the exposure time, but not the area, vignetting or PSF.
+    """
+    views = instrument._views(bins)
+
+    def exposure(points: np.ndarray) -> Any:
+        return sum(view.time(points) * (view.outside(*view.detector(points)) < 0) for view in views)
+
+    area = bins.areas.sum() if instrument.field_of_view is None else instrument.field_of_view**2
+    return (
+        bin_average(exposure, bins, used_bins(bins, None)).reshape(bins.shape) * bins.areas / area
+    )

@@ -1,0 +1,121 @@
+"""μ_B(ε) and Poisson maps from an instrument and a template."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as checks
+from ..instrument.instrument import Instrument
+from ..likelihood.response import Response
+from ..sky.bins import Bins
+from ..sky.template import Template
+from .averages import template_share, used_bins
+from .histogram import Histogram
+from .integrate import Integration
+from .nptf import mean_exposure, psf_correction
+from .sky_response import Origin, SkyResponse
+
+METHODS = ("auto", "integrate", "sample", "nptf")
+
+
+def build_response(
+    instrument: Instrument,
+    bins: Bins,
+    template: Template,
+    mask: Any = None,
+    *,
+    method: str = "auto",
+    eps: Any = None,
+    accuracy: float = 1.0,
+    seed: int = 0,
+    progress: bool = True,
+) -> Response:
+    """μ_B(ε) for sources that follow ``template``, seen by ``instrument`` in ``bins``.
+
+    Args:
+        mask: true for bins to skip, which saves time. Sources under it still shine into the rest.
+        method: ``"integrate"`` integrates the PSF over each bin by quadrature; ``"sample"``
+            counts random photons (the paper's Algorithm 1); ``"auto"`` integrates unless the PSF
+            can only be sampled; ``"nptf"`` gives the NPTF approximation instead.
+        eps: the nodes, in counts per unit flux; chosen to suit the response if not given.
+        accuracy: multiplies the number of sources, of PSF points and of nodes.
+        seed: for sampling.
+        progress: show a progress bar if the build takes over a second.
+
+    Returns:
+        A response with a row for every bin, and the attributes ``bins`` and ``mask``.
+    """
+    checks.require_x64()
+    used, accuracy = _checked(instrument, bins, template, mask, accuracy)
+    if checks.one_of("method", method, METHODS) == "auto":
+        method = "integrate" if instrument.psf._has_density else "sample"
+    if method == "integrate" and not instrument.psf._has_density:
+        raise ValueError('this PSF has no density to integrate: use method="sample"')
+    row = np.cumsum(used) - 1
+    share = template_share(template, bins, used)
+
+    if method == "nptf":
+        f, weight = psf_correction(
+            instrument, bins, mask, accuracy=accuracy, seed=seed, progress=progress
+        )
+        exposure = mean_exposure(instrument, bins, used, accuracy)[used]
+        histogram = Histogram(used.sum(), f.max() * exposure.max(), eps, accuracy)
+        for fraction, mass in zip(f, weight, strict=True):
+            histogram.add(row[used], fraction * exposure, mass * share[used])
+        together = f**2 @ weight
+    else:
+        sampled = seed if method == "sample" else None
+        plan = Integration.plan(instrument, bins, used, template, accuracy, sampled)
+        histogram = Histogram(used.sum(), plan.bound(), eps, accuracy)
+        same_bin = any_bins = 1e-300
+        for weights, matrix in plan.sweep("response", progress):
+            entries = matrix.tocoo()
+            kept = used[entries.col]
+            source, values = entries.row[kept], entries.data[kept]
+            histogram.add(row[entries.col[kept]], values, weights[source])
+            same_bin += weights[source] @ values**2
+            any_bins += weights @ np.bincount(source, values, weights.size) ** 2
+        together = same_bin / any_bins
+
+    nodes, rows = histogram.result()
+    if not rows.any():
+        raise ValueError("no photon from the template reaches the bins: check the pointings")
+    mu = np.zeros((bins.n_bins, nodes.size))
+    mu[used] = rows
+    spill = max(1 - float(together), 0.0)
+    origin = Origin(bins, ~used.reshape(bins.shape), share, spill, method, instrument, template)
+    return SkyResponse.of(nodes, mu, origin)
+
+
+def diffuse_map(
+    instrument: Instrument,
+    bins: Bins,
+    template: Template,
+    mask: Any = None,
+    *,
+    accuracy: float = 1.0,
+    progress: bool = True,
+) -> np.ndarray:
+    """Mean counts per bin from diffuse emission of unit total flux that follows ``template``.
+
+    This is the first moment of the same template's response. Masked bins hold zero.
+    """
+    response = build_response(
+        instrument, bins, template, mask, accuracy=accuracy, progress=progress
+    )
+    return np.array(response.moment(1)).reshape(bins.shape)
+
+
+def _checked(
+    instrument: Instrument, bins: Bins, template: Template, mask: Any, accuracy: float
+) -> tuple[np.ndarray, float]:
+    for name, value, kind in [
+        ("instrument", instrument, Instrument),
+        ("template", template, Template),
+    ]:
+        if not isinstance(value, kind):
+            raise TypeError(f"{name} must be a cpg_jax.{kind.__name__}, not {type(value).__name__}")
+    used = used_bins(bins, mask)
+    bins._require_frame("the template", template.bins)
+    checks.require_memory(5e3 * used.sum(), "This response", "Use larger bins, or mask some.")
+    return used, float(checks.positive("accuracy", accuracy))

@@ -1,0 +1,50 @@
+"""Collecting weighted values of ε into μ."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import _checks as checks
+from ..likelihood.nodes import coarsen, share_between_nodes
+
+TOLERANCE = 1e-3  # of Response.coarsened, at accuracy 1
+
+
+class Histogram:
+    """Mass on ε nodes for each row. Each value is shared between the nodes around it.
+
+    Without ``eps`` the nodes are a fine geometric grid below ``bound``, thinned at the end to
+    those that matter.
+    """
+
+    def __init__(self, n_rows: int, bound: float, eps: Any, accuracy: float) -> None:
+        self._tolerance = TOLERANCE / accuracy**2 if eps is None else None
+        if eps is None:
+            if bound <= 0:
+                raise ValueError(
+                    "the exposure or effective area is zero wherever there are sources"
+                )
+            depth = np.append(np.arange(0, 11.5, 0.04 / accuracy), np.arange(12.0, 19))
+            self._nodes = bound * np.exp(-depth[::-1])
+        else:
+            self._nodes = np.unique(checks.positive("eps", eps, "node"))
+        checks.require_memory(
+            16 * n_rows * self._nodes.size, "This response", "Use larger bins, or mask some."
+        )
+        self._mass = np.zeros((n_rows, self._nodes.size + 1))  # column 0 is ε = 0
+
+    def add(self, rows: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
+        if values.max(initial=0) > self._nodes[-1] * (1 + 1e-9):
+            raise ValueError(f"eps ends at {self._nodes[-1]:g}, but ε reaches {values.max():g}")
+        upper, share = share_between_nodes(values, self._nodes)
+        share = np.minimum(share, 1.0)
+        cells = rows * self._mass.shape[1] + upper
+        np.add.at(self._mass.reshape(-1), cells, weights * (1 - share))
+        np.add.at(self._mass.reshape(-1), cells + 1, weights * share)
+
+    def result(self) -> tuple[np.ndarray, np.ndarray]:
+        """``eps`` and ``mu``."""
+        if self._tolerance is None:
+            return self._nodes, self._mass[:, 1:]
+        eps, mu = coarsen(np.append(0.0, self._nodes), self._mass, self._tolerance)
+        return eps, mu

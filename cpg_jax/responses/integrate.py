@@ -1,0 +1,125 @@
+"""ε for every source and bin: the PSF and efficiency integrated over the bin."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from tqdm.auto import tqdm
+
+from .._checks import n_cores
+from ..instrument.instrument import Instrument, View
+from ..sky.bins import Bins
+from ..sky.template import Template
+from .sources import REACH, Batch, psf_points, source_batches
+
+_SAMPLED_POINTS = 4  # random photons for each quadrature point that they replace
+_MAX_WORK = 1e11
+
+# For sources at some points: the photons per unit flux that each view gets from each.
+Photons = Callable[[list[View], np.ndarray], list[np.ndarray]]
+
+
+def kappas(views: list[View], points: np.ndarray) -> list[np.ndarray]:
+    """κ in each view."""
+    return [view.kappa(points, *view.detector(points)) for view in views]
+
+
+@dataclass(frozen=True)
+class Integration:
+    """A sweep over a template's sources, a batch at a time so that memory stays bounded.
+
+    With a ``seed`` it is the paper's Algorithm 1: random sources and random photons. Without,
+    both follow quadrature rules.
+    """
+
+    views: list[View]
+    bins: Bins
+    batches: list[Batch]
+    n_points: int
+    seed: int | None
+    photons: Photons = kappas
+    detected_only: bool = True
+
+    @classmethod
+    def plan(
+        cls,
+        instrument: Instrument,
+        bins: Bins,
+        used: np.ndarray,
+        template: Template,
+        accuracy: float,
+        seed: int | None,
+    ) -> "Integration":
+        n_points = psf_points(instrument.psf, bins, used, accuracy)
+        batches = source_batches(template, instrument.psf, bins, used, n_points, accuracy)
+        if not batches:
+            raise ValueError("the template is zero everywhere within the PSF's reach of the bins")
+        if seed is not None and n_points > 1:
+            n_points *= _SAMPLED_POINTS
+        work = n_points * sum(batch.pixels.size * batch.per_pixel for batch in batches)
+        if work > _MAX_WORK:
+            raise ValueError(
+                f"this response needs {work:.0e} PSF evaluations, over the limit of "
+                f"{_MAX_WORK:.0e}: use larger bins, a coarser template or a lower accuracy"
+            )
+        return cls(instrument._views(bins), bins, batches, n_points, seed)
+
+    def _nodes(self, i: int) -> tuple[tuple[np.ndarray, ...], np.random.Generator | None]:
+        rng = None if self.seed is None else np.random.default_rng([self.seed, i])
+        return self.batches[i].nodes(rng), rng
+
+    def bound(self) -> float:
+        """The most photons per unit flux that any source sends."""
+        return max(
+            np.sum(self.photons(self.views, self._nodes(i)[0][0]), axis=0).max(initial=0)
+            for i in range(len(self.batches))
+        )
+
+    def sweep(self, label: str, progress: bool) -> Iterator[tuple[np.ndarray, sparse.csr_array]]:
+        """Each batch's source weights, and ε as a sparse (source, bin) matrix."""
+        n_batches = len(self.batches)
+        bar = tqdm(total=n_batches, desc=label, disable=not progress, leave=False, delay=1)
+        with ThreadPoolExecutor(min(n_cores(), 8)) as pool, bar:
+            for start in range(0, n_batches, 32):
+                for result in pool.map(self._batch, range(start, min(start + 32, n_batches))):
+                    yield result
+                    bar.update()
+
+    def _batch(self, i: int) -> tuple[np.ndarray, sparse.csr_array]:
+        (points, weights, turns), rng = self._nodes(i)
+        step = max(2**16 // self.n_points, 1)  # small enough to stay in the cache
+        parts = [
+            self._eps(points[:, start : start + step], turns[start : start + step], rng)
+            for start in range(0, weights.size, step)
+        ]
+        return weights, sparse.vstack([sparse.csr_array((0, self.bins.n_bins)), *parts], "csr")
+
+    def _eps(
+        self, points: np.ndarray, turns: np.ndarray, rng: np.random.Generator | None
+    ) -> sparse.csr_array:
+        psf = self.views[0].instrument.psf
+        reach = psf.containment(REACH) if self.detected_only else np.inf
+        sources, landings, values = [np.zeros(0, int)], [np.zeros(0, int)], [np.zeros(0)]
+        for view, photons in zip(self.views, self.photons(self.views, points), strict=True):
+            x, y = view.detector(points)
+            seen = np.flatnonzero((photons > 0) & (view.outside(x, y) <= reach))
+            if seen.size == 0:
+                continue
+            x, y = x[seen], y[seen]
+            if rng is None:
+                dx, dy, shares = psf._rule(x, y, turns[seen], self.n_points)
+            else:
+                offsets = psf._sample(rng, x.repeat(self.n_points), y.repeat(self.n_points))
+                dx, dy = (a.reshape(seen.size, -1) for a in offsets)
+                shares = np.full(dx.shape, 1 / self.n_points)
+            landed, efficiency = view.land(points[:, seen, None], x[:, None], y[:, None], dx, dy)
+            value = photons[seen, None] * shares * (efficiency if self.detected_only else 1.0)
+            landing = self.bins._locate(landed)
+            kept = (landing >= 0) & (value > 0)
+            sources.append(seen.repeat(kept.sum(axis=1)))
+            landings.append(landing[kept])
+            values.append(value[kept])
+        entries = np.concatenate(values), (np.concatenate(sources), np.concatenate(landings))
+        return sparse.csr_array(entries, shape=(turns.size, self.bins.n_bins))

@@ -1,0 +1,46 @@
+"""A response that knows where it came from."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from ..instrument.instrument import Instrument
+from ..likelihood.response import Response
+from ..sky.bins import Bins
+from ..sky.template import Template
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a response was built from. The instrument and template are not kept in files."""
+
+    bins: Bins
+    mask: np.ndarray
+    template_share: np.ndarray  # T_B, flat
+    spill: float  # the chance that two of a source's photons land in different bins
+    method: str
+    instrument: Instrument | None = None
+    template: Template | None = None
+
+
+class SkyResponse(Response):
+    """A ``Response`` with its geometry, which gives fits their intensities and calibration."""
+
+    _static = ("origin",)
+    origin: Origin
+
+    @classmethod
+    def of(cls, eps: np.ndarray, mu: np.ndarray, origin: Origin) -> Self:
+        return cls._unchecked(**Response(eps, mu).__dict__, origin=origin)
+
+    @property
+    def bins(self) -> Bins:
+        return self.origin.bins
+
+    @property
+    def mask(self) -> np.ndarray:  # type: ignore[override]
+        return self.origin.mask
+
+    def coarsened(self, tolerance: float = 1e-3) -> Self:
+        return self._replace(**super().coarsened(tolerance).__dict__)

@@ -1,0 +1,94 @@
+"""Source positions and weights that integrate over a template."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..instrument.psf import PSF
+from ..sky.bins import Bins, lattice
+from ..sky.template import Template
+
+REACH = 1 - 1e-4  # sources farther away than this containment radius are left out
+_LEAST_WORK = 2.5e7  # PSF points in all; small images get more sources for it
+
+
+@dataclass(frozen=True)
+class Batch:
+    """``per_pixel`` sources in each of some of a template's pixels."""
+
+    template: Template
+    pixels: np.ndarray
+    per_pixel: int
+
+    def nodes(self, rng: np.random.Generator | None = None) -> tuple[np.ndarray, ...]:
+        """Positions (on a lattice, or random), weights, and a turn of the PSF's rule for each."""
+        u, v = (
+            lattice(self.per_pixel)
+            if rng is None
+            else rng.random((2, self.pixels.size, self.per_pixel))
+        )
+        points = self.template.bins._place(self.pixels[:, None], u, v)
+        density = self.template._density(points)
+        total = density.sum(axis=1, keepdims=True)
+        weights = self.template._mass[self.pixels, None] * density / np.where(total > 0, total, 1)
+        # Every pixel uses the same turns, so a uniform template gives an even mean count.
+        turns = np.broadcast_to((np.arange(self.per_pixel) * np.sqrt(2) + 0.5) % 1, weights.shape)
+        kept = weights > 0
+        return points[:, kept], weights[kept], turns[kept]
+
+
+def psf_points(psf: PSF, bins: Bins, used: np.ndarray, accuracy: float) -> int:
+    """Enough quadrature points that each bin under the PSF's core holds some tens of them."""
+    half = psf.containment(0.5)
+    if half == 0 and psf.containment(REACH) == 0:
+        return 1
+    return int(accuracy * max(256, 150 * np.pi * half**2 / _bin_area(bins, used)))
+
+
+def _bin_area(bins: Bins, used: np.ndarray) -> float:
+    areas = bins.areas.reshape(-1)[used]
+    return float(np.quantile(areas[areas > 0], 0.1))
+
+
+def source_batches(
+    template: Template, psf: PSF, bins: Bins, used: np.ndarray, n_points: int, accuracy: float
+) -> list[Batch]:
+    """Sources that resolve the PSF and the bins, and thin out where only wings reach the image."""
+    bins._require_frame("the template", template.bins)
+    pixels, owner = bins._pixels
+    targets = np.flatnonzero((owner >= 0) & used[owner])
+    cells = np.flatnonzero(template._mass)
+    _, distance = pixels._nearest(template.bins._centers[:, cells], targets)
+    margin = pixels._radii(targets[:: targets.size // 20_000 + 1]).max()
+    reach = psf.containment(REACH)
+    near = distance <= reach + margin + 10 * np.sqrt(template.bins.areas.max())  # a cheap first cut
+    cells = cells[near]
+    gap = distance[near] - margin - template.bins._radii(cells)
+    cells, gap = cells[gap <= reach], gap[gap <= reach]
+    if cells.size == 0:
+        return []
+
+    area = _bin_area(bins, used)
+    spacing_squared = max((0.4 * psf.containment(0.5)) ** 2, area / 370)
+    by_area = template.bins.areas.reshape(-1)[cells] / spacing_squared
+    thinning = np.select([gap > psf.containment(0.999), gap > psf.containment(0.99)], [64, 8], 1)
+    mass = template._mass[cells] / thinning
+    by_mass = min(_LEAST_WORK * accuracy / n_points, 2e6) * mass / mass.sum()
+    wanted = np.minimum(accuracy * np.maximum(by_area / thinning, by_mass), 2e6)
+    return list(_batches(template, cells, wanted, n_points))
+
+
+def _batches(
+    template: Template, cells: np.ndarray, wanted: np.ndarray, n_points: int
+) -> Iterator[Batch]:
+    size = 0
+    while cells.size:
+        size = lattice(size + 1)[0].size
+        done = wanted <= 1.15 * size
+        step = max(2**18 // (size * n_points), 1)
+        members = cells[done]
+        yield from (
+            Batch(template, members[i : i + step], size) for i in range(0, members.size, step)
+        )
+        cells, wanted = cells[~done], wanted[~done]

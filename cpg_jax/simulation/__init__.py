@@ -1,0 +1,1 @@
+"""Images made photon by photon, with none of the response builders' integration."""

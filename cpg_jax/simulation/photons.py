@@ -1,0 +1,194 @@
+"""The photon simulator."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import numpy as np
+
+from .. import _checks as checks
+from ..instrument.instrument import Instrument, View
+from ..sky.bins import Bins
+from ..sky.template import Template
+from ..sources.base import SourceCounts
+
+MAX_CATALOGUE = 2_000_000  # larger populations list only the sources that may be seen
+MAX_PHOTONS = 2e9
+_CHUNK = 2**19
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    """The true sources of one population: positions in degrees, fluxes, and counts in the image.
+
+    If ``complete`` is false the population was too numerous to list, and faint sources that sent
+    no photon are left out.
+    """
+
+    x: np.ndarray
+    y: np.ndarray
+    flux: np.ndarray
+    counts: np.ndarray
+    complete: bool
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """An image of ``counts``, shaped like the bins, and a catalogue for each population."""
+
+    counts: np.ndarray
+    catalogues: tuple[Catalogue, ...]
+
+
+@jax.jit
+def _sizes(population: SourceCounts, threshold: Any) -> tuple[Any, ...]:
+    faint_flux = population._moment(1, 0.0, threshold)
+    return population.n_sources, population.n_above(threshold), faint_flux
+
+
+@jax.jit
+def _fluxes(population: SourceCounts, u: Any, faint: Any, threshold: Any) -> Any:
+    return jax.numpy.where(
+        faint,
+        population._quantile(u, 1, 0.0, threshold),
+        population._quantile(u, 0, threshold, np.inf),
+    )
+
+
+class Camera:
+    """Sends one template's photons through an instrument into bins.
+
+    A source emits photons as if κ had its largest value, ``ceiling``, and each goes to a pointing
+    or is lost according to the true κ there.
+    """
+
+    def __init__(self, instrument: Instrument, bins: Bins, template: Template) -> None:
+        bins._require_frame("the template", template.bins)
+        self.bins, self.template = bins, template
+        self.views: list[View] = instrument._views(bins)
+        probes = template._draw(np.random.default_rng(0), 20_000)
+        self.ceiling = max(1.05 * self._kappas(probes).sum(axis=0).max(), 1e-300)
+
+    def _kappas(self, points: np.ndarray) -> np.ndarray:
+        return np.array([view.kappa(points, *view.detector(points)) for view in self.views])
+
+    def _positions(
+        self, rng: np.random.Generator, n: int, ceiling: float
+    ) -> tuple[np.ndarray, np.ndarray, float]:
+        """Sources, their κ over the ceiling, and a higher ceiling to start again with if needed."""
+        points = self.template._draw(rng, n)
+        kappas = self._kappas(points)
+        highest = kappas.sum(axis=0).max(initial=0)
+        return points, kappas / ceiling, 1.5 * highest if highest > ceiling else 0.0
+
+    def _expose(
+        self, rng: np.random.Generator, points: np.ndarray, chances: np.ndarray, emitted: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The counts in each bin and from each source."""
+        image, per_source = np.zeros(self.bins.n_bins, int), np.zeros(emitted.size, int)
+        left = np.ones(emitted.size)
+        for view, chance in zip(self.views, chances, strict=True):
+            sent = rng.binomial(emitted, np.minimum(chance / np.maximum(left, 1e-300), 1.0))
+            emitted, left = emitted - sent, left - chance
+            x, y = view.detector(points)
+            ends = np.cumsum(sent)
+            for start in range(0, sent.sum(), _CHUNK):
+                photons = np.arange(start, min(start + _CHUNK, ends[-1]))
+                source = np.searchsorted(ends, photons, side="right")
+                offsets = view.instrument.psf._sample(rng, x[source], y[source])
+                landed, efficiency = view.land(points[:, source], x[source], y[source], *offsets)
+                landing = self.bins._locate(landed)
+                counted = (landing >= 0) & (rng.random(source.size) < efficiency)
+                image += np.bincount(landing[counted], minlength=image.size)
+                per_source += np.bincount(source[counted], minlength=per_source.size)
+        return image, per_source
+
+    def diffuse(self, rng: np.random.Generator, flux: float, ceiling: float = 0.0) -> np.ndarray:
+        """Counts from diffuse emission, in which every photon has its own position."""
+        ceiling = ceiling or self.ceiling
+        total = rng.poisson(_affordable(flux * self.template._total * ceiling))
+        image = np.zeros(self.bins.n_bins, int)
+        for start in range(0, total, _CHUNK):
+            points, chances, higher = self._positions(rng, min(_CHUNK, total - start), ceiling)
+            if higher:
+                return self.diffuse(rng, flux, higher)
+            image += self._expose(rng, points, chances, np.ones(points.shape[1], int))[0]
+        return image
+
+    def population(
+        self,
+        rng: np.random.Generator,
+        population: SourceCounts,
+        limit: float,
+        weight: float = 1.0,
+        ceiling: float = 0.0,
+    ) -> tuple[np.ndarray, Catalogue]:
+        """Counts from point sources, all drawn if there are at most ``limit`` of them.
+
+        Otherwise those expecting under one photon are drawn by flux, one for each photon, and
+        kept if that photon is their first, which is exact for any N. ``weight`` multiplies N.
+        """
+        ceiling = ceiling or self.ceiling
+        sizes = np.array(_sizes(population, 1 / ceiling)) * self.template._total * weight
+        complete = bool(sizes[0] <= limit)
+        means = [sizes[0], 0] if complete else [sizes[1], sizes[2] * ceiling]
+        checks.require_memory(200 * sum(means), "This simulation", "Lower the flux or exposure.")
+        faint = np.repeat([False, True], rng.poisson(means))
+        padding = 0, max(256, 4 ** ((faint.size.bit_length() + 1) // 2)) - faint.size  # few shapes
+        u, threshold = np.pad(1 - rng.random(faint.size), padding), 0.0 if complete else 1 / ceiling
+        flux = np.asarray(_fluxes(population, u, np.pad(faint, padding), threshold))[: faint.size]
+        time = rng.random(faint.size) * faint
+        kept = rng.random(faint.size) < np.exp(-flux * ceiling * time)
+        flux, faint, time = flux[kept], faint[kept], time[kept]
+
+        points, chances, higher = self._positions(rng, flux.size, ceiling)
+        if higher:
+            return self.population(rng, population, limit, weight, higher)
+        _affordable(flux @ chances.sum(axis=0) * ceiling)
+        emitted = faint + rng.poisson(np.minimum(flux * ceiling * (1 - time), 1e18))
+        image, counts = self._expose(rng, points, chances, emitted)
+        return image, Catalogue(*self.bins._space.coordinates(points), flux, counts, complete)
+
+
+def _affordable(photons: float) -> float:
+    if photons > MAX_PHOTONS:
+        raise ValueError(
+            f"the simulation needs {photons:.1e} photons, over the limit of {MAX_PHOTONS:.0e}: "
+            "check the flux units, or lower the flux or the exposure"
+        )
+    return photons
+
+
+def simulate(
+    instrument: Instrument,
+    bins: Bins,
+    populations: Sequence[tuple[SourceCounts, Template]] = (),
+    *,
+    diffuse: Sequence[tuple[float, Template]] = (),
+    rate: Any = 0.0,
+    seed: Any = 0,
+) -> Simulation:
+    """Simulate an image, photon by photon.
+
+    Args:
+        populations: a (source-count function, template) pair for each population.
+        diffuse: a (total flux, template) pair for each diffuse emitter seen through the optics.
+        rate: mean counts per bin that bypass the optics, such as a scaled ``background_map``.
+        seed: a whole number or a NumPy generator. One seed gives one image.
+    """
+    checks.require_x64()
+    rng = np.random.default_rng(seed)
+    rate = checks.non_negative("rate", rate)
+    rate = bins._shaped("rate", rate) if rate.ndim else np.full(bins.shape, rate)
+    counts, catalogues = rng.poisson(rate.reshape(-1)), []
+    for population, template in populations:
+        image, catalogue = Camera(instrument, bins, template).population(
+            rng, population, MAX_CATALOGUE
+        )
+        counts += image
+        catalogues.append(catalogue)
+    for flux, template in diffuse:
+        flux = float(checks.non_negative("a diffuse flux", flux))
+        counts += Camera(instrument, bins, template).diffuse(rng, flux)
+    return Simulation(counts.reshape(bins.shape), tuple(catalogues))

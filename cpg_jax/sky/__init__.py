@@ -1,0 +1,1 @@
+"""Where things are: bins, masks, maps and templates. Angles are in degrees."""

@@ -1,0 +1,170 @@
+"""Bins in rows and columns: a flat grid, or an image with a FITS WCS."""
+
+import math
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+from astropy.wcs import WCS
+
+from .._checks import as_floats, whole_number
+from .bins import Bins
+from .spaces import SPHERE
+from .units import angle, position
+
+
+class Grid(Bins):
+    """Bins of ``shape`` (rows, columns). Pixel coordinates run from 0 to n along each edge."""
+
+    def _set_grid(self, shape: Any) -> None:
+        sides = (shape, shape) if np.ndim(shape) == 0 else tuple(shape)
+        if len(sides) != 2:
+            raise ValueError(f"shape must be (rows, columns), not {shape!r}")
+        self._set_shape(tuple(whole_number("shape", side) for side in sides))
+
+    def _to_pixel(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        raise NotImplementedError
+
+    def _from_pixel(self, column: np.ndarray, row: np.ndarray) -> np.ndarray:
+        raise NotImplementedError
+
+    def _regridded(self, start: int, step: int, shape: tuple[int, int]) -> Self:
+        """A grid whose corner is at pixel (start, start), with bins ``step`` pixels wide."""
+        raise NotImplementedError
+
+    def _locate(self, points: np.ndarray) -> np.ndarray:
+        column, row = map(np.floor, self._to_pixel(points))
+        inside = (column >= 0) & (column < self.shape[1]) & (row >= 0) & (row < self.shape[0])
+        return np.where(inside, row * self.shape[1] + column, -1).astype(int)
+
+    def _locate_nearest(self, points: np.ndarray) -> np.ndarray:
+        column, row = (np.nan_to_num(a).clip(-1, 1e9).astype(int) for a in self._to_pixel(points))
+        return np.ravel_multi_index((row, column), self.shape, mode="clip")
+
+    def _place(self, bins: np.ndarray, u: Any, v: Any) -> np.ndarray:
+        row, column = np.divmod(bins, self.shape[1])
+        return self._from_pixel(*np.broadcast_arrays(column + u, row + v))
+
+    def padded(self, margin: Any) -> Self:
+        """These bins and enough more to reach ``margin`` degrees past every edge."""
+        middle = self._from_pixel(*(np.vstack(self.shape[::-1]) / 2 + [[0, 1, 0], [0, 0, 1]]))
+        side = self._space.arc(np.linalg.norm(middle[:, 1:] - middle[:, :1], axis=0)).min()
+        extra = max(math.ceil(angle("margin", margin) / side - 1e-6), 0)
+        return self._regridded(-extra, 1, (self.shape[0] + 2 * extra, self.shape[1] + 2 * extra))
+
+    def rebinned(self, factor: int) -> Self:
+        """Bins of ``factor`` × ``factor`` of these. ``rebin`` sums a map to match."""
+        factor = whole_number("factor", factor)
+        if self.shape[0] % factor or self.shape[1] % factor:
+            raise ValueError(f"the factor {factor} does not divide the shape {self.shape}")
+        return self._regridded(0, factor, (self.shape[0] // factor, self.shape[1] // factor))
+
+    def rebin(self, values: Any, factor: int) -> np.ndarray:
+        """A map on these bins, summed into ``rebinned(factor)``."""
+        rows, columns = self.rebinned(factor).shape
+        values = self._shaped("values", as_floats("values", values))
+        return values.reshape(rows, factor, columns, factor).sum(axis=(1, 3))
+
+
+class FlatBins(Grid):
+    """Square bins on a flat field, with x growing along columns and y along rows.
+
+    Args:
+        shape: (rows, columns), or one number for both.
+        bin_size: a bin's side, in degrees.
+        center: the (x, y) of the middle of the grid, in degrees.
+    """
+
+    def __init__(self, shape: Any, bin_size: Any, center: Any = (0.0, 0.0)) -> None:
+        self._set_grid(shape)
+        self.bin_size = angle("bin_size", bin_size, positive=True)
+        self.center = position("center", center)
+        self._corner = np.array(self.center) - np.array(self.shape[::-1]) * self.bin_size / 2
+
+    def _to_pixel(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        column, row = ((points[i] - self._corner[i]) / self.bin_size for i in range(2))
+        return column, row
+
+    def _from_pixel(self, column: np.ndarray, row: np.ndarray) -> np.ndarray:
+        return np.stack([self._corner[i] + a * self.bin_size for i, a in enumerate((column, row))])
+
+    def _regridded(self, start: int, step: int, shape: tuple[int, int]) -> Self:
+        return type(self)(shape, self.bin_size * step, self.center)  # always about the middle
+
+    def _description(self) -> dict[str, Any]:
+        return {
+            "kind": "flat",
+            "shape": self.shape,
+            "bin_size": self.bin_size,
+            "center": self.center,
+        }
+
+    @property
+    def areas(self) -> np.ndarray:
+        """Each bin's solid angle in square degrees."""
+        return np.full(self.shape, self.bin_size**2)
+
+
+class WCSBins(Grid):
+    """The pixels of a FITS image.
+
+    Args:
+        wcs: an ``astropy.wcs.WCS`` with celestial axes.
+        shape: (rows, columns).
+    """
+
+    def __init__(self, wcs: WCS, shape: Any) -> None:
+        if not isinstance(wcs, WCS) or not wcs.has_celestial:
+            raise ValueError("wcs must be an astropy WCS with celestial axes")
+        self._set_grid(shape)
+        self.wcs = wcs.celestial.deepcopy()
+        self.wcs.wcs.set()
+        axis = self.wcs.wcs.lngtyp.strip()
+        self.frame = {"GLON": "galactic", "RA": "equatorial", "ELON": "ecliptic"}.get(axis, axis)
+        if axis == "RA" and self.wcs.wcs.radesys.startswith("FK4"):
+            self.frame = "fk4"  # B1950, most of a degree from today's equatorial frame
+        self._order = slice(None, None, 1 if self.wcs.wcs.lng == 0 else -1)
+
+    def _to_pixel(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        wcs = self.wcs.deepcopy()  # wcslib is not safe to share between threads
+        world = SPHERE.coordinates(points)[self._order]
+        column, row = wcs.all_world2pix(*world, 0, quiet=True)
+        return column + 0.5, row + 0.5
+
+    def _from_pixel(self, column: np.ndarray, row: np.ndarray) -> np.ndarray:
+        world = self.wcs.deepcopy().all_pix2world(column - 0.5, row - 0.5, 0)
+        return SPHERE.embed(*world[self._order])
+
+    def _regridded(self, start: int, step: int, shape: tuple[int, int]) -> Self:
+        if self.wcs.has_distortion:
+            raise ValueError("a WCS with distortion terms cannot be rebinned or padded")
+        wcs = self.wcs.deepcopy()
+        wcs.wcs.crpix = (wcs.wcs.crpix - 0.5 - start) / step + 0.5
+        if wcs.wcs.has_cd():
+            wcs.wcs.cd = wcs.wcs.cd * step
+        else:
+            wcs.wcs.cdelt = wcs.wcs.cdelt * step
+        return type(self)(wcs, shape)
+
+    def _description(self) -> dict[str, Any]:
+        return {"kind": "wcs", "shape": self.shape, "header": self.wcs.to_header_string(relax=True)}
+
+    def _difference(self, other: Bins) -> str:
+        if not isinstance(other, WCSBins) or other.shape != self.shape:
+            return super()._difference(other)
+        if other.frame != self.frame:
+            return f"its WCS is {other.frame}, not {self.frame}"
+        probes = np.meshgrid(*(np.linspace(0, side, 7) for side in self.shape[::-1]))
+        shift = np.nanmax(abs(np.array(other._to_pixel(self._from_pixel(*probes))) - probes))
+        return "" if shift < 1e-2 else f"its WCS differs, by up to {shift:.3g} pixels"
+
+    @cached_property
+    def areas(self) -> np.ndarray:
+        """Each bin's solid angle in square degrees; zero off the sky."""
+        bins, nodes = np.arange(self.n_bins), 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+        total = np.zeros(self.n_bins)
+        for u, v in zip(np.repeat(nodes, 2), np.tile(nodes, 2), strict=True):
+            here = self._place(bins, u, v)
+            du, dv = self._place(bins, u + 1e-3, v) - here, self._place(bins, u, v + 1e-3) - here
+            total += np.linalg.norm(np.cross(du, dv, axis=0), axis=0) / 4e-6
+        return np.nan_to_num(total * np.degrees(1.0) ** 2).reshape(self.shape)

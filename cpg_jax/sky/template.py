@@ -1,0 +1,83 @@
+"""The spatial distribution T(x) of a population or of diffuse emission."""
+
+from typing import Any
+
+import numpy as np
+
+from .._checks import as_floats, non_negative
+from .bins import Bins, lattice
+from .maps import Field, SkyMap
+
+
+class Template:
+    """Where the sources are. It should reach past the image as far as the PSF does.
+
+    Args:
+        values: a map of the share of sources in each of ``bins``, within which they are
+            uniform; or ``function(x, y)`` giving sources per square degree, for structure at any
+            scale; or a number, for a uniform density.
+        bins: the template's extent, and a map's pixels, which need not be the image's bins.
+            ``image_bins.padded(margin)`` is often right. A ``SkyMap`` brings its own.
+        normalize: scale the template to sum to one, so that N and the total flux refer to its
+            whole extent. If false they are per unit of the template as given, as in NPTFit.
+    """
+
+    def __init__(self, values: Any, bins: Bins | None = None, normalize: bool = True) -> None:
+        name = "template"
+        if isinstance(values, SkyMap):
+            name, bins, values = f"template {values.name}", bins or values._bins, values.values
+        if not isinstance(bins, Bins):
+            raise TypeError("a template needs bins that give its extent")
+        self.bins, owner = bins._pixels
+        area = np.where(owner >= 0, self.bins.areas.reshape(-1), 0.0)
+        self._function = Field(name, values) if callable(values) else None
+        if self._function is not None:
+            mean, self._peak = self._survey()
+            mass = mean * area
+        elif np.ndim(values) == 0:
+            mass = non_negative(name, values) * area
+        else:
+            values = non_negative(name, bins._shaped(name, as_floats(name, values)), "pixel")
+            mass = values.reshape(-1)[owner] * area / np.maximum(bins.areas.ravel()[owner], 1e-300)
+        if not mass.any():
+            raise ValueError(f"{name} is zero everywhere")
+        self._mass = mass / mass.sum() if normalize else mass
+        self._cumulative = np.cumsum(self._mass)
+
+    def __repr__(self) -> str:
+        return f"Template(on {self.bins})"
+
+    @property
+    def _total(self) -> float:
+        return float(self._cumulative[-1])
+
+    def _density(self, points: np.ndarray) -> np.ndarray:
+        """Proportional, within one pixel, to the density of sources."""
+        values = 1.0 if self._function is None else self._function.at(points, self.bins._space)
+        return np.where(np.isfinite(points[0]), values, 0.0)
+
+    def _survey(self) -> tuple[np.ndarray, np.ndarray]:
+        """The function's mean and largest value in each pixel.
+
+        Pixels that hold much of the total are surveyed again, finely enough for a cusp.
+        """
+        mean, peak = np.zeros((2, self.bins.n_bins))
+        pixels = np.arange(self.bins.n_bins)
+        for budget in (2e6, 4e6):
+            u, v = lattice(np.clip(budget / max(pixels.size, 1), 5, 2e5))
+            for part in np.array_split(pixels, pixels.size * u.size // 2**20 + 1):
+                values = self._density(self.bins._place(part[:, None], u, v))
+                mean[part], peak[part] = values.mean(axis=1), values.max(axis=1)
+            pixels = np.flatnonzero(peak > 1e-3 * mean.sum())[:10_000]
+        return mean, peak
+
+    def _draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """Random source positions: a pixel by its mass, then a place in it by rejection."""
+        pixels = np.searchsorted(self._cumulative, rng.random(n) * self._total, side="right")
+        points = self.bins._place(pixels, *rng.random((2, n)))
+        waiting = np.arange(n if self._function else 0)
+        while waiting.size:
+            height = rng.random(waiting.size) * 1.5 * self._peak[pixels[waiting]]
+            waiting = waiting[height >= self._density(points[:, waiting])]
+            points[:, waiting] = self.bins._place(pixels[waiting], *rng.random((2, waiting.size)))
+        return points
