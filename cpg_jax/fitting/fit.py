@@ -52,9 +52,13 @@ def settings_for(method: str, given: dict[str, Any], n_parameters: int = 0) -> d
         raise ValueError(f"max_tree_depth must be at most 15, not {settings['max_tree_depth']}")
     n_draws = settings.get("draws", 0) * settings.get("chains", settings.get("walkers", 1))
     checks.require_memory(200 * n_draws * (n_parameters + 1), "This fit", "Ask for fewer draws.")
+    return settings
+
+
+def require_method(method: str) -> None:
+    """Fail early if the method's library is an extra that is not installed."""
     if method in ("emcee", "dynesty"):
         checks.import_extra(method)
-    return settings
 
 
 def check_seed(seed: Any) -> int:
@@ -92,6 +96,7 @@ def fit(
     if not isinstance(model, Model) or not model.parameters:
         raise ValueError("model must be a Model with at least one free parameter")
     settings, seed = settings_for(method, settings, len(model.parameters)), check_seed(seed)
+    require_method(method)
     if checkpoint is not None and method != "nuts":
         raise ValueError(f"only nuts keeps a checkpoint, not {method}")
     info = {"method": method, "seed": seed, "settings": dict(settings), "model": model.describe()}

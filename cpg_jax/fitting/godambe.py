@@ -24,13 +24,15 @@ def information(
     images cancels much of their noise.
     """
     compiled = model._density.compiled
-    if "scores" not in compiled:
+    if fresh := "scores" not in compiled:
         compiled["scores"] = jax.jit(jax.jacfwd(model._density.log_likelihood_bins))
 
+    # One layout with room for every image is one compilation. A model that is calibrated again
+    # keeps to the few layouts that with_counts shares.
     likelihoods = []
     for i, dataset in enumerate(model._datasets):
         like, counts = dataset.arrays.likelihood, np.array([image[i] for image in images])
-        if np.mean([fits(like._layout, row) for row in counts]) < 0.9:
+        if fresh and not all(fits(like._layout, row) for row in counts):
             like = like._with_room_for(counts, dataset.observed)
         likelihoods.append(like)
 

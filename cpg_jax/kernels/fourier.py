@@ -40,10 +40,10 @@ def _complex_exp(z: Array) -> Array:
     half_turns = jnp.round(z.imag / np.pi)
     angle = z.imag - half_turns * np.pi
     square = angle * angle
-    sine = cosine = jnp.zeros(())
+    sine = cosine = lax.full_like(square, 0)
     for m in range(10, -1, -1):
-        sine = sine * square + (-1) ** m / math.factorial(2 * m + 1)
-        cosine = cosine * square + (-1) ** m / math.factorial(2 * m)
+        sine = lax.add(lax.mul(sine, square), (-1) ** m / math.factorial(2 * m + 1))
+        cosine = lax.add(lax.mul(cosine, square), (-1) ** m / math.factorial(2 * m))
     size = jnp.exp(z.real) * (1 - 2 * (half_turns - 2 * jnp.floor(half_turns / 2)))
     return lax.complex(size * cosine, size * sine * angle)
 

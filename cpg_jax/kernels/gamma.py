@@ -33,7 +33,7 @@ def exprel(z: Array) -> Array:
     series = 1 + near / 8
     for order in range(7, 1, -1):
         series = 1 + series * near / order
-    return jnp.where(small, series, jnp.expm1(far) / far)
+    return jnp.where(small, series, (jnp.exp(far) - 1) / far)
 
 
 def power_integral(offset: ArrayLike, slope: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:

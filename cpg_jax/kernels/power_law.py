@@ -71,9 +71,13 @@ def _segments(log_w: Array, log_x: Array, indices: Array, scale: Array) -> list[
     x = jnp.exp(jnp.minimum(log_x, 300.0))
 
     pivot = jnp.clip(jnp.floor(n - 1 - jnp.exp(jnp.minimum(low, 10.0))), 1, last - 1).astype(int)
-    rows = jnp.stack([0 * pivot, pivot, pivot + 1, 0 * pivot + last])
-    offset = log_w[anchor, None] + (n - 1) * origin + row_offset[rows]
-    seeds = gamma_integral(offset, rows + 1 - n, low, high, rows == 0)
+    # Seeds: row 0 of each segment, two pivot rows if it has a faint end, the last if a bright one.
+    m = len(indices)
+    owner = np.concatenate([np.arange(m), np.arange(m - 1), np.arange(m - 1), np.arange(1, m)])
+    rows = jnp.concatenate([0 * pivot, pivot[:-1], pivot[:-1] + 1, 0 * pivot[1:] + last])
+    offset = (log_w[anchor, None] + (n - 1) * origin)[owner] + row_offset[rows]
+    seeds = gamma_integral(offset, rows + 1 - n[owner], low[owner], high[owner], rows == 0)
+    first, at_pivot, past_pivot, final = jnp.split(seeds, [m, 2 * m - 1, 3 * m - 2])
 
     ratio = jnp.exp(-jnp.diff(scale, prepend=0.0))[:, None]
 
@@ -91,8 +95,8 @@ def _segments(log_w: Array, log_x: Array, indices: Array, scale: Array) -> list[
 
     def outward(s: int, factor: Array, source: Array) -> Array:
         below = (j[:MAX_INDEX] > 0) & (j[:MAX_INDEX] < pivot[s])
-        down = backward(factor, source, below, pivot[s], seeds[1, s])
-        seed = jnp.where(j == pivot[s] + 1, seeds[2, s], 0.0)
+        down = backward(factor, source, below, pivot[s], at_pivot[s])
+        seed = jnp.where(j == pivot[s] + 1, past_pivot[s], 0.0)
         up = linear_recurrence(factor, jnp.where(j > pivot[s] + 1, source[:-1], seed))
         return up + jnp.pad(down, ((0, len(up) - len(down)), (0, 0)))
 
@@ -104,17 +108,17 @@ def _segments(log_w: Array, log_x: Array, indices: Array, scale: Array) -> list[
         if s == 0:
             part = outward(s, factor, flows[0])
         elif s == len(flows):
-            part = backward(factor, -flows[-1], inner, end, seeds[3, s])
+            part = backward(factor, -flows[-1], inner, end, final[s - 1])
         else:
             faint_end = log_w[s - 1] + (1 - indices[s]) * (log_x[s] - log_x[s - 1])
             source = flow(s, faint_end) - flows[s - 1]
             above = j > indices[s] + jnp.sqrt(x[s] * x[s - 1])
             part = jnp.where(
                 above,
-                backward(factor, source, above & inner, end, seeds[3, s]),
+                backward(factor, source, above & inner, end, final[s - 1]),
                 outward(s, jnp.where(above, 0.0, factor), source),
             )
-        parts.append(jnp.where(j == 0, seeds[0, s], part))
+        parts.append(jnp.where(j == 0, first[s], part))
     return parts
 
 

@@ -1,6 +1,7 @@
 """ln P(k) from the series coefficients: choice of solver, fallback and derivative rules."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,14 +11,34 @@ from jax import Array, lax
 from . import fourier, logsumexp, recursion
 from .tracing import traced_once
 
-RECURSION_LIMIT = 128  # on a CPU the recursion beats the transform for series up to this long
-_TILE = 16_384  # coefficients
+RECURSION_LIMIT = 192  # on a CPU the recursion beats the transform for series up to this long
+_TILE = 32_768  # coefficients
+
+
+def _settled(solve: Any, nu: Array, scale: Array, counts: Array) -> tuple[Array, ...]:
+    """``solve``, but a bin with no counts, or with nothing shining into it, needs no solver."""
+    log_ratio, ratios, trusted = solve(nu, scale, counts)
+    empty = counts == 0
+    known = empty | (nu[0] == 0)
+    return (
+        jnp.where(known, jnp.where(empty, 0.0, -jnp.inf), log_ratio),
+        jnp.where(known, empty & (np.arange(len(ratios))[:, None] == 0), ratios),
+        ~(trusted | known),
+    )
+
+
+def _put(wholes: tuple[Array, ...], pieces: tuple[Any, ...], start: Array) -> tuple[Array, ...]:
+    """Write results for some bins into those for all."""
+    return tuple(
+        lax.dynamic_update_slice_in_dim(whole, piece, start, -1)
+        for whole, piece in zip(wholes, pieces, strict=True)
+    )
 
 
 def _on_cpu(nu: Array, scale: Array, counts: Array) -> tuple[Array, ...]:
     """The quicker solver for this size, on a few bins at a time so as to stay in the cache."""
     size, n_bins = nu.shape
-    solve = recursion.solve if size <= RECURSION_LIMIT else fourier.solve
+    solve = partial(_settled, recursion.solve if size <= RECURSION_LIMIT else fourier.solve)
     n_tiles = min(round(nu.size / _TILE), n_bins)
     if n_tiles <= 1:
         return solve(nu, scale, counts)
@@ -25,13 +46,11 @@ def _on_cpu(nu: Array, scale: Array, counts: Array) -> tuple[Array, ...]:
 
     def tile(i: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
         # Slices are clamped, so the last tile overlaps the one before it.
-        part, k = (lax.dynamic_slice_in_dim(a, i * width, width, a.ndim - 1) for a in (nu, counts))
-        return tuple(
-            lax.dynamic_update_slice_in_dim(whole, piece, i * width, whole.ndim - 1)
-            for whole, piece in zip(results, solve(part, scale, k), strict=True)
-        )
+        part, k = (lax.dynamic_slice_in_dim(a, i * width, width, -1) for a in (nu, counts))
+        return _put(results, solve(part, scale, k), i * width)
 
-    return lax.fori_loop(0, n_tiles, tile, (nu[0], jnp.zeros_like(nu), counts < 0))
+    blank = jnp.zeros(n_bins), jnp.zeros((size, n_bins)), jnp.zeros(n_bins, bool)
+    return lax.fori_loop(0, n_tiles, tile, blank)
 
 
 @traced_once
@@ -40,27 +59,16 @@ def _guarded(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
 
     They are redone in a ``while_loop`` because, unlike ``cond``, it stays idle under ``vmap``.
     """
-    log_ratio, ratios, trusted = lax.platform_dependent(
-        nu, scale, counts, cpu=_on_cpu, default=fourier.solve
+
+    def redo(results: tuple[Array, ...]) -> tuple[Array, ...]:
+        b = jnp.argmax(results[2])
+        row, k = (lax.dynamic_slice_in_dim(a, b, 1, -1) for a in (nu, counts))
+        return _put(results, (*logsumexp.solve(row, scale, k), np.zeros(1, bool)), b)
+
+    results = lax.platform_dependent(
+        nu, scale, counts, cpu=_on_cpu, default=partial(_settled, fourier.solve)
     )
-
-    # A bin with no counts, or with nothing shining into it, needs no solver.
-    empty = counts == 0
-    settled = empty | (nu[0] == 0)
-    log_ratio = jnp.where(settled, jnp.where(empty, 0.0, -jnp.inf), log_ratio)
-    ratios = jnp.where(settled, empty & (np.arange(len(nu))[:, None] == 0), ratios)
-
-    def redo(state: tuple[Array, ...]) -> tuple[Array, ...]:
-        b = jnp.argmax(state[2])
-        column, k = (lax.dynamic_slice_in_dim(a, b, 1, a.ndim - 1) for a in (nu, counts))
-        pieces = *logsumexp.solve(column, scale, k), np.zeros(1, bool)
-        return tuple(
-            lax.dynamic_update_slice_in_dim(whole, piece, b, whole.ndim - 1)
-            for whole, piece in zip(state, pieces, strict=True)
-        )
-
-    state = log_ratio, ratios, ~(trusted | settled)
-    log_ratio, ratios, _ = lax.while_loop(lambda state: state[2].any(), redo, state)
+    log_ratio, ratios, _ = lax.while_loop(lambda results: results[2].any(), redo, results)
     return log_ratio, ratios
 
 
@@ -82,7 +90,7 @@ def _with_ratios_jvp(
     nu, scale, counts = primals
     d_nu = tangents[0]
     log_prob, ratios = _with_ratios(method, nu, scale, counts)
-    size = len(nu)
+    size = len(ratios)
     padded, padded_scale = jnp.pad(ratios, ((0, size), (0, 0))), jnp.pad(scale, (0, size))
 
     @jax.checkpoint
@@ -93,7 +101,7 @@ def _with_ratios_jvp(
 
     summed = lax.scan(
         lambda total, term: (total + shifted(*term), None),
-        jnp.zeros_like(nu),
+        jnp.zeros_like(ratios),
         (np.arange(size), d_nu),
     )[0]
     d_log_prob = (d_nu * ratios).sum(axis=0)

@@ -1,8 +1,12 @@
 """The Bell recursion by plain multiply-adds: the quickest route for small counts on a CPU."""
 
+import math
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from .logsumexp import MAX_LOG_RATIO
 
 BLOCK = 8  # steps taken in one pass over memory; the number of rows is a multiple of it
 
@@ -10,33 +14,45 @@ BLOCK = 8  # steps taken in one pass over memory; the number of rows is a multip
 def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
     """As ``logsumexp.solve``, and whether each bin stayed within floating-point range.
 
-    Every term is positive, so nothing cancels. Tilting ν_j by r^j keeps bins with a large mean
-    in range. A bin starts as many steps late as its count is short of the last row, so all
-    bins end together and P(k - j) is read off without a gather.
+    Every term is positive, so nothing cancels. If a mean is large enough to overflow the series,
+    ν_j is tilted by r^j. A bin starts as many steps late as its count is short of the last row,
+    so all bins end together and P(k - j) is read off without a gather.
     """
     size, n_bins = nu.shape
-    j = np.arange(size)[:, None]
-    log_r = -jnp.log(jnp.maximum(nu[1] / 100, 1.0))
-    tilt = jnp.exp(j * log_r + scale[:, None])
-    terms = jnp.pad(nu * tilt * j, ((0, BLOCK), (0, 0)))
+    j = np.arange(float(size))
+    largest_mean = math.exp((400 + math.lgamma(size)) / size)
+    log_r = -lax.log(lax.max(nu[1].max() / largest_mean, 1.0))
+    tilt = lax.exp(j * log_r + scale)
+    terms = lax.pad(nu * (tilt * j)[:, None], 0.0, ((0, BLOCK, 0), (0, 0, 0)))
     delay = size - 1.0 - counts
 
     def advance(state: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], Array]:
+        """Add the last block's contribution to all later steps, then solve the next block.
+
+        The block is carried between passes so that XLA stores it and does not recompute it.
+        """
         pending, block = state
-        pending = jnp.pad(pending[BLOCK:], ((0, BLOCK), (0, 0)))
+        pending = lax.pad(pending, 0.0, ((-BLOCK, BLOCK, 0), (0, 0, 0)))
         for v in range(BLOCK):
-            pending += terms[BLOCK - v : BLOCK - v + size] * block[v]
+            later = lax.slice_in_dim(terms, BLOCK - v, BLOCK - v + len(pending))
+            pending = lax.add(pending, lax.mul(later, lax.slice_in_dim(block, v, v + 1)))
+        near = [lax.index_in_dim(terms, u, keepdims=False) for u in range(BLOCK)]
+        step = first - delay
         rows: list[Array] = []
         for u in range(BLOCK):
-            m = first + u - delay
-            total = sum((terms[u - v] * rows[v] for v in range(u)), start=pending[u])
-            rows.append(lax.select(m > 0, total / lax.max(m, 1.0), (m == 0).astype(float)))
+            total, m = lax.index_in_dim(pending, u, keepdims=False), lax.add(step, float(u))
+            for v in range(u):
+                total = lax.add(total, lax.mul(near[u - v], rows[v]))
+            # Nothing is pending before a bin starts, and its first term is P(0) / P(0) = 1.
+            total = lax.add(total, lax.convert_element_type(lax.eq(m, 0.0), float))
+            rows.append(lax.div(total, lax.max(m, 1.0)))
         block = jnp.stack(rows)
         return (pending, block), block
 
-    start = jnp.zeros_like(tilt), jnp.zeros_like(tilt[:BLOCK])
-    blocks = lax.scan(advance, start, np.arange(0.0, size, BLOCK))[1]
-    series = blocks.reshape(size, n_bins)[::-1]
-    # The tilted series stays below about e^200, so these limits also bound the ratios.
-    trusted = (series[0] > 1e-150) & (series[0] < 1e150)
-    return jnp.log(series[0]) - counts * log_r, series * tilt / series[0], trusted
+    start = tuple(lax.full((n, n_bins), 0.0, float) for n in (max(size - BLOCK, BLOCK), BLOCK))
+    series = lax.rev(lax.scan(advance, start, j[::BLOCK])[1].reshape(size, n_bins), (0,))
+    at_count = series[0]
+    ratios = lax.min(series * tilt[:, None] * (1 / at_count), math.exp(MAX_LOG_RATIO))
+    # Terms that underflowed were below 1e-308 times the largest of the series, about e^400.
+    trusted = (at_count > 1e-110) & (at_count < 1e290)
+    return lax.log(at_count) - counts * log_r, ratios, trusted

@@ -11,12 +11,12 @@ Layout = tuple[tuple[int, int], ...]
 _SIZES = np.unique([8, 16, 24, 72, *(m << shift for m in (32, 40, 48) for shift in range(16))])
 
 # The cost model, in nanoseconds on a CPU. A group's fixed cost also stands for compiling it.
-_GROUP_COST = 400_000.0
-_GROUP_SHARE = 0.12
+_GROUP_COST = 500_000.0
+_GROUP_SHARE = 0.15
 
 
 def _bin_cost(size: np.ndarray) -> np.ndarray:
-    return size * np.where(size <= RECURSION_LIMIT, 12 + 0.25 * size, 42.0)
+    return size * np.where(size <= RECURSION_LIMIT, 16 + 0.17 * size, 48.0)
 
 
 def plan(counts: np.ndarray) -> Layout:

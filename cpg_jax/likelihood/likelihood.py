@@ -30,7 +30,7 @@ class _Group(Frozen):
     _leaves = ("bins", "counts", "weights")
     bins: Array
     counts: Array
-    weights: Array  # shape (columns of the table, bins)
+    weights: Array  # shape (bins, columns of the table)
 
 
 class Likelihood(Frozen):
@@ -110,7 +110,7 @@ class Likelihood(Frozen):
             if self._mesh is None or checks.is_traced(array):
                 return jnp.asarray(array)
             host = np.asarray(array)
-            sharding = NamedSharding(self._mesh, _split(host) if split else PartitionSpec())
+            sharding = NamedSharding(self._mesh, PartitionSpec(_AXIS) if split else PartitionSpec())
             return jax.make_array_from_callback(host.shape, sharding, lambda part: host[part])
 
         return jax.tree.map(place, tree)
@@ -126,7 +126,7 @@ class Likelihood(Frozen):
             group = _Group._unchecked(
                 bins=np.where(real, bins[members], -1.0),
                 counts=counts[members] * real,
-                weights=weights[members].T * real,
+                weights=weights[members] * real[:, None],
             )
             groups.append(self._place(group, split=True))
         return tuple(groups)
@@ -149,7 +149,7 @@ class Likelihood(Frozen):
             return self
         bins = np.concatenate([group.bins for group in self._groups]).astype(int)
         order = np.argsort(bins)[np.sum(bins < 0) :]
-        weights = np.concatenate([group.weights for group in self._groups], axis=1).T[order]
+        weights = np.concatenate([group.weights for group in self._groups])[order]
         bins = bins[order]
         checks.check_counts(
             "counts", counts, np.isin(np.arange(counts.size), bins).reshape(counts.shape)
@@ -231,7 +231,7 @@ class Likelihood(Frozen):
             evaluate = jax.shard_map(
                 evaluate,
                 mesh=self._mesh,
-                in_specs=(whole, whole, whole, jax.tree.map(_split, self._groups[0])),
+                in_specs=(whole, whole, whole, split),
                 out_specs=split,
                 check_vma=False,
             )
@@ -251,11 +251,6 @@ def _per_bin(like: Likelihood, populations: list[SourceCounts], rate: Array) -> 
     values = jnp.concatenate([jnp.zeros(0), *like._by_group(populations, rate)])
     bins = jnp.concatenate([jnp.zeros(0), *(group.bins for group in like._groups)])
     return values[jnp.argsort(jax.lax.stop_gradient(bins))[bins.size - like.n_bins :]]
-
-
-def _split(array: Any) -> PartitionSpec:
-    """Shard the last axis, which runs over bins."""
-    return PartitionSpec(*[None] * (array.ndim - 1), _AXIS)
 
 
 def _unmasked_bins(counts: Any, responses: list[Response], mask: Any) -> np.ndarray:

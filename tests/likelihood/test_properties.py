@@ -25,6 +25,7 @@ def test_probabilities_sum_to_one_with_the_closed_form_moments(law):
     (top, bottom), weight, flux = law.indices, law.amplitude * law.breaks[0], law.breaks[0]
     mean = 2.5 + MU @ EPS * weight * flux * (1 / (top - 2) + 1 / (2 - bottom))
     variance = mean + MU @ EPS**2 * weight * flux**2 * (1 / (top - 3) + 1 / (3 - bottom))
+    mean, variance = float(mean), float(variance)
     assert p.sum() == pytest.approx(1, abs=1e-11)
     assert p @ K == pytest.approx(mean, rel=1e-10)
     assert p @ (K - mean) ** 2 == pytest.approx(variance, rel=1e-8)

@@ -50,7 +50,7 @@ def test_hessian_matches_finite_differences():
 def test_gradient_of_a_gradient():
     like = cpg.Likelihood([9], [cpg.Response([1.0], [[1.0]])])
     first = jax.jit(jax.grad(lambda n: like.log_prob([cpg.SingleFlux(n, 2.0)])))
-    expected = (first(3.0001) - first(2.9999)) / 2e-4
+    expected = float(first(3.0001) - first(2.9999)) / 2e-4
     assert jax.jit(jax.grad(first))(3.0) == pytest.approx(expected, rel=1e-6)
 
 
@@ -118,7 +118,7 @@ def test_derivatives_at_zero_amplitude_and_zero_rate():
     for p, i, step in [([0, 1e-6, 3, 0, 2], 0, 1e-2), ([1e7, 1e-6, 3, 0, 0], 4, 1e-8)]:
         value, derivative = standard(np.array(p, float), like)
         moved = standard(p + step * np.eye(5)[i], like)[0]
-        assert derivative[i] == pytest.approx((moved - value) / step, rel=1e-4)
+        assert derivative[i] == pytest.approx(float(moved - value) / step, rel=1e-4)
 
 
 def test_negative_traced_mu_gives_minus_infinity():

@@ -1,0 +1,27 @@
+"""Finished steps of a long run, kept on disk so that it can resume."""
+
+import contextlib
+import json
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+
+class Journal:
+    """One JSON line for each step. A line cut short by a kill is ignored, and done again."""
+
+    def __init__(self, path: Path) -> None:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        self.path, self.entries = path, {}
+        for line in path.read_text().splitlines() if path.exists() else []:
+            with contextlib.suppress(ValueError):
+                self.entries.update(json.loads(line))
+
+    def entry(self, key: str, compute: Callable[..., Any], *arguments: Any) -> Any:
+        """The stored result for ``key``, computing it if there is none."""
+        if key not in self.entries:
+            line = json.dumps({key: compute(*arguments)})
+            with self.path.open("a") as file:
+                file.write(f"\n{line}")
+            self.entries.update(json.loads(line))
+        return self.entries[key]

@@ -1,0 +1,71 @@
+"""The ``cpg`` command."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from .._version import __version__
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="cpg",
+        description="Infer a population of point sources from an image of photon counts.",
+    )
+    parser.add_argument("--version", action="version", version=f"cpg_jax {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, purpose in {
+        "demo": "simulate a NuSTAR field and fit it",
+        "fit": "fit the model that a config describes",
+        "response": "build and save the responses of a config's components",
+        "simulate": "simulate an image at the [truth] of a config",
+    }.items():
+        command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
+        add = command.add_argument
+        if name == "demo":
+            add(
+                "--out",
+                type=Path,
+                metavar="DIR",
+                default=Path("cpg_demo"),
+                help="default: cpg_demo",
+            )
+        else:
+            add("config", type=Path, help="a TOML file")
+            add("--out", type=Path, metavar="DIR", required=True, help="the folder to write into")
+            add(
+                "--data-dir",
+                type=Path,
+                metavar="DIR",
+                help="where the config's relative paths start",
+            )
+        if name == "fit":
+            add(
+                "--method",
+                choices=["nuts", "map", "svi", "emcee", "dynesty"],
+                help="default: as in the config",
+            )
+        if name != "response":
+            add("--seed", type=int, metavar="N", help="default: as in the config, or 0")
+        add("--overwrite", action="store_true", help="replace an earlier result in DIR")
+        add("--quiet", action="store_true", help="show no progress")
+    return parser
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit status."""
+    args = _parser().parse_args(arguments)
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="replace")  # units hold characters that some consoles lack
+    try:
+        from . import commands  # slow to import, and --help does not need it
+
+        commands.run(args)
+    except (ValueError, OSError, MemoryError, ImportError) as error:
+        print(f"cpg: error: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        print("\ncpg: interrupted. A NUTS run goes on if you repeat the command.", file=sys.stderr)
+        return 130
+    return 0

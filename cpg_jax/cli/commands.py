@@ -1,0 +1,137 @@
+"""What each command does."""
+
+import contextlib
+import os
+import sys
+import warnings
+from argparse import Namespace
+from collections.abc import Callable
+
+import jax
+from astropy.table import Table
+
+from ..config.cache import cache_folder
+from ..config.config import Config
+from ..files.access import writing
+from ..files.maps import write_map
+from ..files.responses import save_response
+from ..fitting.calibrate import calibrate
+from ..fitting.checkpoint import OtherRunError
+from ..fitting.fit import check_seed, fit, require_method
+from ..fitting.result import Result
+from ..likelihood.response import Response
+from ..model.model import Model, ModelWarning
+from ..model.simulator import Simulator
+from . import demo
+from .output import claim, claim_fit, file_stem, run_checks, write_fit
+
+
+def run(args: Namespace) -> None:
+    jax.config.update("jax_enable_x64", True)
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        with contextlib.suppress(OSError):
+            (folder := cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
+            if os.access(folder, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(folder))
+    if getattr(args, "seed", None) is not None:
+        check_seed(args.seed)
+    with warnings.catch_warnings(category=ModelWarning, action="ignore"):  # results print them
+        {"demo": _demo, "fit": _fit, "response": _response, "simulate": _simulate}[args.command](
+            args
+        )
+
+
+def _logger(args: Namespace) -> Callable[[str], None]:
+    return lambda message: None if args.quiet else print(message, file=sys.stderr)
+
+
+def _resumable_fit(args: Namespace, model: Model, method: str, seed: int, settings: dict) -> Result:
+    checkpoint = args.out / "checkpoint.npz"
+    settings = {**settings, "seed": seed, "progress": not args.quiet}
+    if method == "nuts":
+        settings["checkpoint"] = checkpoint
+    resuming = method == "nuts" and checkpoint.exists()
+    _logger(args)(
+        f"Resuming from {checkpoint}" if resuming else f"Compiling, and fitting by {method}"
+    )
+    try:
+        return fit(model, method, **settings)
+    except OtherRunError as error:
+        if not args.overwrite:
+            raise ValueError(f"{error} (--overwrite does that)") from None
+        checkpoint.unlink()
+        return fit(model, method, **settings)
+
+
+def _demo(args: Namespace) -> None:
+    claim_fit(args.out, args.overwrite)
+    log, seed = _logger(args), args.seed or 0
+    log("Simulating a NuSTAR field and building its response")
+    model, truth, population = demo.field(seed, not args.quiet)
+    result = _resumable_fit(args, model, "nuts", seed, demo.SAMPLER)
+    log("Calibrating the intervals")
+    result = calibrate(result, progress=not args.quiet)
+    write_fit(args.out, result, truth, {"sources": population}, {})
+
+
+def _fit(args: Namespace) -> None:
+    config, log = Config(args.config, args.data_dir), _logger(args)
+    method = args.method or config.method
+    require_method(method)
+    claim_fit(args.out, args.overwrite)
+    model = config.model(log, not args.quiet)
+    if config.simulations:
+        Simulator(model._density, model._datasets).require_photons()
+    for message in model.warnings:
+        log(f"Warning: {message}")
+    seed = config.seed if args.seed is None else args.seed
+    result = _resumable_fit(args, model, method, seed, config.settings(method))
+    if config.simulations:
+        log("Calibrating the intervals")
+        result = calibrate(result, config.simulations, progress=not args.quiet)
+    checks = run_checks(result, not args.quiet) if config.checks else {}
+    write_fit(args.out, result, config.truth, {}, checks)
+
+
+def _response(args: Namespace) -> None:
+    config = Config(args.config, args.data_dir, counts_needed=False)
+    claim(args.out, [], args.overwrite)
+    responses = {
+        args.out / f"{file_stem(name)}{f'.{i}' if len(parts) > 1 else ''}.response.fits": part
+        for name, parts in config.templates(_logger(args), not args.quiet).items()
+        for i, part in enumerate(parts, start=1)
+        if isinstance(part, Response)
+    }
+    if not responses:
+        raise ValueError(
+            "the config has no population or diffuse component to build a response for"
+        )
+    claim(args.out, responses, args.overwrite)
+    for path, response in responses.items():
+        save_response(path, response, args.overwrite)
+        print(f"Wrote {path}")
+
+
+def _simulate(args: Namespace) -> None:
+    config = Config(args.config, args.data_dir, counts_needed=False)
+    if missing := [name for name in config.parameters if name not in config.truth]:
+        raise ValueError(f"[truth] needs a value for {', '.join(missing)}")
+    paths = [args.out / "counts.fits", args.out / "catalogue.fits"]
+    claim(args.out, paths, args.overwrite)
+    model = config.model(_logger(args), not args.quiet)
+    (simulation,) = model.simulate(config.truth, config.seed if args.seed is None else args.seed)
+    rows = [
+        (i, *source)
+        for i, c in enumerate(simulation.catalogues)
+        for source in zip(c.x, c.y, c.flux, c.counts, strict=True)
+    ]
+    table = Table(
+        rows=rows or None,
+        names=["POPULATION", "X", "Y", "FLUX", "COUNTS"],
+        dtype=[int, float, float, float, int],
+    )
+    table["X"].unit = table["Y"].unit = "deg"
+    with writing(paths[1], args.overwrite) as temporary:
+        table.write(temporary, format="fits")
+    write_map(paths[0], simulation.counts, config.data.bins, args.overwrite)
+    print(f"Wrote {simulation.counts.sum()} counts to {paths[0]}, and the sources to {paths[1]}")

@@ -1,0 +1,128 @@
+"""The files that a fit leaves in its folder."""
+
+import json
+import os
+from collections.abc import Iterable
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+from urllib.parse import quote
+
+import numpy as np
+
+from .. import plots
+from ..files.access import refuse_overwrite, writing
+from ..fitting.checks import predictive_histogram, quantile_residuals
+from ..fitting.halves import compare_halves
+from ..fitting.result import Result, plain
+from ..fitting.storage import save_result
+from ..model.derived import populations
+
+SUMMARY_FORMAT_VERSION = 1
+_OPTIONAL = (
+    "posterior.nc",
+    "traces.png",
+    "source_counts.png",
+    "flux_fraction.png",
+    "count_histogram.png",
+)
+
+
+def file_stem(name: str) -> str:
+    """A component's name as part of a file name: distinct, and never a path."""
+    return quote(name, safe="").replace(".", "%2E")[:180]
+
+
+def claim(folder: Path, paths: Iterable[Path], overwrite: bool) -> None:
+    """Find out before the work is done whether its files can be written."""
+    for path in paths:
+        refuse_overwrite(path, overwrite, "add --overwrite")
+    if folder.is_file():
+        raise NotADirectoryError(f"--out {folder} is a file, not a folder")
+    folder.mkdir(parents=True, exist_ok=True)
+    if not os.access(folder, os.W_OK):
+        raise PermissionError(f"--out {folder} cannot be written to")
+
+
+def claim_fit(folder: Path, overwrite: bool) -> None:
+    """A posterior beside a checkpoint, with no summary, is of a run stopped while it wrote."""
+    unfinished = (folder / "checkpoint.npz").exists()
+    claim(
+        folder, [folder / "summary.json"] + [folder / "posterior.nc"] * (not unfinished), overwrite
+    )
+
+
+def run_checks(result: Result, progress: bool) -> dict[str, Any]:
+    return {
+        "histogram": predictive_histogram(result, progress=progress),
+        "halves": {
+            name: compare_halves(result, name, progress=progress)
+            for name in populations(result._model)
+        },
+    }
+
+
+def _figures(
+    result: Result, truth: dict[str, float], true_counts: dict[str, Any], residuals: np.ndarray
+) -> dict[str, Any]:
+    dataset = result._model._datasets[0]
+    figures = {
+        "corner": plots.corner(result, truth=truth),
+        "counts": plots.sky_map(dataset.image(dataset.observed), dataset.bins),
+        "residuals": plots.residual_map(residuals, dataset.bins),
+    }
+    if result.info["convergence"]:
+        figures["traces"] = plots.traces(result)
+    if result.source_counts:
+        figures["source_counts"] = plots.source_counts(result, true_counts)
+    if any(name.endswith(".flux_fraction") for name in result.samples):
+        figures["flux_fraction"] = plots.flux_fraction(result)
+    for name in result.source_counts:
+        figures[f"response_{file_stem(name)}"] = plots.response(dataset.templates[name][0])
+    return figures
+
+
+def write_fit(
+    folder: Path,
+    result: Result,
+    truth: dict[str, float],
+    true_counts: dict[str, Any],
+    checks: dict[str, Any],
+) -> None:
+    """Print the table, and write the plots, the posterior and, last, the summary."""
+    print(result.table(truth))
+    residuals = quantile_residuals(result)
+    figures = _figures(result, truth, true_counts, residuals)
+    report = {
+        "residual_rms": np.sqrt(np.nanmean(residuals**2)),
+        "residual_max": np.nanmax(abs(residuals)),
+    }
+    if checks:
+        figures["count_histogram"] = plots.count_histogram(checks["histogram"])
+        report["histogram_p_value"] = checks["histogram"].p_value
+        report["halves"] = {name: asdict(halves) for name, halves in checks["halves"].items()}
+        print(f"Count histogram: p = {checks['histogram'].p_value:.2g}")
+        for name, halves in checks["halves"].items():
+            verdict = ": doubt its template" if halves.sigma > 3 else ""
+            print(
+                f"N of {name}, upper over lower half: {halves.ratio:.2f} ({halves.sigma:.1f}σ){verdict}"
+            )
+
+    written = {f"{name}.png" for name in figures}
+    for name, figure in figures.items():
+        with writing(folder / f"{name}.png", overwrite=True) as temporary:
+            figure.savefig(temporary, dpi=110)
+    if result.info["method"] != "map":
+        save_result(folder / "posterior.nc", result, overwrite=True)
+        written.add("posterior.nc")
+    summary = {
+        "format": SUMMARY_FORMAT_VERSION,
+        **result.summary(),
+        "checks": report,
+        "truth": truth,
+    }
+    with writing(folder / "summary.json", overwrite=True) as temporary:
+        temporary.write_text(json.dumps(plain(summary), indent=2) + "\n", encoding="utf-8")
+    for name in {*_OPTIONAL, "checkpoint.npz"} - written:  # left by the run that this replaces
+        (folder / name).unlink(missing_ok=True)
+    print(f"Wrote the results and plots to {folder}")

@@ -1,0 +1,1 @@
+"""The TOML config: checked whole before anything is computed."""

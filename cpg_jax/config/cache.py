@@ -1,0 +1,56 @@
+"""Built responses, kept until their inputs change."""
+
+import contextlib
+import hashlib
+import json
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..files.responses import load_response, save_response
+from ..instrument.instrument import Instrument
+from ..likelihood.response import Response
+from ..sky.template import Template
+
+_BUILDER_PACKAGES = ("sky", "instrument", "responses", "likelihood", "files", "config")
+
+
+def cache_folder() -> Path:
+    """$CPG_CACHE_DIR, or cpg_jax in the user's cache folder."""
+    if chosen := os.environ.get("CPG_CACHE_DIR"):
+        return Path(chosen)
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cpg_jax"
+
+
+def digest(*inputs: Any) -> str:
+    """A hash of arrays, files' contents and plain values, and of the code that builds responses."""
+    package = Path(__file__).parents[1]
+    code = sorted(path for name in _BUILDER_PACKAGES for path in (package / name).glob("*.py"))
+    total = hashlib.sha256()
+    for item in (*inputs, *code):
+        if isinstance(item, Path):
+            content = item.read_bytes()
+        elif isinstance(item, np.ndarray):
+            content = item.tobytes()
+        else:
+            content = json.dumps(
+                item, sort_keys=True, default=lambda a: np.asarray(a).tolist()
+            ).encode()
+        total.update(hashlib.sha256(content).digest())
+    return total.hexdigest()[:32]
+
+
+def cached_response(
+    key: str, build: Callable[[], Response], instrument: Instrument, template: Template
+) -> tuple[Response, bool]:
+    """The response, and whether it was reused. A damaged or unwritable cache only costs time."""
+    path = cache_folder() / "responses" / f"{key}.fits"
+    with contextlib.suppress(OSError, ValueError):
+        return load_response(path, instrument, template), True
+    response = build()
+    with contextlib.suppress(OSError):
+        save_response(path, response, overwrite=True)
+    return response, False

@@ -1,0 +1,96 @@
+"""A whole config file."""
+
+from typing import Any
+
+from .._checks import whole_number
+from ..files.access import PathLike, check_version
+from ..fitting.fit import DEFAULTS, check_seed, settings_for
+from ..model.model import Model, flatten
+from ..model.terms import Flattener
+from .components import Components
+from .data import read_data
+from .instrument import read_instrument
+from .section import Section
+from .templates import Log, Templates
+
+FORMAT_VERSION = 1
+
+
+class Config:
+    """Reading one checks every key, prior and file. Responses are built only when asked for.
+
+    Args:
+        path: the TOML file.
+        data_dir: where relative paths start, in place of the file's own folder.
+        counts_needed: false if only the geometry is wanted, when [data.bins] gives it.
+    """
+
+    def __init__(
+        self, path: PathLike, data_dir: PathLike | None = None, counts_needed: bool = True
+    ) -> None:
+        root = Section.read(path, data_dir)
+        check_version(root.get("format", int, FORMAT_VERSION), FORMAT_VERSION, "config")
+        root.allow(["format", "data", "instrument", "response", "components", "fit", "truth"])
+
+        self._components = Components(root.table("components"))
+        flattener = Flattener()
+        with root.blame("components"):
+            flatten(self._components.assemble({}), flattener)
+        self.parameters = list(flattener.coordinates)
+        truth = Section(_dotted(root.table("truth").values), "truth", root.folder)
+        self.truth = {
+            key: truth.get(key, float) for key in truth.allow(flattener.coordinates).values
+        }
+
+        fit = root.table("fit").allow(["method", "seed", "calibrate", "checks", *DEFAULTS])
+        self.method, self.checks = (
+            fit.choice("method", DEFAULTS, "nuts"),
+            fit.get("checks", bool, False),
+        )
+        with fit.blame("seed"):
+            self.seed = check_seed(fit.get("seed", int, 0))
+        self.simulations = 300 if fit.get("calibrate", default=False) is True else 0
+        if not isinstance(fit.get("calibrate", default=False), bool):
+            self.simulations = whole_number(
+                "fit.calibrate", fit.get("calibrate"), 10 + 2 * len(self.parameters)
+            )
+        self._settings = {m: fit.table(m).allow(DEFAULTS[m]) for m in DEFAULTS}
+        for method, section in self._settings.items():
+            with section.blame():
+                settings_for(method, section.values, len(self.parameters))
+
+        self.data = read_data(root.table("data"), counts_needed)
+        self._has_exposure = "instrument" in root
+        self._templates = Templates(
+            root, self.data, read_instrument(root.table("instrument"), self.data)
+        )
+        self._components.read_templates(self._templates)
+
+    def settings(self, method: str) -> dict[str, Any]:
+        """The [fit.<method>] table."""
+        return self._settings[method].values
+
+    def templates(self, log: Log, progress: bool) -> dict[str, list[Any]]:
+        """Each component's responses or maps."""
+        return self._components.built_templates(log, progress)
+
+    def model(self, log: Log, progress: bool) -> Model:
+        data, exposure = self.data, None
+        if self._has_exposure:
+            areas = data.pixels.areas
+            exposure = data.summed(self._templates.pixel_exposure() * areas) / data.summed(
+                areas
+            ).clip(1e-300)
+        components = self._components.assemble(self.templates(log, progress), exposure)
+        unit = self._templates.instrument.flux_unit if self._has_exposure else "counts"
+        return Model(data.counts, components, data.mask, bins=data.bins, flux_unit=unit)
+
+
+def _dotted(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    """TOML reads sources.n_sources as nested tables; join the keys again."""
+    flat: dict[str, Any] = {}
+    for key, value in values.items():
+        flat |= (
+            _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
+        )
+    return flat

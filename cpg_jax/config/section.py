@@ -1,0 +1,147 @@
+"""Reading a TOML table strictly, with errors that name the key."""
+
+import tomllib
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from astropy import units
+
+from .._checks import suggestion
+from ..files.access import PathLike, read_text, reading
+
+REQUIRED: Any = object()
+_KINDS = {
+    bool: "true or false",
+    int: "a whole number",
+    float: "a number",
+    str: "text",
+    list: "a list",
+}
+
+
+class Section:
+    """A table of the config. ``folder`` is where its relative paths start."""
+
+    def __init__(self, values: Any, name: str, folder: Path) -> None:
+        if not isinstance(values, dict):
+            raise ValueError(f"{name} must be a table, not {values!r}")
+        self.values, self.name, self.folder = values, name, folder
+
+    @classmethod
+    def read(cls, path: PathLike, folder: PathLike | None) -> "Section":
+        with reading(path) as path:
+            values = tomllib.loads(read_text(path))
+        if folder is not None and not Path(folder).is_dir():
+            raise FileNotFoundError(f"{folder}: no such folder")
+        return cls(values, "", Path(folder or path.parent))
+
+    def __contains__(self, key: str) -> bool:
+        return key in self.values
+
+    def label(self, key: str) -> str:
+        return f"{self.name}.{key}" if self.name else key
+
+    def allow(self, keys: Iterable[str]) -> "Section":
+        keys = list(keys)
+        for key in self.values:
+            if key not in keys:
+                raise ValueError(f"unknown key {self.label(key)}. {suggestion(key, keys)}")
+        return self
+
+    def get(self, key: str, kind: Any = None, default: Any = REQUIRED) -> Any:
+        if key not in self.values:
+            if default is REQUIRED:
+                raise ValueError(f"{self.label(key)} is missing: add it")
+            return default
+        value = self.values[key]
+        if kind is not None and type(value) is not kind and (kind, type(value)) != (float, int):
+            raise ValueError(f"{self.label(key)} must be {_KINDS[kind]}, not {value!r}")
+        return value
+
+    def choice(self, key: str, choices: Iterable[str], default: Any = REQUIRED) -> Any:
+        value, choices = self.get(key, str, default), list(choices)
+        if key in self and value not in choices:
+            raise ValueError(f"{self.label(key)} cannot be {value!r}. {suggestion(value, choices)}")
+        return value
+
+    def table(self, key: str) -> "Section":
+        return Section(self.values.get(key, {}), self.label(key), self.folder)
+
+    def each(self, key: str) -> list["Section"]:
+        """A list's entries, each as the one key of its own section."""
+        entries = enumerate(self.get(key, list), start=1)
+        return [Section({f"{key}[{i}]": entry}, self.name, self.folder) for i, entry in entries]
+
+    def quantity(self, key: str, default: Any = REQUIRED) -> Any:
+        """A number, text with a unit such as "12 arcmin", or a list of either."""
+
+        def parse(value: Any) -> Any:
+            if isinstance(value, list):
+                return [parse(item) for item in value]
+            if isinstance(value, bool | dict):
+                raise ValueError(f"{value!r} is not a number")
+            return units.Quantity(value) if isinstance(value, str) else value
+
+        value = self.get(key, default=default)
+        with self.blame(key):
+            return parse(value)
+
+    def file(self, key: str, options: Iterable[str] = ()) -> tuple[Path, dict[str, Any]]:
+        """An existing file, given as a path or as a table with ``file`` and reading options."""
+        if isinstance(self.get(key), dict):
+            table = self.table(key).allow(["file", *options])
+            return table.file("file")[0], {k: v for k, v in table.values.items() if k != "file"}
+        text = self.get(key, str)
+        for spelling in (text, text.replace("\\", "/")):
+            if (path := self.folder / Path(spelling).expanduser()).is_file():
+                return path, {}
+        near = sorted(p.name for p in path.parent.iterdir())[:200] if path.parent.is_dir() else []
+        hint = suggestion(path.name, near)
+        if not hint.startswith("Did"):
+            hint = "Relative paths start from the config's folder, or from --data-dir."
+        raise FileNotFoundError(f"{self.label(key)}: no such file {path}. {hint}")
+
+    def files(self) -> list[Path]:
+        """Every existing file that the section names, at any depth."""
+
+        def walk(value: Any) -> list[Path]:
+            if isinstance(value, dict | list):
+                return sum(map(walk, value.values() if isinstance(value, dict) else value), [])
+            try:
+                return (
+                    [Section({"": value}, "", self.folder).file("")[0]]
+                    if isinstance(value, str)
+                    else []
+                )
+            except OSError:
+                return []
+
+        return walk(self.values)
+
+    @contextmanager
+    def blame(self, key: str = "") -> Iterator[None]:
+        """Name the key in any error about its value."""
+        label = self.label(key) if key else self.name
+        try:
+            yield
+        except (ValueError, TypeError) as error:
+            named = self.name and self.name in str(error)
+            raise ValueError(str(error) if named else f"{label}: {error}") from None
+
+    def call(
+        self,
+        function: Callable[..., Any],
+        required: Iterable[str],
+        optional: Iterable[str] = (),
+        also: Iterable[str] = (),
+    ) -> Any:
+        """``function`` with these keys as quantities; ``also`` are keys that the caller has used."""
+        required, optional = list(required), list(optional)
+        self.allow([*required, *optional, *also])
+        arguments = {
+            key: self.quantity(key) for key in required + [k for k in optional if k in self]
+        }
+        with self.blame():
+            return function(**arguments)
