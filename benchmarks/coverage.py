@@ -22,7 +22,7 @@ import cpg_jax as cpg
 jax.config.update("jax_enable_x64", True)
 
 TARGETS = {0.68: (0.62, 0.74), 0.95: (0.91, 0.98)}
-SIMULATIONS = 100
+SIMULATIONS = 64
 BACKGROUND = 0.01  # counts per second
 N_SOURCES, FLUX = 400.0, 400 * 24 / 2.68e7
 TRUTH = {"ln N": ("sources.n_sources", N_SOURCES), "ln F": ("sources.total_flux", FLUX)}
@@ -69,7 +69,7 @@ class Experiment:
         model = self.model.with_counts(self.simulate([seed, self.side, self.full, field]))
         settings = {"chains": 2, "warmup": 120, "draws": 200} if self.full else {}
         method, seed = "nuts" if self.full else "map", (seed * 100_003 + field) % 2**32
-        result = cpg.fit(model, method, seed=seed, progress=False, starts=2, **settings)
+        result = cpg.fit(model, method, seed=seed, progress=False, starts=3, **settings)
         result = cpg.calibrate(result, SIMULATIONS, progress=False)
         return {
             f"{kind} {label} {level}": np.log(np.array(fit.interval(name, level)) / truth).tolist()
@@ -104,7 +104,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--fields", type=int, default=400, help="for each binning, by MAP")
-    parser.add_argument("--nuts-fields", type=int, default=40)
+    parser.add_argument("--nuts-fields", type=int, default=30)
     parser.add_argument("--out", type=Path, default=Path("results/coverage"))
     args = parser.parse_args()
     warnings.simplefilter("ignore", cpg.ModelWarning)

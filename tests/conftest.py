@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import jax
@@ -13,6 +14,14 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("the real telescope data in ../shared is absent")
     return folder
+
+
+@pytest.fixture(scope="session", autouse=True)
+def private_caches(tmp_path_factory):
+    """Compiled code is shared between this run's tests, and the user's cache is left alone."""
+    folder = tmp_path_factory.getbasetemp()
+    os.environ["CPG_CACHE_DIR"] = str(folder / "cache")
+    jax.config.update("jax_compilation_cache_dir", str(folder / "compiled"))
 
 
 @pytest.fixture(scope="module", autouse=True)

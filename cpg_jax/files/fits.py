@@ -38,7 +38,7 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
         try:
             for hdu in hdus:
                 hdu.data  # noqa: B018 (reads it)
-        except (TypeError, ValueError) as error:
+        except (TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"the file is truncated or damaged ({error})") from None
         yield hdus
 

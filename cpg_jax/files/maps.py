@@ -114,6 +114,8 @@ def _image(hdu: Any, hdus: Any, band: Any, order: str | None, frame: str) -> tup
     if values.ndim == 1:
         nside = _nside(values.size) if order else 0
         return values, HealpixBins(nside, order or "ring", frame) if nside else None, unit
+    for key in header["CUNIT?"]:  # the WCS library knows only the standard's spellings
+        header[key] = str(parse_unit(header[key]) or "")
     wcs = WCS(header, hdus, naxis=2) if values.ndim == 2 else WCS(header)
     if wcs.has_celestial:  # bring the sky's axes last, wherever the energy axis is
         sky = sorted(values.ndim - 1 - axis for axis in (wcs.wcs.lng, wcs.wcs.lat))

@@ -34,23 +34,33 @@ def _number(cell: str) -> float | None:
 
 def read_radial_table(path: Path, unit: str | None) -> RadialPSF:
     """Two columns, radius then density, after any title and header lines."""
-    rows: list[list[float]] = []
-    header: list[str] = []
+    lines = []  # (number, text, cells, whether it is a comment)
     for number, line in enumerate(read_text(path, legacy=True).split("\n"), start=1):
         line = unicodedata.normalize("NFKC", line).replace("\u200b", "").strip()
-        commented = line.startswith("#")
-        cells = _fields(line.lstrip("#").strip() if commented else line.split("#")[0].strip())
-        values = [value for value in map(_number, cells) if value is not None]
-        if not cells or (commented and rows):
-            continue
-        if commented or not (rows or values) or not (rows or line[0] in "0123456789.+-\"'"):
-            header = [cell.lower() for cell in cells] if len(cells) > 1 or not header else header
-        elif len(values) == len(cells) == 2:
-            rows.append(values)
-        else:
-            raise ValueError(f"line {number} must hold a radius and a density, but it is {line!r}")
+        comment = line.startswith("#")
+        if cells := _fields(line.lstrip("#").strip() if comment else line.split("#")[0].strip()):
+            lines.append((number, line, cells, comment))
+
+    def is_data(line: tuple[int, str, list[str], bool]) -> bool:
+        return not line[3] and None not in map(_number, line[2])
+
+    first = next(
+        (i for i, line in enumerate(lines) if is_data(line) and len(line[2]) > 1), len(lines)
+    )
+    while first and not lines[first - 1][3] and _number(lines[first - 1][2][0]) is not None:
+        first -= 1  # a faulty first row, which must not pass for a header
+    for line in lines[first:]:
+        if not line[3] and not (is_data(line) and len(line[2]) == 2):
+            raise ValueError(
+                f"line {line[0]} must hold a radius and a density, but it is {line[1]!r}"
+            )
+    rows = [list(map(_number, line[2])) for line in lines[first:] if not line[3]]
     if len(rows) < 2:
         raise ValueError("it needs at least two rows of radius and density")
+    headers = [[cell.lower() for cell in line[2]] for line in lines[:first]]
+    header = next(
+        (h for h in reversed(headers) if any(map(_RADIUS.match, h))), headers[-1] if headers else []
+    )
     radius, density = np.array(rows).T
     if len(header) == 2 and _DENSITY.match(header[0]) and _RADIUS.match(header[1]):
         radius, density, header = density, radius, header[::-1]

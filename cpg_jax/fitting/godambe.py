@@ -47,7 +47,9 @@ def information(
 
     with tqdm(total=len(images), desc="scoring", disable=not progress, leave=False) as bar:
         totals, squares = zip(score(images[0]), *in_parallel(model, score, images[1:]), strict=True)
-    return np.mean(squares, axis=0), np.atleast_2d(np.cov(totals, rowvar=False))
+    # J is used through its inverse, which a finite sample overestimates by this (Hartlap) factor.
+    excess = (len(images) - 1) / (len(images) - center.size - 2)
+    return np.mean(squares, axis=0), excess * np.atleast_2d(np.cov(totals, rowvar=False))
 
 
 def covariances(

@@ -63,7 +63,9 @@ def compare_halves(
 
     at_fit = dict(zip(model.parameters, result._center, strict=True))
     even = np.array([at_fit.get(parameter, 0.0) for parameter in divided.parameters])
-    at_fit = np.tile(result._center, (checks.whole_number("simulations", simulations, 30), 1))
+    at_fit = np.tile(
+        result._center, (checks.whole_number("simulations", simulations, 12 + 2 * even.size), 1)
+    )
     images = simulate_images(model, at_fit, result.info["seed"], progress)
     before, after = godambe.covariances(
         divided, *godambe.information(divided, even, images, progress)

@@ -22,6 +22,8 @@ from .transport import Transport
 _STRETCH = 50  # iterations between looks at the clock, the progress bar and Ctrl-C
 _CHECKPOINT_SECONDS = 5.0
 _STATS = ("potential_energy", "diverging", "num_steps", "accept_prob", "energy")
+_STATE = ("i", "z", "z_grad", "potential_energy", "rng_key")
+_ADAPTATION = ("step_size", "ss_state", "window_idx")
 
 
 class Kernel:
@@ -116,22 +118,45 @@ class Run:
             y = self.transport.inverse(z[chain, -1])
             self.states[chain] = state._replace(z=y, z_grad=by_z @ self.transport.jacobian(y))
 
-    def _tree(self) -> tuple[Any, ...]:
-        return self.states, self.transport, self.rows, vars(self.laplace)
-
     def stored(self) -> dict[str, Any]:
-        return {
-            jax.tree_util.keystr(path): leaf
-            for path, leaf in jax.tree.leaves_with_path(self._tree())
-        }
+        """The run under names of our own, so that a file outlives changes inside NumPyro."""
+        arrays = {"rows": self.rows}
+        for prefix, fields in [
+            ("transport", self.transport._asdict()),
+            ("peak", vars(self.laplace)),
+        ]:
+            arrays |= {f"{prefix}.{name}": value for name, value in fields.items()}
+        for name in _STATE:
+            arrays[f"chain.{name}"] = np.array([getattr(state, name) for state in self.states])
+        for name in _ADAPTATION:
+            arrays[f"adaptation.{name}"] = np.array(
+                [np.hstack(jax.tree.leaves(getattr(s.adapt_state, name))) for s in self.states]
+            )
+        return arrays
 
     def restore(self, arrays: dict[str, np.ndarray]) -> None:
-        if missing := set(self.stored()) - set(arrays):
-            raise ValueError(f"the checkpoint lacks {missing.pop()}: use the NumPyro that wrote it")
-        self.states, self.transport, self.rows, laplace = jax.tree.map_with_path(
-            lambda path, _: arrays[jax.tree_util.keystr(path)], self._tree()
-        )
-        self.laplace = Laplace(**laplace)
+        def under(prefix: str) -> dict[str, Any]:
+            return {k.split(".")[1]: v for k, v in arrays.items() if k.startswith(f"{prefix}.")}
+
+        def shaped_like(blank: Any, flat: np.ndarray) -> Any:
+            leaves, structure = jax.tree.flatten(blank)
+            parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
+            pairs = zip(parts, leaves, strict=True)
+            return structure.unflatten(
+                [p.astype(leaf.dtype).reshape(leaf.shape) for p, leaf in pairs]
+            )
+
+        self.rows, self.transport = arrays["rows"], Transport(**under("transport"))
+        self.laplace, blank = Laplace(**under("peak")), self.kernel.blank
+        for c in range(len(self.states)):
+            adaptation = {
+                name: shaped_like(getattr(blank.adapt_state, name), values[c])
+                for name, values in under("adaptation").items()
+            }
+            self.states[c] = blank._replace(
+                adapt_state=blank.adapt_state._replace(**adaptation),
+                **{name: np.asarray(values[c]) for name, values in under("chain").items()},
+            )
 
 
 def sample(

@@ -17,7 +17,7 @@ Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
 _LBFGS = optax.scale_by_lbfgs(memory_size=30)
 _initial_state, _direction = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
-_DRAWS_PER_START = 6
+_DRAWS_PER_START, _LEAST_DRAWS = 6, 40
 
 
 def objective(model: Model, in_z: bool) -> Objective:
@@ -132,7 +132,7 @@ def find_peak(model: Model, seed: int, starts: int) -> Laplace:
     sampler = qmc.LatinHypercube(scales.size, seed=np.random.default_rng([seed, 0]))
     for attempt in (1, 10):
         draws = model._density.z_at(
-            0.01 + 0.98 * sampler.random(attempt * starts * _DRAWS_PER_START)
+            0.01 + 0.98 * sampler.random(attempt * max(starts * _DRAWS_PER_START, _LEAST_DRAWS))
         )
         function(draws[0])  # compile before the threads start
         heights = np.array([value for value, _ in in_parallel(model, function, draws)])

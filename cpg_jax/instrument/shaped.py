@@ -117,10 +117,9 @@ class FunctionPSF(PSF):
         profile = np.sqrt(self._survey(x, y).mean(axis=(0, 2)))
         effort = (profile[1:] + profile[:-1] + 1e-4 * profile.max()) * np.diff(self._edges**2)
         enclosed = np.append(0, np.cumsum(effort)) / effort.sum()
-        steps = (np.arange(n) + 0.5) / n
-        area = (np.diff(self._edges**2) / effort)[np.searchsorted(enclosed, steps) - 1]
-        dx, dy = spiral(np.sqrt(np.interp(steps, enclosed, self._edges**2)), turns)
-        weights = self._evaluate(dx, dy, x[:, None], y[:, None]) * area
+        squares = np.interp(np.linspace(0, 1, n + 1), enclosed, self._edges**2)  # n rings
+        dx, dy = spiral(np.sqrt((squares[1:] + squares[:-1]) / 2), turns)
+        weights = self._evaluate(dx, dy, x[:, None], y[:, None]) * np.diff(squares)
         return dx, dy, weights / weights.sum(axis=1, keepdims=True)
 
     def _sample(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:

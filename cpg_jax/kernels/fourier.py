@@ -6,11 +6,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-_OVERSAMPLING = 3  # transform length over the number of columns
-_DAMPING = 30.0  # e-folds by which one full turn of aliasing is suppressed
 _NEWTON_STEPS = 5
 _TOLERANCE = 1e-10  # on ln P, relative to max(1, |ln P|)
 _MAX_TILT = 600.0  # beyond r^k = e^600, coefficients that underflowed could matter
+
+
+def _circle(size: int) -> tuple[int, float]:
+    """The transform's length, and the e-folds by which one full turn of aliasing is damped.
+
+    Damping also lowers P(k), by its share k / length. A lone bright source has P(k) ~ 1 / k to
+    begin with, so long series get longer transforms and stay clear of the fallback.
+    """
+    oversampling = 3 if size <= 2048 else 5 if size <= 16_384 else 8
+    return oversampling * size, 24 + math.log(size)
 
 
 def _coarse_grid(size: int) -> tuple[np.ndarray, np.ndarray]:
@@ -57,7 +65,7 @@ def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
     beside the tilted P(k).
     """
     size = len(nu)
-    length = _OVERSAMPLING * size
+    length, damping = _circle(size)
     j = np.arange(size)
     kept = (j > 0) & (j <= counts[:, None])
     nu = jnp.where(kept, nu.T, 0.0)
@@ -65,7 +73,7 @@ def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
     nodes, shares = _coarse_grid(size)
     log_mass = jnp.log(jnp.maximum(nu @ (shares * jnp.exp(scale)[:, None]), 1e-300))
     saddle = _saddle(log_mass, nodes, jnp.maximum(counts, 1.0))
-    log_r = saddle - _DAMPING / length
+    log_r = saddle - damping / length
     tilt = jnp.exp(jnp.minimum(log_r[:, None] * j + scale, _MAX_TILT))
 
     spectrum = jnp.fft.rfft(nu * tilt, length)
@@ -79,7 +87,7 @@ def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
 
     rounding = np.finfo(float).eps * (4 + total) * earlier.max(axis=1)
     undamped = jnp.exp(log_mass + saddle[:, None] * nodes).sum(axis=1)
-    aliasing = jnp.exp(undamped - total - _DAMPING * (1 + counts / length))
+    aliasing = jnp.exp(undamped - total - damping * (1 + counts / length))
     allowed = _TOLERANCE * at_count * jnp.clip(-jnp.log(at_count), 1.0, 10.0)
     trusted = (rounding + aliasing < allowed) & (saddle * counts < _MAX_TILT)
     return log_ratio, (earlier * tilt / at_count[:, None]).T, trusted

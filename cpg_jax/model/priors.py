@@ -137,7 +137,7 @@ class Coordinate:
             raise ValueError(f"{self.name} needs a proper prior, which can be sampled") from None
         low, middle, high = np.quantile(draws[np.isfinite(draws)], [0.16, 0.5, 0.84])
         z = middle + (high - low) / 2 * np.sinh(np.linspace(-12, 12, 100_001))
-        density = np.nan_to_num(np.exp(sum(self.log_densities(z))), posinf=0.0)
+        density = np.nan_to_num(np.exp(sum(jax.jit(self.log_densities)(z))), posinf=0.0)
         cumulative = cumulative_trapezoid(density, z, initial=0)
         rising = np.diff(cumulative, prepend=0) > 0
         return cumulative[rising] / cumulative[-1], z[rising]

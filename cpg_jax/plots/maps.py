@@ -72,8 +72,14 @@ def draw_response(ax: Any, response: Response, rows: Any, **style: Any) -> None:
     """ε μ_B(ε) per unit ln ε, which shows where each bin's counts come from."""
     eps, mu = np.asarray(response.eps), np.asarray(response.mu)[rows]
     edges = eps.max() * 1.02 * np.geomspace(1e-3, 1, 31)
+    order = np.argsort(eps)[np.sum(eps == 0) :]
+    # A node stands for a range of ε: as wide as the gaps around it, up to a factor of two.
+    log_eps = np.log(eps[order])
+    gaps = np.minimum(np.diff(log_eps, prepend=log_eps[0], append=log_eps[-1]), 0.7) / 2 + 1e-9
+    low, high = log_eps - gaps[:-1], log_eps + gaps[1:]
+    shares = np.diff(((np.log(edges)[:, None] - low) / (high - low)).clip(0, 1), axis=0)
     for row in mu:
-        counts = np.histogram(eps, edges, weights=row * eps)[0]
+        counts = shares @ (row * eps)[order]
         ax.stairs(counts / np.diff(np.log(edges)), edges, **style)
     ax.set(
         xscale="log",

@@ -49,7 +49,7 @@ class Grid(Bins):
         """These bins and enough more to reach ``margin`` degrees past every edge."""
         middle = self._from_pixel(*(np.vstack(self.shape[::-1]) / 2 + [[0, 1, 0], [0, 0, 1]]))
         side = self._space.arc(np.linalg.norm(middle[:, 1:] - middle[:, :1], axis=0)).min()
-        extra = max(math.ceil(angle("margin", margin) / side - 1e-6), 0)
+        extra = max(math.ceil(angle("margin", margin) / side - 1e-3), 0)
         return self._regridded(-extra, 1, (self.shape[0] + 2 * extra, self.shape[1] + 2 * extra))
 
     def rebinned(self, factor: int) -> Self:

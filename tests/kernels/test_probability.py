@@ -36,3 +36,14 @@ def test_a_fast_solver_is_right_wherever_it_trusts_itself(solver, size):
         assert error[trusted].max() < 1e-6
         shares.append(trusted.mean())
     assert np.mean(shares) > 0.5
+
+
+@pytest.mark.parametrize(("count", "size"), [(2900, 3072), (15_000, 16_384), (90_000, 98_304)])
+def test_a_lone_bright_source_needs_no_fallback(count, size):
+    """Far out, P(k) is one source making up what the rate leaves: about ν at k - rate."""
+    law = cpg.BrokenPowerLaw(1e-3, [5.0], [3.0, 0.0])
+    table, scale = jax.jit(tables, static_argnums=2)([law], [(np.zeros(1), None)], size)
+    nu = coefficients(table, np.ones((1, 1)), np.array([100.0]))
+    value, _, trusted = jax.jit(fourier.solve)(nu, scale, np.array([count]))
+    assert trusted[0]
+    assert value[0] + nu[0, 0] == pytest.approx(np.log(0.125 / (count - 100) ** 3), abs=3e-3)

@@ -1,0 +1,78 @@
+"""Fits of the paper's trials, as plain values that a journal can keep."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+import cpg_jax as cpg
+from cpg_jax.fitting.optimize import in_parallel, minimize, objective
+
+SETTINGS = {
+    "nuts": {"chains": 2, "warmup": 120, "draws": 250, "starts": 4},
+    "map": {"starts": 2, "draws": 2000},
+    "emcee": {"walkers": 16, "warmup": 300, "draws": 900},
+    "dynesty": {"live_points": 150},
+}
+
+
+def envelope(images: list[np.ndarray], n_whole: int) -> np.ndarray:
+    """An image as bright as the first ``n_whole`` and as most of the rest, rank by rank.
+
+    A model built on it serves those images without compiling again.
+    """
+    ranked = np.sort([image.ravel() for image in images], axis=1)
+    return np.maximum(ranked[:n_whole].max(axis=0), np.quantile(ranked, 0.9, axis=0).round())
+
+
+def fit_trial(model: cpg.Model, image: np.ndarray, method: str, seed: int, kept: int = 500) -> dict:
+    result = cpg.fit(
+        model.with_counts(image), method, seed=seed % 2**32, progress=False, **SETTINGS[method]
+    )
+    size = result[model.parameters[0]].size
+    rows = np.linspace(0, size - 1, min(kept, size)).astype(int)
+    return {
+        "method": method,
+        "draws": {name: result[name][rows].tolist() for name in result.samples},
+        "best": result.best,
+        "center": result._center.tolist(),
+        "r_hat": max((row["r_hat"] for row in result.info["convergence"].values()), default=None),
+        "ess": min((row["ess"] for row in result.info["convergence"].values()), default=None),
+        "divergences": result.info.get("divergences"),
+    }
+
+
+def pooled_fit(
+    model: cpg.Model, images: list[np.ndarray], start: np.ndarray, measure: Callable
+) -> dict:
+    """One fit to all the images, which has none of a single small image's own bias.
+
+    For each of ``measure(parameters)`` it gives the value and every image's influence on it.
+    Their scatter is a standard error that holds although bins are correlated.
+    """
+    functions = [objective(model.with_counts(image), in_z=False) for image in images]
+
+    def terms(z: np.ndarray) -> tuple[np.ndarray, ...]:
+        return tuple(
+            map(np.array, zip(*in_parallel(model, lambda f: f(z), functions), strict=True))
+        )
+
+    def total(z: np.ndarray) -> tuple[float, np.ndarray]:
+        values, gradients = terms(z)
+        return values.sum() + z @ z / 2, gradients.sum(axis=0) + z  # the prior counts once
+
+    def derivative(function: Callable, z: np.ndarray) -> np.ndarray:
+        return np.array([function(z + h) - function(z - h) for h in 1e-5 * np.eye(z.size)]) / 2e-5
+
+    def measured(z: np.ndarray) -> np.ndarray:
+        return np.array(list(measure(model._density.physical(z)).values()))
+
+    curvatures, axes = np.linalg.eigh(derivative(lambda z: total(z)[1], start))
+    peak, _ = minimize(total, start, axes / np.sqrt(np.maximum(abs(curvatures), 1)), 1e-3)
+    shifts = -np.linalg.solve(derivative(lambda z: total(z)[1], peak), terms(peak)[1].T)
+    influence = derivative(measured, peak).T @ shifts
+    return {
+        name: {"value": float(value), "influence": row.tolist()}
+        for (name, value), row in zip(
+            measure(model._density.physical(peak)).items(), influence, strict=True
+        )
+    }

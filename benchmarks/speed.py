@@ -1,0 +1,91 @@
+"""Our value and gradient beside the authors' C++ value, on the same arrays in one run.
+
+    python benchmarks/speed.py [--workloads DIR] [--posterior] [--scaling] [--sky DATA_DIR]
+
+Without ``cpg_likelihood`` the baseline is our own log-sum-exp path. The run exits non-zero if
+values disagree or a target is missed. It runs unchanged on a GPU.
+"""
+
+import argparse
+import sys
+import time
+from pathlib import Path
+
+import jax
+import numpy as np
+import speed_posterior
+import speed_scaling
+from timing import Workload, first_call, in_own_process, interleaved
+
+jax.config.update("jax_enable_x64", True)
+
+TARGETS = {"xray_single": 10, "uniform": 6, "fermi_gc": 4, "xray_mosaic": 25}
+FIRST_CALL_SECONDS = 10
+OVER_LOGSUMEXP = {"xray_mosaic": 8}
+
+
+def compare(workload: Workload) -> list[str]:
+    """Print one row, and return the targets that it misses."""
+    calls = {method: workload.value_and_grad(method) for method in ("auto", "logsumexp")}
+    if (peer := workload.peer()) is not None:
+        calls["C++"] = peer
+    values = {name: float(call()) for name, call in calls.items()}
+    if not np.allclose(list(values.values()), values["auto"], rtol=1e-9, atol=0):
+        sys.exit(f"{workload.name}: the values disagree: {values}")
+    first, memory = in_own_process(first_call, workload)
+    times = interleaved(calls)
+    ratios = {name: seconds / times["auto"] for name, seconds in times.items()}
+    row = f"{workload.name:12} {times['auto'] * 1e3:9.2f} {first:9.1f} {memory:9.2f}"
+    print(
+        row,
+        *(f"{times[name] * 1e3:9.1f} {ratios[name]:6.1f}x" for name in list(calls)[1:]),
+        flush=True,
+    )
+    checks = {
+        f"first call under {FIRST_CALL_SECONDS} s": first < FIRST_CALL_SECONDS,
+        f"{TARGETS.get(workload.name)}x the C++": ratios.get("C++", np.inf)
+        >= TARGETS.get(workload.name, 0),
+        "8x log-sum-exp": ratios["logsumexp"] >= OVER_LOGSUMEXP.get(workload.name, 0),
+    }
+    return [f"{workload.name}: {target}" for target, met in checks.items() if not met]
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--workloads", type=Path, default=Path(__file__).parent / "workloads")
+    parser.add_argument(
+        "--posterior", action="store_true", help="also time 1,000 effective samples"
+    )
+    parser.add_argument(
+        "--scaling", action="store_true", help="also time ten times larger problems"
+    )
+    parser.add_argument(
+        "--sky", type=Path, metavar="DATA_DIR", help="also time the whole Fermi sky"
+    )
+    args = parser.parse_args()
+    workloads = {path.stem: Workload.read(path) for path in sorted(args.workloads.glob("*.npz"))}
+    if not workloads:
+        parser.error(f"{args.workloads} holds no .npz workloads")
+
+    print(f"JAX {jax.__version__} on {jax.devices()[0].device_kind}, {time.strftime('%Y-%m-%d')}")
+    has_peer = next(iter(workloads.values())).peer() is not None
+    if not has_peer:
+        print("cpg_likelihood cannot be imported, so the baseline is our log-sum-exp path")
+    print(
+        f"{'':12} {'ours, ms':>9} {'first, s':>9} {'peak, GB':>9} {'log-sum-exp, ms':>17}",
+        f"{'C++, ms':>17}" * has_peer,
+    )
+    missed = [target for workload in workloads.values() for target in compare(workload)]
+    if args.posterior:
+        missed += speed_posterior.run(workloads["xray_single"])
+    if args.scaling:
+        missed += speed_scaling.run(workloads["xray_single"])
+    if args.sky:
+        missed += speed_scaling.whole_sky(args.sky)
+    for target in missed:
+        print("MISSED", target)
+    return 1 if missed else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

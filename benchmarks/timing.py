@@ -1,0 +1,108 @@
+"""Workloads, and ways to time them."""
+
+import multiprocessing
+import os
+import resource
+import sys
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+import cpg_jax as cpg
+
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")  # processes share the GPU
+
+try:
+    import cpg_likelihood
+except ImportError:
+    cpg_likelihood = None
+
+
+@jax.jit
+@jax.value_and_grad
+def _value_and_grad(parameters: Any, like: cpg.Likelihood) -> jax.Array:
+    return like.log_prob(*parameters)
+
+
+@dataclass(frozen=True)
+class Workload:
+    """An image, a response for each population, and one broken power law for each."""
+
+    name: str
+    counts: np.ndarray
+    eps: np.ndarray
+    mu: np.ndarray
+    rate: np.ndarray
+    amplitude: np.ndarray
+    breaks: np.ndarray
+    indices: np.ndarray
+
+    @classmethod
+    def read(cls, path: Path) -> "Workload":
+        arrays = dict(np.load(path))
+        return cls(path.stem, **arrays | {"mu": arrays["mu"].astype(float)})
+
+    def value_and_grad(self, method: str = "auto") -> Callable[[], Any]:
+        """A call that finds the gradient by every parameter and each bin's rate too."""
+        like = cpg.Likelihood(
+            self.counts, [cpg.Response(self.eps, mu) for mu in self.mu], method=method
+        )
+        laws = list(map(cpg.BrokenPowerLaw, self.amplitude, self.breaks, self.indices))
+        parameters = laws, jax.device_put(self.rate)
+        return lambda: jax.block_until_ready(_value_and_grad(parameters, like))[0]
+
+    def peer(self) -> Callable[[], float] | None:
+        """The C++ library's value on two threads, if it is installed."""
+        if cpg_likelihood is None:
+            return None
+        workspace = cpg_likelihood.llh.Workspace(self.counts, self.eps.size, 2)
+        models = [
+            cpg_likelihood.llh.Model(
+                float(self.amplitude[p]), self.breaks[p], self.indices[p], self.eps, mu
+            )
+            for p, mu in enumerate(self.mu)
+        ]
+        return lambda: workspace.eval(models, self.rate)[0]
+
+
+def interleaved(calls: dict[str, Callable[[], Any]], rounds: int = 9) -> dict[str, float]:
+    """Median seconds for each call. They take turns of 0.15 s, so that drift hits all alike."""
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            end = time.perf_counter() + 0.15
+            while (start := time.perf_counter()) < end:
+                call()
+                times[name].append(time.perf_counter() - start)
+    return {name: float(np.median(seconds)) for name, seconds in times.items()}
+
+
+def first_call(workload: Workload) -> float:
+    """Seconds from arrays to the first value and gradient."""
+    start = time.perf_counter()
+    workload.value_and_grad()()
+    return time.perf_counter() - start
+
+
+def _measured(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_compilation_cache", False)
+    result = function(*arguments)
+    if on_device := (jax.devices()[0].memory_stats() or {}).get("peak_bytes_in_use"):
+        return result, on_device / 1e9
+    status = Path("/proc/self/status")  # Linux's getrusage would count the parent's peak too
+    if status.exists():
+        return result, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+    unit = 1 if sys.platform == "darwin" else 1024
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
+
+
+def in_own_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result from a new process with nothing compiled, and its peak memory in GB."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(_measured, (function, *arguments))
