@@ -24,7 +24,9 @@ def envelope(images: list[np.ndarray], n_whole: int) -> np.ndarray:
     return np.maximum(ranked[:n_whole].max(axis=0), np.quantile(ranked, 0.9, axis=0).round())
 
 
-def fit_trial(model: cpg.Model, image: np.ndarray, method: str, seed: int, kept: int = 500) -> dict:
+def fit_trial(
+    model: cpg.Model, image: np.ndarray, method: str, seed: int, kept: int = 2000
+) -> dict:
     result = cpg.fit(
         model.with_counts(image), method, seed=seed % 2**32, progress=False, **SETTINGS[method]
     )
@@ -39,6 +41,14 @@ def fit_trial(model: cpg.Model, image: np.ndarray, method: str, seed: int, kept:
         "ess": min((row["ess"] for row in result.info["convergence"].values()), default=None),
         "divergences": result.info.get("divergences"),
     }
+
+
+def quick_peak(model: cpg.Model, image: np.ndarray, start: np.ndarray) -> dict:
+    """The posterior's peak for one more image, by climbing from that of an earlier one."""
+    function = objective(model.with_counts(image), in_z=True)
+    center, _ = minimize(function, start, 0.1 * np.eye(start.size), 1e-4)
+    values = {name: float(value) for name, value in model._density.physical(center).items()}
+    return {"peak": values, "center": center.tolist()}
 
 
 def pooled_fit(

@@ -8,7 +8,7 @@ import numpy as np
 from journal import Journal
 from matplotlib.figure import Figure
 from paper_figures import recovery_figure
-from paper_fits import envelope, fit_trial, pooled_fit
+from paper_fits import envelope, fit_trial, pooled_fit, quick_peak
 from scipy import stats
 
 import cpg_jax as cpg
@@ -54,22 +54,28 @@ def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, 
     for method in ("cpg", "nptf"):
         model = scenario.model(envelope(images, n_nuts), method)
         fits[method] = []
-        for i, image in enumerate(images):
-            sampler, kept = "nuts" if i < n_nuts else "map", 2000 if i < trials else 1
-            key = f"{method} {i} {sampler} {kept}"
-            fits[method].append(
-                journal.entry(key, fit_trial, model, image, sampler, 1000 * seed + i, kept)
+        for i, image in enumerate(images[:trials]):
+            sampler = "nuts" if i < n_nuts else "map"
+            fit = journal.entry(
+                f"{method} {i} {sampler}", fit_trial, model, image, sampler, 1000 * seed + i
             )
-        start = np.median([fit["center"] for fit in fits[method]], axis=0)
+            fits[method].append(fit)
+        start = np.array(fits[method][0]["center"])
+        peaks = [
+            journal.entry(f"{method} {i} peak", quick_peak, model, image, start)
+            for i, image in enumerate(images[: 0 if mosaic else None])
+        ]
+        start = np.median([fit["center"] for fit in peaks or fits[method]], axis=0)
         pooled[method] = journal.entry(
             f"{method} pooled {n_images}", pooled_fit, model, images, start, measure
         )
-        single = [measure(fit["best"])["ln N"] for fit in fits[method]]
+        values = [peak["peak"] for peak in peaks] or [fit["best"] for fit in fits[method]]
+        single = [measure(each)["ln N"] for each in values]
         figures[method] = {
             "pooled bias and standard error": {k: estimate(**v) for k, v in pooled[method].items()},
             "mean error of ln N in single fits, and standard error": [
                 np.mean(single),
-                stats.sem(single),
+                stats.sem(single) if len(single) > 1 else None,
             ],
             "median error of ln N in single fits": np.median(single),
             "nuts": [

@@ -72,6 +72,7 @@ def run(workload: Workload) -> list[str]:
     each = emcee_evaluation(workload, walkers)
     theirs = each * EVALUATIONS_PER_SAMPLE * WANTED
     print(
-        f"emcee and C++: {each * 1e3:.1f} ms an evaluation, so {theirs:.0f} s (extrapolated): {theirs / ours:.0f}x"
+        f"emcee and C++: {each * 1e3:.1f} ms an evaluation, "
+        f"so {theirs:.0f} s (extrapolated): {theirs / ours:.0f}x"
     )
     return [] if theirs / ours >= TARGET else [f"time to a posterior: {TARGET}x"]

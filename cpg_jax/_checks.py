@@ -39,7 +39,7 @@ def as_floats(name: str, value: Any) -> Any:
         if np.iscomplexobj(value) or value is None:
             raise TypeError(f"got {type(value).__name__}")
         if np.ma.isMaskedArray(value):
-            return np.asarray(value.astype(float).filled(np.nan))
+            return np.asarray(np.ma.filled(value.astype(float), np.nan))
         return np.asarray(value, dtype=np.float64)
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be real numbers ({error})") from None

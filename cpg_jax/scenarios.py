@@ -148,7 +148,7 @@ def _mosaic(spacing: float) -> list[Pointing]:
 
 
 def load_scenario(name: str, flux_scale: float = 1000.0) -> Scenario:
-    """One of ``priors``, ``nonuniform``, ``anisotropic``, ``subbin``, ``nptf-valid``, ``realistic``.
+    """One of priors, nonuniform, anisotropic, subbin, nptf-valid and realistic.
 
     ``flux_scale`` multiplies the paper's source fluxes. As printed they give under one count per
     source with a real NuSTAR area; the default reads them as per eV, not per keV.

@@ -105,7 +105,7 @@ def write_fit(
         for name, halves in checks["halves"].items():
             verdict = ": doubt its template" if halves.sigma > 3 else ""
             print(
-                f"N of {name}, upper over lower half: {halves.ratio:.2f} ({halves.sigma:.1f}σ){verdict}"
+                f"N of {name}, upper over lower: {halves.ratio:.2f} ({halves.sigma:.1f}σ){verdict}"
             )
 
     written = {f"{name}.png" for name in figures}

@@ -46,7 +46,7 @@ def read_prior(section: Section, key: str) -> Any:
     """None, a number, a prior such as {uniform = [0, 2]}, or a list of them."""
     given = section.get(key, default=None)
     if isinstance(given, list):
-        return [read_prior(entry, *entry.values) for entry in section.each(key)]
+        return [read_prior(*entry) for entry in section.each(key)]
     if not isinstance(given, dict):
         return section.get(key, float, None)
     table = section.table(key).allow([*_PRIORS, "name"])
@@ -104,16 +104,13 @@ class Components:
             elif "response" in table:
                 self._pending[name] = [templates.stored_response(table)]
             elif kind != "shared_flux":
-                listed = (
-                    [(e, *e.values) for e in table.each("templates")]
-                    if "templates" in table
-                    else []
-                )
+                places = table.each("templates") if "templates" in table else [(table, "template")]
+                method = "auto" if kind == "diffuse" else None
                 self._pending[name] = [
-                    _ready(templates.counts_map(*place))
+                    _ready(templates.counts_map(section, key))
                     if kind == "poisson"
-                    else templates.response(table, *place, "auto" if kind == "diffuse" else None)  # type: ignore[call-arg]
-                    for place in listed or [(table, "template")]
+                    else templates.response(table, section, key, method)
+                    for section, key in places
                 ]
 
     def built_templates(self, log: Log, progress: bool) -> dict[str, list[Any]]:

@@ -30,7 +30,8 @@ def _psf(instrument: Section) -> PSF:
         path, options = instrument.file("psf", ["unit", "hdu"])
         return read_psf(path, **options)
     section = instrument.table("psf").allow(["kind", "file", "sigma", "gamma", "weights"])
-    return section.call(*_PSFS[section.choice("kind", _PSFS)], also=["kind"])
+    build, required, optional = _PSFS[section.choice("kind", _PSFS)]
+    return section.call(build, required, optional, also=["kind"])
 
 
 def _over_band(instrument: Section, key: str, reader: Any) -> Any:
@@ -83,8 +84,8 @@ def read_instrument(section: Section, data: Data) -> Instrument:
         arguments["flux_unit"] = section.get("flux_unit", str)
     if "pointings" in section:
         arguments["pointings"] = [
-            entry.table(*entry.values).call(Pointing, ["center"], ["roll", "weight"])
-            for entry in section.each("pointings")
+            entries.table(key).call(Pointing, ["center"], ["roll", "weight"])
+            for entries, key in section.each("pointings")
         ]
     with section.blame():
         return build(**arguments)

@@ -69,10 +69,10 @@ class Section:
     def table(self, key: str) -> "Section":
         return Section(self.values.get(key, {}), self.label(key), self.folder)
 
-    def each(self, key: str) -> list["Section"]:
-        """A list's entries, each as the one key of its own section."""
-        entries = enumerate(self.get(key, list), start=1)
-        return [Section({f"{key}[{i}]": entry}, self.name, self.folder) for i, entry in entries]
+    def each(self, key: str) -> list[tuple["Section", str]]:
+        """A list's entries, each as a section and its key there."""
+        entries = {f"{key}[{i}]": entry for i, entry in enumerate(self.get(key, list), start=1)}
+        return [(Section(entries, self.name, self.folder), name) for name in entries]
 
     def quantity(self, key: str, default: Any = REQUIRED) -> Any:
         """A number, text with a unit such as "12 arcmin", or a list of either."""
@@ -137,7 +137,7 @@ class Section:
         optional: Iterable[str] = (),
         also: Iterable[str] = (),
     ) -> Any:
-        """``function`` with these keys as quantities; ``also`` are keys that the caller has used."""
+        """``function`` with these keys as quantities; ``also`` are keys that the caller uses."""
         required, optional = list(required), list(optional)
         self.allow([*required, *optional, *also])
         arguments = {

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -68,7 +67,8 @@ def read_vignetting(
             raise ValueError(f"VIGNET has {values.size} entries, not one for each angle and energy")
         values = values.reshape(-1, theta.size, low.size).mean(axis=0)  # over any azimuth
         weights, order = _spectrum(low, high, band, photon_index), np.argsort(theta)
-        return partial(np.interp, xp=theta[order], fp=values[order] @ weights / weights.sum())
+        mean = values[order] @ weights / weights.sum()
+        return lambda off_axis: np.interp(off_axis, theta[order], mean)
 
 
 def read_psf(path: PathLike, *, unit: str | None = None, hdu: int | str | None = None) -> PSF:

@@ -174,7 +174,7 @@ def write_map(path: PathLike, values: Any, bins: Bins, overwrite: bool = False) 
     values = bins._shaped("values", np.asarray(values))
     hdus = fits.HDUList([fits.PrimaryHDU(None if isinstance(bins, HealpixBins) else values)])
     if isinstance(bins, HealpixBins):
-        hdus.append(fits.BinTableHDU(np.rec.fromarrays([values], names=["VALUE"])))
+        hdus.append(fits.BinTableHDU(values.astype([("VALUE", values.dtype)])))
         system = next(key for key, frame in _FRAMES.items() if frame == bins.frame)
         hdus[1].header.update(
             PIXTYPE="HEALPIX", ORDERING=bins.order.upper(), NSIDE=bins.nside, COORDSYS=system

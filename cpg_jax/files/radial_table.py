@@ -4,6 +4,7 @@ import csv
 import re
 import unicodedata
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +15,7 @@ _DEGREES = {"deg": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "rad": 180 / np.pi
 _UNIT = re.compile(r"(?<![a-z])(deg(?:ree)?|arcmin(?:ute)?|arcsec(?:ond)?|rad(?:ian)?)s?(?![a-z])")
 _RADIUS = re.compile(r"\W*(r|rad|radius|radii|theta|angle|offset|separation)(?![a-z])")
 _DENSITY = re.compile(r"\W*(psf|density|value|profile|intensity|brightness|dp)")
+_CUMULATIVE = re.compile(r"encircled|enclosed|cumulative|containment|\beef?\b")
 
 
 def _fields(line: str) -> list[str]:
@@ -32,38 +34,55 @@ def _number(cell: str) -> float | None:
         return None
 
 
-def read_radial_table(path: Path, unit: str | None) -> RadialPSF:
-    """Two columns, radius then density, after any title and header lines."""
-    lines = []  # (number, text, cells, whether it is a comment)
-    for number, line in enumerate(read_text(path, legacy=True).split("\n"), start=1):
-        line = unicodedata.normalize("NFKC", line).replace("\u200b", "").strip()
-        comment = line.startswith("#")
-        if cells := _fields(line.lstrip("#").strip() if comment else line.split("#")[0].strip()):
-            lines.append((number, line, cells, comment))
+class _Line(NamedTuple):
+    number: int
+    cells: list[str]
+    values: list[float | None]
+    comment: bool
 
-    def is_data(line: tuple[int, str, list[str], bool]) -> bool:
-        return not line[3] and None not in map(_number, line[2])
 
-    first = next(
-        (i for i, line in enumerate(lines) if is_data(line) and len(line[2]) > 1), len(lines)
-    )
-    while first and not lines[first - 1][3] and _number(lines[first - 1][2][0]) is not None:
-        first -= 1  # a faulty first row, which must not pass for a header
-    for line in lines[first:]:
-        if not line[3] and not (is_data(line) and len(line[2]) == 2):
-            raise ValueError(
-                f"line {line[0]} must hold a radius and a density, but it is {line[1]!r}"
+def _lines(path: Path) -> list[_Line]:
+    lines = []
+    for number, text in enumerate(read_text(path, legacy=True).split("\n"), start=1):
+        text = unicodedata.normalize("NFKC", text).replace("\u200b", "").strip()
+        comment = text.startswith("#") and not re.match(r"#[A-Z/0]+[!?]?[,;\t]\s*\d", text)  # #N/A
+        if cells := _fields(text.lstrip("#").strip() if comment else re.sub(r"\s#.*", "", text)):
+            lines.append(
+                _Line(number, cells, [] if comment else list(map(_number, cells)), comment)
             )
-    rows = [list(map(_number, line[2])) for line in lines[first:] if not line[3]]
-    if len(rows) < 2:
-        raise ValueError("it needs at least two rows of radius and density")
-    headers = [[cell.lower() for cell in line[2]] for line in lines[:first]]
-    header = next(
-        (h for h in reversed(headers) if any(map(_RADIUS.match, h))), headers[-1] if headers else []
+    return lines
+
+
+def read_radial_table(path: Path, unit: str | None) -> RadialPSF:
+    """Radius and density, after any title: the two columns, or those that a header names."""
+    lines = _lines(path)
+    whole = (
+        i for i, line in enumerate(lines) if len(line.values) > 1 and None not in line.values[:2]
     )
-    radius, density = np.array(rows).T
-    if len(header) == 2 and _DENSITY.match(header[0]) and _RADIUS.match(header[1]):
-        radius, density, header = density, radius, header[::-1]
+    first = next(whole, len(lines))
+    while first and any(value is not None for value in lines[first - 1].values):
+        first -= 1  # a faulty first row, which must not pass for a header
+    headers = [[cell.lower() for cell in line.cells] for line in reversed(lines[:first])]
+    header = next((h for h in headers if any(map(_RADIUS.match, h))), headers[0] if headers else [])
+    body = [line for line in lines[first:] if not line.comment]
+    if len(body) < 2:
+        raise ValueError("it needs at least two rows of radius and density")
+
+    named = [
+        [i for i, cell in enumerate(header) if name.match(cell)] for name in (_RADIUS, _DENSITY)
+    ]
+    width, columns = 2, [0, 1]
+    if len(header) == len(body[0].cells) and all(len(found) == 1 for found in named):
+        width, columns = len(header), [found[0] for found in named]
+        header = [header[i] for i in columns]
+    if _CUMULATIVE.search(" ".join(header)):
+        raise ValueError("it holds an enclosed fraction: give the density per solid angle")
+    for line in body:
+        if len(line.values) != width or any(line.values[i] is None for i in columns):
+            raise ValueError(
+                f"line {line.number} must hold a radius and a density, not {line.cells}"
+            )
+    radius, density = np.array([[line.values[i] for i in columns] for line in body]).T
     order = np.argsort(radius, kind="stable")
     return RadialPSF(radius[order] * _DEGREES[_radius_unit(header, unit)], density[order])
 

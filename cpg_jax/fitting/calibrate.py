@@ -89,7 +89,7 @@ def calibrate(result: Result, simulations: int = 300, *, progress: bool = True) 
 def _inflation(after: np.ndarray, before: np.ndarray) -> float:
     """The ratio of the 68% intervals' widths, in the logarithm where that exists."""
     ends = np.array([quantiles(draws)[[1, 3]] for draws in (after, before)])
-    if not np.isfinite(ends).all() or np.isclose(*ends[1], rtol=1e-12, atol=0):
+    if not np.isfinite(ends).all() or ends[1, 1] - ends[1, 0] <= 1e-12 * abs(ends[1, 0]):
         return 1.0
     widths = np.diff(np.log(ends) if ends.min() > 0 else ends)[:, 0]
     return float(widths[0] / widths[1])

@@ -61,8 +61,8 @@ def compare_halves(
         components = [_with_template(part, name, mixture) for part in model._components[0]]
         divided = Model(dataset.counts, components, np.isnan(dataset.image(dataset.observed)))
 
-    at_fit = dict(zip(model.parameters, result._center, strict=True))
-    even = np.array([at_fit.get(parameter, 0.0) for parameter in divided.parameters])
+    fitted = dict(zip(model.parameters, result._center, strict=True))
+    even = np.array([fitted.get(parameter, 0.0) for parameter in divided.parameters])
     at_fit = np.tile(
         result._center, (checks.whole_number("simulations", simulations, 12 + 2 * even.size), 1)
     )

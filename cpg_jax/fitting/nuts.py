@@ -142,8 +142,8 @@ class Run:
             leaves, structure = jax.tree.flatten(blank)
             parts = np.split(flat, np.cumsum([leaf.size for leaf in leaves])[:-1])
             pairs = zip(parts, leaves, strict=True)
-            return structure.unflatten(
-                [p.astype(leaf.dtype).reshape(leaf.shape) for p, leaf in pairs]
+            return jax.tree.unflatten(
+                structure, [p.astype(leaf.dtype).reshape(leaf.shape) for p, leaf in pairs]
             )
 
         self.rows, self.transport = arrays["rows"], Transport(**under("transport"))

@@ -15,7 +15,7 @@ _PAIRS = 2  # of opposite draws at each step
 
 
 def fit_gaussian(model: Model, start: Laplace, seed: int, progress: bool, steps: int) -> Laplace:
-    """Maximise the ELBO by Adam, in coordinates where the Laplace approximation is a unit normal."""
+    """Maximise the ELBO by Adam, where the Laplace approximation is a unit normal."""
     size = start.center.size
     function, rng = objective(model, in_z=True), np.random.default_rng([seed, 2])
     optimizer = optax.chain(

@@ -86,7 +86,9 @@ def _segments(log_w: Array, log_x: Array, indices: Array, scale: Array) -> list[
         offset = jnp.append(row_offset, -jnp.inf)[:, None] + log_weight
         return jnp.exp(offset + np.arange(-1.0, last + 1).clip(0)[:, None] * log_x[b] - x[b])
 
-    def backward(factor: Array, source: Array, rows: Array, start: Array, seed: Array) -> Array:
+    def backward(
+        factor: Array, source: Array, rows: Array | np.ndarray, start: Array, seed: Array
+    ) -> Array:
         """Fill ``rows`` by inverting the recurrence, from ``seed`` in row ``start``."""
         factor = jnp.roll(factor, -1, axis=0)[: len(rows)]
         inverse = jnp.where(rows, 1 / jnp.where(rows, factor, 1.0), 0.0)

@@ -71,7 +71,7 @@ def quadrature_table(
     values, scale = values[:, 0], scale[:, 0]
     if n_rows > _BLOCK:
         tail, tail_scale = lax.map(
-            jax.checkpoint(lambda pair: block(*pair, nodes)),
+            jax.checkpoint(lambda pair: block(pair[0], pair[1], nodes)),
             tuple(r[_BLOCK:].reshape(-1, _BLOCK) for r in rows),
         )
         values = jnp.vstack([values, tail.reshape(-1, len(log_eps))])

@@ -1,6 +1,7 @@
 """The Bell recursion by plain multiply-adds: the quickest route for small counts on a CPU."""
 
 import math
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,7 +27,7 @@ def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
     terms = lax.pad(nu * (tilt * j)[:, None], 0.0, ((0, BLOCK, 0), (0, 0, 0)))
     delay = size - 1.0 - counts
 
-    def advance(state: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], Array]:
+    def advance(state: tuple[Array, Array], first: Any) -> tuple[tuple[Array, Array], Array]:
         """Add the last block's contribution to all later steps, then solve the next block.
 
         The block is carried between passes so that XLA stores it and does not recompute it.
@@ -49,7 +50,7 @@ def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
         block = jnp.stack(rows)
         return (pending, block), block
 
-    start = tuple(lax.full((n, n_bins), 0.0, float) for n in (max(size - BLOCK, BLOCK), BLOCK))
+    start = jnp.zeros((max(size - BLOCK, BLOCK), n_bins)), jnp.zeros((BLOCK, n_bins))
     series = lax.rev(lax.scan(advance, start, j[::BLOCK])[1].reshape(size, n_bins), (0,))
     at_count = series[0]
     ratios = lax.min(series * tilt[:, None] * (1 / at_count), math.exp(MAX_LOG_RATIO))

@@ -35,11 +35,11 @@ def tables(
     results = {}
     for members in alike.values():
         stacked = jax.tree.map(lambda *leaves: jnp.stack(leaves), *(pairs[p] for p in members))
-        values, scales = jax.vmap(lambda pair: _table(*pair, size))(stacked)
+        values, scales = jax.vmap(lambda pair: _table(pair[0], pair[1], size))(stacked)
         results.update({p: (values[i], scales[i]) for i, p in enumerate(members)})
-    parts, scales = zip(*(results[p] for p in range(len(pairs))), strict=True)
-    common = jnp.max(jnp.stack(scales), axis=0)
-    parts = [part * jnp.exp(s - common)[:, None] for part, s in zip(parts, scales, strict=True)]
+    ordered = [results[p] for p in range(len(pairs))]
+    common = jnp.max(jnp.stack([scale for _, scale in ordered]), axis=0)
+    parts = [part * jnp.exp(scale - common)[:, None] for part, scale in ordered]
     return jnp.hstack(parts), common
 
 

@@ -40,7 +40,7 @@ class Dataset:
             else (part.template,)
             for term, part in terms
         }
-        self.bins = bins or getattr(counts, "bins", None)
+        self.bins: Any = bins or getattr(counts, "bins", None)
         label = getattr(counts, "name", "counts")
         self.counts = checks.as_floats(label, counts)
         self.used = np.flatnonzero(~self._mask(mask))
@@ -54,9 +54,13 @@ class Dataset:
         self.region_flux = {term.name: self._region_flux(term, part) for term, part in terms}
         self.sizes: dict[str, tuple[int, ...] | None] = {}
         self.responses = [self._response(term) for term in self.terms if term.form]
-        maps = [self.means[term.name] for term in self.terms if not term.form]
         likelihood = Likelihood(self.observed, self.responses, method=method, devices=devices)
-        maps = np.concatenate([np.zeros((0, self.used.size)), *maps])
+        maps = np.concatenate(
+            [
+                np.zeros((0, self.used.size)),
+                *(self.means[term.name] for term in self.terms if not term.form),
+            ]
+        )
         self.arrays = Arrays(likelihood, likelihood._place(maps, split=False))
         self._check_reachable()
 

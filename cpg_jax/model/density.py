@@ -84,7 +84,8 @@ class Density:
 
     def arguments(self, values: Values, i: int, maps: Array) -> tuple[list[SourceCounts], Array]:
         """The populations and the Poisson rate of data set i."""
-        populations, norms = [], [jnp.zeros(0)]
+        populations: list[SourceCounts] = []
+        norms = [jnp.zeros(0)]
         for term in self.terms[i]:
             if term.form is None:
                 norms.append(term.norm(values) * term.weights(values))

@@ -29,8 +29,8 @@ def derived(model: Model, values: Values) -> dict[str, Array]:
             if term.form or term.root != name or isinstance(dataset.templates[name][0], Response):
                 totals[name] = found[f"{name}.total_flux"] = flux
             found[f"{name}.counts"] = flux * weights @ dataset.means[name].sum(axis=1)
-            if dataset.region_flux[name] is not None:
-                in_region[name] = flux * weights @ dataset.region_flux[name]
+            if (region := dataset.region_flux[name]) is not None:
+                in_region[name] = flux * weights @ region
                 if dataset.solid_angle:
                     found[f"{name}.intensity"] = in_region[name] / dataset.solid_angle
         fluxes = in_region if set(totals) <= set(in_region) else totals

@@ -44,7 +44,7 @@ def _map(values: np.ndarray, bins: Bins | None, label: str, **style: Any) -> Fig
     image, extent, labels = _raster(values, bins)
     figure = Figure(figsize=(6.4, 5), layout="compressed")
     ax = figure.subplots()
-    aspect = "auto" if len(image) == 1 else "equal"
+    aspect: Any = "auto" if len(image) == 1 else "equal"
     drawn = ax.imshow(
         image, origin="lower", extent=extent, aspect=aspect, interpolation="nearest", **style
     )

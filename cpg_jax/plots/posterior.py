@@ -84,7 +84,7 @@ def corner(
         return np.log10(np.maximum(values, 1e-300)) if logs[i] else values
 
     for row, column in np.ndindex(axes.shape):
-        ax = axes[row, column]
+        ax: Any = axes[row, column]
         if column > row:
             ax.set_axis_off()
             continue

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -151,6 +152,12 @@ class Camera:
         return image, Catalogue(*self.bins._space.coordinates(points), flux, counts, complete)
 
 
+@lru_cache(maxsize=8)
+def camera_for(instrument: Instrument, bins: Bins, template: Template) -> Camera:
+    """A camera surveys the instrument when it is made, which many images can share."""
+    return Camera(instrument, bins, template)
+
+
 def _affordable(photons: float) -> float:
     if photons > MAX_PHOTONS:
         raise ValueError(
@@ -183,12 +190,12 @@ def simulate(
     rate = bins._shaped("rate", rate) if rate.ndim else np.full(bins.shape, rate)
     counts, catalogues = rng.poisson(rate.reshape(-1)), []
     for population, template in populations:
-        image, catalogue = Camera(instrument, bins, template).population(
+        image, catalogue = camera_for(instrument, bins, template).population(
             rng, population, MAX_CATALOGUE
         )
         counts += image
         catalogues.append(catalogue)
     for flux, template in diffuse:
         flux = float(checks.non_negative("a diffuse flux", flux))
-        counts += Camera(instrument, bins, template).diffuse(rng, flux)
+        counts += camera_for(instrument, bins, template).diffuse(rng, flux)
     return Simulation(counts.reshape(bins.shape), tuple(catalogues))

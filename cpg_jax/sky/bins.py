@@ -128,7 +128,7 @@ class Bins:
         return self
 
     def mask_ring(self, inner: Any, outer: Any, center: Any = (0.0, 0.0)) -> np.ndarray:
-        """A mask that keeps only the bins centred ``inner`` to ``outer`` degrees from ``center``."""
+        """A mask that keeps the bins centred ``inner`` to ``outer`` degrees from ``center``."""
         origin = self._space.embed(*np.array(position("center", center)))
         distance = np.hypot(*self._space.offsets(origin, self._centers)).reshape(self.shape)
         return ~((distance >= angle("inner", inner)) & (distance <= angle("outer", outer)))

@@ -76,7 +76,9 @@ def test_a_custom_function_is_differentiable():
     @jax.jit
     @jax.value_and_grad
     def log_prob(p):
-        return like.log_prob([cpg.CustomCounts(schechter, dict(norm=p[0], slope=p[1]), 0.01, 500)])
+        return like.log_prob(
+            [cpg.CustomCounts(schechter, {"norm": p[0], "slope": p[1]}, 0.01, 500)]
+        )
 
     p = np.array([2.0, 1.4])
     expected = [(log_prob(p + h)[0] - log_prob(p - h)[0]) / 2e-6 for h in 1e-6 * np.eye(2)]

@@ -1,0 +1,100 @@
+"""The code in the README, the docs, the examples and the notebooks runs."""
+
+import json
+import re
+import runpy
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import cpg_jax as cpg
+from cpg_jax.config.config import Config
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+QUICK = {"method.md", "instruments.md", "models.md", "architecture.md", "migrating.md"}
+pytestmark = pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")
+
+
+def python_blocks(page):
+    return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, id=page.name, marks=[] if page.name in QUICK else [pytest.mark.slow])
+        for page in PAGES
+        if python_blocks(page)
+    ],
+)
+def test_a_pages_code_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
+    """A comment after ``print(...)  # `` is the expected output."""
+    monkeypatch.chdir(tmp_path)
+    code = "\n".join(python_blocks(page))
+    exec(compile(code, page.name, "exec"), {"__name__": "manual"})
+    printed = capsys.readouterr().out.splitlines()
+    assert printed
+    assert [
+        line for line in re.findall(r"^print\(.*\)  # (.*)", code, re.M) if line not in printed
+    ] == []
+
+
+def test_links_between_pages_resolve():
+    links = [
+        page.parent / target
+        for page in PAGES
+        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text(encoding="utf-8"))
+    ]
+    assert len(links) > 20 and [link for link in links if not link.exists()] == []
+
+
+def test_the_hierarchical_example_recovers_its_truth():
+    example = runpy.run_path(str(ROOT / "examples/hierarchical.py"))
+    samples = example["run"](draws=120).get_samples()
+    truth = {"log_n_0": np.log(60), "log_n_1": np.log(150), "diffuse_norm": 1.3}
+    for name, value in truth.items():
+        assert abs(samples[name].mean() - value) < 4 * samples[name].std() < 1.0
+
+
+def test_the_example_configs_are_valid(request):
+    mosaic = Config(ROOT / "examples/nustar_mosaic.toml", counts_needed=False)
+    assert set(mosaic.truth) == set(mosaic.parameters)
+    data = request.getfixturevalue("shared") / "data"
+    assert (
+        ~Config(ROOT / "examples/fermi_gc.toml", data / "fermi_healpix").data.mask
+    ).sum() == 11265
+    assert Config(ROOT / "examples/fermi_3fhl.toml", data / "fermi_wcs").data.counts.shape == (
+        20,
+        40,
+    )
+
+
+@pytest.mark.slow
+def test_the_galactic_centre_intensities_are_nptfits(shared):
+    example = runpy.run_path(str(ROOT / "examples/fermi_gc.py"))
+    model = example["galactic_centre"](shared / "data/fermi_healpix", "nptf")
+    result = cpg.fit(model, chains=2, warmup=400, draws=900, progress=False)
+    intervals = {
+        "gce_sources": (1.09e-7, 1.35e-7),
+        "dsk_sources": (2.0e-8, 4.6e-8),
+        "gce": (0.8e-9, 8e-9),
+    }
+    for name, (low, high) in intervals.items():
+        assert low < np.median(result[f"{name}.intensity"]) < high
+    assert max(row["r_hat"] for row in result.info["convergence"].values()) < 1.02
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
+def test_a_notebook_runs_at_reduced_size(path, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    cells = [
+        c for c in json.loads(path.read_text(encoding="utf-8"))["cells"] if c["cell_type"] == "code"
+    ]
+    code = "\n".join("".join(cell["source"]) for cell in cells).replace("%matplotlib inline", "")
+    namespace = {"__name__": "notebook"}
+    exec(compile(re.sub(r"DRAWS = \d+", "DRAWS = 60", code), path.name, "exec"), namespace)
+    assert namespace["DRAWS"] == 60
+    assert any("image/png" in out.get("data", {}) for cell in cells for out in cell["outputs"])
