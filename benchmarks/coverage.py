@@ -104,7 +104,7 @@ def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--fields", type=int, default=400, help="for each binning, by MAP")
-    parser.add_argument("--nuts-fields", type=int, default=30)
+    parser.add_argument("--nuts-fields", type=int, default=24)
     parser.add_argument("--out", type=Path, default=Path("results/coverage"))
     args = parser.parse_args()
     warnings.simplefilter("ignore", cpg.ModelWarning)

@@ -46,7 +46,7 @@ def estimate(value: float, influence: np.ndarray) -> list[float]:
 def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, Figure]:
     mosaic = scenario.name in MOSAICS
     n_nuts, n_images = (
-        (min(2, trials), max(3 * trials, 8)) if mosaic else (trials, max(12 * trials, 30))
+        (min(2, trials), max(2 * trials, 8)) if mosaic else (trials, max(12 * trials, 30))
     )
     images = [scenario.simulate([seed, i]).counts for i in range(n_images)]
     measure = partial(errors, scenario)

@@ -45,6 +45,16 @@ def as_floats(name: str, value: Any) -> Any:
         raise ValueError(f"{name} must be real numbers ({error})") from None
 
 
+def unitless(name: str, value: Any) -> Any:
+    """``value``, unless it is a quantity: the unit of flux is whatever ε makes it."""
+    for item in value if isinstance(value, list | tuple) else [value]:
+        if str(getattr(item, "unit", None) or ""):
+            raise ValueError(
+                f"{name} has the unit {item.unit}: give plain numbers in the unit of flux"
+            )
+    return value
+
+
 def refuse(name: str, values: Any, bad: Any, rule: str, item: str = "bin") -> None:
     """Raise if ``bad`` is true anywhere. Traced values pass, and give -inf later."""
     if is_traced(bad) or not np.any(bad):
@@ -92,7 +102,9 @@ def whole_number(name: str, value: Any, least: int = 1) -> int:
 def check_counts(name: str, counts: np.ndarray, used: Any = True) -> None:
     """Refuse used bins that do not hold a supported whole number."""
     bad = not_finite_or_negative(counts) | (counts != np.floor(counts))
-    refuse(name, counts, bad & used, "whole and non-negative")
+    refuse(
+        name, counts, bad & used, "whole and non-negative (not rescaled, nor lossily compressed)"
+    )
     rule = f"at most {MAX_COUNT:,} (mask the bin, or use smaller bins)"
     refuse(name, counts, (counts > MAX_COUNT) & used, rule)
 

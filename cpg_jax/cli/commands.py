@@ -133,5 +133,7 @@ def _simulate(args: Namespace) -> None:
     table["X"].unit = table["Y"].unit = "deg"
     with writing(paths[1], args.overwrite) as temporary:
         table.write(temporary, format="fits")
-    write_map(paths[0], simulation.counts, config.data.bins, args.overwrite)
+    write_map(
+        paths[0], config.data.on_pixels(simulation.counts), config.data.pixels, args.overwrite
+    )
     print(f"Wrote {simulation.counts.sum()} counts to {paths[0]}, and the sources to {paths[1]}")

@@ -33,16 +33,20 @@ class Data:
         """A map on the pixels, summed into the bins."""
         return _summed(values, self.pixels, self.bins, self.factor)
 
+    def on_pixels(self, counts: np.ndarray) -> np.ndarray:
+        """An image of pixels that sums to ``counts``: each bin's are all in its first pixel."""
+        owners, first = np.unique(self.bins._locate(self.pixels._centers), return_index=True)
+        image = np.zeros(self.pixels.shape, counts.dtype)
+        image.flat[first[owners >= 0]] = counts.flat[owners[owners >= 0]]
+        return image
+
     def read(self, section: Section, key: str) -> SkyMap:
         """A non-negative map on the pixels, with any NaN under the mask filled from nearby."""
         path, options = section.file(key, MAP_OPTIONS)
         found = read_map(path, self.pixels, **options)
         unusable = self.pixel_mask & checks.not_finite_or_negative(found.values)
         values = np.where(unusable, np.nan, found.values)
-        found = SkyMap(
-            values if found.unit is None else values * found.unit, self.pixels, found.name
-        )
-        found = found.filled(self.pixel_mask)
+        found = found._like(values).filled(self.pixel_mask)
         checks.non_negative(found.name, found.values, "pixel")
         if not found.values.any():
             raise ValueError(f"{found.name} is zero everywhere")
@@ -123,7 +127,10 @@ def read_data(data: Section, counts_needed: bool) -> Data:
     for key in shapes.keys() & section.values.keys():
         mask |= section.table(key).call(*shapes[key])
     if mask.all():
-        raise ValueError("data.mask excludes every bin (in a file, 1 means excluded)")
+        raise ValueError(
+            "data.mask excludes every bin: in a file 1 means excluded, and a disc or ring is "
+            "about (0, 0) unless it has a center"
+        )
 
     owner = bins._locate(pixels._centers)
     pixel_mask = ((owner < 0) | mask.ravel()[owner]).reshape(pixels.shape)

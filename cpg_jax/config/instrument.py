@@ -1,7 +1,9 @@
 """The [instrument] table."""
 
+import re
 from typing import Any
 
+from .._checks import positive
 from ..files.calibration import read_arf, read_psf, read_vignetting
 from ..instrument.instrument import Instrument, Pointing
 from ..instrument.presets import fermi_lat, nustar, nustar_psf
@@ -9,6 +11,7 @@ from ..instrument.psf import PSF, DeltaPSF, GaussianPSF, KingPSF
 from .data import Data
 from .section import Section
 
+_QUANTITY = re.compile(r"[\d.]+(e[-+]?\d+)?[^.\\]*")  # "200 ks", but not "2024 map.fits"
 _COMMON = ["preset", "exposure", "psf"]
 _OPTICS = ["effective_area", "vignetting", "efficiency", "pointings"]
 _PRESETS: dict[str | None, tuple[Any, list[str]]] = {
@@ -42,16 +45,14 @@ def _over_band(instrument: Section, key: str, reader: Any) -> Any:
 
 def _number_or_map(instrument: Section, key: str, data: Data) -> Any:
     given = instrument.get(key)
-    if (
-        isinstance(given, str)
-        and given[:1].isdigit()
-        and " " in given
-        and "." not in given.split()[-1]
-    ):
-        return instrument.quantity(key)  # such as "200 ks"
-    return (
-        data.read(instrument, key) if isinstance(given, str | dict) else instrument.get(key, float)
-    )
+    if isinstance(given, str) and _QUANTITY.fullmatch(given):
+        value = instrument.quantity(key)
+    elif isinstance(given, str | dict):
+        return data.read(instrument, key)
+    else:
+        value = instrument.get(key, float)
+    positive(instrument.label(key), value)
+    return value
 
 
 def read_instrument(section: Section, data: Data) -> Instrument:
@@ -84,7 +85,7 @@ def read_instrument(section: Section, data: Data) -> Instrument:
         arguments["flux_unit"] = section.get("flux_unit", str)
     if "pointings" in section:
         arguments["pointings"] = [
-            entries.table(key).call(Pointing, ["center"], ["roll", "weight"])
+            entries.table(key).call(Pointing, [], ["center", "roll", "weight"])
             for entries, key in section.each("pointings")
         ]
     with section.blame():

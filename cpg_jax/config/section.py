@@ -92,6 +92,8 @@ class Section:
         """An existing file, given as a path or as a table with ``file`` and reading options."""
         if isinstance(self.get(key), dict):
             table = self.table(key).allow(["file", *options])
+            for option in {"column", "order", "unit"} & set(table.values):
+                table.get(option, str)
             return table.file("file")[0], {k: v for k, v in table.values.items() if k != "file"}
         text = self.get(key, str)
         for spelling in (text, text.replace("\\", "/")):

@@ -9,9 +9,10 @@ from .._checks import non_negative, positive
 from ..files.responses import load_response
 from ..instrument.instrument import Instrument
 from ..likelihood.response import Response
+from ..responses.averages import template_share
 from ..responses.build import METHODS, build_response
 from ..responses.nptf import mean_exposure
-from ..sky.maps import SkyMap
+from ..responses.sky_response import SkyResponse
 from ..sky.template import Template
 from .cache import cached_response, digest
 from .data import Data
@@ -40,18 +41,16 @@ class Templates:
             config.table("instrument").values,
             *config.table("instrument").files(),
         )
+        self._exposure: np.ndarray | None = None
         self._built: dict[str, Response] = {}
 
     def pixel_exposure(self) -> np.ndarray:
-        pixels = self.data.pixels
-        exposure = self.instrument._exposure.source
-        if isinstance(exposure, SkyMap) and not self.instrument.pointings:  # no averaging needed
-            view = self.instrument._views(pixels)[0]
-            place = view.detector(pixels._centers)
-            values = view.kappa(pixels._centers, *place) * view.efficiency(pixels._centers, *place)
-        else:
-            values = mean_exposure(self.instrument, pixels, np.ones(pixels.n_bins, bool))
-        return values.reshape(pixels.shape)
+        if self._exposure is None:
+            everywhere = np.ones(self.data.pixels.n_bins, bool)
+            accuracy = 1.0 if self.instrument.pointings else 0.0  # a map is constant in a pixel
+            values = mean_exposure(self.instrument, self.data.pixels, everywhere, accuracy)
+            self._exposure = values.reshape(self.data.pixels.shape)
+        return self._exposure
 
     def counts_map(self, section: Section, key: str) -> np.ndarray:
         """A map that is already in counts."""
@@ -65,6 +64,7 @@ class Templates:
         margin = component.quantity("margin", min(self.instrument.psf.containment(0.999), extent))
         uniform = section.get(key) == "uniform"
         with component.blame("margin"):
+            non_negative("margin", margin)
             support = (self.data.bins if uniform else pixels).padded(margin)
         if uniform:
             return Template(1.0, support, normalize)
@@ -75,7 +75,7 @@ class Templates:
             values = np.divide(values * exposure.mean(), exposure, 0 * values, where=exposure > 0)
         if support is not pixels:
             values = np.pad(values, (support.shape[0] - pixels.shape[0]) // 2, mode="edge")
-        return Template(SkyMap(values, support, found.name), normalize=normalize)
+        return Template(found._like(values, support), normalize=normalize)
 
     def response(
         self, component: Section, section: Section, key: str, method: str | None = None
@@ -111,9 +111,18 @@ class Templates:
 
     def stored_response(self, component: Section) -> Pending:
         """A response from a file; with its template too, fits with it can be calibrated."""
-        known = "template" in component
-        source = (
-            (self.instrument, self._template(component, component, "template")) if known else ()
+        path = component.file("response")[0]
+        template = (
+            self._template(component, component, "template") if "template" in component else None
         )
-        response = load_response(component.file("response")[0], *source)
-        return lambda log, progress: response
+        response = load_response(path, self.instrument if template else None, template)
+        if template and isinstance(response, SkyResponse):
+            bins, used = response.bins, ~response.mask.ravel()
+            share = template_share(template, bins, used)
+            counts = share @ mean_exposure(self.instrument, bins, used) / response.moment(1).sum()
+            moved = abs(share - response.origin.template_share).sum() / share.sum()
+            if moved > 0.02 or not 0.5 < counts < 2:
+                raise ValueError(f"{path} was not built from this config's instrument and template")
+        return lambda log, progress: (
+            response.coarsened(self._tolerance) if self._tolerance else response
+        )

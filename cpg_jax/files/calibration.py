@@ -12,7 +12,15 @@ from ..instrument.shaped import ImagePSF
 from ..instrument.varying import OffAxisPSF
 from ..sky.units import in_unit
 from .access import PathLike, reading
-from .fits import choose_hdu, is_fits, is_image, open_fits, parse_unit, read_column, table_with
+from .fits import (
+    angle_unit,
+    choose_hdu,
+    is_fits,
+    is_image,
+    open_fits,
+    read_column,
+    table_with,
+)
 from .radial_table import read_radial_table
 
 _OFF_AXIS_NAME = re.compile(r"2DPSF_([\d.]+)\s*ARCMIN", re.IGNORECASE)
@@ -75,7 +83,7 @@ def read_psf(path: PathLike, *, unit: str | None = None, hdu: int | str | None =
     """A PSF from a text table of radius and density, a FITS image, or NuSTAR's ``nuA2dpsf*.fits``.
 
     Args:
-        unit: of a table's radius, if its header names none: deg, arcmin, arcsec or rad.
+        unit: of the radius or the pixel size, if the file names none: deg, arcmin, arcsec or rad.
         hdu: the FITS extension of a single image.
     """
     with reading(path) as path:
@@ -84,12 +92,14 @@ def read_psf(path: PathLike, *, unit: str | None = None, hdu: int | str | None =
         with open_fits(path) as hdus:
             series = {float(m[1]): h for h in hdus if (m := _OFF_AXIS_NAME.fullmatch(h.name))}
             if hdu is not None or not series:
-                return _image_psf(choose_hdu(hdus, hdu, is_image, "an image"), on_sky=not series)
+                return _image_psf(choose_hdu(hdus, hdu, is_image, "an image"), not series, unit)
             angles = sorted(series)
-            return OffAxisPSF([_image_psf(series[a], False) for a in angles], np.array(angles) / 60)
+            return OffAxisPSF(
+                [_image_psf(series[a], False, unit) for a in angles], np.array(angles) / 60
+            )
 
 
-def _image_psf(hdu: Any, on_sky: bool) -> ImagePSF:
+def _image_psf(hdu: Any, on_sky: bool, unit: str | None) -> ImagePSF:
     header, image = hdu.header, np.squeeze(np.array(hdu.data, dtype=float))
     if image.ndim != 2:
         raise ValueError(f"a PSF image must have one band, but its shape is {image.shape}")
@@ -100,7 +110,9 @@ def _image_psf(hdu: Any, on_sky: bool) -> ImagePSF:
     steps[1] = steps[1] or abs(steps[0])
     if not steps[0] or not np.isclose(abs(steps[0]), abs(steps[1]), rtol=1e-4, atol=0):
         raise ValueError(f"{hdu.name} needs CDELT1, and square pixels")
-    size = abs(steps[0]) * (parse_unit(header.get("CUNIT1")) or 1.0)
+    found = angle_unit(header.get("CUNIT1"), unit or "deg")
+    if unit and found != angle_unit(unit):
+        raise ValueError(f"its header says the pixels are in {found}, but unit is {unit!r}")
     if on_sky:  # the source is at CRPIX, and offsets grow with longitude and latitude
         centre = np.array(
             [header.get(f"CRPIX{2 - a}", (n + 1) / 2) for a, n in enumerate(image.shape)]
@@ -108,6 +120,11 @@ def _image_psf(hdu: Any, on_sky: bool) -> ImagePSF:
         shift = np.array(image.shape) + 1 - 2 * centre
         if not np.allclose(shift, np.round(shift), atol=0.05) or np.any(abs(shift) > image.shape):
             raise ValueError("CRPIX must mark the source, at a pixel's centre or corner")
+        peak = np.array(np.unravel_index(image.argmax(), image.shape)) + 1
+        if np.hypot(*(peak - centre)) > 3 + np.hypot(*(peak - centre - shift / 2)):
+            raise ValueError(
+                "CRPIX must mark the source, but it is far from the peak in the middle"
+            )
         image = np.pad(image, [(max(s, 0), max(-s, 0)) for s in np.round(shift).astype(int)])
         image = image[:: int(np.sign(steps[1])), :: int(np.sign(steps[0]))]
-    return ImagePSF(image, size)
+    return ImagePSF(image, abs(steps[0]) * found)

@@ -34,6 +34,9 @@ def read_events(
             DEC, or X and Y with their WCS keywords, converted to that frame.
         hdu: the extension, if it is not EVENTS or the only table.
     """
+    bins = getattr(bins, "bins", bins)
+    if columns is not None and (isinstance(columns, str) or len(columns) != 2):
+        raise ValueError(f"columns must name the two position columns, not {columns!r}")
     with open_fits(path) as hdus:
         hdu = "EVENTS" if hdu is None and "EVENTS" in hdus else hdu
         table = choose_hdu(hdus, hdu, is_table, "an event table")
@@ -42,7 +45,12 @@ def read_events(
         if energy is not None:
             telescope = table.header.get("TELESCOP", hdus[0].header.get("TELESCOP", ""))
             kept &= _in_band(table, energy, str(telescope))
-        return bins.histogram(x[kept], y[kept])
+        if bins.frame == "flat":  # a longitude, taken to within 180° of the grid
+            x = x - 360 * np.round((x - bins._middle[0]) / 360)
+        counts = bins.histogram(x[kept], y[kept])
+        if kept.any() and not counts.any():
+            raise ValueError(f"none of its {kept.sum()} events is in the bins: check their frame")
+        return counts
 
 
 def _positions(table: Any, frame: str, columns: Sequence[str] | None) -> tuple[np.ndarray, ...]:
@@ -88,7 +96,15 @@ def _in_band(table: Any, energy: Any, telescope: str) -> np.ndarray:
     else:
         values = read_column(table, "ENERGY")
         unit = parse_unit(next(c.unit for c in table.columns if c.name.upper() == "ENERGY"))
+    if unit is None and np.iterable(energy) and any(hasattr(limit, "unit") for limit in energy):
+        raise ValueError("column ENERGY has no unit: give energy as plain numbers")
     band = in_unit("energy", energy, str(unit or ""))
     if band.shape != (2,) or not band[0] < band[1]:
         raise ValueError(f"energy must be (low, high), not {energy!r}")
-    return (values >= band[0]) & (values < band[1])
+    inside = (values >= band[0]) & (values < band[1])
+    if values.size and not inside.any():
+        raise ValueError(
+            f"no event is from {band[0]:g} to {band[1]:g} {unit or ''}: "
+            f"they run from {values.min():g} to {values.max():g}"
+        )
+    return inside

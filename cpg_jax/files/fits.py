@@ -1,6 +1,9 @@
 """Finding things in FITS files as people really have them."""
 
+import contextlib
 import gzip
+import itertools
+import re
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -14,6 +17,19 @@ from astropy.utils.exceptions import AstropyWarning
 
 from .._checks import suggestion
 from .access import PathLike, reading
+
+_SPELLINGS = {
+    "s|sec|second": "s",
+    "ks|ksec": "ks",
+    "deg|degree": "deg",
+    "arcmin|arcminute": "arcmin",
+    "arcsec|arcsecond": "arcsec",
+    "count|cnt|ct": "ct",
+    "photon|ph": "ph",
+    **{unit.lower(): unit for unit in ("cm", "sr", "eV", "keV", "GeV", "TeV")},
+    "mev": "MeV",
+}
+_NUMERIC_KEYWORD = re.compile(r"(CDELT|CRVAL|CRPIX|CROTA)\d|(CD|PC)\d_\d")
 
 
 def is_fits(path: Path) -> bool:
@@ -35,12 +51,22 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
         hdus = fits.HDUList.fromstring(content, ignore_missing_end=False)
         for hdu in hdus:
             hdu.verify("silentfix+ignore")
+            _mend(hdu.header)
         try:
             for hdu in hdus:
                 hdu.data  # noqa: B018 (reads it)
         except (TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"the file is truncated or damaged ({error})") from None
         yield hdus
+
+
+def _mend(header: fits.Header) -> None:
+    """The WCS library silently ignores a number in quotes, and knows only upper-case axes."""
+    for key in set(header):
+        if _NUMERIC_KEYWORD.fullmatch(key) and isinstance(header[key], str):
+            header[key] = float(header[key])
+        elif re.fullmatch(r"CTYPE\d", key):
+            header[key] = str(header[key]).upper()
 
 
 def is_image(hdu: Any) -> bool:
@@ -85,28 +111,45 @@ def has_columns(table: Any, names: Sequence[str]) -> bool:
 
 
 def parse_unit(text: Any) -> Any:
-    """An astropy unit, or None if ``text`` is empty or names none."""
-    text = str(text or "").strip()
-    spellings = {"kev": "keV", "mev": "MeV", "gev": "GeV", "degrees": "deg", "sec": "s"}
-    for attempt in (spellings.get(text.lower(), text), text.lower()) if text else ():
-        for style in ("generic", "ogip"):
-            try:
-                return units.Unit(attempt, format=style)
-            except ValueError:
-                continue
-    return None
+    """An astropy unit, less any counts and photons; None if nothing is left of ``text``.
+
+    A unit that is not understood is returned as such, and fails where it has to be converted.
+    """
+    text = re.sub(r"[A-Za-z]+", _spelled, str(text or "").strip())
+    for attempt, style in itertools.product((text, text.lower()), ("generic", "ogip")):
+        with contextlib.suppress(ValueError):
+            unit = units.Unit(attempt, format=style)
+            for base, power in zip(unit.bases, unit.powers, strict=True):
+                unit = unit / base**power if base in (units.ct, units.ph) else unit
+            return None if unit == units.one else unit
+    return units.UnrecognizedUnit(text)
+
+
+def _spelled(word: re.Match[str]) -> str:
+    lower = word[0].lower()
+    for pattern, unit in _SPELLINGS.items():
+        if re.fullmatch(f"({pattern})s?", lower):
+            return unit
+    return word[0]
+
+
+def angle_unit(text: Any, assumed: str = "deg") -> Any:
+    unit = parse_unit(text) or units.Unit(assumed)
+    if not unit.is_equivalent("deg"):
+        raise ValueError(f"{text!r} is not a known unit of angle")
+    return unit
 
 
 def read_column(table: Any, name: str, unit: Any = None, assumed: Any = None) -> np.ndarray:
     """A column in any letter case, converted to ``unit``; if it has none it is in ``assumed``."""
     names = {n.upper(): n for n in table.columns.names}
-    if name.upper() not in names:
+    if not isinstance(name, str) or name.upper() not in names:
         raise ValueError(f"{table.name} has no column {name}. {suggestion(name, names.values())}")
     values = np.array(table.data[names[name.upper()]], dtype=float)
     if unit is None:
         return values
     stated = table.columns[names[name.upper()]].unit
-    found = parse_unit(stated) if stated else units.Unit(assumed or unit)
-    if found is None or not found.is_equivalent(unit):
+    found = parse_unit(stated) or units.Unit(assumed or unit)
+    if not found.is_equivalent(unit):
         raise ValueError(f"column {name} is in {stated!r}, which is not {unit}")
     return values * found.to(unit)

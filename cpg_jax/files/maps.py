@@ -1,6 +1,7 @@
 """Counts, exposures, templates and masks in .npy, FITS image and HEALPix FITS files."""
 
 import math
+import re
 from typing import Any
 
 import numpy as np
@@ -14,9 +15,19 @@ from ..sky.healpix import HealpixBins
 from ..sky.images import FlatBins, WCSBins
 from ..sky.maps import SkyMap
 from .access import PathLike, reading, writing
-from .fits import choose_hdu, is_fits, is_image, is_table, open_fits, parse_unit, read_column
+from .fits import (
+    angle_unit,
+    choose_hdu,
+    is_fits,
+    is_image,
+    is_table,
+    open_fits,
+    parse_unit,
+    read_column,
+)
 
 _UNSEEN = -1.6375e30
+_SKY_AXIS = re.compile(r"RA--|DEC-|.L(ON|AT)")
 _FRAMES = {"G": "galactic", "C": "equatorial", "Q": "equatorial", "E": "ecliptic"}
 
 
@@ -62,7 +73,9 @@ def read_map(
             bins = HealpixBins(bins.nside, wanted, bins.frame)
         if like is not None and bins is not None and (difference := like._difference(bins)):
             raise ValueError(f"it does not lie on the same bins as the other maps: {difference}")
-        return SkyMap(values if unit is None else values * unit, like or bins, str(path))
+        found = SkyMap(values, like or bins, str(path))
+        found.unit = unit
+        return found
 
 
 def _nside(n_pixels: int) -> int:
@@ -101,7 +114,14 @@ def _array(
         values = np.atleast_1d(as_floats("its content", np.load(path, allow_pickle=False)))
     except ValueError as error:
         raise ValueError(f"truncated, or not an array of numbers ({error})") from None
-    if isinstance(like, HealpixBins) or (like is None and values.ndim == 1):
+    if values.ndim > 2 or (like is None and values.size in values.shape and _nside(values.size)):
+        values = np.atleast_2d(values.squeeze())
+    whole_sky = (
+        like is None
+        and _nside(values.shape[-1])
+        and (len(values.shape) == 1 or len(values) == 1 or band is not None)
+    )
+    if isinstance(like, HealpixBins) or whole_sky:
         values = _one_band(values, 1, band)
         if nside := _nside(values.size):
             return values, HealpixBins(nside, order or "ring", frame), None
@@ -109,20 +129,48 @@ def _array(
 
 
 def _image(hdu: Any, hdus: Any, band: Any, order: str | None, frame: str) -> tuple[Any, ...]:
-    header, values = hdu.header, np.array(hdu.data, dtype=float)
+    header, values = hdu.header, _pixel_values(hdu)
     unit = parse_unit(header.get("BUNIT"))
     if values.ndim == 1:
-        nside = _nside(values.size) if order else 0
-        return values, HealpixBins(nside, order or "ring", frame) if nside else None, unit
-    for key in header["CUNIT?"]:  # the WCS library knows only the standard's spellings
-        header[key] = str(parse_unit(header[key]) or "")
-    wcs = WCS(header, hdus, naxis=2) if values.ndim == 2 else WCS(header)
-    if wcs.has_celestial:  # bring the sky's axes last, wherever the energy axis is
-        sky = sorted(values.ndim - 1 - axis for axis in (wcs.wcs.lng, wcs.wcs.lat))
-        values = _one_band(np.moveaxis(values, sky, [-2, -1]), 2, band)
-        return values, WCSBins(wcs, values.shape), unit
+        healpix = _nside(values.size) and (order or "ORDERING" in header)
+        return (
+            values,
+            _healpix_bins(header, _nside(values.size), order, frame) if healpix else None,
+            unit,
+        )
+    axes = range(1, values.ndim + 1)
+    sky = [i for i in axes if _SKY_AXIS.match(header.get(f"CTYPE{i}", ""))]
+    if len(sky) != 2:
+        values = _one_band(values, 2, band)
+        return values, _flat_bins(header, values.shape), unit
+    for i in axes:  # the WCS library knows only the standard's units, and reads every axis
+        header[f"CUNIT{i}"] = str(angle_unit(header.get(f"CUNIT{i}"))) if i in sky else ""
+        if i not in sky:
+            header[f"CTYPE{i}"], header[f"CDELT{i}"] = "", 1.0
+    values = np.moveaxis(values, [values.ndim - i for i in sky[::-1]], [-2, -1])
     values = _one_band(values, 2, band)
-    return values, _flat_bins(header, values.shape), unit
+    return values, WCSBins(WCS(header, hdus, naxis=sky), values.shape), unit
+
+
+def _pixel_values(hdu: Any) -> np.ndarray:
+    """The image. Whole numbers that scaling or lossy compression blurred are made whole again."""
+    values = np.array(hdu.data, dtype=float)
+    step = 0.25 if isinstance(hdu, fits.CompImageHDU) else abs(getattr(hdu, "_orig_bscale", 1)) % 1
+    near = np.nanmax(abs(values - np.round(values)), initial=0) <= min(step, 0.25)
+    return np.round(values) if near and np.nanmax(values, initial=0) > 1.5 else values
+
+
+def _healpix_bins(header: fits.Header, nside: int, order: str | None, frame: str) -> HealpixBins:
+    stated = {"R": "ring", "N": "nested"}.get(str(header.get("ORDERING", "")).strip().upper()[:1])
+    if not (stated or order):
+        raise ValueError('its header has no ORDERING: give order="ring" or "nested"')
+    if stated and order and stated != order:
+        raise ValueError(f"its header says it is {stated}, but order is {order!r}")
+    system = str(header.get("COORDSYS", "")).strip().upper()
+    letter = "C" if system.startswith(("EQ", "ICRS", "FK5", "J2000")) else system[:1]
+    if system and letter not in _FRAMES:
+        raise ValueError(f"its COORDSYS, {system!r}, is not Galactic, equatorial or ecliptic")
+    return HealpixBins(nside, stated or order or "ring", _FRAMES.get(letter, frame))
 
 
 def _flat_bins(header: fits.Header, shape: tuple[int, ...]) -> FlatBins | None:
@@ -144,20 +192,17 @@ def _healpix_table(
     table: Any, column: str | None, band: Any, order: str | None, frame: str
 ) -> tuple[Any, ...]:
     header = table.header
-    stated = {"R": "ring", "N": "nested"}.get(str(header.get("ORDERING", "")).strip().upper()[:1])
-    if not (stated or order):
-        raise ValueError('its header has no ORDERING: give order="ring" or "nested"')
-    if stated and order and stated != order:
-        raise ValueError(f"its header says it is {stated}, but order is {order!r}")
     index = [name for name in table.columns.names if name.upper() in ("PIXEL", "PIX")]
-    names = [column] if column else [name for name in table.columns.names if name not in index]
+    names = (
+        [column]
+        if column is not None
+        else [name for name in table.columns.names if name not in index]
+    )
     if len(names) != 1 and band is None:
         raise ValueError(f"it has the columns {', '.join(names)}: choose with column or band")
     values = _one_band(np.array([read_column(table, name).reshape(-1) for name in names]), 1, band)
     nside = int(header.get("NSIDE", 0 if index else _nside(values.size)))
-    system = str(header.get("COORDSYS", "")).strip().upper()
-    system = "C" if system.startswith(("EQ", "ICRS", "FK5")) else system[:1]
-    bins = HealpixBins(nside, stated or order or "ring", _FRAMES.get(system, frame))
+    bins = _healpix_bins(header, nside, order, frame)
     if index:
         pixels = read_column(table, index[0]).reshape(-1).astype(int)
         if pixels.size != np.unique(pixels).size or np.any((pixels < 0) | (pixels >= bins.n_bins)):
@@ -171,7 +216,8 @@ def _healpix_table(
 
 def write_map(path: PathLike, values: Any, bins: Bins, overwrite: bool = False) -> None:
     """Write a map as FITS, with a geometry that ``read_map`` understands (none for label bins)."""
-    values = bins._shaped("values", np.asarray(values))
+    unit, values = getattr(values, "unit", None), bins._shaped("values", np.asarray(values))
+    values = values.astype(np.int16) if values.dtype == bool else values
     hdus = fits.HDUList([fits.PrimaryHDU(None if isinstance(bins, HealpixBins) else values)])
     if isinstance(bins, HealpixBins):
         hdus.append(fits.BinTableHDU(values.astype([("VALUE", values.dtype)])))
@@ -188,5 +234,9 @@ def write_map(path: PathLike, values: Any, bins: Bins, overwrite: bool = False) 
                 ("CTYPE", "CUNIT", "CDELT", "CRPIX", "CRVAL"), cards, strict=True
             ):
                 hdus[0].header[f"{key}{i + 1}"] = value
+    if unit is not None and isinstance(bins, HealpixBins):
+        hdus[1].columns[0].unit = str(unit)
+    elif unit is not None:
+        hdus[0].header["BUNIT"] = str(unit)
     with writing(path, overwrite) as temporary:
         hdus.writeto(temporary)

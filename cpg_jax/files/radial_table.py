@@ -14,8 +14,10 @@ from .access import read_text
 _DEGREES = {"deg": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "rad": 180 / np.pi}
 _UNIT = re.compile(r"(?<![a-z])(deg(?:ree)?|arcmin(?:ute)?|arcsec(?:ond)?|rad(?:ian)?)s?(?![a-z])")
 _RADIUS = re.compile(r"\W*(r|rad|radius|radii|theta|angle|offset|separation)(?![a-z])")
-_DENSITY = re.compile(r"\W*(psf|density|value|profile|intensity|brightness|dp)")
-_CUMULATIVE = re.compile(r"encircled|enclosed|cumulative|containment|\beef?\b")
+_DENSITY = re.compile(r"\W*(psf|density|value|profile|intensity|brightness|dp/d(o|ω))")
+_CUMULATIVE = re.compile(
+    r"encircled|enclosed|cumulative|containment|fraction|(?<![a-z])(eef?|ecf)(?![a-z])|dp/d(r|th)"
+)
 
 
 def _fields(line: str) -> list[str]:
@@ -53,6 +55,18 @@ def _lines(path: Path) -> list[_Line]:
     return lines
 
 
+def _like_data(line: _Line, later: list[_Line]) -> bool:
+    """Whether a line has a number in it, and no more cells than the row after it."""
+    return any(v is not None for v in line.values) and (
+        not later or len(line.cells) <= len(later[0].cells)
+    )
+
+
+def _names_columns(cells: list[str]) -> bool:
+    """Whether this is a header, and not a title that happens to mention an angle."""
+    return any(map(_RADIUS.match, cells[:2])) and all(_number(cell) is None for cell in cells)
+
+
 def read_radial_table(path: Path, unit: str | None) -> RadialPSF:
     """Radius and density, after any title: the two columns, or those that a header names."""
     lines = _lines(path)
@@ -60,10 +74,10 @@ def read_radial_table(path: Path, unit: str | None) -> RadialPSF:
         i for i, line in enumerate(lines) if len(line.values) > 1 and None not in line.values[:2]
     )
     first = next(whole, len(lines))
-    while first and any(value is not None for value in lines[first - 1].values):
+    while first and _like_data(lines[first - 1], lines[first:]):
         first -= 1  # a faulty first row, which must not pass for a header
     headers = [[cell.lower() for cell in line.cells] for line in reversed(lines[:first])]
-    header = next((h for h in headers if any(map(_RADIUS.match, h))), headers[0] if headers else [])
+    header = next((h for h in headers if _names_columns(h)), [])
     body = [line for line in lines[first:] if not line.comment]
     if len(body) < 2:
         raise ValueError("it needs at least two rows of radius and density")
@@ -76,7 +90,7 @@ def read_radial_table(path: Path, unit: str | None) -> RadialPSF:
         width, columns = len(header), [found[0] for found in named]
         header = [header[i] for i in columns]
     if _CUMULATIVE.search(" ".join(header)):
-        raise ValueError("it holds an enclosed fraction: give the density per solid angle")
+        raise ValueError("it holds an enclosed fraction or dP/dr: give the density per solid angle")
     for line in body:
         if len(line.values) != width or any(line.values[i] is None for i in columns):
             raise ValueError(
@@ -84,6 +98,10 @@ def read_radial_table(path: Path, unit: str | None) -> RadialPSF:
             )
     radius, density = np.array([[line.values[i] for i in columns] for line in body]).T
     order = np.argsort(radius, kind="stable")
+    if density[order[-1]] > density[order[0]] and np.all(np.diff(density[order]) >= 0):
+        raise ValueError(
+            "it only rises, like an enclosed fraction: give the density per solid angle"
+        )
     return RadialPSF(radius[order] * _DEGREES[_radius_unit(header, unit)], density[order])
 
 

@@ -60,7 +60,7 @@ def calibrate(result: Result, simulations: int = 300, *, progress: bool = True) 
     images = simulate_images(model, at_fit, result.info["seed"], progress)
     curvature, variance = godambe.information(model, result._center, images, progress)
     before, after = godambe.covariances(model, curvature, variance)
-    z = godambe.stretch(result._z, before, after)
+    z = _possible(result, godambe.stretch(result._z, before, after))
     samples, _ = name_draws(model, z, result._center)
     inflation = {name: _inflation(samples[name], result.samples[name]) for name in samples}
 
@@ -71,7 +71,7 @@ def calibrate(result: Result, simulations: int = 300, *, progress: bool = True) 
         tempered = godambe.covariances(model, power * curvature, variance)[0]
         guide = godambe.stretch(result._z, before, tempered)
         if (draws := reshaped(model, guide, power, result.info["seed"])) is not None:
-            z = godambe.stretch(draws, tempered, after)
+            z = _possible(result, godambe.stretch(draws, tempered, after))
             samples, _ = name_draws(model, z, result._center)
     return replace(
         result,
@@ -84,6 +84,12 @@ def calibrate(result: Result, simulations: int = 300, *, progress: bool = True) 
         inflation=inflation,
         unadjusted=result,
     )
+
+
+def _possible(result: Result, z: np.ndarray) -> np.ndarray:
+    """A draw that was moved to impossible parameters, such as crossed breaks, stays as it was."""
+    possible = np.asarray(result._model._density.is_possible(z.reshape(-1, z.shape[-1])))
+    return np.where(possible.reshape(*z.shape[:-1], 1), z, result._z)
 
 
 def _inflation(after: np.ndarray, before: np.ndarray) -> float:

@@ -13,7 +13,7 @@ from ..model.model import Model, ModelWarning
 from . import diagnostics, nuts, outside, variational
 from .assemble import bands, name_draws
 from .checkpoint import Checkpoint
-from .optimize import find_peak, maximum_a_posteriori, objective
+from .optimize import Laplace, find_peak, maximum_a_posteriori, objective
 from .result import Result
 
 DEFAULTS: dict[str, dict[str, Any]] = {
@@ -125,7 +125,7 @@ def fit(
                 gaussian = variational.fit_gaussian(
                     model, laplace, seed, progress, settings["steps"]
                 )
-            z = gaussian.draw(np.random.default_rng([seed, 5]), settings["draws"])[None]
+            z = _possible_draws(model, gaussian, seed, settings["draws"])
         center, rival = laplace.center, laplace.rival
 
     if stats:
@@ -143,6 +143,17 @@ def fit(
     samples, best_values = name_draws(model, z, best)
     notes = [*found, *model.warnings, *_spill(model)]
     return Result(samples, best_values, stats, bands(model, z), info, notes, z, center, model=model)
+
+
+def _possible_draws(model: Model, gaussian: Laplace, seed: int, n: int) -> np.ndarray:
+    """Draws from the Gaussian, less those with impossible parameters, such as crossed breaks."""
+    rng, kept = np.random.default_rng([seed, 5]), np.zeros((0, gaussian.center.size))
+    for _ in range(200):
+        z = gaussian.draw(rng, n)
+        kept = np.vstack([kept, z[np.asarray(model._density.is_possible(z))]])
+        if len(kept) >= n:
+            return kept[None, :n]
+    raise ValueError("nearly all of the fitted Gaussian has impossible parameters: use nuts")
 
 
 def _judge(

@@ -9,7 +9,7 @@ import numpy as np
 
 from .. import _checks as checks
 from ..likelihood.response import Response
-from ..model.components import Component, Mixture, Parameter, SharedFlux
+from ..model.components import Component, Mixture, Parameter, Poisson, SharedFlux
 from ..model.dataset import Dataset
 from ..model.derived import populations
 from ..model.model import Model, ModelWarning
@@ -53,13 +53,16 @@ def compare_halves(
     term = populations(model)[checks.one_of("name", name, populations(model))]
     dataset, values = model._datasets[0], model._density.physical(result._center)
     parts = zip(dataset.templates[name], np.asarray(term.weights(values)), strict=True)
-    eps, mu = map(np.hstack, zip(*((r.eps, w * np.asarray(r.mu)) for r, w in parts), strict=True))
-    first = _first_half(dataset, split).reshape(-1, 1)
+    eps, mu = map(
+        np.hstack,
+        zip(*((r.eps, w * np.asarray(r._take(dataset.used).mu)) for r, w in parts), strict=True),
+    )
+    first = _first_half(dataset, split)[dataset.used, None]
     halves = [Response(eps, 2 * mu * half) for half in (first, ~first)]
     mixture = Mixture(halves, [Parameter(_SHARE, uniform(0, 1))])
     with warnings.catch_warnings(category=ModelWarning, action="ignore"):
-        components = [_with_template(part, name, mixture) for part in model._components[0]]
-        divided = Model(dataset.counts, components, np.isnan(dataset.image(dataset.observed)))
+        components = [_unmasked(part, dataset, name, mixture) for part in model._components[0]]
+        divided = Model(dataset.observed, components, method=dataset.arrays.likelihood.method)
 
     fitted = dict(zip(model.parameters, result._center, strict=True))
     even = np.array([fitted.get(parameter, 0.0) for parameter in divided.parameters])
@@ -106,10 +109,19 @@ def _first_half(dataset: Dataset, split: Any) -> np.ndarray:
     return first
 
 
-def _with_template(part: Component, name: str, template: Mixture) -> Component:
+def _unmasked(part: Component, dataset: Dataset, name: str, template: Mixture) -> Component:
+    """The component on the unmasked bins alone, with ``template`` for the one called ``name``."""
     new: Any = copy.copy(part)
     if isinstance(part, SharedFlux):
-        new.components = [_with_template(child, name, template) for child in part.components]
-    elif part.name == name:
-        new.template = template
+        new.components = [_unmasked(child, dataset, name, template) for child in part.components]
+        return new
+    if isinstance(part, Poisson):
+        parts, new.exposure = list(dataset.means[part.name]), None
+    else:
+        parts = [response._take(dataset.used) for response in dataset.templates[part.name]]
+    if len(parts) > 1:
+        new.template = copy.copy(new.template)
+        new.template.templates = tuple(parts)
+    if part.name == name or len(parts) == 1:
+        new.template = template if part.name == name else parts[0]
     return new

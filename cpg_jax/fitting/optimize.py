@@ -145,17 +145,24 @@ def find_peak(model: Model, seed: int, starts: int) -> Laplace:
         )
     chosen = [draws[i] for i in np.argsort(heights)[:starts] if np.isfinite(heights[i])]
     peaks = in_parallel(model, lambda z: minimize(function, z, np.diag(scales), 1e-3), chosen)
-    center = min(peaks, key=lambda peak: peak[1])[0]
-    center, height = minimize(function, center, _gaussian(function, center, scales))
+
+    def polished(z: np.ndarray) -> tuple[np.ndarray, float]:
+        return minimize(function, z, _gaussian(function, z, scales))
+
+    peaks.sort(key=lambda peak: peak[1])
+    center, depth = polished(peaks[0][0])
     factor = _gaussian(function, center, scales)
-    rival = any(
-        value < height + 2
-        and np.linalg.norm(np.linalg.solve(factor, z - center)) > 4
-        and function((z + center) / 2)[0] > value + 4
-        and minimize(function, z, _gaussian(function, z, scales))[1] > height + 1e-2
-        for z, value in peaks
-    )
-    return Laplace(center, factor, rival)
+
+    def apart(z: np.ndarray, value: float) -> bool:
+        """Whether this is a peak of similar height, far away and across a valley."""
+        far = value < depth + 2 and np.linalg.norm(np.linalg.solve(factor, z - center)) > 4
+        return bool(far and function((z + center) / 2)[0] > max(value, depth) + 4)
+
+    rivals = [
+        peak for peak in (polished(z) for z, value in peaks if apart(z, value)) if apart(*peak)
+    ]
+    center = min([(center, depth), *rivals], key=lambda peak: peak[1])[0]
+    return Laplace(center, _gaussian(function, center, scales) if rivals else factor, bool(rivals))
 
 
 def maximum_a_posteriori(model: Model, laplace: Laplace) -> np.ndarray:

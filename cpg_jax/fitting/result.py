@@ -1,6 +1,7 @@
 """What a fit found."""
 
 import textwrap
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -69,6 +70,9 @@ class Result:
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self.samples[one_of("the parameter", name, self.samples)].reshape(-1)
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.samples)
 
     def interval(self, name: str, probability: float = 0.68) -> tuple[float, float]:
         """The central credible interval."""

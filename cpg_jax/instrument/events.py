@@ -16,7 +16,7 @@ class EventPSF(PSF):
     """A source's photons scatter as the simulated events of its cell did."""
 
     def __init__(self, true: Any, measured: Any, weights: Any, cells: Bins) -> None:
-        weights = checks.non_negative("weights", weights, "event")
+        weights = checks.non_negative("weights", in_unit("weights", weights, "cm2 s sr"), "event")
         true, measured = in_unit("true", true, "deg"), in_unit("measured", measured, "deg")
         if weights.ndim != 1 or not true.shape == measured.shape == (2, weights.size):
             raise ValueError(

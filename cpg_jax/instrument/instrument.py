@@ -8,8 +8,7 @@ import numpy as np
 from .. import _checks as checks
 from ..sky.bins import Bins
 from ..sky.maps import Field, SkyMap
-from ..sky.spaces import Plane
-from ..sky.units import angle, position
+from ..sky.units import angle, in_unit, position
 from .events import EventPSF
 from .psf import PSF, DeltaPSF
 
@@ -18,15 +17,16 @@ class Pointing:
     """One observation of a mosaic.
 
     Args:
-        center: where the optical axis points, in degrees.
+        center: where the optical axis points, in degrees; by default, at the middle of the image.
         roll: the angle in degrees from the sky's +x (or growing longitude) to the detector's +x,
             towards +y.
         weight: this observation's exposure over the instrument's ``exposure``.
     """
 
-    def __init__(self, center: Any = (0.0, 0.0), roll: Any = 0.0, weight: float = 1.0) -> None:
-        self.center, self.roll = position("center", center), angle("roll", roll)
-        self.weight = float(checks.non_negative("weight", weight))
+    def __init__(self, center: Any = None, roll: Any = 0.0, weight: float = 1.0) -> None:
+        self.center = None if center is None else position("center", center)
+        self.roll = angle("roll", roll)
+        self.weight = float(checks.non_negative("weight", in_unit("weight", weight, "")))
 
     def __repr__(self) -> str:
         return f"Pointing({self.center}, roll={self.roll}, weight={self.weight})"
@@ -47,7 +47,7 @@ class Instrument:
         efficiency: from 0 to 1: a number, a ``SkyMap``, or ``function(x, y)`` of the detector
             position (of the sky position if there are no pointings).
         field_of_view: the side in degrees of a square detector centred on the optical axis.
-        pointings: the observations. Vignetting or a field of view implies one at (0, 0).
+        pointings: the observations. Vignetting or a field of view implies one, at the middle.
         flux_unit: the label for flux in results and plots.
     """
 
@@ -65,10 +65,16 @@ class Instrument:
     ) -> None:
         self.flux_unit = flux_unit
         self.psf = checks.list_of("psf", [psf or DeltaPSF()], PSF)[0]
-        self._exposure = Field("exposure", exposure, _unit(exposure, "s", "cm2 s", "cm2 s keV"))
-        self._area = Field(
-            "effective_area", effective_area, _unit(effective_area, "cm2", "cm2 keV")
+        self._exposure = Field(
+            "exposure", exposure, _unit("exposure", exposure, "s", "cm2 s", "cm2 s keV")
         )
+        self._area = Field(
+            "effective_area",
+            effective_area,
+            _unit("effective_area", effective_area, "cm2", "cm2 keV"),
+        )
+        if self._exposure.unit != "s" and self._area.source != 1.0:
+            raise ValueError("the exposure already includes the area: set effective_area to 1")
         self._vignetting = Field("vignetting", 1.0 if vignetting is None else vignetting)
         self._efficiency = Field("efficiency", efficiency)
         if not callable(self._efficiency.source):
@@ -105,13 +111,17 @@ class Instrument:
             if isinstance(field.source, SkyMap):
                 bins._require_frame(field.source.name, field.source._bins)
         pointings: Sequence[Pointing | None] = self.pointings or [None]
-        return [View(self, pointing, bins._space) for pointing in pointings]
+        return [View(self, pointing, bins) for pointing in pointings]
 
 
-def _unit(value: Any, *choices: str) -> str:
+def _unit(name: str, value: Any, *choices: str) -> str:
     """The first of the units that ``value`` converts to."""
-    unit = getattr(value, "unit", None)
-    return next((c for c in choices if unit is not None and unit.is_equivalent(c)), choices[0])
+    if (unit := getattr(value, "unit", None)) is None:
+        return choices[0]
+    for choice in choices:
+        if unit.is_equivalent(choice):
+            return choice
+    raise ValueError(f"{getattr(value, 'name', name)} is in {unit}, not in {' or '.join(choices)}")
 
 
 def _at_most_one(efficiency: Any) -> Any:
@@ -123,10 +133,10 @@ def _at_most_one(efficiency: Any) -> Any:
 class View:
     """One pointing of an instrument, or the whole sky if it has none."""
 
-    def __init__(self, instrument: Instrument, pointing: Pointing | None, space: Plane) -> None:
-        self.instrument, self.pointing, self.space = instrument, pointing, space
+    def __init__(self, instrument: Instrument, pointing: Pointing | None, bins: Bins) -> None:
+        self.instrument, self.pointing, self.space = instrument, pointing, bins._space
         if pointing is not None:
-            self._axis = space.embed(*np.array(pointing.center))
+            self._axis = self.space.embed(*np.array(pointing.center or bins._middle))
             self._cos, self._sin = (
                 np.cos(np.radians(pointing.roll)),
                 np.sin(np.radians(pointing.roll)),

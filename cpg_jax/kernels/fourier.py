@@ -8,6 +8,7 @@ from jax import Array, lax
 
 _NEWTON_STEPS = 5
 _TOLERANCE = 1e-10  # on ln P, relative to max(1, |ln P|)
+_RATIO_TOLERANCE = 1e-5  # on the worst P(k - j) / P(k), relative to the largest
 _MAX_TILT = 600.0  # beyond r^k = e^600, coefficients that underflowed could matter
 
 
@@ -87,7 +88,15 @@ def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
 
     rounding = np.finfo(float).eps * (4 + total) * earlier.max(axis=1)
     undamped = jnp.exp(log_mass + saddle[:, None] * nodes).sum(axis=1)
-    aliasing = jnp.exp(undamped - total - damping * (1 + counts / length))
-    allowed = _TOLERANCE * at_count * jnp.clip(-jnp.log(at_count), 1.0, 10.0)
-    trusted = (rounding + aliasing < allowed) & (saddle * counts < _MAX_TILT)
-    return log_ratio, (earlier * tilt / at_count[:, None]).T, trusted
+    error = (rounding + jnp.exp(undamped - total - damping * (1 + counts / length))) / at_count
+    trusted = (at_count > 0) & (error < _TOLERANCE * jnp.clip(-jnp.log(at_count), 1.0, 10.0))
+
+    # Undoing the tilt multiplies noise by r^j, which would swamp the derivative by a coefficient
+    # that is zero. So noise is dropped, and the error at the last j kept is set against a lower
+    # bound on the largest ratio.
+    signal = earlier > 4 * rounding[:, None]
+    reach = jnp.max(jnp.where(signal, j * 1.0, 0.0), axis=1)
+    log_largest = jnp.exp(log_mass).sum(axis=1) - log_ratio - math.log(2 * size)
+    trusted &= error * jnp.exp(reach * log_r - jnp.maximum(log_largest, 0.0)) < _RATIO_TOLERANCE
+    ratios = jnp.where(signal, earlier, 0.0) * tilt / at_count[:, None]
+    return log_ratio, ratios.T, trusted & (saddle * counts < _MAX_TILT)

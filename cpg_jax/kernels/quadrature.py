@@ -70,9 +70,11 @@ def quadrature_table(
     values, scale = jax.vmap(lambda j, f: block(j, f, 4 * nodes))(*(r[:_BLOCK, None] for r in rows))
     values, scale = values[:, 0], scale[:, 0]
     if n_rows > _BLOCK:
-        tail, tail_scale = lax.map(
-            jax.checkpoint(lambda pair: block(pair[0], pair[1], nodes)),
+        each = jax.checkpoint(lambda pair: block(pair[0], pair[1], nodes))
+        tail, tail_scale = lax.platform_dependent(
             tuple(r[_BLOCK:].reshape(-1, _BLOCK) for r in rows),
+            cpu=lambda blocks: lax.map(each, blocks),
+            default=jax.vmap(each),
         )
         values = jnp.vstack([values, tail.reshape(-1, len(log_eps))])
         scale = jnp.append(scale, tail_scale)

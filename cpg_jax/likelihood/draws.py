@@ -28,11 +28,11 @@ def _population_counts(key: Array, population: SourceCounts, response: Response)
     gives one candidate per photon, and kept if that photon is their first. Candidates are the
     points of a unit-rate process along the summed intensities of all (bin, kind, node) cells.
     """
-    eps, threshold = response.eps, 1 / response.eps
+    eps, threshold = response.eps, 1 / jnp.where(response.eps > 0, response.eps, 1.0)
     per_node = jnp.stack([population.n_above(threshold), eps * population._moment(1, 0, threshold)])
-    intensity = response.mu[:, None] * per_node
+    intensity = response.mu[:, None] * per_node * (eps > 0)
     edges = jnp.cumsum(intensity)
-    total = jnp.where(jnp.isfinite(edges[-1]), edges[-1], 0.0)
+    total = jnp.where(jnp.isfinite(edges[-1]), edges[-1], 0.0)  # invalid, so it must not hang
 
     def add_chunk(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         key, position, counts = state

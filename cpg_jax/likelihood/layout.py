@@ -50,7 +50,13 @@ def fits(layout: Layout, counts: np.ndarray) -> bool:
 
 
 def stretch(layout: Layout, counts: np.ndarray) -> Layout:
-    """Double every series until ``counts`` fit, so that many images share a few layouts."""
+    """Double every series until ``counts`` fit, so that many images share a few layouts.
+
+    If that wastes more than compiling would cost, the layout is planned afresh.
+    """
+    if fits(layout, counts):
+        return layout
     while not fits(layout, counts):
         layout = tuple((n, min(2 * size, int(_SIZES[-1]))) for n, size in layout)
-    return layout
+    fresh = plan(counts)
+    return fresh if capacity(layout).sum() > 4 * capacity(fresh).sum() + 2_000_000 else layout

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import MAX_EPS_NODES, is_traced, non_negative, positive, require_x64
+from .._checks import MAX_EPS_NODES, is_traced, non_negative, positive, require_x64, unitless
 from .._pytree import Frozen
 from .nodes import coarsen, share_between_nodes
 
@@ -30,7 +30,7 @@ class Response(Frozen):
 
     def __init__(self, eps: Any, mu: Any) -> None:
         require_x64()
-        eps, mu = non_negative("eps", eps, "node"), non_negative("mu", mu)
+        eps, mu = non_negative("eps", unitless("eps", eps), "node"), non_negative("mu", mu)
         if eps.ndim != 1 or eps.size == 0:
             raise ValueError(f"eps must be a list of nodes, not shape {eps.shape}")
         if eps.size > MAX_EPS_NODES:
@@ -117,10 +117,9 @@ class Response(Frozen):
         return weights, (log_eps, xp.asarray(self._basis) * used)
 
     def _take(self, bins: np.ndarray) -> "Response":
+        """Some of the bins, left on the host so that a likelihood can share them out."""
         weights = self._weights if is_traced(self._weights) else np.asarray(self._weights)
-        return Response._unchecked(
-            eps=self.eps, _weights=jnp.asarray(weights[bins]), _basis=self._basis
-        )
+        return Response._unchecked(eps=self.eps, _weights=weights[bins], _basis=self._basis)
 
     def __repr__(self) -> str:
         return f"Response({self.n_bins} bins, {self.eps.shape[-1]} nodes)"

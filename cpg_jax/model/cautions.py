@@ -39,11 +39,15 @@ def empty_population_trap(dataset: Dataset, coordinates: dict[str, Coordinate]) 
     """Populations that can hide any flux by probably having no sources."""
     found = []
     for term in dataset.terms:
-        number = coordinates.get(term.arguments.get("n_sources", ""))
+        slot = term.arguments.get("n_sources", np.inf)
+        if number := coordinates.get(slot):
+            few = number.value(number.z_at(np.array(0.01))) < 1
+        else:
+            few = slot < 1
         flux = coordinates.get(str(term.flux[0][0])) if term.flux else None
-        if number and flux and flux.kind == "uniform" and number.u_at(number.z(1.0)) > 0.01:
+        if flux and flux.kind == "uniform" and few:
             found.append(
-                f"{number.name} can be below 1 while {flux.name} has a uniform prior, so the "
+                f"N of {term.name} can be below 1 while {flux.name} has a uniform prior, so the "
                 "posterior can run to a huge flux in a population with no sources. Keep N above "
                 "1, or make the flux prior log-uniform."
             )

@@ -47,7 +47,9 @@ class Dataset:
         if self.used.size == 0:
             raise ValueError("mask excludes every bin (true or 1 means excluded)")
         self._check_counts(label, self.counts)
-        self._check_geometry(label)
+        self._check_geometry(
+            label, [counts, mask, *(getattr(p, "exposure", None) for _, p in terms)]
+        )
 
         # For each term, shape (templates, bins): mean counts per unit norm or total flux.
         self.means = {term.name: self._means(term) for term in self.terms}
@@ -127,7 +129,7 @@ class Dataset:
     def _check_counts(self, label: str, counts: np.ndarray) -> None:
         checks.check_counts(label, counts, self.image(np.ones(self.used.size), 0.0) > 0)
 
-    def _check_geometry(self, label: str) -> None:
+    def _check_geometry(self, label: str, maps: list[Any]) -> None:
         for name, templates in self.templates.items():
             for template in templates:
                 theirs = getattr(template, "bins", None)
@@ -136,6 +138,8 @@ class Dataset:
                     source = getattr(template, "name", f"the template of {name}")
                     raise ValueError(f"{source} is not on the bins of {label}: {difference}")
         if self.bins is not None:
+            for values in maps:
+                self.bins._require_same("a map", values)
             self.counts = self.bins._shaped(label, self.counts)
 
     def _map(self, name: str, values: Any) -> np.ndarray:

@@ -136,6 +136,19 @@ class Density:
         )
 
     @cached_property
+    def is_possible(self) -> Any:
+        """For rows of z, whether the parameters are in their domain: breaks in order, and so on."""
+
+        def one(z: Array) -> Array:
+            values, terms = self.values(z), [term for terms in self.terms for term in terms]
+            signs = [jnp.all(t.weights(values) >= 0) & (t.norm(values) >= 0) for t in terms]
+            return jnp.array(
+                signs + [t.population(values)._is_valid() for t in terms if t.form]
+            ).all()
+
+        return jax.jit(jax.vmap(one))
+
+    @cached_property
     def compiled_log_priors(self) -> Any:
         return jax.jit(self.log_priors)
 

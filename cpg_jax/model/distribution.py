@@ -1,5 +1,6 @@
 """The counts as a NumPyro distribution."""
 
+import copy
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -24,6 +25,8 @@ class CPGCounts(Distribution):
         populations: one source-count function per response.
         responses: μ_B(ε) for each population.
         rate: the Poisson mean in counts: one number, or shape (B,).
+        mask: true excludes a bin, whose ``log_prob`` is then zero. By default, the mask that the
+            responses were built with. NumPyro's ``mask``, where true *keeps* a bin, works too.
         method: as in ``Likelihood``.
         max_count: needed only if the observed counts are traced, as when they are an argument
             of a jitted function or are subsampled: a bound on them.
@@ -35,13 +38,14 @@ class CPGCounts(Distribution):
     arg_constraints = {"rate": constraints.nonnegative}
     support = constraints.nonnegative_integer
     pytree_data_fields = ("populations", "responses", "rate")
-    pytree_aux_fields = ("method", "max_count")
+    pytree_aux_fields = ("method", "max_count", "_excluded")
 
     def __init__(
         self,
         populations: Sequence[SourceCounts] = (),
         responses: Sequence[Response] = (),
         rate: Any = 0.0,
+        mask: Any = None,
         *,
         method: str = "auto",
         max_count: int | None = None,
@@ -58,6 +62,25 @@ class CPGCounts(Distribution):
             raise ValueError(f"rate and responses disagree on the bins: {sorted(shapes)}")
         self.method, self.max_count = method, max_count
         super().__init__(shapes.pop() if shapes else (), validate_args=validate_args)
+        self._excluded = bytes(math.prod(self.batch_shape))  # hashable, as JAX needs
+        for excluded in [mask] if mask is not None else [r.mask for r in responses]:
+            if excluded is not None:
+                self._exclude(checks.as_mask("mask", excluded))
+
+    def _exclude(self, mask: np.ndarray) -> None:
+        if mask.size != len(self._excluded):
+            raise ValueError(
+                f"mask has {mask.size} bins and the distribution {len(self._excluded)}"
+            )
+        self._excluded = (np.frombuffer(self._excluded, bool) | mask.reshape(-1)).tobytes()
+
+    def mask(self, mask: Any) -> Distribution:
+        """NumPyro's own would make the counts traced, so a known mask is taken in here."""
+        if checks.is_traced(mask) or np.shape(mask) != self.batch_shape or not self.batch_shape:
+            return super().mask(mask)
+        masked = copy.copy(self)
+        masked._exclude(~np.asarray(mask, bool))
+        return masked
 
     def log_prob(self, value: Any, intermediates: Any = None) -> Array:
         """ln P(value) per bin; ``value`` broadcasts against the batch shape."""
@@ -73,11 +96,13 @@ class CPGCounts(Distribution):
         responses = self.responses
         if shape != self.batch_shape:
             responses = [response._take(bins) for response in responses]
+        excluded = np.frombuffer(self._excluded, bool)[bins]
         like = Likelihood(
-            value + np.zeros(shape), responses, method=self.method, max_count=self.max_count
+            value + np.zeros(shape), responses, excluded, self.method, max_count=self.max_count
         )
         rate = self.rate.reshape(-1)[bins] if self.rate.ndim else self.rate
-        return like.log_prob_bins(self.populations, rate).reshape(shape)
+        values = like.log_prob_bins(self.populations, rate)
+        return jnp.zeros(bins.size).at[np.flatnonzero(~excluded)].set(values).reshape(shape)
 
     def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
         """Random counts, shape ``sample_shape + (B,)``."""

@@ -150,7 +150,14 @@ class Model:
     def _fingerprint(self) -> str:
         digest = hashlib.sha256(json.dumps(self.describe()).encode())
         for dataset in self._datasets:
-            for array in jax.tree.leaves((dataset.observed, dataset.responses, dataset.means)):
+            for array in jax.tree.leaves(
+                (
+                    dataset.observed,
+                    dataset.responses,
+                    dataset.means,
+                    [t.knots for t in dataset.terms],
+                )
+            ):
                 digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
@@ -178,7 +185,7 @@ def flatten(components: Sequence[Component], flattener: Flattener) -> list[Any]:
 
 
 def _check_shapes(term: Any, flattener: Flattener) -> None:
-    """Trace the source-count function once, so that wrong lists and fixed values fail here."""
+    """Trace the source-count function once, so that wrong lists fail here."""
     try:
         jax.eval_shape(term.population, dict.fromkeys(flattener.coordinates, 1.0))
     except ValueError as error:

@@ -1,6 +1,6 @@
 """The paper's priors, and the coordinates in which any prior is sampled."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import jax
@@ -67,12 +67,27 @@ def uniform_angle(low: float, high: float) -> dist.Distribution:
     return UniformAngle(*_limits(low, high))
 
 
-# For each of the paper's priors: the function in which it is flat, and its inverse.
-_FLAT: dict[type, tuple[str, Any, Any]] = {
-    dist.Uniform: ("uniform", np.positive, jnp.positive),
-    dist.LogUniform: ("log_uniform", np.log, jnp.exp),
-    UniformAngle: ("uniform_angle", np.arctan, jnp.tan),
-}
+class Share(dist.Beta):
+    """Beta(1, n): the first of n + 1 parts' share, when every division is equally likely."""
+
+    def __init__(self, n: int) -> None:
+        super().__init__(1.0, float(n))
+
+
+def _flat_form(prior: dist.Distribution) -> tuple[str | None, Any, Any]:
+    """For a prior that is flat in some function: its name, that function, and the inverse."""
+    if isinstance(prior, Share):
+        n = float(prior.concentration0)
+        return f"share_of_{n + 1:g}", partial(_rest, n), partial(_rest, 1 / n)
+    return {
+        dist.Uniform: ("uniform", np.positive, jnp.positive),
+        dist.LogUniform: ("log_uniform", np.log, jnp.exp),
+        UniformAngle: ("uniform_angle", np.arctan, jnp.tan),
+    }.get(type(prior), (None, None, None))
+
+
+def _rest(power: float, share: Any) -> Any:
+    return 1 - (1 - share + 1e-300) ** power
 
 
 class Coordinate:
@@ -85,7 +100,7 @@ class Coordinate:
         if prior.shape() != () or prior.support.is_discrete:
             raise ValueError(f"{name} needs a continuous prior on one number, not {prior!r}")
         self.name, self.prior = name, prior
-        self.kind = _FLAT[type(prior)][0] if type(prior) in _FLAT else None
+        self.kind = _flat_form(prior)[0]
         self.low = float(getattr(prior.support, "lower_bound", -np.inf))
         self.high = float(getattr(prior.support, "upper_bound", np.inf))
 
@@ -98,7 +113,7 @@ class Coordinate:
     def value(self, z: Any) -> Array:
         if not self.kind:
             return dist.biject_to(self.prior.support)(z)
-        _, flatten, restore = _FLAT[type(self.prior)]
+        _, flatten, restore = _flat_form(self.prior)
         start, end = flatten(self.low), flatten(self.high)
         return restore(start + (end - start) * ndtr(z))
 
@@ -107,7 +122,7 @@ class Coordinate:
         with np.errstate(invalid="ignore", divide="ignore"):
             if not self.kind:
                 return np.asarray(dist.biject_to(self.prior.support).inv(value))
-            start, end, at = map(_FLAT[type(self.prior)][1], (self.low, self.high, value))
+            start, end, at = map(_flat_form(self.prior)[1], (self.low, self.high, value))
             return special.ndtri((at - start) / (end - start)).clip(-38, 38)
 
     def log_densities(self, z: Any) -> tuple[Array, Array]:
@@ -123,10 +138,6 @@ class Coordinate:
     def z_at(self, u: np.ndarray) -> np.ndarray:
         """z at the prior's quantiles ``u``."""
         return special.ndtri(u).clip(-38, 38) if self.kind else np.interp(u, *self._quantiles)
-
-    def u_at(self, z: np.ndarray) -> np.ndarray:
-        """The inverse of ``z_at``."""
-        return special.ndtr(z) if self.kind else np.interp(z, *self._quantiles[::-1])
 
     @cached_property
     def _quantiles(self) -> tuple[np.ndarray, np.ndarray]:

@@ -12,7 +12,7 @@ from jax import Array
 from ..sources.base import SourceCounts
 from .components import Component, Interpolated, Mixture, Parameter, Poisson, Population, SharedFlux
 from .forms import LISTS, Form, choose_form, domain
-from .priors import Coordinate, uniform
+from .priors import Coordinate, Share, uniform
 
 Slot = str | float  # a free parameter's name, or a fixed value
 Values = Mapping[str, Any]
@@ -83,7 +83,8 @@ class Flattener:
         self.coordinates: dict[str, Coordinate] = {}
         self.fixed: dict[str, float] = {}
 
-    def slot(self, name: str, given: Any, limits: tuple[float, float]) -> Slot:
+    def slot(self, name: str, given: Any, limits: tuple[float, float], edges: bool = True) -> Slot:
+        """``edges`` says whether a fixed value may be one of the limits themselves."""
         if isinstance(given, Parameter):
             name, given = given.name, given.prior
         if isinstance(given, dist.Distribution):
@@ -98,6 +99,8 @@ class Flattener:
             raise ValueError(f"{name} must be a number or a NumPyro distribution, not {given!r}")
         if not limits[0] <= given <= limits[1]:
             raise ValueError(f"{name} must be from {limits[0]:g} to {limits[1]:g}, not {given}")
+        if not edges and given in limits:
+            raise ValueError(f"{name} must be strictly between {limits[0]:g} and {limits[1]:g}")
         self._register(name, float(given))
         self.fixed[name] = float(given)
         return float(given)
@@ -109,10 +112,7 @@ class Flattener:
 
     def _fractions(self, name: str, given: Sequence[Any] | None, n_parts: int) -> list[Product]:
         if given is None:
-            given = [
-                dist.Beta(1.0, float(n)) if n > 1 else uniform(0, 1)
-                for n in range(n_parts - 1, 0, -1)
-            ]
+            given = [Share(n) if n > 1 else uniform(0, 1) for n in range(n_parts - 1, 0, -1)]
         given = given if isinstance(given, list | tuple) else [given]
         if len(given) != n_parts - 1:
             raise ValueError(f"{name}s needs {n_parts - 1} entries, one for each but the last")
@@ -167,11 +167,14 @@ class Flattener:
                         f"{name}.{LISTS.get(key, key)}_{i + 1}",
                         item,
                         domain(form, key, i, len(items)),
+                        edges=False,
                     )
                     for i, item in enumerate(items)
                 ]
             else:
-                arguments[key] = self.slot(f"{name}.{key}", value, domain(form, key))
+                arguments[key] = self.slot(
+                    f"{name}.{key}", value, domain(form, key), key not in ("n_sources", "sigma")
+                )
         if "total_flux" in given:
             flux = self._flux(f"{name}.total_flux", given["total_flux"], flux)
         return Term(name, root, form, arguments, flux)

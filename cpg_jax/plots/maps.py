@@ -31,6 +31,7 @@ def _raster(values: np.ndarray, bins: Bins | None) -> tuple[np.ndarray, Any, tup
     lon, lat = (a.ravel()[shown] for a in pixels.centers)
     middle = np.exp(1j * np.radians(lon)).mean()
     middle = np.degrees(np.angle(middle)) if abs(middle) > 0.1 else 0.0
+    middle = middle if pixels.frame == "galactic" else middle % 360 or 180.0
     lon, pad = (lon - middle + 180) % 360 - 180 + middle, np.sqrt(pixels.areas.max()) * 0.7
     extent = lon.max() + pad, lon.min() - pad, max(lat.min() - pad, -90), min(lat.max() + pad, 90)
     pixel = pixels.locate(

@@ -19,6 +19,7 @@ def used_bins(bins: Bins, mask: Any) -> np.ndarray:
         raise TypeError(f"bins must be flat, WCS, HEALPix or label bins, not {bins!r}")
     if mask is None:
         return np.ones(bins.n_bins, bool)
+    bins._require_same("mask", mask)
     used = ~bins._shaped("mask", checks.as_mask("mask", mask)).reshape(-1)
     if not used.any():
         raise ValueError("mask excludes every bin (true or 1 means excluded)")
@@ -57,6 +58,8 @@ def background_map(instrument: Instrument, bins: Bins) -> np.ndarray:
     The background bypasses the optics: it is uniform over the field of view (or over the bins,
     if there is none) and follows the exposure time, but not the area, vignetting or PSF.
     """
+    if instrument._exposure.unit != "s":
+        raise ValueError("a detector background needs the exposure in seconds, without the area")
     views = instrument._views(bins)
 
     def exposure(points: np.ndarray) -> Any:

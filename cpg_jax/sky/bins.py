@@ -8,7 +8,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from .._checks import MAX_BINS
-from .spaces import PLANE, SPHERE, Plane
+from .spaces import GALACTIC, PLANE, SPHERE, Plane
 from .units import angle, in_unit, position
 
 
@@ -31,7 +31,8 @@ class Bins:
     """Bins on the sky, numbered in the C order of ``shape``.
 
     Positions are (x, y) in degrees for flat bins, and (longitude, latitude) in degrees in
-    ``frame`` for the others. Masks have the shape of the bins and are true where *excluded*.
+    ``frame`` for the others. Galactic longitudes are given from -180 to 180, and others from 0 to
+    360. Masks have the shape of the bins and are true where *excluded*.
     """
 
     shape: tuple[int, ...]
@@ -72,7 +73,7 @@ class Bins:
 
     @property
     def _space(self) -> Plane:
-        return PLANE if self.frame == "flat" else SPHERE
+        return {"flat": PLANE, "galactic": GALACTIC}.get(self.frame, SPHERE)
 
     @property
     def n_bins(self) -> int:
@@ -129,6 +130,8 @@ class Bins:
 
     def mask_ring(self, inner: Any, outer: Any, center: Any = (0.0, 0.0)) -> np.ndarray:
         """A mask that keeps the bins centred ``inner`` to ``outer`` degrees from ``center``."""
+        if angle("inner", inner) > angle("outer", outer):
+            raise ValueError(f"inner ({inner}) must not exceed outer ({outer})")
         origin = self._space.embed(*np.array(position("center", center)))
         distance = np.hypot(*self._space.offsets(origin, self._centers)).reshape(self.shape)
         return ~((distance >= angle("inner", inner)) & (distance <= angle("outer", outer)))
@@ -147,6 +150,17 @@ class Bins:
         if values.shape not in (self.shape, (self.n_bins,)):
             raise ValueError(f"{name} has shape {values.shape} and the bins have {self.shape}")
         return values.reshape(self.shape)
+
+    def _require_same(self, name: str, values: Any) -> None:
+        """Refuse a map that says it lies on other bins."""
+        theirs = getattr(values, "bins", None)
+        if theirs is not None and (difference := self._difference(theirs)):
+            raise ValueError(f"{getattr(values, 'name', name)} lies on other bins: {difference}")
+
+    @property
+    def _middle(self) -> tuple[float, float]:
+        """Where a telescope points unless it is told."""
+        raise ValueError("these bins have no middle to point at: give the instrument pointings")
 
     def _require_frame(self, name: str, other: "Bins") -> None:
         if other.frame != self.frame:

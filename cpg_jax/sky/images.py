@@ -45,6 +45,11 @@ class Grid(Bins):
         row, column = np.divmod(bins, self.shape[1])
         return self._from_pixel(*np.broadcast_arrays(column + u, row + v))
 
+    @property
+    def _middle(self) -> tuple[float, float]:
+        x, y = self._space.coordinates(self._from_pixel(*np.vstack(self.shape[::-1]) / 2))
+        return round(float(x[0]), 12), round(float(y[0]), 12)
+
     def padded(self, margin: Any) -> Self:
         """These bins and enough more to reach ``margin`` degrees past every edge."""
         middle = self._from_pixel(*(np.vstack(self.shape[::-1]) / 2 + [[0, 1, 0], [0, 0, 1]]))

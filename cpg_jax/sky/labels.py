@@ -20,6 +20,7 @@ class LabelBins(Bins):
     def __init__(self, labels: Any, pixels: Bins) -> None:
         if isinstance(pixels, LabelBins):
             raise ValueError("pixels must be flat, WCS or HEALPix bins")
+        pixels._require_same("labels", labels)
         labels = pixels._shaped("labels", as_floats("labels", labels)).reshape(-1)
         refuse("labels", labels, labels != np.round(labels), "whole numbers", "pixel")
         names = np.unique(labels[labels >= 0])
@@ -52,6 +53,10 @@ class LabelBins(Bins):
         if not isinstance(other, LabelBins) or not np.array_equal(self._index, other._index):
             return "its labels differ"
         return self.pixels._difference(other.pixels)
+
+    @property
+    def _middle(self) -> tuple[float, float]:
+        return self.pixels._middle
 
     @property
     def _pixels(self) -> tuple[Bins, np.ndarray]:

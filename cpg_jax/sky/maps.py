@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from astropy.units import Quantity
 
 from .._checks import as_floats, non_negative
 from .bins import Bins
@@ -41,6 +42,12 @@ class SkyMap:
             raise ValueError(f"{self.name} does not say where it lies on the sky: give bins")
         return self.bins
 
+    def _like(self, values: np.ndarray, bins: Bins | None = None) -> "SkyMap":
+        """Other values with this map's unit and name."""
+        new = SkyMap(values, bins or self.bins, self.name)
+        new.unit = self.unit
+        return new
+
     def _at(self, points: np.ndarray) -> np.ndarray:
         return self.values.reshape(-1)[self._bins._locate_nearest(points)]
 
@@ -58,7 +65,7 @@ class SkyMap:
             holes, known = np.flatnonzero(missing), np.flatnonzero(~missing)
             nearest, _ = self._bins._nearest(self._bins._centers[:, holes], known)
             values.flat[holes] = values.flat[nearest]
-        return SkyMap(values if self.unit is None else values * self.unit, self.bins, self.name)
+        return self._like(values)
 
 
 class Field:
@@ -68,7 +75,7 @@ class Field:
         self.name, self.unit = name, unit
         self.source: float | SkyMap | Callable[..., Any]
         if isinstance(value, SkyMap):
-            values = value.values if value.unit is None else value.values * value.unit
+            values = value.values if value.unit is None else Quantity(value.values, value.unit)
             values = non_negative(value.name, in_unit(value.name, values, unit), "pixel")
             self.source = SkyMap(values, value._bins, value.name)
         elif callable(value):
@@ -82,7 +89,8 @@ class Field:
         """A number's or function's value at coordinates."""
         if not callable(self.source):
             return self.source
-        values = in_unit(self.name, self.source(*arguments), self.unit)
+        values = self.source(*arguments)
+        values = in_unit(f"the value of {self.name}", values, self.unit)
         return non_negative(f"the value of {self.name}", values)
 
     def at(self, points: np.ndarray, space: Plane) -> Any:

@@ -28,7 +28,13 @@ class Plane:
 
 
 class Sphere(Plane):
-    """The whole sky. Offsets keep distance and bearing from their origin."""
+    """The whole sky. Offsets keep distance and bearing from their origin.
+
+    Longitudes run from ``first`` to ``first`` + 360.
+    """
+
+    def __init__(self, first: float) -> None:
+        self._first = first
 
     def embed(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         lon, lat = np.broadcast_arrays(np.radians(x), np.radians(y))
@@ -36,7 +42,8 @@ class Sphere(Plane):
 
     def coordinates(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         x, y, z = points
-        return np.degrees(np.arctan2(y, x)), np.degrees(np.arctan2(z, np.sqrt(x * x + y * y)))
+        lon = np.degrees(np.arctan2(y, x))
+        return lon + 360 * (lon < self._first), np.degrees(np.arctan2(z, np.sqrt(x * x + y * y)))
 
     def _axes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         lon = np.arctan2(points[1], points[0])
@@ -61,4 +68,4 @@ class Sphere(Plane):
         return np.degrees(2 * np.arcsin(np.minimum(chord / 2, 1.0)))
 
 
-PLANE, SPHERE = Plane(), Sphere()
+PLANE, SPHERE, GALACTIC = Plane(), Sphere(0.0), Sphere(-180.0)

@@ -9,13 +9,21 @@ from .bins import Bins, lattice
 from .maps import Field, SkyMap
 
 
+def _is_per_solid_angle(unit: Any) -> bool:
+    if unit is None or not hasattr(unit, "powers") or type(unit).__name__ == "UnrecognizedUnit":
+        return False
+    parts = unit.decompose()
+    return any(str(b) == "rad" and p == -2 for b, p in zip(parts.bases, parts.powers, strict=True))
+
+
 class Template:
     """Where the sources are. It should reach past the image as far as the PSF does.
 
     Args:
         values: a map of the share of sources in each of ``bins``, within which they are
             uniform; or ``function(x, y)`` giving sources per square degree, for structure at any
-            scale; or a number, for a uniform density.
+            scale; or a number, for a uniform density. A map whose unit is per solid angle is a
+            density too.
         bins: the template's extent, and a map's pixels, which need not be the image's bins.
             ``image_bins.padded(margin)`` is often right. A ``SkyMap`` brings its own.
         normalize: scale the template to sum to one, so that N and the total flux refer to its
@@ -25,7 +33,9 @@ class Template:
     def __init__(self, values: Any, bins: Bins | None = None, normalize: bool = True) -> None:
         name = "template"
         if isinstance(values, SkyMap):
-            name, bins, values = f"template {values.name}", bins or values._bins, values.values
+            name, bins = f"template {values.name}", bins or values._bins
+            bins._require_same(name, values)
+        per_area = _is_per_solid_angle(getattr(values, "unit", None))
         if not isinstance(bins, Bins):
             raise TypeError("a template needs bins that give its extent")
         self.bins, owner = bins._pixels
@@ -34,10 +44,11 @@ class Template:
         if self._function is not None:
             mean, self._peak = self._survey()
             mass = mean * area
-        elif np.ndim(values) == 0:
+        elif not isinstance(values, SkyMap) and np.ndim(values) == 0:
             mass = non_negative(name, values) * area
         else:
             values = non_negative(name, bins._shaped(name, as_floats(name, values)), "pixel")
+            values = values * bins.areas if per_area else values
             mass = values.reshape(-1)[owner] * area / np.maximum(bins.areas.ravel()[owner], 1e-300)
         if not mass.any():
             raise ValueError(f"{name} is zero everywhere")

@@ -13,7 +13,9 @@ def in_unit(name: str, value: Any, unit: str) -> Any:
         try:
             value = value.to(unit).value
         except ValueError:  # astropy's UnitsError
-            raise ValueError(f"{name} is in {value.unit}, which is not {unit}") from None
+            raise ValueError(
+                f"{name} is in {value.unit}, which is not {unit or 'a pure number'}"
+            ) from None
     elif isinstance(value, list | tuple) and any(hasattr(item, "unit") for item in value):
         value = [in_unit(name, item, unit) for item in value]
     return as_floats(name, value)
@@ -31,6 +33,8 @@ def angle(name: str, value: Any, positive: bool = False) -> float:
 
 def position(name: str, value: Any) -> tuple[float, float]:
     """An (x, y) or (longitude, latitude) pair in degrees."""
+    if hasattr(value, "frame"):
+        raise ValueError(f"{name} must be a pair of angles in the bins' frame, such as (c.l, c.b)")
     degrees = in_unit(name, value, "deg")
     if degrees.shape != (2,) or not np.isfinite(degrees).all():
         raise ValueError(f"{name} must be a pair of angles, not {value!r}")

@@ -5,14 +5,17 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import is_traced, non_negative
+from .._checks import is_traced, non_negative, unitless
 from .._pytree import Frozen
 from ..kernels.gamma import FAR
+
+# A flux of zero is evaluated as none of this flux, so that the derivative there is Poisson's.
+FAINTEST = 1e-35
 
 
 def scalar(name: str, value: ArrayLike) -> Array:
     """One finite, non-negative number."""
-    number = non_negative(name, value, "entry")
+    number = non_negative(name, unitless(name, value), "entry")
     if number.ndim:
         raise ValueError(
             f"{name} must be one number, not shape {number.shape}; batch with jax.vmap"

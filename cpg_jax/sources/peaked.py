@@ -9,7 +9,14 @@ from jax.typing import ArrayLike
 from .._checks import positive, require_x64
 from ..kernels.gamma import log_factorials
 from ..kernels.quadrature import log_kernel, quadrature_table, scaled_rows
-from .base import SourceCounts, log_limit, scalar
+from .base import FAINTEST, SourceCounts, log_limit, scalar
+
+
+def _gain_and_flux(valid: Array, number: Array, flux: Array) -> tuple[Array, Array]:
+    """The factor on a table for one source, and the positive flux at which to take it."""
+    number, flux = jnp.where(valid, number, 0.0), jnp.where(valid, flux, 1.0)
+    dark = flux == 0
+    return number * jnp.where(dark, flux / FAINTEST, 1.0), jnp.where(dark, FAINTEST, flux)
 
 
 class SingleFlux(SourceCounts):
@@ -45,11 +52,11 @@ class SingleFlux(SourceCounts):
         return (self._number >= 0) & (self.flux >= 0) & jnp.isfinite(self._number * self.flux)
 
     def _table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
-        shines = self._is_valid() & (self.flux > 0)
+        gain, flux = _gain_and_flux(self._is_valid(), self._number, self.flux)
         j = jnp.arange(max_count + 1.0)
-        log_terms = log_kernel(j[:, None], log_eps + jnp.log(jnp.where(shines, self.flux, 1.0)))
+        log_terms = log_kernel(j[:, None], log_eps + jnp.log(flux))
         values, scale = scaled_rows(log_terms - log_factorials(max_count)[:, None], j)
-        return jnp.where(shines, self._number, 0.0) * values, scale
+        return gain * values, scale
 
 
 class LogNormal(SourceCounts):
@@ -79,8 +86,9 @@ class LogNormal(SourceCounts):
 
     def dnds(self, flux: ArrayLike) -> Array:
         """dN/dF at ``flux`` (any shape), in sources per unit flux."""
-        z = jnp.log(jnp.asarray(flux, float) / self.median_flux) / self.sigma
-        return self._number * jnp.exp(-(z**2) / 2) / (np.sqrt(2 * np.pi) * self.sigma * flux)
+        s = log_limit(flux)
+        z = (s - log_limit(self.median_flux)) / self.sigma
+        return self._number * jnp.exp(-(z**2) / 2 - s) / (np.sqrt(2 * np.pi) * self.sigma)
 
     def _range(self, order: int, low: ArrayLike, high: ArrayLike) -> tuple[Array, ...]:
         """F^order dN/dF is log-normal too: its centre, and the limits' tail areas on the side
@@ -104,13 +112,12 @@ class LogNormal(SourceCounts):
         return finite & (self._number >= 0) & (self.median_flux >= 0) & (self.sigma > 0)
 
     def _table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
-        shines = self._is_valid() & (self.median_flux > 0)
-        centre = jnp.log(jnp.where(shines, self.median_flux, 1.0))
-        sigma = jnp.where(shines, self.sigma, 1.0)
+        gain, median = _gain_and_flux(self._is_valid(), self._number, self.median_flux)
+        centre, sigma = jnp.log(median), jnp.where(self._is_valid(), self.sigma, 1.0)
 
         def log_density(s: Array) -> Array:
             return -(((s - centre) / sigma) ** 2) / 2 - jnp.log(np.sqrt(2 * np.pi) * sigma)
 
         low, high = lax.stop_gradient((centre - 60 * sigma, centre + 60 * sigma))
         values, scale = quadrature_table(log_density, low, high, log_eps, max_count, 48)
-        return jnp.where(shines, self._number, 0.0) * values, scale
+        return gain * values, scale

@@ -7,10 +7,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import as_floats, is_traced, positive, refuse, require_x64
+from .._checks import as_floats, is_traced, positive, refuse, require_x64, unitless
 from ..kernels.gamma import FAR, power_integral
 from ..kernels.power_law import MAX_INDEX, log_weights, power_law_table, segment_limits
-from .base import SourceCounts, log_limit, scalar
+from .base import FAINTEST, SourceCounts, log_limit, scalar
 
 
 def _vector(name: str, value: Any) -> Any:
@@ -54,7 +54,7 @@ class BrokenPowerLaw(SourceCounts):
     def __init__(self, amplitude: ArrayLike, breaks: Any, indices: Any) -> None:
         require_x64()
         amplitude = scalar("amplitude", amplitude)
-        breaks = _vector("breaks", positive("breaks", breaks, "break"))
+        breaks = _vector("breaks", positive("breaks", unitless("breaks", breaks), "break"))
         if len(breaks) == 0:
             raise ValueError("breaks must hold at least one flux")
         if not is_traced(breaks):
@@ -96,8 +96,13 @@ class BrokenPowerLaw(SourceCounts):
         )
         filled = valid & (flux > 0)
         weight = jnp.where(filled, number, 1.0) / unit.n_sources
-        first = jnp.where(filled, flux, 1.0) / (weight * unit.total_flux)
-        amplitude = jnp.where(filled, weight / first, jnp.where(valid, 0.0, jnp.nan))
+        first = jnp.where(
+            filled, jnp.where(filled, flux, 1.0) / (weight * unit.total_flux), FAINTEST
+        )
+        empty = jnp.where(valid & ~filled, flux, 0.0) / unit.total_flux * FAINTEST**-2
+        amplitude = jnp.where(
+            valid, jnp.where(filled, weight / jnp.where(filled, first, 1.0), empty), jnp.nan
+        )
         return unit._replace(amplitude=amplitude, breaks=first * unit.breaks)
 
     @property
@@ -115,7 +120,7 @@ class BrokenPowerLaw(SourceCounts):
 
     def dnds(self, flux: ArrayLike) -> Array:
         """dN/dF at ``flux`` (any shape), in sources per unit flux."""
-        s = jnp.log(jnp.asarray(flux, float) / self.breaks[0])
+        s = log_limit(flux) - jnp.log(self.breaks[0])
         log_breaks = jnp.log(self.breaks / self.breaks[0])
         segment = jnp.sum(s[..., None] < log_breaks, axis=-1)
         anchor = jnp.maximum(segment - 1, 0)

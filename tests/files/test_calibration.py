@@ -14,6 +14,7 @@ TABLE = "radius_arcmin,density\n0,10\n0.5,4.5\n1.5,0.25\n"
         TABLE.encode("utf-8-sig"),
         TABLE.replace("\n", "\r\n").encode("utf-16"),
         TABLE.encode("utf-16-le"),
+        ("PSF at 2 deg off axis\n" + TABLE).encode(),
         b"r_arcmin,psf,note\n0,10,core\n0.5,4.5,-\n1.5,0.25,wing\n",
         TABLE.replace(",", ";").replace(".", ",").encode(),
         ("PSF de l'été 2024\n\n" + TABLE.replace(",", "\t")).encode("cp1252"),
@@ -37,7 +38,9 @@ def test_radial_tables_as_people_have_them(tmp_path, content):
         ("0,n/a\n1,2\n2,1\n", "deg", "line 1"),
         (TABLE.replace("0,10", "n/a,10"), None, "line 2"),
         (TABLE.replace("0,10", "#DIV/0!,10"), None, "line 2"),
-        (TABLE.replace("density", "EEF"), None, "enclosed fraction"),
+        ("r_deg,x\n1,0.2\n2,1\n", None, "only rises"),
+        ("# off-axis angle 2 arcmin\n0 1\n1 0\n", None, "radius has no unit"),
+        (TABLE.replace("density", "EEF_3keV"), None, "enclosed fraction"),
         (TABLE + "2,0,1\n", None, "line 5"),
     ],
 )

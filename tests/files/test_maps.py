@@ -181,3 +181,74 @@ def test_x_ray_events_in_sky_pixels_and_channels(tmp_path):
     events.data["Y"] += 5
     counts = cpg.read_events(write(tmp_path / "e.fits", events), bins, (3, 10))
     assert np.argwhere(counts).tolist() == [[0, 1], [2, 1]] and counts.sum() == 2
+
+
+@pytest.mark.parametrize(
+    ("spelling", "factor"),
+    [("ksec", 1e3), ("S", 1), ("m2 sec", 1e4), ("cm**2 s count/photon", 1), ("counts", 1)],
+)
+def test_units_as_people_spell_them_and_through_writing(tmp_path, spelling, factor):
+    path = write(
+        tmp_path / "e.fits", fits.PrimaryHDU(IMAGE, HEADER + fits.Header({"BUNIT": spelling}))
+    )
+    cpg.write_map(tmp_path / "again.fits", found := cpg.read_map(path), found.bins)
+    exposure = cpg.Instrument(exposure=cpg.read_map(tmp_path / "again.fits"))._exposure.source
+    np.testing.assert_allclose(exposure.values, IMAGE * factor)
+
+
+def test_a_unit_that_is_not_understood_or_counts_the_area_twice_is_refused(tmp_path):
+    path = write(
+        tmp_path / "e.fits", fits.PrimaryHDU(IMAGE, HEADER + fits.Header({"BUNIT": "orbits"}))
+    )
+    with pytest.raises(ValueError, match="e.fits is in orbits, not in s or"):
+        cpg.Instrument(exposure=cpg.read_map(path))
+    with pytest.raises(ValueError, match="already includes the area"):
+        cpg.nustar(1e7 * u.cm**2 * u.s)
+    with pytest.raises(ValueError, match="total_flux has the unit"):
+        cpg.BrokenPowerLaw.from_natural(1, 1 / u.m**2 / u.s, [3, 0])
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"CDELT1": "-0.5"},
+        {"CTYPE1": "glon-car"},
+        {"CTYPE3": "ENERGY", "CDELT3": 0.0},
+        {"CDELT1": -30.0, "CUNIT1": "arcmins"},
+    ],
+)
+def test_sloppy_wcs_keywords(tmp_path, change):
+    found = cpg.read_map(
+        write(tmp_path / "a.fits", fits.PrimaryHDU(IMAGE[None], fits.Header({**HEADER, **change})))
+    )
+    assert found.bins.locate([0.7, -0.7], [-0.6, 0.6]).tolist() == [0, 11]
+
+
+def test_counts_survive_scaling_and_masks_survive_writing(tmp_path):
+    hdu = fits.PrimaryHDU(IMAGE.copy(), HEADER)
+    hdu.scale("int16", "minmax")
+    found = cpg.read_map(write(tmp_path / "a.fits", hdu))
+    assert found.values.tolist() == IMAGE.tolist()
+    cpg.write_map(tmp_path / "mask.fits", IMAGE > 5, found.bins)
+    assert cpg.read_map(tmp_path / "mask.fits").values.sum() == 6
+
+
+@pytest.mark.parametrize(("array", "band"), [(RING[None], None), (np.stack([0 * RING, RING]), 1)])
+def test_healpix_arrays_with_bands(tmp_path, array, band):
+    np.save(tmp_path / "a.npy", array)
+    found = cpg.read_map(tmp_path / "a.npy", band=band)
+    assert found.bins.nside == 2 and found.values.tolist() == RING.tolist()
+
+
+def test_events_are_not_lost_in_silence(tmp_path):
+    path = write(
+        tmp_path / "e.fits", table(l=np.r_[359.5, 0.5], b=np.r_[0.1, 0.1], energy=np.r_[2e4, 3e4])
+    )
+    assert cpg.read_events(path, cpg.FlatBins(2, 1.0), columns=["L", "B"]).tolist() == [
+        [0, 0],
+        [1, 1],
+    ]
+    with pytest.raises(ValueError, match="no event is from 10 to 500.*20000 to 30000"):
+        cpg.read_events(path, cpg.HealpixBins(1), (10, 500))
+    with pytest.raises(ValueError, match="none of its 2 events"):
+        cpg.read_events(path, cpg.FlatBins(2, 1.0, (50, 0)), columns=["L", "B"])

@@ -145,3 +145,34 @@ def test_a_likelihood_can_itself_be_differentiated_and_is_immutable():
     assert any(jnp.any(leaf != 0) for leaf in jax.tree.leaves(by_like))
     with pytest.raises(AttributeError, match="immutable"):
         like.method = "logsumexp"
+
+
+@pytest.mark.parametrize(
+    ("count", "rate"), [(300, 250.0), (430, 400.0), (500, 100.0), (450, 400.0)]
+)
+@pytest.mark.parametrize("amplitude", [0.0, 1e-20, 1e-12, 1e-3])
+def test_the_derivative_by_a_population_that_is_not_there(count, rate, amplitude):
+    """The transform's noise, times the tilt, must not pass for a bright source's chance."""
+    response = cpg.Response(EPS, MU[:1])
+    p = np.array([amplitude * 1e6, 1e-6, 3, -1, rate])
+    fast, slow = (
+        standard(p, cpg.Likelihood([count], [response], method=m))[1] for m in ("auto", "logsumexp")
+    )
+    assert float(fast[0]) == pytest.approx(float(slow[0]), rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda flux: cpg.BrokenPowerLaw.from_natural(10, flux, [3, -1]),
+        lambda flux: cpg.SingleFlux(10, flux / 10),
+    ],
+)
+def test_the_derivative_at_zero_flux_is_poissons(law):
+    like = cpg.Likelihood([9], [cpg.Response([2.0], [[0.5]])])
+    assert jax.grad(lambda flux: like.log_prob([law(flux)], 6.0))(0.0) == pytest.approx(9 / 6 - 1)
+
+
+def test_one_bright_bin_does_not_pad_a_whole_new_image():
+    like = cpg.Likelihood(np.zeros(20_000)).with_counts(np.r_[5000, np.zeros(19_999)])
+    assert like._layout == ((19_999, 8), (1, 5120))

@@ -53,3 +53,22 @@ def test_predictive_nuts_and_log_likelihood():
     pointwise = log_likelihood(model, {"n": draws[:2]}, counts)["counts"]
     expected = cpg.Likelihood(counts, [RESPONSE]).log_prob([cpg.SingleFlux(draws[0], 4.0)], 0.5)
     assert pointwise.shape == (2, 60) and pointwise[0].sum() == pytest.approx(expected)
+
+
+def test_masks_of_either_convention_leave_bins_out_under_jit():
+    counts, keep = np.array([3, np.nan, 1]), np.array([True, False, True])
+    expected = [dist.Poisson(2.0).log_prob(3), 0, dist.Poisson(2.0).log_prob(1)]
+    for masked in (
+        lambda r: cpg.CPGCounts(rate=r, mask=~keep),
+        lambda r: cpg.CPGCounts(rate=r).mask(keep),
+    ):
+        values = jax.jit(lambda rate, masked=masked: masked(rate).log_prob(counts))(np.full(3, 2.0))
+        np.testing.assert_allclose(values, expected)
+
+
+def test_a_node_at_zero_does_not_lose_a_population_of_infinite_flux():
+    response = cpg.Response([0.0, 1.0], np.full((8, 2), 0.5))
+    draws = cpg.CPGCounts([cpg.BrokenPowerLaw(10.0, [3.0], [1.9, 0.0])], [response]).sample(
+        jax.random.key(0)
+    )
+    assert draws.min() > 20

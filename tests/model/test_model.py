@@ -146,3 +146,30 @@ def test_the_wrapper_drives_emcee_in_spawned_processes(model):
     with multiprocessing.get_context("spawn").Pool(1) as pool:
         state = emcee.EnsembleSampler(6, 2, log_prob, pool=pool).run_mcmc(start, 5)
     np.testing.assert_allclose(state.log_prob, log_prob(state.coords), rtol=1e-12)
+
+
+def test_a_fixed_index_on_the_edge_of_its_domain_is_refused():
+    sources = cpg.Population(
+        "ps", A, n_sources=NUMBER, total_flux=1, indices=[cpg.uniform(2, 5), 1]
+    )
+    with pytest.raises(ValueError, match="ps.index_2 must be strictly between"):
+        cpg.Model(COUNTS, [sources])
+
+
+def test_default_shares_do_not_pull_the_peak():
+    """Three flat templates in one bin each: the peak is at the counts themselves."""
+    parts = [cpg.Poisson(name, row) for name, row in zip("abc", np.eye(3), strict=True)]
+    result = cpg.fit(cpg.Model([2, 3, 5], [cpg.SharedFlux("sky", parts, FLUX)]), "map", starts=1)
+    assert [result.best[f"{name}.counts"] for name in "abc"] == pytest.approx([2, 3, 5], rel=1e-3)
+    assert "a.counts" in result
+
+
+def test_gaussian_draws_have_possible_parameters():
+    model = cpg.Model([0, 0], [cpg.Poisson("a", 1.0, dist.Normal(1.0, 0.3))])
+    assert cpg.fit(model, "map", starts=1)["a.norm"].min() >= 0
+
+
+def test_a_mask_on_other_bins_is_refused():
+    nested = cpg.SkyMap(np.zeros(12), cpg.HealpixBins(1, "nested"), "mask.fits")
+    with pytest.raises(ValueError, match="mask.fits lies on other bins: its order"):
+        cpg.Model(cpg.SkyMap(np.ones(12), cpg.HealpixBins(1)), [cpg.Poisson("a", 1.0, 1.0)], nested)

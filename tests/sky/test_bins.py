@@ -82,3 +82,18 @@ def test_nan_is_filled_under_the_mask_only():
     assert holed.filled([[False, False, True]]).values.tolist() == [[1, 2, 2]]
     with pytest.raises(ValueError, match=r"exposure.fits is NaN or UNSEEN inside.*\[0, 2\]"):
         holed.filled([[True, False, False]])
+
+
+def test_right_ascension_is_positive_and_a_telescope_points_at_the_middle():
+    bins = tangent_bins()
+    assert bins.centers[0].min() >= 0 and bins.centers[0].max() > 359
+    assert cpg.HealpixBins(2).centers[0].min() < -150
+    seen = cpg.background_map(cpg.nustar(1.0), bins)
+    np.testing.assert_allclose(seen[1:3, 2:4], seen[1:3, 2:4].mean(), rtol=0.01)
+    assert seen.sum() == pytest.approx(1, rel=0.01)
+
+
+def test_a_map_per_solid_angle_is_a_density():
+    bins = cpg.WCSBins(WCS({"CTYPE1": "GLON-CAR", "CTYPE2": "GLAT-CAR", "CDELT2": 20}), (4, 1))
+    template = cpg.Template(cpg.SkyMap(np.ones((4, 1)) / u.sr / u.s, bins))
+    np.testing.assert_allclose(template._mass, bins.areas.ravel() / bins.areas.sum())
