@@ -9,9 +9,10 @@ from cpg_jax.fitting.optimize import in_parallel, minimize, objective
 
 SETTINGS = {
     "nuts": {"chains": 2, "warmup": 120, "draws": 250, "starts": 4},
+    "short nuts": {"chains": 2, "warmup": 90, "draws": 130, "starts": 2, "max_tree_depth": 6},
     "map": {"starts": 2, "draws": 2000},
     "emcee": {"walkers": 16, "warmup": 300, "draws": 900},
-    "dynesty": {"live_points": 150},
+    "dynesty": {"live_points": 100},
 }
 
 
@@ -28,12 +29,16 @@ def fit_trial(
     model: cpg.Model, image: np.ndarray, method: str, seed: int, kept: int = 2000
 ) -> dict:
     result = cpg.fit(
-        model.with_counts(image), method, seed=seed % 2**32, progress=False, **SETTINGS[method]
+        model.with_counts(image),
+        method.split()[-1],
+        seed=seed % 2**32,
+        progress=False,
+        **SETTINGS[method],
     )
     size = result[model.parameters[0]].size
     rows = np.linspace(0, size - 1, min(kept, size)).astype(int)
     return {
-        "method": method,
+        "method": method.split()[-1],
         "draws": {name: result[name][rows].tolist() for name in result.samples},
         "best": result.best,
         "center": result._center.tolist(),

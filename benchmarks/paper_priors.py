@@ -31,7 +31,7 @@ def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, 
             envelope(images, trials), coordinates=coordinates, number_prior=number, flux_prior=flux
         )
         fits = [
-            journal.entry(f"{label} {i}", fit_trial, model, image, "nuts", 1000 * seed + i)
+            journal.entry(f"{label} {i}", fit_trial, model, image, "short nuts", 1000 * seed + i)
             for i, image in enumerate(images)
         ]
         shares = np.array([histogram(fit) for fit in fits])

@@ -55,7 +55,7 @@ def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, 
         model = scenario.model(envelope(images, n_nuts), method)
         fits[method] = []
         for i, image in enumerate(images[:trials]):
-            sampler = "nuts" if i < n_nuts else "map"
+            sampler = "map" if i >= n_nuts else "short nuts" if mosaic else "nuts"
             fit = journal.entry(
                 f"{method} {i} {sampler}", fit_trial, model, image, sampler, 1000 * seed + i
             )
