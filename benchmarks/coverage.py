@@ -23,7 +23,8 @@ jax.config.update("jax_enable_x64", True)
 
 TARGETS = {0.68: (0.62, 0.74), 0.95: (0.91, 0.98)}
 SIMULATIONS = 64
-BACKGROUND = 0.01  # counts per second
+# The two slopes, and the background in counts per second
+PRIORS = [cpg.uniform_angle(2.7, 5), cpg.uniform_angle(-3, 0), cpg.uniform(0.008, 0.012)]
 N_SOURCES, FLUX = 400.0, 400 * 24 / 2.68e7
 TRUTH = {"ln N": ("sources.n_sources", N_SOURCES), "ln F": ("sources.total_flux", FLUX)}
 
@@ -40,16 +41,24 @@ class Experiment:
         self.model: cpg.Model | None = None
 
     def simulate(self, seed: list[int]) -> np.ndarray:
-        law = cpg.BrokenPowerLaw.from_natural(N_SOURCES, FLUX, [3.0, -2.0])
-        rate = BACKGROUND * self.full * self.background
-        return cpg.simulate(
-            self.instrument, self.bins, [(law, self.template)], rate=rate, seed=seed
-        ).counts
+        """Free slopes and background are drawn from their priors.
+
+        The data say little of them, so intervals can only be right on average over the priors.
+        """
+        slopes, rate = [3.0, -2.0], 0.0
+        if self.full:
+            quantiles = np.random.default_rng([*seed, 1]).random(3)
+            *slopes, rate = (float(p.icdf(q)) for p, q in zip(PRIORS, quantiles, strict=True))
+        population = cpg.BrokenPowerLaw.from_natural(N_SOURCES, FLUX, slopes), self.template
+        image = cpg.simulate(
+            self.instrument, self.bins, [population], rate=rate * self.background, seed=seed
+        )
+        return image.counts
 
     def first_model(self) -> cpg.Model:
         """Sized for a bright image, so that nearly every field reuses its compiled code."""
         pilots = np.sort([self.simulate([2**31, i]).ravel() for i in range(200)], axis=1)
-        slopes = [cpg.uniform_angle(2, 5), cpg.uniform_angle(-3, 0)] if self.full else [3.0, -2.0]
+        slopes = PRIORS[:2] if self.full else [3.0, -2.0]
         components = [
             cpg.Population(
                 "sources",
@@ -60,8 +69,7 @@ class Experiment:
             )
         ]
         if self.full:
-            prior = cpg.uniform(0.8 * BACKGROUND, 1.2 * BACKGROUND)
-            components.append(cpg.Poisson("background", self.background, prior))
+            components.append(cpg.Poisson("background", self.background, PRIORS[2]))
         return cpg.Model(np.round(1.15 * np.quantile(pilots, 0.97, axis=0)), components)
 
     def trial(self, seed: int, field: int) -> dict:

@@ -9,6 +9,7 @@ from cpg_jax.fitting.optimize import in_parallel, minimize, objective
 
 SETTINGS = {
     "nuts": {"chains": 2, "warmup": 120, "draws": 250, "starts": 4},
+    "careful nuts": {"chains": 2, "warmup": 120, "draws": 250, "starts": 10},
     "short nuts": {"chains": 2, "warmup": 90, "draws": 130, "starts": 2, "max_tree_depth": 6},
     "map": {"starts": 2, "draws": 2000},
     "emcee": {"walkers": 16, "warmup": 300, "draws": 900},
@@ -57,14 +58,23 @@ def quick_peak(model: cpg.Model, image: np.ndarray, start: np.ndarray) -> dict:
 
 
 def pooled_fit(
-    model: cpg.Model, images: list[np.ndarray], start: np.ndarray, measure: Callable
+    model: cpg.Model, images: list[np.ndarray], start: np.ndarray, held: dict, measure: Callable
 ) -> dict:
     """One fit to all the images, which has none of a single small image's own bias.
 
-    For each of ``measure(parameters)`` it gives the value and every image's influence on it.
-    Their scatter is a standard error that holds although bins are correlated.
+    The parameters in ``held`` keep those values. For each of ``measure(parameters)`` it gives
+    the value and every image's influence on it, whose scatter is a standard error that holds
+    although bins are correlated.
     """
     functions = [objective(model.with_counts(image), in_z=False) for image in images]
+    coordinates = model._density.coordinates
+    start = np.array(
+        [
+            c.z(held[c.name]) if c.name in held else z
+            for c, z in zip(coordinates, start, strict=True)
+        ]
+    )
+    free = np.eye(start.size)[:, [name not in held for name in model.parameters]]
 
     def terms(z: np.ndarray) -> tuple[np.ndarray, ...]:
         return tuple(
@@ -76,18 +86,19 @@ def pooled_fit(
         return values.sum() + z @ z / 2, gradients.sum(axis=0) + z  # the prior counts once
 
     def derivative(function: Callable, z: np.ndarray) -> np.ndarray:
-        return np.array([function(z + h) - function(z - h) for h in 1e-5 * np.eye(z.size)]) / 2e-5
+        return np.array([function(z + h) - function(z - h) for h in 1e-5 * free.T]) / 2e-5
+
+    def curvature(z: np.ndarray) -> np.ndarray:
+        return derivative(lambda z: total(z)[1], z) @ free
 
     def measured(z: np.ndarray) -> np.ndarray:
         return np.array(list(measure(model._density.physical(z)).values()))
 
-    curvatures, axes = np.linalg.eigh(derivative(lambda z: total(z)[1], start))
-    peak, _ = minimize(total, start, axes / np.sqrt(np.maximum(abs(curvatures), 1)), 1e-3)
-    shifts = -np.linalg.solve(derivative(lambda z: total(z)[1], peak), terms(peak)[1].T)
-    influence = derivative(measured, peak).T @ shifts
+    sizes, axes = np.linalg.eigh(curvature(start))
+    peak, _ = minimize(total, start, free @ axes / np.sqrt(np.maximum(abs(sizes), 1)), 1e-3)
+    shifts = -np.linalg.solve(curvature(peak), (terms(peak)[1] @ free).T)
+    found, influence = measure(model._density.physical(peak)), derivative(measured, peak).T @ shifts
     return {
-        name: {"value": float(value), "influence": row.tolist()}
-        for (name, value), row in zip(
-            measure(model._density.physical(peak)).items(), influence, strict=True
-        )
+        name: {"value": float(found[name]), "influence": row.tolist()}
+        for name, row in zip(found, influence, strict=True)
     }

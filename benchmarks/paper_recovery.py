@@ -14,6 +14,10 @@ from scipy import stats
 import cpg_jax as cpg
 
 MOSAICS = ("anisotropic", "realistic")
+# No number of these images fixes the faint slope, and its prior would pass for a bias in N.
+HELD = {"sources.index_2": -2.0}
+# One flux and no PSF make a likelihood with many local peaks.
+SAMPLERS = {"subbin": "careful nuts"} | dict.fromkeys(MOSAICS, "short nuts")
 NPTF_SIGN = {"nonuniform": 1, "anisotropic": -1, "subbin": -1}
 
 
@@ -55,7 +59,7 @@ def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, 
         model = scenario.model(envelope(images, n_nuts), method)
         fits[method] = []
         for i, image in enumerate(images[:trials]):
-            sampler = "map" if i >= n_nuts else "short nuts" if mosaic else "nuts"
+            sampler = "map" if i >= n_nuts else SAMPLERS.get(scenario.name, "nuts")
             fit = journal.entry(
                 f"{method} {i} {sampler}", fit_trial, model, image, sampler, 1000 * seed + i
             )
@@ -67,7 +71,7 @@ def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, 
         ]
         start = np.median([fit["center"] for fit in peaks or fits[method]], axis=0)
         pooled[method] = journal.entry(
-            f"{method} pooled {n_images}", pooled_fit, model, images, start, measure
+            f"{method} pooled over {n_images}", pooled_fit, model, images, start, HELD, measure
         )
         values = [peak["peak"] for peak in peaks] or [fit["best"] for fit in fits[method]]
         single = [measure(each)["ln N"] for each in values]
