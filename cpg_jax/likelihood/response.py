@@ -112,9 +112,12 @@ class Response(Frozen):
         eps, weights = xp.asarray(self.eps), xp.asarray(self._weights)
         used = (eps > 0) & (eps < np.inf)
         log_eps = xp.log(xp.where(used, eps, xp.max(xp.where(used, eps, 1e-30))))
-        if self._basis is None:
+        basis = self._basis
+        if basis is None and xp is np and (factors := _rank_one(weights)):
+            weights, basis = factors
+        if basis is None:
             return weights * used, (log_eps, None)
-        return weights, (log_eps, xp.asarray(self._basis) * used)
+        return weights, (log_eps, xp.asarray(basis) * used)
 
     def _take(self, bins: np.ndarray) -> "Response":
         """Some of the bins, left on the host so that a likelihood can share them out."""
@@ -123,6 +126,21 @@ class Response(Frozen):
 
     def __repr__(self) -> str:
         return f"Response({self.n_bins} bins, {self.eps.shape[-1]} nodes)"
+
+
+def _rank_one(mu: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """mu as a column times a row, if it is that to rounding, as an NPTF response's is.
+
+    The product with the table is then a small part of its usual cost.
+    """
+    if mu.size < 20_000 or not mu.any():
+        return None
+    b, i = np.unravel_index(mu.argmax(), mu.shape)
+    column, row = mu[:, [i]] / mu[b, i], mu[[b]]
+    for rows in (slice(None, None, len(mu) // 16 + 1), slice(None)):  # a quick look first
+        if not np.allclose(column[rows] * row, mu[rows], rtol=2e-15, atol=0):
+            return None
+    return column, row
 
 
 def _exposure_levels(exposure: np.ndarray, step: float) -> tuple[np.ndarray, np.ndarray]:

@@ -83,3 +83,14 @@ def test_nptf_with_an_exposure_per_bin(exposure, tolerance):
     values = [cpg.Likelihood(counts, [r]).log_prob_bins([law], 0.5) for r in (response, exact)]
     np.testing.assert_allclose(*values, rtol=tolerance)
     np.testing.assert_allclose(response.mu @ response.eps, template * exposure, rtol=1e-13)
+
+
+def test_a_response_of_rank_one_is_factored_and_no_other():
+    rng = np.random.default_rng(0)
+    mu = np.outer(rng.random(300), rng.random(100))
+    response = cpg.Response(np.linspace(0, 1, 100), mu)
+    weights, (_, basis) = response._kernel_form()
+    assert weights.shape == (300, 1)
+    np.testing.assert_allclose(weights @ basis, mu * (response.eps > 0), rtol=1e-14)
+    mu[7, 3] *= 1 + 1e-12
+    assert cpg.Response(response.eps, mu)._kernel_form()[0].shape == (300, 100)
