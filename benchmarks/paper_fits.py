@@ -13,6 +13,7 @@ SETTINGS = {
     "short nuts": {"chains": 2, "warmup": 90, "draws": 130, "starts": 2, "max_tree_depth": 6},
     "map": {"starts": 2, "draws": 2000},
     "emcee": {"walkers": 16, "warmup": 300, "draws": 900},
+    "careful dynesty": {"live_points": 400},
     "dynesty": {"live_points": 100},
 }
 

@@ -47,13 +47,18 @@ def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, 
         if flat:
             claims[f"{label}: ω is flat"] = bool(abs(shares.mean(axis=0) - 0.1).max() < 0.06)
         else:  # these can have separate modes, which NUTS does not cross
-            nested = histogram(
-                journal.entry(f"{label} nested", fit_trial, model, images[0], "dynesty", seed, 4000)
+            sampler = "careful dynesty" if case == EXCEPTION else "dynesty"
+            trial = journal.entry(
+                f"{label} {sampler}", fit_trial, model, images[0], sampler, seed, 4000
             )
+            nested = histogram(trial)
             found[label]["nested"] = nested.tolist()
             ax.stairs(nested, EDGES, color="C3", ls="--", label="nested sampling, first trial")
-            if case == EXCEPTION:
-                claims[f"{label}: ω is not flat, and leans to 1"] = bool(nested[-1] > 0.16)
+            if case == EXCEPTION:  # the mode with no sources and a huge flux is all at ω near 1
+                spike = float(np.mean(np.array(trial["draws"]["sources.flux_fraction"]) > 0.99))
+                claims[f"{label}: ω is not flat; {spike:.1%} is above 0.99, over twice 1%"] = (
+                    spike > 0.02
+                )
             else:
                 ends = [s[0] + s[-1] for s in (nested, shares.mean(axis=0))]
                 claims[f"{label}: ω piles at 0 or 1"] = bool(min(ends) > 0.6)
