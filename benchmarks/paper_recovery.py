@@ -56,9 +56,13 @@ def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, 
     measure = partial(errors, scenario)
     fits, pooled, figures = {}, {}, {"images": n_images}
     for method in ("cpg", "nptf"):
-        model = scenario.model(envelope(images, n_nuts), method)
+        if mosaic:  # 1% on the second moment of ε is far below these fits' errors, and much quicker
+            scenario._responses[method] = scenario.response(method).coarsened(0.01)
+        model = scenario.model(envelope(images[:n_nuts] if mosaic else images, n_nuts), method)
         fits[method] = []
         for i, image in enumerate(images[:trials]):
+            if mosaic and i == n_nuts:  # room for the brighter images, which NUTS is spared
+                model = scenario.model(envelope(images, n_images), method)
             sampler = "map" if i >= n_nuts else SAMPLERS.get(scenario.name, "nuts")
             fit = journal.entry(
                 f"{method} {i} {sampler}", fit_trial, model, image, sampler, 1000 * seed + i
