@@ -6,6 +6,7 @@ import resource
 import sys
 import time
 from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -104,5 +105,5 @@ def _measured(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float
 
 def in_own_process(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     """The result from a new process with nothing compiled, and its peak memory in GB."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(_measured, (function, *arguments))
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, function, *arguments).result()

@@ -9,6 +9,7 @@ Layout = tuple[tuple[int, int], ...]
 
 # Multiples of 8 with no prime factor above 5, which transform quickly.
 _SIZES = np.unique([8, 16, 24, 72, *(m << shift for m in (32, 40, 48) for shift in range(16))])
+_SIZES = np.union1d(_SIZES, [m << shift for m in (50, 60) for shift in range(8, 15)])  # memory
 
 # The cost model, in nanoseconds on a CPU. A group's fixed cost also stands for compiling it.
 _GROUP_COST = 500_000.0

@@ -275,11 +275,11 @@ def _unmasked_bins(counts: Any, responses: list[Response], mask: Any) -> np.ndar
 
 
 def _check_memory(layout: layouts.Layout, responses: list[Response], n_devices: int) -> None:
-    """Value and gradient hold about 14 arrays the size of the series, and 10 of the table."""
+    """Value and gradient hold about 14 arrays the size of the series, and 13 of the table."""
     series = sum(n * size for n, size in layout) / n_devices
     table = max((size for _, size in layout), default=0) * sum(r.eps.size for r in responses)
     checks.require_memory(
-        8 * (14 * series + 10 * table),
+        8 * (14 * series + 13 * table),
         "This likelihood",
         "Mask the brightest bins, use fewer eps nodes, or spread the bins over more devices.",
     )
