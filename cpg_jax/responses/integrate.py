@@ -12,7 +12,7 @@ from .._checks import n_cores
 from ..instrument.instrument import Instrument, View
 from ..sky.bins import Bins
 from ..sky.template import Template
-from .sources import REACH, Batch, psf_points, source_batches
+from .sources import REACH, Batch, is_concentrated, psf_points, source_batches
 
 _SAMPLED_POINTS = 4  # random photons for each quadrature point that they replace
 _MAX_WORK = 1e11
@@ -24,6 +24,10 @@ Photons = Callable[[list[View], np.ndarray], list[np.ndarray]]
 def kappas(views: list[View], points: np.ndarray) -> list[np.ndarray]:
     """κ in each view."""
     return [view.kappa(points, *view.detector(points)) for view in views]
+
+
+def _n_sources(batches: list[Batch]) -> int:
+    return sum(batch.pixels.size * batch.per_pixel for batch in batches)
 
 
 @dataclass(frozen=True)
@@ -56,9 +60,15 @@ class Integration:
         batches = source_batches(template, instrument.psf, bins, used, n_points, accuracy)
         if not batches:
             raise ValueError("the template is zero everywhere within the PSF's reach of the bins")
+        if n_points > 1 and is_concentrated(template, bins, used):
+            # Most bins then see only the PSF's wings, where few points would make ε lumpy and so
+            # bias N high. Spend the work on points in place of sources, if it allows that.
+            fewer = source_batches(template, instrument.psf, bins, used, 16 * n_points, accuracy)
+            if 16 * _n_sources(fewer) <= 4 * _n_sources(batches):
+                n_points, batches = 16 * n_points, fewer
         if seed is not None and n_points > 1:
             n_points *= _SAMPLED_POINTS
-        work = n_points * sum(batch.pixels.size * batch.per_pixel for batch in batches)
+        work = n_points * _n_sources(batches)
         if work > _MAX_WORK:
             raise ValueError(
                 f"this response needs {work:.0e} PSF evaluations, over the limit of "
@@ -122,4 +132,6 @@ class Integration:
             landings.append(landing[kept])
             values.append(value[kept])
         entries = np.concatenate(values), (np.concatenate(sources), np.concatenate(landings))
-        return sparse.csr_array(entries, shape=(turns.size, self.bins.n_bins))
+        # The conversion sums each source's points in a bin. Building CSR directly does not do so
+        # in every SciPy.
+        return sparse.coo_array(entries, shape=(turns.size, self.bins.n_bins)).tocsr()

@@ -46,6 +46,12 @@ def psf_points(psf: PSF, bins: Bins, used: np.ndarray, accuracy: float) -> int:
     return int(accuracy * max(256, 150 * np.pi * half**2 / _bin_area(bins, used)))
 
 
+def is_concentrated(template: Template, bins: Bins, used: np.ndarray) -> bool:
+    """Whether the template, in effect, covers under a third of the bins' area."""
+    density = template._mass / np.maximum(template.bins.areas.reshape(-1), 1e-300)
+    return 3 * template._total**2 / (density @ template._mass) < bins.areas.reshape(-1)[used].sum()
+
+
 def _bin_area(bins: Bins, used: np.ndarray) -> float:
     areas = bins.areas.reshape(-1)[used]
     return float(np.quantile(areas[areas > 0], 0.1))

@@ -112,3 +112,11 @@ def test_doubling_the_accuracy_moves_a_fit_by_under_a_tenth_of_sigma(name):
     shifts = abs(fits[0]._center - fits[1]._center) / fits[0]._z[0].std(axis=0)
     print(name, "largest shift in sigma:", shifts.max())
     assert shifts.max() < 0.1
+
+
+def test_bins_that_see_only_the_wings_of_a_one_bin_template_are_not_lumpy():
+    bins, x = cpg.FlatBins(3, 1.0), np.linspace(-0.5, 0.5, 2001)
+    template = cpg.Template(np.diag([0, 1, 0]), bins)
+    response = build(cpg.Instrument(cpg.GaussianPSF(0.15)), bins, template)
+    beside = np.trapezoid((ndtr((1.5 - x) / 0.15) - ndtr((0.5 - x) / 0.15)) ** 2, x)
+    assert response.moment(2)[0] == pytest.approx(beside**2, rel=0.01)
