@@ -9,6 +9,7 @@ from journal import Journal
 from matplotlib.figure import Figure
 from paper_figures import recovery_figure
 from paper_fits import envelope, fit_trial, pooled_fit, quick_peak
+from paper_scores import linearised_bias
 from scipy import stats
 
 import cpg_jax as cpg
@@ -18,6 +19,7 @@ MOSAICS = ("anisotropic", "realistic")
 HELD = {"sources.index_2": -2.0}
 # One flux and no PSF make a likelihood with many local peaks.
 SAMPLERS = {"subbin": "careful nuts"} | dict.fromkeys(MOSAICS, "short nuts")
+LINEARISED = "cpg bias and standard error over 3000 images"
 NPTF_SIGN = {"nonuniform": 1, "anisotropic": -1, "subbin": -1}
 
 
@@ -104,6 +106,8 @@ def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, 
         )
         for (name, ours), theirs in zip(pooled["cpg"].items(), pooled["nptf"].values(), strict=True)
     }
+    if scenario.name == "nonuniform":
+        figures[LINEARISED] = journal.entry(LINEARISED, linearised_bias, scenario, seed, 3000)
     figures |= judge(scenario, figures, fits, trials)
     return figures, recovery_figure(scenario, {method: fits[method][:trials] for method in fits})
 
@@ -112,6 +116,7 @@ def judge(scenario: Any, figures: dict, fits: dict, trials: int) -> dict:
     """A bias counts if it is beyond what chance gives once in 370 times, as 3σ does."""
     limit = stats.t.ppf(stats.norm.cdf(3), figures["images"] - 1)
     ours, theirs = (figures[method]["pooled bias and standard error"] for method in ("cpg", "nptf"))
+    ours = figures.get(LINEARISED, ours)
     claims = {
         f"CPG recovers {name}: bias {bias:+.3f} ± {error:.3f}": bool(abs(bias) < limit * error)
         for name, (bias, error) in ours.items()
