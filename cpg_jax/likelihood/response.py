@@ -112,7 +112,7 @@ class Response(Frozen):
         eps, weights = xp.asarray(self.eps), xp.asarray(self._weights)
         used = (eps > 0) & (eps < np.inf)
         log_eps = xp.log(xp.where(used, eps, xp.max(xp.where(used, eps, 1e-30))))
-        basis = self._basis
+        basis: Any = self._basis
         if basis is None and xp is np and (factors := _rank_one(weights)):
             weights, basis = factors
         if basis is None:
