@@ -115,8 +115,12 @@ def test_doubling_the_accuracy_moves_a_fit_by_under_a_tenth_of_sigma(name):
 
 
 def test_bins_that_see_only_the_wings_of_a_one_bin_template_are_not_lumpy():
-    bins, x = cpg.FlatBins(3, 1.0), np.linspace(-0.5, 0.5, 2001)
-    template = cpg.Template(np.diag([0, 1, 0]), bins)
-    response = build(cpg.Instrument(cpg.GaussianPSF(0.15)), bins, template)
-    beside = np.trapezoid((ndtr((1.5 - x) / 0.15) - ndtr((0.5 - x) / 0.15)) ** 2, x)
-    assert response.moment(2)[0] == pytest.approx(beside**2, rel=0.01)
+    bins, x = cpg.FlatBins(5, 1.0), np.linspace(-0.5, 0.5, 2001)
+    template = cpg.Template(np.diag([0, 0, 1, 0, 0]), bins)
+    response = build(cpg.Instrument(cpg.GaussianPSF(0.45)), bins, template)
+
+    def along_axis(offset):
+        inside = ndtr((offset + 0.5 - x) / 0.45) - ndtr((offset - 0.5 - x) / 0.45)
+        return np.trapezoid(inside**2, x)
+
+    assert response.moment(2)[2] == pytest.approx(along_axis(2) * along_axis(0), rel=0.01, abs=0)
