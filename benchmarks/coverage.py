@@ -1,20 +1,23 @@
 """How often the intervals hold the truth, before and after calibration.
 
-    python benchmarks/coverage.py [--seed N] [--fields N] [--nuts-fields N] [--out DIR]
+    python benchmarks/coverage.py [--seed N] [--fields N] [--nuts-fields N] [--cases CASE ...]
 
-Each field is 400 sources over 24′, of about 24 counts each, simulated photon by photon through
-NuSTAR's on-axis PSF onto a 12′ detector. It is fitted and calibrated without use of the truth.
-The run resumes where it stopped, and exits non-zero if a calibrated interval misses its target.
+Each field is simulated photon by photon, then fitted and calibrated without use of the truth.
+docs/calibration.md describes the cases. The run resumes where it stopped, and exits non-zero if a
+calibrated interval misses its target.
 """
 
 import argparse
 import sys
 import warnings
+from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
-from journal import Journal
+from journal import Journal, code_version
 from scipy import stats
 
 import cpg_jax as cpg
@@ -23,78 +26,125 @@ jax.config.update("jax_enable_x64", True)
 
 TARGETS = {0.68: (0.62, 0.74), 0.95: (0.91, 0.98)}
 SIMULATIONS = 64
-# The two slopes, and the background in counts per second
-PRIORS = [cpg.uniform_angle(2.7, 5), cpg.uniform_angle(-3, 0), cpg.uniform(0.008, 0.012)]
-N_SOURCES, FLUX = 400.0, 400 * 24 / 2.68e7
-TRUTH = {"ln N": ("sources.n_sources", N_SOURCES), "ln F": ("sources.total_flux", FLUX)}
+N_SOURCES, COUNTS_EACH = 400.0, 24.0
+BRIGHT = 20.0  # counts: the F of N(>F)
+SHORT_CHAINS = {"chains": 2, "warmup": 120, "draws": 200}
 
 
-class Experiment:
-    """Fields at one binning: with fixed slopes by MAP, or free ones and a background by NUTS."""
+@dataclass
+class Case:
+    """Fields of one kind.
 
-    def __init__(self, side: int, full: bool) -> None:
-        self.name = f"{side}x{side}" + (" NUTS" if full else "")
-        self.side, self.full, self.bins = side, full, cpg.FlatBins(side, 0.2 / side)
-        self.instrument = cpg.nustar(psf=cpg.nustar().psf.psf, vignetting=None)
-        self.template = cpg.Template(1.0, cpg.FlatBins(2 * side, 0.2 / side))
-        self.background = cpg.background_map(self.instrument, self.bins)
-        self.model: cpg.Model | None = None
+    Attributes:
+        exposure: counts per unit flux.
+        priors: of the two slopes and the background's norm, from which each field's are drawn.
+            The data say little of them, so intervals can only be right on average over the priors.
+            Without them the slopes are known, and there is no background.
+        stream: sets this case's random numbers apart from the others'.
+    """
 
-    def simulate(self, seed: list[int]) -> np.ndarray:
-        """Free slopes and background are drawn from their priors.
+    instrument: cpg.Instrument
+    bins: cpg.FlatBins
+    template: cpg.Template
+    exposure: float
+    stream: list[int]
+    priors: list[Any] = field(default_factory=list)
+    quantities: tuple[str, ...] = ("ln N", "ln F")
+    method: str = "map"
+    fields: int = 400
 
-        The data say little of them, so intervals can only be right on average over the priors.
-        """
+    @cached_property
+    def background(self) -> np.ndarray:
+        return cpg.background_map(self.instrument, self.bins)
+
+    def simulate(self, seed: list[int]) -> tuple[np.ndarray, cpg.BrokenPowerLaw]:
         slopes, rate = [3.0, -2.0], 0.0
-        if self.full:
+        if self.priors:
             quantiles = np.random.default_rng([*seed, 1]).random(3)
-            *slopes, rate = (float(p.icdf(q)) for p, q in zip(PRIORS, quantiles, strict=True))
-        population = cpg.BrokenPowerLaw.from_natural(N_SOURCES, FLUX, slopes), self.template
-        image = cpg.simulate(
-            self.instrument, self.bins, [population], rate=rate * self.background, seed=seed
-        )
-        return image.counts
+            *slopes, rate = (float(p.icdf(q)) for p, q in zip(self.priors, quantiles, strict=True))
+        flux = N_SOURCES * COUNTS_EACH / self.exposure
+        truth = cpg.BrokenPowerLaw.from_natural(N_SOURCES, flux, slopes)
+        sources, rate = [(truth, self.template)], rate * self.background
+        return cpg.simulate(self.instrument, self.bins, sources, rate=rate, seed=seed).counts, truth
 
+    @cached_property
     def first_model(self) -> cpg.Model:
-        """Sized for a bright image, so that nearly every field reuses its compiled code."""
-        pilots = np.sort([self.simulate([2**31, i]).ravel() for i in range(200)], axis=1)
-        slopes = PRIORS[:2] if self.full else [3.0, -2.0]
+        """Sized for a bright image, so that most fields reuse its compiled code."""
+        pilots = np.sort([self.simulate([2**31, i])[0].ravel() for i in range(200)], axis=1)
+        response = cpg.build_response(self.instrument, self.bins, self.template, progress=False)
         components = [
             cpg.Population(
                 "sources",
-                cpg.build_response(self.instrument, self.bins, self.template, progress=False),
+                response.coarsened(0.005),
                 n_sources=cpg.log_uniform(0.1, 1e8),
-                total_flux=cpg.log_uniform(1e-12, 1.0),
-                indices=slopes,
+                total_flux=cpg.log_uniform(2.68e-5 / self.exposure, 2.68e7 / self.exposure),
+                indices=self.priors[:2] or [3.0, -2.0],
             )
         ]
-        if self.full:
-            components.append(cpg.Poisson("background", self.background, PRIORS[2]))
-        return cpg.Model(np.round(1.15 * np.quantile(pilots, 0.97, axis=0)), components)
+        if self.priors:
+            components.append(cpg.Poisson("background", self.background, self.priors[2]))
+        return cpg.Model(np.round(1.15 * np.quantile(pilots, 0.9, axis=0)), components)
 
-    def trial(self, seed: int, field: int) -> dict:
-        self.model = self.model or self.first_model()
-        model = self.model.with_counts(self.simulate([seed, self.side, self.full, field]))
-        settings = {"chains": 2, "warmup": 120, "draws": 200} if self.full else {}
-        method, seed = "nuts" if self.full else "map", (seed * 100_003 + field) % 2**32
-        result = cpg.fit(model, method, seed=seed, progress=False, starts=3, **settings)
-        result = cpg.calibrate(result, SIMULATIONS, progress=False)
-        return {
-            f"{kind} {label} {level}": np.log(np.array(fit.interval(name, level)) / truth).tolist()
-            for kind, fit in [("calibrated", result), ("unadjusted", result.unadjusted)]
-            for label, (name, truth) in TRUTH.items()
-            for level in TARGETS
+    def trial(self, seed: int, number: int) -> dict:
+        """Each interval's ends, less the truth."""
+        counts, truth = self.simulate([seed, *self.stream, number])
+        settings = SHORT_CHAINS if self.method == "nuts" else {}
+        model, seed = self.first_model.with_counts(counts), (seed * 100_003 + number) % 2**32
+        result = cpg.fit(model, self.method, seed=seed, progress=False, starts=3, **settings)
+        result = cpg.calibrate(result, SIMULATIONS, progress=False).between(BRIGHT / self.exposure)
+        measures = {
+            "ln N": ("n_sources", truth.n_sources, np.log),
+            "ln F": ("total_flux", truth.total_flux, np.log),
+            "n1": ("index_1", truth.indices[0], np.array),
+            "ln N(>F)": ("n_sources_between", truth.n_above(BRIGHT / self.exposure), np.log),
         }
+        found = {}
+        for label in self.quantities:
+            name, value, scale = measures[label]
+            for kind, fit in [("calibrated", result), ("unadjusted", result.unadjusted)]:
+                for level in TARGETS:
+                    ends = scale(fit.interval(f"sources.{name}", level)) - scale(float(value))
+                    found[f"{kind} {label} {level}"] = ends.tolist()
+        return found
 
 
-def report(name: str, trials: list[dict]) -> bool:
+def nustar_case(side: int, free: bool = False, **rest: Any) -> Case:
+    """Sources over 24′, through NuSTAR's on-axis PSF onto a 12′ detector."""
+    instrument = cpg.nustar(psf=cpg.nustar().psf.psf, vignetting=None)
+    template = cpg.Template(1.0, cpg.FlatBins(2 * side, 0.2 / side))
+    priors = [cpg.uniform_angle(2.7, 5), cpg.uniform_angle(-3, 0), cpg.uniform(0.008, 0.012)]
+    bins = cpg.FlatBins(side, 0.2 / side)
+    return Case(instrument, bins, template, 2.68e7, [side, free], priors if free else [], **rest)
+
+
+def heavy_case(stream: int, **rest: Any) -> Case:
+    """A heavy bright tail and a Gaussian PSF, over a background of one to three counts a bin."""
+    instrument, bins = cpg.Instrument(cpg.GaussianPSF(0.4)), cpg.FlatBins(20, 1.0)
+    per_count = 1 / cpg.background_map(instrument, bins).mean()
+    background = cpg.uniform(per_count, 3 * per_count)
+    priors = [cpg.uniform_angle(2.1, 3), cpg.uniform_angle(-3, 0), background]
+    template, quantities = cpg.Template(1.0, bins.padded(2)), ("ln N", "ln F", "n1", "ln N(>F)")
+    return Case(instrument, bins, template, 1.0, [20, stream], priors, quantities, **rest)
+
+
+CASES = {
+    "4x4": nustar_case(4),
+    "9x9": nustar_case(9),
+    "24x24": nustar_case(24),
+    "9x9-nuts": nustar_case(9, free=True, method="nuts", fields=24),
+    "heavy": heavy_case(0),
+    "heavy-nuts": heavy_case(1, method="nuts", fields=100),
+}
+
+
+def report(name: str, quantities: tuple[str, ...], trials: list[dict]) -> bool:
     """Print the coverage and the median widths. Under 400 fields the target is binomial."""
     passed = True
-    for label in TRUTH:
+    for label in quantities:
         for level, (low, high) in TARGETS.items():
             if len(trials) < 400:
                 low, high = np.array(stats.binom.interval(0.99, len(trials), level)) / len(trials)
-            line = f"{name:>9} {len(trials):4} fields  {label} {level:.0%}:"
+            line = f"{name:>10} {len(trials):4} fields  {label:>8} {level:.0%}:"
             for kind in ("unadjusted", "calibrated"):
                 ends = np.array([trial[f"{kind} {label} {level}"] for trial in trials])
                 covered = np.mean((ends[:, 0] <= 0) & (ends[:, 1] >= 0))
@@ -111,19 +161,19 @@ def report(name: str, trials: list[dict]) -> bool:
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--seed", type=int, default=0)
-    parser.add_argument("--fields", type=int, default=400, help="for each binning, by MAP")
-    parser.add_argument("--nuts-fields", type=int, default=24)
+    parser.add_argument("--fields", type=int, help="for each case by MAP; default 400")
+    parser.add_argument("--nuts-fields", type=int, help="by NUTS; default 24, or 100 if heavy")
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=list(CASES))
     parser.add_argument("--out", type=Path, default=Path("results/coverage"))
     args = parser.parse_args()
     warnings.simplefilter("ignore", cpg.ModelWarning)
-    journal, passed = Journal(args.out / f"seed{args.seed}.jsonl"), True
-    for side, full in [(4, False), (9, False), (24, False), (9, True)]:
-        experiment, n = Experiment(side, full), args.nuts_fields if full else args.fields
-        trials = [
-            journal.entry(f"{experiment.name} {i}", experiment.trial, args.seed, i)
-            for i in range(n)
-        ]
-        passed &= not trials or report(experiment.name, trials)
+    journal, passed = Journal(args.out / f"seed{args.seed}-{code_version(__file__)}.jsonl"), True
+    for name in args.cases:
+        case = CASES[name]
+        asked = args.nuts_fields if case.method == "nuts" else args.fields
+        numbers = range(case.fields if asked is None else asked)
+        trials = [journal.entry(f"{name} {i}", case.trial, args.seed, i) for i in numbers]
+        passed &= not trials or report(name, case.quantities, trials)
         jax.clear_caches()
     return 0 if passed else 1
 

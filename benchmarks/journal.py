@@ -1,10 +1,19 @@
 """Finished steps of a long run, kept on disk so that it can resume."""
 
 import contextlib
+import hashlib
 import json
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+import cpg_jax
+
+
+def code_version(script: str) -> str:
+    """A short hash of the library and a script, so that a run resumes only on the same code."""
+    paths = [*sorted(Path(cpg_jax.__file__).parent.rglob("*.py")), Path(script)]
+    return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]
 
 
 class Journal:

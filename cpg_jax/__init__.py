@@ -33,6 +33,7 @@ _MODULES = {
     "simulation.photons": ["Simulation", "simulate"],
     "files.maps": ["read_map", "write_map"],
     "files.events": ["read_events"],
+    "files.catalogues": ["read_catalogue"],
     "files.calibration": ["read_arf", "read_psf", "read_vignetting"],
     "files.responses": ["load_response", "save_response"],
     "model.distribution": ["CPGCounts"],

@@ -6,6 +6,7 @@ from ._version import __version__ as __version__
 from .files.calibration import read_arf as read_arf
 from .files.calibration import read_psf as read_psf
 from .files.calibration import read_vignetting as read_vignetting
+from .files.catalogues import read_catalogue as read_catalogue
 from .files.events import read_events as read_events
 from .files.maps import read_map as read_map
 from .files.maps import write_map as write_map

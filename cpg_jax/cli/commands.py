@@ -67,11 +67,11 @@ def _demo(args: Namespace) -> None:
     claim_fit(args.out, args.overwrite)
     log, seed = _logger(args), args.seed or 0
     log("Simulating a NuSTAR field and building its response")
-    model, truth, population = demo.field(seed, not args.quiet)
-    result = _resumable_fit(args, model, "nuts", seed, demo.SAMPLER)
+    model, truth, population, sources = demo.field(seed, not args.quiet)
+    result = _resumable_fit(args, model, "nuts", seed, demo.sampler(args.out / "checkpoint.npz"))
     log("Calibrating the intervals")
     result = calibrate(result, progress=not args.quiet)
-    write_fit(args.out, result, truth, {"sources": population}, {})
+    write_fit(args.out, result, truth, {"sources": population}, {"simulated": sources}, {})
 
 
 def _fit(args: Namespace) -> None:
@@ -89,8 +89,10 @@ def _fit(args: Namespace) -> None:
     if config.simulations:
         log("Calibrating the intervals")
         result = calibrate(result, config.simulations, progress=not args.quiet)
+    if config.report.flux_limits:
+        result = result.between(*config.report.flux_limits)
     checks = run_checks(result, not args.quiet) if config.checks else {}
-    write_fit(args.out, result, config.truth, {}, checks)
+    write_fit(args.out, result, config.truth, {}, config.report.catalogues, checks)
 
 
 def _response(args: Namespace) -> None:

@@ -1,17 +1,20 @@
 """The field that ``cpg demo`` simulates and fits."""
 
+from pathlib import Path
+from typing import Any
+
+from ..fitting.checkpoint import read_checkpoint
 from ..instrument.presets import NUSTAR_FIELD, nustar
 from ..model.components import Poisson, Population
 from ..model.model import Model
 from ..model.priors import log_uniform, uniform, uniform_angle
 from ..responses.averages import background_map
 from ..responses.build import build_response
-from ..simulation.photons import simulate
+from ..simulation.photons import Catalogue, simulate
 from ..sky.images import FlatBins
 from ..sky.template import Template
 from ..sources.power_law import BrokenPowerLaw
 
-SAMPLER = {"chains": 2, "warmup": 300, "draws": 800, "target_accept": 0.9}
 _TRUTH = {
     "sources.n_sources": 600.0,
     "sources.index_1": 3.0,
@@ -21,7 +24,13 @@ _TRUTH = {
 }
 
 
-def field(seed: int, progress: bool) -> tuple[Model, dict[str, float], BrokenPowerLaw]:
+def sampler(checkpoint: Path) -> dict[str, Any]:
+    """The defaults, unless a version 1 checkpoint was left by a demo with settings of its own."""
+    stored = read_checkpoint(checkpoint)
+    return {"chains": 2, "target_accept": 0.9} if stored and stored.version == 1 else {}
+
+
+def field(seed: int, progress: bool) -> tuple[Model, dict[str, float], BrokenPowerLaw, Catalogue]:
     """200 ks on 600 sources spread over 24′, over a detector background, in 12 × 12 bins."""
     instrument, bins = nustar(exposure=2e5), FlatBins(12, NUSTAR_FIELD / 12)
     template = Template(1.0, bins.padded(NUSTAR_FIELD / 2))
@@ -37,4 +46,4 @@ def field(seed: int, progress: bool) -> tuple[Model, dict[str, float], BrokenPow
         indices=[uniform_angle(2, 5), uniform_angle(-3, 0)],
     )
     detector = Poisson("background", background, uniform(0.8 * rate, 1.2 * rate))
-    return Model(image.counts, [sources, detector]), _TRUTH, population
+    return Model(image.counts, [sources, detector]), _TRUTH, population, image.catalogues[0]

@@ -23,6 +23,7 @@ _OPTIONAL = (
     "posterior.nc",
     "traces.png",
     "source_counts.png",
+    "number_counts.png",
     "flux_fraction.png",
     "count_histogram.png",
 )
@@ -87,12 +88,15 @@ def write_fit(
     result: Result,
     truth: dict[str, float],
     true_counts: dict[str, Any],
+    catalogues: dict[str, Any],
     checks: dict[str, Any],
 ) -> None:
     """Print the table, and write the plots, the posterior and, last, the summary."""
     print(result.table(truth))
     residuals = quantile_residuals(result)
     figures = _figures(result, truth, true_counts, residuals)
+    if any(bands.per_deg2 for bands in result.source_counts.values()):
+        figures["number_counts"] = plots.number_counts(result, catalogues)
     report = {
         "residual_rms": np.sqrt(np.nanmean(residuals**2)),
         "residual_max": np.nanmax(abs(residuals)),

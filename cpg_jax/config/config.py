@@ -10,10 +10,12 @@ from ..model.terms import Flattener
 from .components import Components
 from .data import read_data
 from .instrument import read_instrument
+from .report import Report, read_report
 from .section import Section
 from .templates import Log, Templates
 
 FORMAT_VERSION = 1
+_TABLES = ("format", "data", "instrument", "response", "components", "fit", "report", "truth")
 
 
 class Config:
@@ -30,12 +32,12 @@ class Config:
     ) -> None:
         root = Section.read(path, data_dir)
         check_version(root.get("format", int, FORMAT_VERSION), FORMAT_VERSION, "config")
-        root.allow(["format", "data", "instrument", "response", "components", "fit", "truth"])
+        root.allow(_TABLES)
 
         self._components = Components(root.table("components"))
         flattener = Flattener()
         with root.blame("components"):
-            flatten(self._components.assemble({}), flattener)
+            terms = flatten(self._components.assemble({}), flattener)
         self.parameters = list(flattener.coordinates)
         truth = Section(_dotted(root.table("truth").values), "truth", root.folder)
         self.truth = {
@@ -65,6 +67,13 @@ class Config:
             root, self.data, read_instrument(root.table("instrument"), self.data)
         )
         self._components.read_templates(self._templates)
+        self._flux_unit = self._templates.instrument.flux_unit if self._has_exposure else "counts"
+        has_sources = any(term.form for term, _ in terms)
+        self.report = (
+            read_report(root.table("report"), self.data.bins, self._flux_unit, has_sources)
+            if counts_needed
+            else Report(None, {})
+        )
 
     def settings(self, method: str) -> dict[str, Any]:
         """The [fit.<method>] table."""
@@ -82,8 +91,7 @@ class Config:
                 areas
             ).clip(1e-300)
         components = self._components.assemble(self.templates(log, progress), exposure)
-        unit = self._templates.instrument.flux_unit if self._has_exposure else "counts"
-        return Model(data.counts, components, data.mask, bins=data.bins, flux_unit=unit)
+        return Model(data.counts, components, data.mask, bins=data.bins, flux_unit=self._flux_unit)
 
 
 def _dotted(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:

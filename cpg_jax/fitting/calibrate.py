@@ -6,14 +6,17 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from .. import _checks as checks
+from ..model.measured.frame import Frame
 from ..model.model import Model
 from ..model.simulator import Simulator
 from . import godambe
-from .assemble import bands, name_draws
 from .fit import SPILL_WARNING
 from .optimize import in_parallel
+from .peak import prior_axes
 from .reshape import reshaped
-from .result import Result, quantiles
+from .result import Result, widening
+
+_PULL_DRAWS = 2000  # at most this many are averaged over
 
 
 def simulate_images(
@@ -21,7 +24,7 @@ def simulate_images(
 ) -> list[list[np.ndarray]]:
     """For each row of z, the unmasked counts of each data set."""
     simulator = Simulator(model._density, model._datasets)
-    values = {name: np.asarray(column) for name, column in model._density.physical(z).items()}
+    values = model._density.physical(z)
 
     # A power law now and then gives a source far brighter than any seen. Its score grows only as
     # the logarithm of its counts, so capping them changes little and bounds the cost.
@@ -42,9 +45,9 @@ def calibrate(result: Result, simulations: int = 300, *, progress: bool = True) 
     """Widen a fit's intervals so that they cover the truth although bins are correlated.
 
     Images are simulated photon by photon at the fit, and the scatter of their scores is set
-    against the curvature (a sandwich, or Godambe, adjustment). A MAP or SVI fit also takes the
-    posterior's true shape, where its Gaussian is near enough to find it. Evidences are not
-    corrected.
+    against the curvature (a sandwich, or Godambe, adjustment), in measured coordinates. A MAP or
+    SVI fit also takes the posterior's true shape, where its Gaussian is near enough to find it.
+    Evidences are not corrected.
 
     Args:
         result: from any method of ``fit``. Its responses must come from ``build_response``.
@@ -58,44 +61,43 @@ def calibrate(result: Result, simulations: int = 300, *, progress: bool = True) 
     Simulator(model._density, model._datasets).require_photons()
     at_fit = np.tile(result._center, (simulations, 1))
     images = simulate_images(model, at_fit, result.info["seed"], progress)
-    curvature, variance = godambe.information(model, result._center, images, progress)
-    before, after = godambe.covariances(model, curvature, variance)
-    z = _possible(result, godambe.stretch(result._z, before, after))
-    samples, _ = name_draws(model, z, result._center)
-    inflation = {name: _inflation(samples[name], result.samples[name]) for name in samples}
+    frame = Frame.about(model, result._center)
+    center, y = frame.y_of(result._center), frame.y_of(result._z)
+    information = godambe.information(model, frame.expansion(center), images, progress)
+    whitening = np.linalg.inv(prior_axes(model, frame, center))
+    sandwich = godambe.Sandwich(*information, whitening.T @ whitening)
 
-    if result.info["method"] in ("map", "svi") and curvature.any():
+    is_gaussian = result.info["method"] in ("map", "svi")
+    pull = _prior_pull(frame, center if is_gaussian else y)
+    z = _possible(result, frame.z_of(sandwich.adjusted(y, pull)))
+    stretched = result._with_draws(z)
+    inflation = {name: widening(stretched[name], result[name]) for name in stretched}
+
+    if is_gaussian and sandwich.curvature.any():
         # Temper the likelihood by the average inflation, take the shape of that posterior, and
-        # stretch it the rest of the way.
-        power = min(np.vdot(before, curvature) / np.vdot(before, variance), 1.0)
-        tempered = godambe.covariances(model, power * curvature, variance)[0]
-        guide = godambe.stretch(result._z, before, tempered)
-        if (draws := reshaped(model, guide, power, result.info["seed"])) is not None:
-            z = _possible(result, godambe.stretch(draws, tempered, after))
-            samples, _ = name_draws(model, z, result._center)
+        # adjust it the rest of the way.
+        power = sandwich.mean_power
+        guide = godambe.stretch(y, sandwich.before(), sandwich.before(power))
+        if (draws := reshaped(model, frame, guide, power, result.info["seed"])) is not None:
+            draws = sandwich.adjusted(draws, _prior_pull(frame, draws), power)
+            stretched = result._with_draws(_possible(result, frame.z_of(draws)))
     return replace(
-        result,
-        samples=samples,
+        stretched,
         stats={key: value for key, value in result.stats.items() if key == "diverging"},
-        source_counts=bands(model, z),
-        info={**result.info, "calibration_simulations": simulations},
+        info={**stretched.info, "calibration_simulations": simulations},
         warnings=[message for message in result.warnings if not message.startswith(SPILL_WARNING)],
-        _z=z,
         inflation=inflation,
         unadjusted=result,
     )
 
 
+def _prior_pull(frame: Frame, y: np.ndarray) -> np.ndarray:
+    """The gradient of the log prior, averaged over the points ``y``."""
+    rows = y.reshape(-1, y.shape[-1])
+    rows = rows[:: -(-len(rows) // _PULL_DRAWS)]
+    return np.nanmean([np.asarray(frame.expansion(row).prior_gradient) for row in rows], axis=0)
+
+
 def _possible(result: Result, z: np.ndarray) -> np.ndarray:
-    """A draw that was moved to impossible parameters, such as crossed breaks, stays as it was."""
-    possible = np.asarray(result._model._density.is_possible(z.reshape(-1, z.shape[-1])))
-    return np.where(possible.reshape(*z.shape[:-1], 1), z, result._z)
-
-
-def _inflation(after: np.ndarray, before: np.ndarray) -> float:
-    """The ratio of the 68% intervals' widths, in the logarithm where that exists."""
-    ends = np.array([quantiles(draws)[[1, 3]] for draws in (after, before)])
-    if not np.isfinite(ends).all() or ends[1, 1] - ends[1, 0] <= 1e-12 * abs(ends[1, 0]):
-        return 1.0
-    widths = np.diff(np.log(ends) if ends.min() > 0 else ends)[:, 0]
-    return float(widths[0] / widths[1])
+    """A draw that was moved to impossible parameters, such as a negative weight, stays as it was."""
+    return np.where(result._model._density.is_possible(z)[..., None], z, result._z)

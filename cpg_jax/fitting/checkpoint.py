@@ -2,13 +2,32 @@
 
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..files.access import PathLike, check_version, reading, writing
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+
+
+class Stored(NamedTuple):
+    """A checkpoint's contents."""
+
+    version: int
+    identity: dict[str, Any]  # the seed, the settings and the model's fingerprint
+    arrays: dict[str, np.ndarray]
+
+
+def read_checkpoint(path: Path) -> Stored | None:
+    """The contents, or None if there is no such file."""
+    if not path.exists():
+        return None
+    with reading(path), path.open("rb") as stream, np.load(stream, allow_pickle=False) as file:
+        arrays = dict(file)
+        version = arrays.pop("format_version", None)
+        check_version(version, FORMAT_VERSION, "checkpoint")
+        return Stored(int(version), json.loads(str(arrays.pop("identity"))), arrays)
 
 
 class OtherRunError(RuntimeError):
@@ -21,25 +40,18 @@ class Checkpoint:
     def __init__(self, path: PathLike, identity: dict[str, Any]) -> None:
         self.path, self._identity = Path(path).expanduser(), identity
 
-    def load(self) -> dict[str, np.ndarray] | None:
-        if not self.path.exists():
+    def load(self) -> Stored | None:
+        if (stored := read_checkpoint(self.path)) is None:
             return None
-        with (
-            reading(self.path),
-            self.path.open("rb") as stream,
-            np.load(stream, allow_pickle=False) as file,
-        ):
-            arrays = dict(file)
-            check_version(arrays.pop("format_version", None), FORMAT_VERSION, "checkpoint")
-            stored = json.loads(str(arrays.pop("identity")))
-            if changed := [
-                key for key, value in self._identity.items() if stored.get(key) != value
-            ]:
-                raise OtherRunError(
-                    f"{self.path} is the checkpoint of a run with another {', '.join(changed)}: "
-                    "restore that, or delete the checkpoint to start again"
-                )
-        return arrays
+        wanted = dict(self._identity)
+        if stored.version == 1 and wanted["draws"] is None:
+            del wanted["draws"]  # version 1 recorded a number whether or not one was given
+        if changed := [key for key, value in wanted.items() if stored.identity.get(key) != value]:
+            raise OtherRunError(
+                f"{self.path} is the checkpoint of a run with another {', '.join(changed)}: "
+                "restore that, or delete the checkpoint to start again"
+            )
+        return stored
 
     def save(self, arrays: dict[str, Any]) -> None:
         with writing(self.path, overwrite=True) as temporary, temporary.open("wb") as stream:

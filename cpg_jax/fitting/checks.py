@@ -7,8 +7,9 @@ from scipy import special
 
 from .._checks import whole_number
 from ..likelihood.cumulative import cumulative_probability
+from .bands import quantiles
 from .calibrate import simulate_images
-from .result import Result, quantiles
+from .result import Result
 
 
 @dataclass(frozen=True)

@@ -1,46 +1,93 @@
-"""Whether chains have converged."""
+"""Whether chains have converged, by the measures of Vehtari et al. (arXiv:1903.08008)."""
+
+from typing import NamedTuple
 
 import numpy as np
-from numpyro.diagnostics import effective_sample_size, split_gelman_rubin
+from numpyro.diagnostics import effective_sample_size, gelman_rubin
 from scipy import special, stats
 
-MAX_R_HAT = 1.02
-MIN_ESS = 200
+from ..model.model import Model
 
 
-def convergence(draws: np.ndarray) -> tuple[float, float]:
-    """Rank-normalised split R̂ and bulk effective sample size, for shape (chains, draws)."""
-    if draws.shape[1] < 4 or np.any(np.ptp(draws, axis=1) == 0):
-        return np.inf, 0.0
+class Mixing(NamedTuple):
+    """Rank-normalised split R̂, and the effective sample sizes of the bulk and of the 5% tails."""
 
-    def normal_scores(values: np.ndarray) -> np.ndarray:
-        ranks = stats.rankdata(values).reshape(values.shape)
-        return special.ndtri((ranks - 0.375) / (values.size + 0.25))
+    r_hat: float
+    ess: float
+    ess_tail: float
 
-    bulk, folded = normal_scores(draws), normal_scores(abs(draws - np.median(draws)))
+
+class Standard(NamedTuple):
+    """What is asked of a run."""
+
+    r_hat: float  # every parameter's is below this
+    ess: float  # and has at least this in its bulk
+    ess_tail: float
+    diverged: float  # the largest share of draws
+
+    def is_met_by(self, by_name: dict[str, Mixing], diverging: np.ndarray | None = None) -> bool:
+        return not complaints(by_name, np.zeros(1) if diverging is None else diverging, self)
+
+
+GOAL = Standard(1.01, 400, 400, 0.002)  # for a fit to be called converged
+USABLE = Standard(1.02, 200, 0, 0.0)  # for a fit of a set length to pass without a warning
+
+
+def _halves(draws: np.ndarray) -> np.ndarray:
     half = draws.shape[1] // 2
-    ess = float(effective_sample_size(np.vstack([bulk[:, :half], bulk[:, -half:]])))
-    most = draws.size * np.log10(draws.size)  # antithetic chains make the estimate unstable
-    r_hat = max(split_gelman_rubin(bulk), split_gelman_rubin(folded))
-    return float(r_hat), ess if 0 < ess < most else float(most)
+    return np.vstack([draws[:, :half], draws[:, -half:]])
 
 
-def complaints(by_name: dict[str, tuple[float, float]], diverging: np.ndarray) -> list[str]:
+def _normal_scores(values: np.ndarray) -> np.ndarray:
+    ranks = stats.rankdata(values).reshape(values.shape)
+    return special.ndtri((ranks - 0.375) / (values.size + 0.25))
+
+
+def _sample_size(values: np.ndarray) -> float:
+    if np.ptp(values) == 0:
+        return float(values.size)
+    ess = float(effective_sample_size(values))
+    most = values.size * np.log10(values.size)  # antithetic chains make the estimate unstable
+    return ess if 0 < ess < most else float(most)
+
+
+def convergence(draws: np.ndarray) -> Mixing:
+    """For one parameter's draws, of shape (chains, draws)."""
+    if draws.shape[1] < 4 or np.any(np.ptp(draws, axis=1) == 0):
+        return Mixing(np.inf, 0.0, 0.0)
+    split = _halves(draws)
+    bulk, folded = _normal_scores(split), _normal_scores(abs(split - np.median(split)))
+    tails = [1.0 * (split <= edge) for edge in np.quantile(draws, [0.05, 0.95])]
+    r_hat = float(max(gelman_rubin(bulk), gelman_rubin(folded)))
+    return Mixing(r_hat, _sample_size(bulk), min(map(_sample_size, tails)))
+
+
+def mixing_of(model: Model, z: np.ndarray) -> dict[str, Mixing]:
+    """For each free parameter, from draws of z."""
+    values = model._density.physical(z)
+    return {name: convergence(np.asarray(values[name])) for name in model.parameters}
+
+
+def complaints(
+    by_name: dict[str, Mixing], diverging: np.ndarray, standard: Standard = USABLE
+) -> list[str]:
     """What is wrong with a run, in plain words."""
     found = []
-    worst = max(by_name, key=lambda name: by_name[name][0])
-    if by_name[worst][0] >= MAX_R_HAT:
+    worst = max(by_name, key=lambda name: by_name[name].r_hat)
+    if not by_name[worst].r_hat < standard.r_hat:
         found.append(
-            f"The chains have not converged: R-hat is {by_name[worst][0]:.3f} for {worst}, and "
-            f"should be below {MAX_R_HAT}. Do not use these intervals; run longer."
+            f"The chains have not converged: R-hat is {by_name[worst].r_hat:.3f} for {worst}, and "
+            f"should be below {standard.r_hat}. Do not use these intervals; run longer."
         )
-    worst = min(by_name, key=lambda name: by_name[name][1])
-    if by_name[worst][1] < MIN_ESS:
-        found.append(
-            f"Too few effective samples: {by_name[worst][1]:.0f} for {worst}, where "
-            f"{MIN_ESS} are needed. Ask for more draws."
-        )
-    if diverging.any():
+    for key, where in [("ess", ""), ("ess_tail", " in the tails")]:
+        size, worst = min((getattr(row, key), name) for name, row in by_name.items())
+        if size < getattr(standard, key):
+            found.append(
+                f"Too few effective samples{where}: {size:.0f} for {worst}, where "
+                f"{getattr(standard, key)} are needed. Ask for more draws."
+            )
+            break
+    if diverging.mean() > standard.diverged:
         found.append(
             f"{diverging.sum()} of {diverging.size} draws diverged, so NUTS may have missed part "
             "of the posterior. Raise target_accept, or narrow the priors."

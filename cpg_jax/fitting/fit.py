@@ -2,18 +2,20 @@
 
 import importlib.metadata
 import warnings
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .. import _checks as checks
 from .._version import __version__
 from ..files.access import PathLike
+from ..model.derived import named_samples
 from ..model.model import Model, ModelWarning
-from . import diagnostics, nuts, outside, variational
-from .assemble import bands, name_draws
+from . import diagnostics, outside, variational
 from .checkpoint import Checkpoint
-from .optimize import Laplace, find_peak, maximum_a_posteriori, objective
+from .nuts import sample as nuts
+from .optimize import objective
+from .peak import Gaussian, Peak, find_peak, maximum_a_posteriori
 from .result import Result
 
 DEFAULTS: dict[str, dict[str, Any]] = {
@@ -21,7 +23,8 @@ DEFAULTS: dict[str, dict[str, Any]] = {
         "starts": 8,
         "chains": 4,
         "warmup": 300,
-        "draws": 500,
+        "draws": None,
+        "max_draws": 10_000,
         "target_accept": 0.85,
         "max_tree_depth": 8,
     },
@@ -42,6 +45,8 @@ def settings_for(method: str, given: dict[str, Any], n_parameters: int = 0) -> d
     for key, value in given.items():
         if key not in settings:
             raise ValueError(f"{method} has no setting {key!r}. {checks.suggestion(key, settings)}")
+        if value is None and settings[key] is None:
+            continue
         if key != "target_accept":
             settings[key] = checks.whole_number(key, value, 0 if key == "warmup" else 1)
         elif isinstance(value, float) and 0 < value < 1:
@@ -50,7 +55,10 @@ def settings_for(method: str, given: dict[str, Any], n_parameters: int = 0) -> d
             raise ValueError(f"target_accept must be between 0 and 1, not {value!r}")
     if settings.get("max_tree_depth", 0) > 15:
         raise ValueError(f"max_tree_depth must be at most 15, not {settings['max_tree_depth']}")
-    n_draws = settings.get("draws", 0) * settings.get("chains", settings.get("walkers", 1))
+    if settings.get("draws") and "max_draws" in given:
+        raise ValueError("max_draws caps a run that has no set number of draws: give one of them")
+    longest = settings.get("draws") or settings.get("max_draws", 0)
+    n_draws = longest * settings.get("chains", settings.get("walkers", 1))
     checks.require_memory(200 * n_draws * (n_parameters + 1), "This fit", "Ask for fewer draws.")
     return settings
 
@@ -81,8 +89,9 @@ def fit(
     Args:
         method: and its settings, with their defaults:
 
-            - ``"nuts"``: ``chains=4, warmup=300, draws=500`` (per chain), ``target_accept=0.85,
-              max_tree_depth=8``
+            - ``"nuts"``: ``chains=4, warmup=300, target_accept=0.85, max_tree_depth=8``. It goes
+              on until it has converged, up to ``max_draws=10000`` for each chain, and retunes if
+              draws diverge. Give ``draws`` for exactly that many, with no retuning.
             - ``"map"``: ``draws=4000`` from the Laplace approximation
             - ``"svi"``: ``steps=800, draws=4000``
             - ``"emcee"``: ``walkers=32, warmup=500, draws=1500`` (per walker)
@@ -100,75 +109,104 @@ def fit(
     if checkpoint is not None and method != "nuts":
         raise ValueError(f"only nuts keeps a checkpoint, not {method}")
     info = {"method": method, "seed": seed, "settings": dict(settings), "model": model.describe()}
-    starts = settings.pop("starts", 0)
-    stats: dict[str, np.ndarray] = {}
-    rival = False
-
-    if method == "dynesty":
-        z, stats, evidence = outside.run_dynesty(model, seed, progress, **settings)
-        info |= evidence
-        center = z[0, np.argmax(stats["lp"] + model._density.compiled_log_priors(z)[1])]
+    if method == "nuts":
+        found = _by_nuts(model, settings, seed, progress, checkpoint)
+    elif method == "dynesty":
+        found = _by_dynesty(model, settings, seed, progress)
     else:
-        if method == "nuts":
-            identity = {"seed": seed, "starts": starts, **settings, "model": model._fingerprint()}
-            store = None if checkpoint is None else Checkpoint(checkpoint, identity)
-            z, stats, laplace = nuts.sample(
-                model, lambda: find_peak(model, seed, starts), seed, progress, store, **settings
-            )
-            info["divergences"] = int(stats["diverging"].sum())
-        elif method == "emcee":
-            laplace = find_peak(model, seed, starts)
-            z, stats = outside.run_emcee(model, laplace, seed, progress, **settings)
-        else:
-            laplace = gaussian = find_peak(model, seed, starts)
-            if method == "svi":
-                gaussian = variational.fit_gaussian(
-                    model, laplace, seed, progress, settings["steps"]
-                )
-            z = _possible_draws(model, gaussian, seed, settings["draws"])
-        center, rival = laplace.center, laplace.rival
+        found = _from_peak(model, method, settings, seed, progress)
+    info |= found.info
 
-    if stats:
-        best, info["best_lp"] = (
-            z.reshape(-1, center.size)[stats["lp"].argmax()],
-            float(stats["lp"].max()),
-        )
-    else:
-        best = maximum_a_posteriori(model, laplace)
-        info["best_lp"] = -objective(model, in_z=False)(best)[0]
-    found, info["convergence"] = _judge(model, method, z, stats, rival)
-    for message in found:
+    problems, info["converged"], info["convergence"] = _judge(model, method, settings, found)
+    for message in problems:
         warnings.warn(message, ModelWarning, stacklevel=2)
+    if found.best is None:
+        best = found.z.reshape(-1, found.center.size)[found.stats["lp"].argmax()]
+        info["best_lp"] = float(found.stats["lp"].max())
+    else:
+        best, info["best_lp"] = found.best, -objective(model, in_z=False)(found.best)[0]
     info["versions"] = _versions()
-    samples, best_values = name_draws(model, z, best)
-    notes = [*found, *model.warnings, *_spill(model)]
-    return Result(samples, best_values, stats, bands(model, z), info, notes, z, center, model=model)
+    at_best = {name: float(value) for name, value in named_samples(model, best).items()}
+    cautions = [*problems, *model.warnings, *_spill(model)]
+    result = Result({}, at_best, found.stats, {}, info, cautions, found.z, found.center, model=model)
+    return result._with_draws(found.z)
 
 
-def _possible_draws(model: Model, gaussian: Laplace, seed: int, n: int) -> np.ndarray:
-    """Draws from the Gaussian, less those with impossible parameters, such as crossed breaks."""
+class _Found(NamedTuple):
+    """What any method gives."""
+
+    z: np.ndarray  # shape (chains, draws, parameters)
+    stats: dict[str, np.ndarray]  # for each draw, from a sampler
+    center: np.ndarray  # z at the peak
+    rival: bool  # whether there is a separate peak of similar height
+    info: dict[str, Any]
+    best: np.ndarray | None = None  # z at the maximum, from an optimiser
+    settled: bool = True  # whether that optimiser came to rest
+
+
+def _by_nuts(
+    model: Model, settings: dict[str, Any], seed: int, progress: bool, path: PathLike | None
+) -> _Found:
+    checkpoint = None
+    if path is not None:  # the cap is left out, so that a run that reached it can go on
+        fixed = {key: value for key, value in settings.items() if key != "max_draws"}
+        checkpoint = Checkpoint(path, {"seed": seed, **fixed, "model": model._fingerprint()})
+    return _Found(*nuts.sample(model, nuts.Settings(**settings), seed, progress, checkpoint))
+
+
+def _by_dynesty(model: Model, settings: dict[str, Any], seed: int, progress: bool) -> _Found:
+    z, stats, evidence = outside.run_dynesty(model, seed, progress, **settings)
+    center = z[0, np.argmax(stats["lp"] + model._density.compiled_log_priors(z)[1])]
+    return _Found(z, stats, center, False, evidence)
+
+
+def _from_peak(
+    model: Model, method: str, settings: dict[str, Any], seed: int, progress: bool
+) -> _Found:
+    peak = find_peak(model, seed, settings["starts"])
+    if method == "emcee":
+        lengths = [settings[key] for key in ("walkers", "warmup", "draws")]
+        z, stats = outside.run_emcee(model, peak, seed, progress, *lengths)
+        return _Found(z, stats, peak.z, peak.rival, {})
+    gaussian, settled = peak.laplace, peak.reached
+    if method == "svi":
+        gaussian, settled = variational.fit_gaussian(model, peak, seed, progress, settings["steps"])
+    z = _possible_draws(model, peak, gaussian, seed, settings["draws"])
+    return _Found(z, {}, peak.z, peak.rival, {}, maximum_a_posteriori(model, peak), settled)
+
+
+def _possible_draws(model: Model, peak: Peak, gaussian: Gaussian, seed: int, n: int) -> np.ndarray:
+    """z from the Gaussian, less draws with impossible parameters, such as a negative weight."""
     rng, kept = np.random.default_rng([seed, 5]), np.zeros((0, gaussian.center.size))
     for _ in range(200):
-        z = gaussian.draw(rng, n)
-        kept = np.vstack([kept, z[np.asarray(model._density.is_possible(z))]])
+        z = peak.frame.z_of(gaussian.draw(rng, n))
+        kept = np.vstack([kept, z[model._density.is_possible(z)]])
         if len(kept) >= n:
             return kept[None, :n]
     raise ValueError("nearly all of the fitted Gaussian has impossible parameters: use nuts")
 
 
 def _judge(
-    model: Model, method: str, z: np.ndarray, stats: dict[str, np.ndarray], rival: bool
-) -> tuple[list[str], dict[str, dict[str, float]]]:
-    found, by_name = [], {}
+    model: Model, method: str, settings: dict[str, Any], found: _Found
+) -> tuple[list[str], bool, dict[str, dict[str, float]]]:
+    """The problems in plain words, whether the fit converged, and each parameter's mixing."""
+    problems, converged, by_name = [], found.settled, {}
     if method in ("nuts", "emcee"):
-        by_name = {n: diagnostics.convergence(z[..., i]) for i, n in enumerate(model.parameters)}
-        found = diagnostics.complaints(by_name, stats.get("diverging", np.zeros(1, bool)))
-    if rival:
-        found.append(
+        by_name = diagnostics.mixing_of(model, found.z)
+        diverging = found.stats.get("diverging", np.zeros(1, bool))
+        converged = diagnostics.GOAL.is_met_by(by_name, diverging)
+        standard = diagnostics.USABLE if settings["draws"] else diagnostics.GOAL
+        problems = diagnostics.complaints(by_name, diverging, standard)
+        if not converged and found.z.shape[1] == settings.get("max_draws"):
+            problems.append(f"The run stopped at max_draws = {settings['max_draws']}: raise that.")
+    elif not converged:
+        problems.append(f'{method} did not come to rest. Check its errors with method="nuts".')
+    if found.rival:
+        problems.append(
             "The posterior has a separate peak of similar height, which this fit may have missed. "
             'Check it with method="dynesty".'
         )
-    return found, {name: {"r_hat": r_hat, "ess": ess} for name, (r_hat, ess) in by_name.items()}
+    return problems, converged, {name: row._asdict() for name, row in by_name.items()}
 
 
 def _spill(model: Model) -> list[str]:

@@ -1,6 +1,7 @@
 """The sandwich adjustment of a posterior whose bins are correlated."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import jax
 import numpy as np
@@ -8,24 +9,26 @@ from scipy import linalg
 from tqdm.auto import tqdm
 
 from ..likelihood.layout import fits
+from ..model.compiling import quick_jit
+from ..model.density import Expansion
 from ..model.model import Model
-from .optimize import in_parallel, prior_scales
+from .optimize import in_parallel
 
 Images = Sequence[Sequence[np.ndarray]]  # [simulation][data set], unmasked bins only
 
 
 def information(
-    model: Model, center: np.ndarray, images: Images, progress: bool
+    model: Model, at: Expansion, images: Images, progress: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The curvature H and the variance J of the score, at ``center``, over simulated images.
+    """The curvature H and the variance J of the score over images, in the coordinates of ``at``.
 
     Each bin's probability is right, so the expected curvature is the sum over bins of each one's
     own score variance. J also has the covariances between bins. Taking both from the same
     images cancels much of their noise.
     """
-    compiled = model._density.compiled
+    compiled, x, jacobian = model._density.compiled, np.asarray(at.x), np.asarray(at.jacobian)
     if fresh := "scores" not in compiled:
-        compiled["scores"] = jax.jit(jax.jacfwd(model._density.log_likelihood_bins))
+        compiled["scores"] = quick_jit(jax.jacfwd(model._density.log_likelihood_bins))
 
     # One layout with room for every image is one compilation. A model that is calibrated again
     # keeps to the few layouts that with_counts shares.
@@ -41,29 +44,57 @@ def information(
             arrays._replace(likelihood=like.with_counts(counts))
             for arrays, like, counts in zip(model._data, likelihoods, image, strict=True)
         ]
-        by_bin = np.asarray(compiled["scores"](center, data))
+        by_bin = np.asarray(compiled["scores"](x, data)) @ jacobian
         bar.update()
         return by_bin.sum(axis=0), by_bin.T @ by_bin
 
     with tqdm(total=len(images), desc="scoring", disable=not progress, leave=False) as bar:
         totals, squares = zip(score(images[0]), *in_parallel(model, score, images[1:]), strict=True)
     # J is used through its inverse, which a finite sample overestimates by this (Hartlap) factor.
-    excess = (len(images) - 1) / (len(images) - center.size - 2)
+    excess = (len(images) - 1) / (len(images) - x.size - 2)
     return np.mean(squares, axis=0), excess * np.atleast_2d(np.cov(totals, rowvar=False))
 
 
-def covariances(
-    model: Model, curvature: np.ndarray, variance: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """The posterior covariance in z before and after: the data's information H becomes H J⁻¹ H.
+@dataclass(frozen=True)
+class Sandwich:
+    """Gaussian accounts of a posterior before and after the data's information H becomes H J⁻¹ H.
 
-    The prior's information is added to both, so directions that the data do not constrain keep
-    the prior's width.
+    The prior's information is kept, so directions that the data do not constrain keep its width.
     """
-    prior = np.diag(prior_scales(model) ** -2.0)
-    floor = 1e-6 * prior + 1e-10 * np.diag(np.diag(curvature))
-    adjusted = curvature @ np.linalg.solve(variance + floor, curvature)
-    return np.linalg.inv(curvature + prior), np.linalg.inv(adjusted + prior)
+
+    curvature: np.ndarray  # H
+    variance: np.ndarray  # J
+    prior: np.ndarray  # the inverse of the prior's covariance
+
+    @property
+    def discount(self) -> np.ndarray:
+        """H J⁻¹, which turns the score into one whose variance is its curvature."""
+        floor = 1e-6 * self.prior + 1e-10 * np.diag(np.diag(self.curvature))
+        return np.linalg.solve(self.variance + floor, self.curvature + floor).T
+
+    def before(self, power: float = 1.0) -> np.ndarray:
+        """The covariance of prior × likelihood^power."""
+        return np.linalg.inv(power * self.curvature + self.prior)
+
+    @property
+    def after(self) -> np.ndarray:
+        adjusted = self.discount @ self.curvature
+        return np.linalg.inv((adjusted + adjusted.T) / 2 + self.prior)
+
+    @property
+    def mean_power(self) -> float:
+        """The power of the likelihood that makes the adjustment on average."""
+        before = self.before()
+        return min(np.vdot(before, self.curvature) / np.vdot(before, self.variance), 1.0)
+
+    def adjusted(self, draws: np.ndarray, prior_pull: np.ndarray, power: float = 1.0) -> np.ndarray:
+        """Draws from prior × likelihood^power, made into those of the adjusted posterior.
+
+        They are widened, and they give way to the prior as far as the data's weight has fallen.
+        ``prior_pull`` is the mean gradient of the log prior, which the likelihood's balances.
+        """
+        shift = self.after @ (prior_pull - self.discount @ prior_pull / power)
+        return stretch(draws, self.before(power), self.after) + shift
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
@@ -77,14 +108,14 @@ def _whitening(covariance: np.ndarray) -> np.ndarray:
     return _power(covariance / np.outer(spread, spread), -0.5) / spread
 
 
-def stretch(z: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
+def stretch(draws: np.ndarray, before: np.ndarray, after: np.ndarray) -> np.ndarray:
     """Widen draws about their median as ``after`` is wider than ``before``.
 
     The stretch is applied in the draws' own whitened frame, so that a long tail in one parameter
     does not leak into a well-measured one.
     """
-    flat = z.reshape(-1, z.shape[-1])
+    flat = draws.reshape(-1, draws.shape[-1])
     ideal, actual = _whitening(before), _whitening(np.atleast_2d(np.cov(flat, rowvar=False)))
     widening = np.linalg.solve(actual, _power(ideal @ after @ ideal.T, 0.5) @ actual)
     median = np.median(flat, axis=0)
-    return median + (z - median) @ widening.T
+    return median + (draws - median) @ widening.T

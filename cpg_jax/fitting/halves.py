@@ -16,7 +16,7 @@ from ..model.model import Model, ModelWarning
 from ..model.priors import uniform
 from . import godambe
 from .calibrate import simulate_images
-from .optimize import minimize, objective
+from .optimize import minimize, objective, prior_scales
 from .result import Result
 
 _SHARE = "share of the first half"
@@ -70,9 +70,9 @@ def compare_halves(
         result._center, (checks.whole_number("simulations", simulations, 12 + 2 * even.size), 1)
     )
     images = simulate_images(model, at_fit, result.info["seed"], progress)
-    before, after = godambe.covariances(
-        divided, *godambe.information(divided, even, images, progress)
-    )
+    information = godambe.information(divided, divided._density.expansion(even, 1.0), images, progress)
+    sandwich = godambe.Sandwich(*information, np.diag(prior_scales(divided) ** -2.0))
+    before, after = sandwich.before(), sandwich.after
 
     # The likelihood ratio, scaled by the inflation, holds up better than an error bar far from 1.
     function, i = objective(divided, in_z=True), divided.parameters.index(_SHARE)

@@ -6,7 +6,7 @@ from scipy import special
 from .._checks import import_extra
 from ..model.model import Model
 from ..model.wrapper import LogProbability
-from .optimize import Laplace
+from .peak import Peak
 
 Stats = dict[str, np.ndarray]
 
@@ -17,7 +17,7 @@ def _stats(model: Model, z: np.ndarray, log_likelihood: np.ndarray) -> Stats:
 
 
 def run_emcee(
-    model: Model, start: Laplace, seed: int, progress: bool, walkers: int, warmup: int, draws: int
+    model: Model, peak: Peak, seed: int, progress: bool, walkers: int, warmup: int, draws: int
 ) -> tuple[np.ndarray, Stats]:
     """Walkers start around the peak and move in z, where the posterior has no edges."""
     emcee, wrapper, density = import_extra("emcee"), LogProbability(model), model._density
@@ -31,7 +31,8 @@ def run_emcee(
 
     moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
     sampler = emcee.EnsembleSampler(walkers, wrapper.ndim, log_prob, moves=moves, vectorize=True)
-    initial = (start.draw(np.random.default_rng([seed, 3]), walkers) + start.center) / 2
+    around = peak.laplace.draw(np.random.default_rng([seed, 3]), walkers)
+    initial = peak.frame.z_of((around + peak.laplace.center) / 2)
     state = emcee.State(initial, random_state=np.random.RandomState(seed).get_state())
     sampler.run_mcmc(state, warmup + draws, progress=progress)
     z = sampler.get_chain(discard=warmup).swapaxes(0, 1)

@@ -2,30 +2,24 @@
 
 import textwrap
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from .._checks import one_of
+from .._checks import as_floats, one_of, unitless
+from ..model.derived import named_samples, samples_between
 from ..model.model import Model
+from .bands import SourceCountBands, describe_populations, extrapolation_notes, quantiles
 
-QUANTILES = (0.025, 0.16, 0.5, 0.84, 0.975)
 _QUANTILE_KEYS = ("q2.5", "q16", "median", "q84", "q97.5")
 
 
-def quantiles(draws: Any, axis: int | None = None) -> np.ndarray:
-    """``QUANTILES`` of draws that may be infinite."""
-    return np.quantile(draws, QUANTILES, axis=axis, method="inverted_cdf")
-
-
-@dataclass(frozen=True)
-class SourceCountBands:
-    """dN/dF and N(>F) at each ``flux``: shape (5, fluxes), for 2.5, 16, 50, 84 and 97.5%."""
-
-    flux: np.ndarray
-    dnds: np.ndarray
-    n_above: np.ndarray
+def check_flux_limits(low: Any, high: Any) -> tuple[float, float]:
+    limits = as_floats("the flux limits", unitless("a flux limit", [low, high]))
+    if limits.shape != (2,) or not 0 <= limits[0] < limits[1]:
+        raise ValueError(f"the flux limits must be numbers with 0 ≤ low < high, not {low}, {high}")
+    return float(limits[0]), float(limits[1])
 
 
 @dataclass(frozen=True, repr=False)
@@ -68,6 +62,50 @@ class Result:
             raise ValueError("this needs the model: pass it to load_result")
         return self.model
 
+    @property
+    def converged(self) -> bool:
+        """Whether the method met its standard, which docs/fitting.md states."""
+        return bool(self.info.get("converged", False))
+
+    def between(self, low: float = 0.0, high: float = np.inf) -> "Result":
+        """This result, with totals that count only the sources with low < F ≤ high.
+
+        Each population gains ``n_sources_between``, ``total_flux_between``, and where the
+        geometry is known ``n_per_deg2_between`` and ``intensity_between``. Each component with a
+        ``flux_fraction`` gains ``flux_fraction_between``. They replace any from earlier limits.
+        """
+        limits = check_flux_limits(low, high)
+        if not self.source_counts:
+            raise ValueError("flux limits need a population, and the model has none")
+        draws, best = (
+            np.stack([values[name] for name in self.parameters], axis=-1)
+            for values in (self.samples, self.best)
+        )
+        new = samples_between(self._model, draws, *limits)
+        at_best = samples_between(self._model, best, *limits)
+        before = self.unadjusted and self.unadjusted.between(*limits)
+        return replace(
+            self,
+            samples=self.samples | new,
+            best=self.best | {name: float(value) for name, value in at_best.items()},
+            info=self.info | {"flux_limits": list(limits)},
+            inflation=self.inflation
+            | {name: widening(new[name], before[name]) for name in new if before},
+            unadjusted=before,
+        )
+
+    def _with_draws(self, z: np.ndarray) -> "Result":
+        """This result with other draws, and everything that follows from them."""
+        curves, beyond = describe_populations(self._model, z)
+        new = replace(
+            self,
+            samples=named_samples(self._model, z),
+            source_counts=curves,
+            info=self.info | {"beyond_image": beyond},
+            _z=z,
+        )
+        return new.between(*self.info["flux_limits"]) if "flux_limits" in self.info else new
+
     def __getitem__(self, name: str) -> np.ndarray:
         return self.samples[one_of("the parameter", name, self.samples)].reshape(-1)
 
@@ -94,9 +132,15 @@ class Result:
                 row["inflation"] = self.inflation[name]
                 row["unadjusted"] = dict(zip(_QUANTILE_KEYS, before, strict=True))
         info = {key: value for key, value in self.info.items() if key != "convergence"}
-        calibrated = self.unadjusted is not None
         return plain(
-            {**info, "calibrated": calibrated, "parameters": rows, "warnings": self.warnings}
+            {
+                **info,
+                "converged": self.converged,
+                "calibrated": self.unadjusted is not None,
+                "parameters": rows,
+                "warnings": self.warnings,
+                "notes": extrapolation_notes(self.info.get("beyond_image", {})),
+            }
         )
 
     def table(self, truth: dict[str, float] | None = None) -> str:
@@ -121,19 +165,39 @@ class Result:
             )
             lines.append(f"{name:<{width}}" + "".join(f"{cell:>11}" for cell in cells).rstrip())
         notes = [f"Flux is in {self.info['model']['flux_unit']}."]
+        if "flux_limits" in self.info:
+            notes.append(
+                "Names that end in _between count sources from {:g} to {:g}.".format(
+                    *self.info["flux_limits"]
+                )
+            )
         if summary["calibrated"]:
             notes.append("Intervals are calibrated for correlations between bins.")
         if "divergences" in self.info:
             notes.append(f"Divergences: {self.info['divergences']}.")
+        if "converged" in self.info:
+            notes.append(f"Converged: {'yes' if self.converged else 'no'}.")
         if "log_evidence" in self.info:
             notes.append(
                 "ln Z = {log_evidence:.2f} ± {log_evidence_error:.2f}.".format(**self.info)
             )
-        paragraphs = [" ".join(notes), *(f"WARNING: {message}" for message in self.warnings)]
+        paragraphs = [" ".join(notes)]
+        if summary["notes"]:
+            paragraphs.append(" ".join(["NOTE:", *summary["notes"]]))
+        paragraphs += [f"WARNING: {message}" for message in self.warnings]
         return "\n".join(lines + [textwrap.fill(paragraph, 100) for paragraph in paragraphs])
 
     def __repr__(self) -> str:
         return self.table()
+
+
+def widening(after: np.ndarray, before: np.ndarray) -> float:
+    """The ratio of the 68% intervals' widths, in the logarithm where that exists."""
+    ends = np.array([quantiles(draws)[[1, 3]] for draws in (after, before)])
+    if not np.isfinite(ends).all() or ends[1, 1] - ends[1, 0] <= 1e-12 * abs(ends[1, 0]):
+        return 1.0
+    widths = np.diff(np.log(ends) if ends.min() > 0 else ends)[:, 0]
+    return float(widths[0] / widths[1])
 
 
 def plain(value: Any) -> Any:

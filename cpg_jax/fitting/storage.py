@@ -9,7 +9,8 @@ import xarray as xr
 
 from ..files.access import PathLike, check_version, reading, writing
 from ..model.model import Model
-from .result import QUANTILES, Result, SourceCountBands
+from .bands import QUANTILES, SourceCountBands
+from .result import Result
 
 FORMAT_VERSION = 1
 _DRAWS = ("chain", "draw")
@@ -25,8 +26,8 @@ def _groups(result: Result, suffix: str) -> dict[str, xr.Dataset]:
     coords = {dim: np.arange(n) for dim, n in zip(_DRAWS, result._z.shape, strict=False)}
     record = {key: getattr(result, key) for key in ("info", "best", "warnings", "inflation")}
     record["populations"] = list(result.source_counts)
-    curves = result.source_counts.values()
-    dims = ("population", "quantile", "point")
+    per_deg2 = {name: c.per_deg2 for name, c in result.source_counts.items() if c.per_deg2}
+    record["populations_per_deg2"] = list(per_deg2)
     return {
         f"posterior{suffix}": xr.Dataset(
             {_escape(name): (_DRAWS, draws) for name, draws in result.samples.items()},
@@ -39,16 +40,31 @@ def _groups(result: Result, suffix: str) -> dict[str, xr.Dataset]:
         f"unbounded{suffix}": xr.Dataset(
             {"z": ((*_DRAWS, "parameter"), result._z), "center": ("parameter", result._center)}
         ),
-        f"source_counts{suffix}": xr.Dataset(
-            {
-                "flux": (dims[::2], [c.flux for c in curves]),
-                "dnds": (dims, [c.dnds for c in curves]),
-                "n_above": (dims, [c.n_above for c in curves]),
-            }
-            if curves
-            else {},
-            {"quantile": list(QUANTILES)},
-        ),
+        f"source_counts{suffix}": _curves(result.source_counts),
+        f"source_counts_per_deg2{suffix}": _curves(per_deg2),
+    }
+
+
+def _curves(by_name: dict[str, SourceCountBands]) -> xr.Dataset:
+    dims, curves = ("population", "quantile", "point"), by_name.values()
+    variables = {
+        "flux": (dims[::2], [c.flux for c in curves]),
+        "dnds": (dims, [c.dnds for c in curves]),
+        "n_above": (dims, [c.n_above for c in curves]),
+    }
+    return xr.Dataset(variables if curves else {}, {"quantile": list(QUANTILES)})
+
+
+def _bands(tree: Any, suffix: str, record: dict[str, Any]) -> dict[str, SourceCountBands]:
+    def read(group: str, i: int, per_deg2: SourceCountBands | None = None) -> SourceCountBands:
+        flux, dnds, n_above = (tree[group][key].values[i] for key in ("flux", "dnds", "n_above"))
+        return SourceCountBands(flux, dnds, n_above, per_deg2)
+
+    on_sky = enumerate(record.get("populations_per_deg2", []))
+    per_deg2 = {name: read(f"source_counts_per_deg2{suffix}", i) for i, name in on_sky}
+    return {
+        name: read(f"source_counts{suffix}", i, per_deg2.get(name))
+        for i, name in enumerate(record["populations"])
     }
 
 
@@ -64,9 +80,8 @@ def save_result(path: PathLike, result: Result, overwrite: bool = False) -> None
 
 
 def _result(tree: Any, suffix: str, model: Model | None, unadjusted: Result | None) -> Result:
-    posterior, stats, unbounded, curves = (
-        tree[f"{group}{suffix}"]
-        for group in ("posterior", "sample_stats", "unbounded", "source_counts")
+    posterior, stats, unbounded = (
+        tree[f"{group}{suffix}"] for group in ("posterior", "sample_stats", "unbounded")
     )
     record = json.loads(posterior.attrs["cpg_jax"])
     samples = {unquote(name): posterior[name].values for name in posterior.data_vars}
@@ -74,10 +89,7 @@ def _result(tree: Any, suffix: str, model: Model | None, unadjusted: Result | No
         {name: samples[name] for name in record["best"]},
         record["best"],
         {name: stats[name].values for name in stats.data_vars},
-        {
-            name: SourceCountBands(*(curves[key].values[i] for key in ("flux", "dnds", "n_above")))
-            for i, name in enumerate(record["populations"])
-        },
+        _bands(tree, suffix, record),
         record["info"],
         record["warnings"],
         unbounded["z"].values,

@@ -9,15 +9,22 @@ import optax
 from tqdm.auto import trange
 
 from ..model.model import Model
-from .optimize import Laplace, in_parallel, objective
+from .optimize import in_parallel, objective_in
+from .peak import Gaussian, Peak
 
 _PAIRS = 2  # of opposite draws at each step
+_AT_REST = 0.5  # standard deviations of the fitted Gaussian
 
 
-def fit_gaussian(model: Model, start: Laplace, seed: int, progress: bool, steps: int) -> Laplace:
-    """Maximise the ELBO by Adam, where the Laplace approximation is a unit normal."""
-    size = start.center.size
-    function, rng = objective(model, in_z=True), np.random.default_rng([seed, 2])
+def fit_gaussian(
+    model: Model, peak: Peak, seed: int, progress: bool, steps: int
+) -> tuple[Gaussian, bool]:
+    """Maximise the ELBO by Adam in measured coordinates, from the Laplace approximation.
+
+    It has come to rest if the last quarter's gradients no longer pull its centre anywhere.
+    """
+    start, size = peak.laplace, peak.laplace.center.size
+    function, rng = objective_in(model, peak.frame.expansion), np.random.default_rng([seed, 2])
     optimizer = optax.chain(
         optax.clip_by_global_norm(10.0 * size), optax.adam(optax.cosine_decay_schedule(0.05, steps))
     )
@@ -41,13 +48,14 @@ def fit_gaussian(model: Model, start: Laplace, seed: int, progress: bool, steps:
         return optax.apply_updates(params, changes), state
 
     params = jnp.zeros(size), jnp.zeros((size, size))
-    state = optimizer.init(params)
+    state, pulls = optimizer.init(params), []
     for _ in trange(steps, desc="SVI", disable=not progress):
         noise = rng.standard_normal((_PAIRS, size))
         noise = np.vstack([noise, -noise])
         results = in_parallel(model, function, np.asarray(points(params, noise)))
-        params, state = update(
-            params, state, noise, np.array([gradient for _, gradient in results])
-        )
+        gradients = np.array([gradient for _, gradient in results])
+        params, state = update(params, state, noise, gradients)
+        pulls.append(gradients.mean(axis=0))
     center, factor = map(np.asarray, gaussian(params))
-    return Laplace(center, factor)
+    pull = np.mean(pulls[3 * steps // 4 :], axis=0) @ factor
+    return Gaussian(center, factor), bool(abs(pull).max() < _AT_REST)

@@ -1,7 +1,7 @@
-"""The posterior density as pure functions of the unbounded coordinates z."""
+"""The posterior density as pure functions of the parameters x, and of the priors' coordinates z."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +12,7 @@ from jax import Array
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
 from ..sources.base import SourceCounts
+from .compiling import in_blocks, quick_jit
 from .priors import Coordinate
 from .terms import Term, Values
 
@@ -52,6 +53,27 @@ class Arrays(NamedTuple):
 
     likelihood: Likelihood
     maps: Array  # the Poisson templates, shape (templates, bins)
+
+
+class Expansion(NamedTuple):
+    """The parameters' values and the log prior at a point of some coordinates, with gradients."""
+
+    x: Any
+    log_prior: Any
+    jacobian: Any  # of x, shape (parameters, coordinates)
+    prior_gradient: Any
+
+    def posterior(self, log_likelihood: Any, gradient: Any) -> tuple[Any, Any]:
+        """The log-posterior and its gradient, given the likelihood's at x."""
+        return log_likelihood + self.log_prior, gradient @ self.jacobian + self.prior_gradient
+
+
+def expand(values_and_prior: Callable[..., Any], point: Array, *arguments: Any) -> Expansion:
+    def twice(point: Array) -> tuple[Any, Any]:
+        return (values_and_prior(point, *arguments),) * 2
+
+    gradients, values = jax.jacfwd(twice, has_aux=True)(point)
+    return Expansion(*values, *gradients)
 
 
 class Density:
@@ -102,15 +124,26 @@ class Density:
         weights = jnp.concatenate(norms)
         return populations, jnp.where(jnp.all(weights >= 0), weights @ maps, -1.0)
 
-    def log_likelihood(self, z: Array, data: Sequence[Arrays]) -> Array:
-        values = self.values(z)
+    def vector(self, z: Any) -> Array:
+        """x, the free parameters' values in order, on the last axis."""
+        return jnp.stack(list(self.values(z).values()), axis=-1)
+
+    def named(self, x: Any) -> dict[str, Array]:
+        return {c.name: x[..., i] for i, c in enumerate(self.coordinates)}
+
+    def z_of(self, x: np.ndarray) -> np.ndarray:
+        """The inverse of ``vector``; NaN outside the priors."""
+        return np.stack([c.z(x[..., i]) for i, c in enumerate(self.coordinates)], axis=-1)
+
+    def log_likelihood(self, x: Array, data: Sequence[Arrays]) -> Array:
+        values = self.named(x)
         parts = [
             d.likelihood.log_prob(*self.arguments(values, i, d.maps)) for i, d in enumerate(data)
         ]
         return sum(parts, jnp.zeros(()))
 
-    def log_likelihood_bins(self, z: Array, data: Sequence[Arrays]) -> Array:
-        values = self.values(z)
+    def log_likelihood_bins(self, x: Array, data: Sequence[Arrays]) -> Array:
+        values = self.named(x)
         return jnp.concatenate(
             [
                 d.likelihood.log_prob_bins(*self.arguments(values, i, d.maps))
@@ -118,15 +151,30 @@ class Density:
             ]
         )
 
-    def log_posterior(self, z: Array, data: Sequence[Arrays], in_z: Any = 1.0) -> Array:
-        """The density in z; or with ``in_z`` = 0, the one that MAP maximises."""
-        prior, jacobian = self.log_priors(z)
-        return self.log_likelihood(z, data) + prior + in_z * jacobian
+    @cached_property
+    def likelihood_gradient(self) -> Any:
+        """``log_likelihood`` and its gradient, compiled once for all coordinates and images."""
+        return quick_jit(jax.value_and_grad(self.log_likelihood))
 
     @cached_property
-    def value_and_grad(self) -> Any:
-        """Of ``log_posterior``, compiled once for every optimiser and every image."""
-        return jax.jit(jax.value_and_grad(self.log_posterior))
+    def expansion(self) -> Any:
+        """An ``Expansion`` in z. With ``in_z`` = 0 its prior is the one that MAP maximises."""
+
+        def values_and_prior(z: Array, in_z: Array) -> tuple[Array, Array]:
+            prior, jacobian = self.log_priors(z)
+            return self.vector(z), prior + in_z * jacobian
+
+        return quick_jit(partial(expand, values_and_prior))
+
+    def value_and_grad(self, z: Any, data: Sequence[Arrays], in_z: float) -> tuple[Any, Any]:
+        """The log-posterior in z, and its gradient."""
+        return self.log_posterior(self.expansion(z, in_z), data)
+
+    def log_posterior(self, at: Expansion, data: Sequence[Arrays]) -> tuple[Any, Any]:
+        """The log-posterior and its gradient in the coordinates of ``at``, on the host."""
+        at = jax.device_get(at)
+        with np.errstate(invalid="ignore", over="ignore"):
+            return at.posterior(*jax.device_get(self.likelihood_gradient(at.x, data)))
 
     @cached_property
     def pieces(self) -> Any:
@@ -146,13 +194,13 @@ class Density:
                 signs + [t.population(values)._is_valid() for t in terms if t.form]
             ).all()
 
-        return jax.jit(jax.vmap(one))
+        return partial(in_blocks, jax.jit(jax.vmap(one)))
 
     @cached_property
     def compiled_log_priors(self) -> Any:
-        return jax.jit(self.log_priors)
+        return partial(in_blocks, jax.jit(self.log_priors))
 
     @cached_property
     def physical(self) -> Any:
         """``values``, compiled."""
-        return jax.jit(self.values)
+        return partial(in_blocks, jax.jit(self.values))

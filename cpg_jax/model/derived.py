@@ -9,8 +9,13 @@ from jax import Array
 
 from ..likelihood.response import Response
 from ..sources.power_law import BrokenPowerLaw
+from .compiling import in_blocks, quick_jit
+from .dataset import Dataset
 from .model import Model
 from .terms import Term, Values
+
+BETWEEN = "_between"  # ends the name of a quantity that counts only sources between flux limits
+SQUARE_DEGREES = np.degrees(1.0) ** 2  # in a steradian
 
 
 def derived(model: Model, values: Values) -> dict[str, Array]:
@@ -20,25 +25,64 @@ def derived(model: Model, values: Values) -> dict[str, Array]:
     """
     found: dict[str, Array] = {}
     for dataset in reversed(model._datasets):
-        totals, in_region = {}, {}
+        fluxes = {}
         for term in dataset.terms:
-            name, weights = term.name, term.weights(values)
+            name = term.name
             if term.form:
                 found |= _of_population(term, values)
-            flux = found[f"{name}.total_flux"] if term.form else term.norm(values)
-            if term.form or term.root != name or isinstance(dataset.templates[name][0], Response):
-                totals[name] = found[f"{name}.total_flux"] = flux
-            found[f"{name}.counts"] = flux * weights @ dataset.means[name].sum(axis=1)
-            if (region := dataset.region_flux[name]) is not None:
-                in_region[name] = flux * weights @ region
-                if dataset.solid_angle:
-                    found[f"{name}.intensity"] = in_region[name] / dataset.solid_angle
-        fluxes = in_region if set(totals) <= set(in_region) else totals
-        if len(fluxes) > 1:
-            whole = sum(fluxes.values())
-            for name, flux in fluxes.items():
-                found[f"{name}.flux_fraction"] = jnp.where(jnp.isinf(flux), 1.0, flux / whole)
+            fluxes[name] = found[f"{name}.total_flux"] if term.form else term.norm(values)
+            if _has_total_flux(dataset, term):
+                found[f"{name}.total_flux"] = fluxes[name]
+            per_flux = term.weights(values) @ dataset.means[name].sum(axis=1)
+            found[f"{name}.counts"] = fluxes[name] * per_flux
+        found |= _in_region(dataset, values, fluxes)
     return {name: jnp.asarray(value) for name, value in found.items()}
+
+
+def derived_between(model: Model, values: Values, low: Any, high: Any) -> dict[str, Array]:
+    """N, fluxes, intensities and shares, counting only sources with low < F ≤ high."""
+    found: dict[str, Array] = {}
+    for dataset in reversed(model._datasets):
+        fluxes = {term.name: term.norm(values) for term in dataset.terms if not term.form}
+        unchanged = {f"{name}.intensity" for name in fluxes}
+        for term in (term for term in dataset.terms if term.form):
+            number, fluxes[term.name] = term.population(values).moment(np.arange(2), low, high)
+            found[f"{term.name}.n_sources"] = number
+            found[f"{term.name}.total_flux"] = fluxes[term.name]
+            if (share := share_per_deg2(dataset, term, values)) is not None:
+                found[f"{term.name}.n_per_deg2"] = number * share
+        in_region = _in_region(dataset, values, fluxes)
+        found |= {name: value for name, value in in_region.items() if name not in unchanged}
+    return {name + BETWEEN: jnp.asarray(value) for name, value in found.items()}
+
+
+def share_per_deg2(dataset: Dataset, term: Term, values: Values) -> Array | None:
+    """The share of a population in a square degree of the unmasked bins, if that is known."""
+    if (region := dataset.region_flux[term.name]) is None or not dataset.solid_angle:
+        return None
+    return term.weights(values) @ region / (dataset.solid_angle * SQUARE_DEGREES)
+
+
+def _has_total_flux(dataset: Dataset, term: Term) -> bool:
+    is_diffuse = isinstance(dataset.templates[term.name][0], Response)
+    return bool(term.form) or term.root != term.name or is_diffuse
+
+
+def _in_region(dataset: Dataset, values: Values, fluxes: dict[str, Any]) -> dict[str, Array]:
+    """Intensities and shares of the flux, from each term's total flux or norm."""
+    found, in_region = {}, {}
+    for term in dataset.terms:
+        if (region := dataset.region_flux[term.name]) is not None:
+            in_region[term.name] = fluxes[term.name] * (term.weights(values) @ region)
+            if dataset.solid_angle:
+                found[f"{term.name}.intensity"] = in_region[term.name] / dataset.solid_angle
+    totals = {t.name: fluxes[t.name] for t in dataset.terms if _has_total_flux(dataset, t)}
+    compared = in_region if set(totals) <= set(in_region) else totals
+    if len(compared) > 1:
+        whole = sum(compared.values())
+        for name, flux in compared.items():
+            found[f"{name}.flux_fraction"] = jnp.where(jnp.isinf(flux), 1.0, flux / whole)
+    return found
 
 
 def _of_population(term: Term, values: Values) -> dict[str, Any]:
@@ -58,10 +102,19 @@ def named_samples(model: Model, z: np.ndarray) -> dict[str, np.ndarray]:
         values = density.values(z)
         return derived(model, values) | values
 
-    function = density.compiled.setdefault("derived", jax.jit(jax.vmap(one)))
-    found = function(z.reshape(-1, z.shape[-1]))
+    found = in_blocks(density.compiled.setdefault("derived", quick_jit(jax.vmap(one))), z)
     order = [*model.parameters, *(name for name in found if name not in model._fixed)]
-    return {name: np.asarray(found[name]).reshape(z.shape[:-1]) for name in order}
+    return {name: found[name] for name in order}
+
+
+def samples_between(model: Model, x: np.ndarray, low: float, high: float) -> dict[str, np.ndarray]:
+    """``derived_between`` for the free parameters' values x, with any leading shape."""
+
+    def one(x: Array, low: Array, high: Array) -> dict[str, Array]:
+        return derived_between(model, model._density.named(x), low, high)
+
+    function = quick_jit(jax.vmap(one, (0, None, None)))
+    return in_blocks(model._density.compiled.setdefault(BETWEEN, function), x, low, high)
 
 
 def populations(model: Model) -> dict[str, Term]:
@@ -69,15 +122,20 @@ def populations(model: Model) -> dict[str, Term]:
     return {term.name: term for d in reversed(model._datasets) for term in d.terms if term.form}
 
 
+def first_dataset(model: Model, name: str) -> Dataset:
+    return next(dataset for dataset in model._datasets if name in dataset.templates)
+
+
 def source_count_curves(model: Model, name: str, z: np.ndarray, flux: np.ndarray) -> Any:
-    """dN/dF and N(>F) for each draw: two arrays of shape (draws, fluxes)."""
-    term = populations(model)[name]
+    """For each draw: dN/dF, N(>F) and the flux from above F, each of shape (draws, fluxes); and
+    ``share_per_deg2``."""
+    term, dataset = populations(model)[name], first_dataset(model, name)
 
-    def one(z: Array, flux: Array) -> tuple[Array, Array]:
-        population = term.population(model._density.values(z))
-        return population.dnds(flux), population.n_above(flux)
+    def one(z: Array, flux: Array) -> tuple[Array, Array, Array, Array | None]:
+        values = model._density.values(z)
+        population = term.population(values)
+        above = population.moment(np.arange(2)[:, None], flux)
+        return population.dnds(flux), above[0], above[1], share_per_deg2(dataset, term, values)
 
-    function = model._density.compiled.setdefault(
-        ("curves", name), jax.jit(jax.vmap(one, (0, None)))
-    )
-    return function(z, flux)
+    function = quick_jit(jax.vmap(one, (0, None)))
+    return in_blocks(model._density.compiled.setdefault(("curves", name), function), z, flux)

@@ -59,9 +59,13 @@ def choose_form(name: str, form: str, given: Iterable[str]) -> Form:
     raise ValueError(f"{name} needs the parameters {options}, but has ({', '.join(given)})")
 
 
+def is_built_in(form: Form | None) -> bool:
+    return any(form is function for variants in FORMS.values() for _, function in variants)
+
+
 def domain(form: Form, key: str, position: int = 0, length: int = 1) -> tuple[float, float]:
     """The limits of a parameter, or of one entry of a list."""
-    if not any(form is function for variants in FORMS.values() for _, function in variants):
+    if not is_built_in(form):
         return -np.inf, np.inf
     if key == "indices":
         first, last = (2, 1) if form is natural else (1, 2)

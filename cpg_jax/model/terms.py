@@ -51,15 +51,17 @@ class Term:
     shares: list[Product] = field(default_factory=lambda: [()])
     knots: np.ndarray | None = None
 
-    def population(self, values: Values) -> SourceCounts:
+    def population(self, values: Values, **given: Any) -> SourceCounts:
+        """Its source-count function, with any ``given`` arguments in place of its own."""
         assert self.form is not None
-        arguments = {key: _get(slot, values) for key, slot in self.arguments.items()}
-        if self.flux:
+        arguments = {k: _get(slot, values) for k, slot in self.arguments.items() if k not in given}
+        if self.flux and "total_flux" not in given:
             arguments["total_flux"] = self.norm(values)
-        return self.form(**arguments)
+        return self.form(**arguments, **given)
 
-    def norm(self, values: Values) -> Any:
-        return _multiply(self.flux, values)
+    def norm(self, values: Values, start: int = 0) -> Any:
+        """Its norm or total flux; or the factors of that from ``start`` on."""
+        return _multiply(self.flux[start:], values)
 
     def weights(self, values: Values) -> Array:
         """The weight of each of its templates."""

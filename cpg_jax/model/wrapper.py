@@ -36,13 +36,13 @@ class LogProbability:
         """The log-posterior, up to the evidence."""
         x = self._points(x)
         if not self.unit_cube:
-            return self._evaluate(self._z(x), with_prior=True)
+            return self._evaluate(self._density.z_of(x), with_prior=True)
         inside = (x >= 0) & (x <= 1)
         return self._evaluate(np.where(inside, self._density.z_at(x.clip(0, 1)), np.nan), False)
 
     def log_likelihood(self, values: Any) -> Any:
         """The log-likelihood at physical parameter values; -inf outside the prior."""
-        return self._evaluate(self._z(self._points(values)), with_prior=False)
+        return self._evaluate(self._density.z_of(self._points(values)), with_prior=False)
 
     def prior_transform(self, u: Any) -> np.ndarray:
         """Physical parameter values from points of the unit cube."""
@@ -58,9 +58,6 @@ class LogProbability:
             raise ValueError(f"expected {self.ndim} parameters, {self.names}, not shape {x.shape}")
         return x
 
-    def _z(self, values: np.ndarray) -> np.ndarray:
-        return np.stack([c.z(values[..., i]) for i, c in enumerate(self._density.coordinates)], -1)
-
     @cached_property
     def _compiled(self) -> Any:
         density = self._density
@@ -71,7 +68,7 @@ class LogProbability:
                 c.prior.log_prob(jnp.clip(values[c.name], c.low, c.high))
                 for c in density.coordinates
             )
-            return jnp.stack([density.log_likelihood(z, data), prior])
+            return jnp.stack([density.log_likelihood(density.vector(z), data), prior])
 
         return density.compiled.setdefault(
             "wrapper", (jax.jit(one), jax.jit(jax.vmap(one, (0, None))))

@@ -1,12 +1,14 @@
 """Plots. Each function returns a Matplotlib ``Figure``, and leaves pyplot's state alone."""
 
 from .maps import count_histogram, residual_map, response, sky_map
+from .number_counts import number_counts
 from .posterior import corner, flux_fraction, source_counts, traces
 
 __all__ = [
     "corner",
     "count_histogram",
     "flux_fraction",
+    "number_counts",
     "residual_map",
     "response",
     "sky_map",

@@ -3,6 +3,7 @@
 import numpy as np
 
 from ..fitting.result import Result
+from ..model.derived import BETWEEN
 
 
 def plain_text(text: str) -> str:
@@ -10,7 +11,7 @@ def plain_text(text: str) -> str:
 
 
 def unit_of(name: str, flux_unit: str) -> str:
-    key = name.rpartition(".")[2]
+    key = name.rpartition(".")[2].removesuffix(BETWEEN)
     if key.endswith("flux") or (key.startswith("break_") and key[6:].isdigit()):
         return flux_unit
     return {"amplitude": f"1 / ({flux_unit})", "intensity": f"{flux_unit} / sr"}.get(key, "")

@@ -1,11 +1,14 @@
 """What every source-count function provides."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import is_traced, non_negative, unitless
+from .._checks import as_floats, is_traced, non_negative, refuse, unitless
 from .._pytree import Frozen
 from ..kernels.gamma import FAR
 
@@ -40,8 +43,24 @@ class SourceCounts(Frozen):
         """dN/dF at ``flux`` (any shape), in sources per unit flux."""
         raise NotImplementedError
 
-    def _moment(self, order: int, low: ArrayLike, high: ArrayLike) -> Array:
-        """∫ F^order dN/dF over low < F ≤ high, which broadcast and may be 0 and inf."""
+    def moment(self, order: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = np.inf) -> Array:
+        """∫ F^order dN/dF dF over low < F ≤ high; inf where it diverges.
+
+        Order 0 is the mean number of sources between the two fluxes, and order 1 their mean total
+        flux. The arguments broadcast against each other, and may be traced and differentiated.
+        """
+        power, start, end = jnp.broadcast_arrays(
+            as_floats("order", order),
+            as_floats("low", unitless("low", low)),
+            as_floats("high", unitless("high", high)),
+        )
+        refuse("order", power, ~jnp.isfinite(power), "finite", "entry")
+        refuse("low", start, ~(start >= 0), "zero or more", "entry")
+        refuse("high", end, ~(end >= start), "at least low", "entry")
+        return jnp.where(end > start, self._moment(power, start, end), 0.0)
+
+    def _moment(self, order: Any, low: ArrayLike, high: ArrayLike) -> Array:
+        """``moment`` without its checks. ``order`` is a number, or has the limits' shape."""
         raise NotImplementedError
 
     def _quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:

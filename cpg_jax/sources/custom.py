@@ -75,11 +75,12 @@ class CustomCounts(SourceCounts):
         start = jnp.clip(log_limit(low), first, last)
         return start, jnp.clip(log_limit(high), start, last)
 
-    def _moment(self, order: int, low: ArrayLike, high: ArrayLike) -> Array:
+    def _moment(self, order: Any, low: ArrayLike, high: ArrayLike) -> Array:
         start, end = self._limits(low, high)
         points, weights = legendre(4 * self.nodes)
         s = start[..., None] + (end - start)[..., None] * points
-        return (self._density(s) * jnp.exp(order * s)) @ weights * (end - start)
+        powers = jnp.exp(jnp.asarray(order)[..., None] * s)
+        return (self._density(s) * powers) @ weights * (end - start)
 
     def _quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
         # Numbers are summed from the bright end and flux from the faint, where each is small.

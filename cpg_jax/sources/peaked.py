@@ -1,5 +1,7 @@
 """Populations gathered around one flux."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -42,7 +44,7 @@ class SingleFlux(SourceCounts):
         """A delta function: inf at the sources' flux and zero elsewhere."""
         return jnp.where(jnp.equal(flux, self.flux), jnp.inf, 0.0)
 
-    def _moment(self, order: int, low: ArrayLike, high: ArrayLike) -> Array:
+    def _moment(self, order: Any, low: ArrayLike, high: ArrayLike) -> Array:
         return self._number * self.flux**order * ((self.flux > low) & (self.flux <= high))
 
     def _quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
@@ -90,7 +92,7 @@ class LogNormal(SourceCounts):
         z = (s - log_limit(self.median_flux)) / self.sigma
         return self._number * jnp.exp(-(z**2) / 2 - s) / (np.sqrt(2 * np.pi) * self.sigma)
 
-    def _range(self, order: int, low: ArrayLike, high: ArrayLike) -> tuple[Array, ...]:
+    def _range(self, order: Any, low: ArrayLike, high: ArrayLike) -> tuple[Array, ...]:
         """F^order dN/dF is log-normal too: its centre, and the limits' tail areas on the side
         (``sign``) where they do not round to one."""
         centre = log_limit(self.median_flux) + order * self.sigma**2
@@ -98,7 +100,7 @@ class LogNormal(SourceCounts):
         sign = jnp.where(start > 0, -1.0, 1.0)
         return centre, sign, ndtr(sign * start), ndtr(sign * end)
 
-    def _moment(self, order: int, low: ArrayLike, high: ArrayLike) -> Array:
+    def _moment(self, order: Any, low: ArrayLike, high: ArrayLike) -> Array:
         _, sign, start, end = self._range(order, low, high)
         whole = self._number * self.median_flux**order * jnp.exp((order * self.sigma) ** 2 / 2)
         return whole * sign * (end - start)

@@ -128,7 +128,7 @@ class BrokenPowerLaw(SourceCounts):
         fall = self.indices[segment] * (s - log_breaks[anchor])
         return self.amplitude * jnp.exp(at_breaks[anchor] - fall)
 
-    def _pieces(self, order: int, low: ArrayLike, high: ArrayLike) -> tuple[Array, ...]:
+    def _pieces(self, order: Any, low: ArrayLike, high: ArrayLike) -> tuple[Array, ...]:
         """Per segment, in s = ln(F / breaks[0]): the moment in units of A F_b^(order + 1), the
         log-slope of its integrand, and its limits."""
         first = jnp.log(self.breaks[0])
@@ -137,7 +137,7 @@ class BrokenPowerLaw(SourceCounts):
         low, high = log_limit(low)[..., None] - first, log_limit(high)[..., None] - first
         faint, bright = jnp.where(low >= faint, low, faint), jnp.where(high <= bright, high, bright)
         log_w = log_weights(jnp.zeros(()), log_breaks, self.indices)[anchor]
-        slope = order + 1 - self.indices
+        slope = jnp.asarray(order)[..., None] + 1 - self.indices
         diverges = (bright > faint) & (
             ((bright > FAR / 2) & (slope >= 0)) | ((faint < -FAR / 2) & (slope <= 0))
         )
@@ -145,7 +145,7 @@ class BrokenPowerLaw(SourceCounts):
         mass = power_integral(offset, slope, faint, jnp.where(diverges, faint, bright))
         return jnp.where(diverges, jnp.inf, mass), slope, *jnp.broadcast_arrays(faint, bright)
 
-    def _moment(self, order: int, low: ArrayLike, high: ArrayLike) -> Array:
+    def _moment(self, order: Any, low: ArrayLike, high: ArrayLike) -> Array:
         mass = self._pieces(order, low, high)[0].sum(axis=-1)
         mass = jnp.where(jnp.isinf(mass) & (self.amplitude == 0), 0.0, mass)
         return self.amplitude * self.breaks[0] ** (order + 1) * mass

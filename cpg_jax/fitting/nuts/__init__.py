@@ -1,0 +1,1 @@
+"""NUTS in measured coordinates, run in resumable stretches until it has converged."""

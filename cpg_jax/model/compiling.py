@@ -1,0 +1,42 @@
+"""How a model's functions are compiled, and applied to any number of draws."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any
+
+import jax
+import numpy as np
+
+_BLOCK = 256
+# On a CPU, XLA's older code generator compiles a chart's hundreds of small kernels twice as fast.
+_QUICK = {"xla_cpu_use_fusion_emitters": False}
+
+
+@cache
+def _options() -> dict[str, Any] | None:
+    """The quick options, unless this version of XLA has dropped them."""
+    try:
+        jax.jit(lambda x: x + 1).lower(0.0).compile(_QUICK)
+    except jax.errors.JaxRuntimeError:
+        return None
+    return _QUICK
+
+
+def quick_jit(function: Callable[..., Any]) -> Any:
+    """``jax.jit`` for a function that is never called from within other compiled code."""
+    return jax.jit(function, compiler_options=_options())
+
+
+def in_blocks(function: Callable[..., Any], points: np.ndarray, *arguments: Any) -> Any:
+    """``function(rows, *arguments)`` for points with any leading shape, which its results take.
+
+    The rows go in blocks of one size, so that runs of every length share one compilation.
+    """
+    rows = points.reshape(-1, points.shape[-1])
+    padded = np.resize(rows, (-(-len(rows) // _BLOCK), _BLOCK, rows.shape[1]))
+
+    def joined(*parts: Any) -> np.ndarray:
+        whole = np.concatenate(parts)[: len(rows)]
+        return whole.reshape(points.shape[:-1] + whole.shape[1:])
+
+    return jax.tree.map(joined, *(function(block, *arguments) for block in padded))

@@ -1,0 +1,221 @@
+"""The map between a model's parameters x and the measured coordinates y.
+
+Three steps lead from x to y:
+
+1. A parameter with a role becomes its logarithm, with soft limits. The rest become z.
+2. N, or a lone break, becomes the log of a typical flux.
+3. Amounts and fractions become the logs of the light that the image sees: of the total from
+   components that are alike, and of ratios between them.
+
+Each step shifts or warps one coordinate by a function of others, or exchanges two logarithms for
+the logs of their sum and ratio. So the map is a bijection with an exact Jacobian, whatever the
+``Gauge`` holds: a poor gauge makes sampling slow, and cannot change the posterior.
+"""
+
+from collections.abc import Mapping
+from functools import cached_property, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.scipy.special import ndtri
+
+from ..compiling import quick_jit
+from ..density import Density, expand
+from . import warps
+from .roles import Roles
+from .shares import steps_to_ratio
+from .sight import Gauge, Sight, log_total_flux, sight_of, steepest_faint_index, typical_shift
+from .trees import Emitter, Leaf, Tree, emitters_in, gather, leaves, splits, spread
+from .warps import Step
+
+Named = dict[str, Any]
+_FARTHEST = 100.0  # in ln N; past it moments could overflow
+_RAREST = 1e-4  # a wall that cuts off less of a prior than this is taken to cut off this much
+_BEND, _SQUEEZE = 0.08, 20.0  # past a wall z is compressed this much, after a bend this wide
+
+
+class Chart:
+    """The measured coordinates of one model. y has an entry for each parameter, in their order."""
+
+    def __init__(self, density: Density, roles: Roles) -> None:
+        self.density, self.roles = density, roles
+        self._names = [c.name for c in density.coordinates]
+        self._priors = {c.name: c for c in density.coordinates}
+        self._plain = [name for name in self._names if name not in roles.limits]
+
+    @property
+    def scale_indices(self) -> list[int]:
+        """The coordinates that say how bright a population's sources are."""
+        return [self._names.index(e.scale) for e in self.roles.emitters if e.scale]
+
+    @property
+    def unchanged(self) -> list[bool]:
+        """Whether each coordinate is just z."""
+        bent = {emitter.faint_index for emitter in self.roles.emitters}
+        return [name in self._plain and name not in bent for name in self._names]
+
+    def values_and_prior(self, y: Array, gauge: Gauge) -> tuple[Array, Array]:
+        """x, and the priors' log density in y."""
+        found, log_terms = dict(zip(self._names, y, strict=True)), []
+        values = {name: self._priors[name].value(found[name]) for name in self._plain}
+
+        def warp(name: str, steps: list[Step]) -> None:
+            found[name], log_slope = warps.forward(steps, found[name])
+            log_terms.append(log_slope)
+
+        def restore(name: str, t: Array) -> None:
+            limits = self.roles.limits[name]
+            ceiling = values.get(limits.below or "")
+            values[name], log_slope = limits.value(t, self._softness(name, gauge), ceiling)
+            log_terms.append(self._priors[name].prior.log_prob(values[name]) + log_slope)
+
+        shifts = self._shifts(values)
+        for emitter in self.roles.emitters:
+            if emitter.scale:
+                warp(emitter.scale, _steps_to_flux(emitter, gauge))
+            for name in emitter.fluxes:
+                restore(name, found[name] - shifts[emitter])
+            if index := emitter.faint_index:
+                warp(index, self._steps_to_faint_z(emitter, values, gauge))
+                values[index] = self._priors[index].value(found[index])
+        log_terms += [sum(self._priors[name].log_densities(found[name])) for name in self._plain]
+
+        sights, log_fluxes = self._sights(values, found, shifts, gauge)
+        amounts: dict[Leaf, Any] = {}
+        for name, tree in self.roles.light_trees.items():
+            if isinstance(tree, Leaf):
+                found[name], log_slope = warps.to_log(found[name])
+                log_terms.append(log_slope)
+            for split in splits(tree):
+                warp(split.name, steps_to_ratio(split, sights, log_fluxes, gauge))
+            total = found[name] - self._total_shift(tree, values, sights, gauge)
+            for leaf, light in spread(tree, total, found).items():
+                amounts[leaf] = light - sights[leaf].light
+
+        for emitter in self.roles.emitters:
+            if emitter.number:
+                log_mean_flux = found[emitter.number] - shifts[emitter]
+                restore(emitter.number, _log_flux(emitter, amounts, values) - log_mean_flux)
+        for name, tree in self.roles.flux_trees.items():
+            total, ratios = gather(tree, amounts)
+            for key, t in (ratios | {name: total}).items():
+                restore(key, t)
+        return jnp.stack([values[name] for name in self._names]), sum(log_terms, jnp.zeros(()))
+
+    def coordinates(self, z: Array, gauge: Gauge) -> Array:
+        """y at a point of the priors' coordinates."""
+        values, found = self.density.values(z), dict(zip(self._names, z, strict=True))
+        for name, limits in self.roles.limits.items():
+            ceiling = values.get(limits.below or "")
+            found[name] = limits.coordinate(values[name], self._softness(name, gauge), ceiling)
+
+        amounts: dict[Leaf, Any] = {}
+        for name, tree in self.roles.flux_trees.items():
+            amounts |= spread(tree, found[name], found)
+        shifts = self._shifts(values)
+        for emitter in self.roles.emitters:
+            if emitter.number:
+                log_mean_flux = _log_flux(emitter, amounts, values) - found[emitter.number]
+                found[emitter.number] = log_mean_flux + shifts[emitter]
+            for name in emitter.fluxes:
+                found[name] += shifts[emitter]
+
+        sights, log_fluxes = self._sights(values, found, shifts, gauge)
+        lights = {leaf: amount + sights[leaf].light for leaf, amount in amounts.items()}
+        for name, tree in self.roles.light_trees.items():
+            total, ratios = gather(tree, lights)
+            total += self._total_shift(tree, values, sights, gauge)
+            found[name] = warps.from_log(total)[0] if isinstance(tree, Leaf) else total
+            for split in splits(tree):
+                steps = steps_to_ratio(split, sights, log_fluxes, gauge)
+                found[split.name] = warps.backward(steps, ratios[split.name])
+        for emitter in self.roles.emitters:
+            if scale := emitter.scale:
+                found[scale] = warps.backward(_steps_to_flux(emitter, gauge), found[scale])
+            if index := emitter.faint_index:
+                steps = self._steps_to_faint_z(emitter, values, gauge)
+                found[index] = warps.backward(steps, found[index])
+        return jnp.stack([found[name] for name in self._names])
+
+    def _softness(self, name: str, gauge: Gauge) -> Array:
+        return gauge.softness[self._names.index(name)]
+
+    def _shapes(self, values: Named) -> Named:
+        """The values that are known before any amount, fraction or N that has a role."""
+        fluxes = [name for emitter in self.roles.emitters for name in emitter.fluxes]
+        return {name: values[name] for name in self._plain + fluxes if name in values}
+
+    def _shifts(self, values: Named) -> dict[Emitter, Any]:
+        plain = {name: values[name] for name in self._plain}
+        return {emitter: typical_shift(emitter, plain) for emitter in self.roles.emitters}
+
+    def _steps_to_faint_z(self, emitter: Emitter, values: Named, gauge: Gauge) -> list[Step]:
+        """A faint index meets a wall where its sources would give more light than there is."""
+        steepest = steepest_faint_index(emitter, self._shapes(values), gauge)
+        below = self._priors[emitter.faint_index or ""].prior.cdf(steepest)
+        wall = ndtri(jnp.clip(below, _RAREST, 1 - _RAREST))
+        log_factor = -gauge.tilts[emitter.row] * jnp.log(_SQUEEZE)
+        bend = Step(-wall - _BEND * log_factor, log_factor, 1 / _BEND)
+        return [bend, Step(wall / _BEND, scale=_BEND)]
+
+    def _sights(
+        self, values: Named, found: Named, shifts: Mapping[Emitter, Any], gauge: Gauge
+    ) -> tuple[dict[Leaf, Sight], dict[Emitter, Any]]:
+        """Each leaf's sight, and ln of the typical flux of each natural population.
+
+        That flux is as its coordinate says, unless at the peak's total flux N would meet a limit.
+        """
+        log_means = {}
+        for emitter in (emitter for emitter in self.roles.emitters if emitter.is_natural):
+            log_total = gauge.log_totals[emitter.row]
+            if name := emitter.number:
+                t = log_total - found[name] + shifts[emitter]
+                log_number = self.roles.limits[name].bent(t, self._softness(name, gauge))[0]
+                log_means[emitter] = log_total - log_number.clip(-_FARTHEST, _FARTHEST)
+            else:
+                log_means[emitter] = gauge.log_fluxes[emitter.row] - shifts[emitter]
+        sights = {
+            leaf: sight_of(leaf, self._shapes(values), log_means, gauge)
+            for tree in self.roles.flux_trees.values()
+            for leaf in leaves(tree)
+        }
+        return sights, {emitter: mean + shifts[emitter] for emitter, mean in log_means.items()}
+
+    def _total_shift(
+        self, tree: Tree, values: Named, sights: Mapping[Leaf, Sight], gauge: Gauge
+    ) -> Array:
+        """What is added to ln(a tree's light): pinned norms, and a lone leaf's significance."""
+        i = emitters_in(tree)[0].row
+        shift = gauge.offsets[i] @ jnp.array([values[e.pinned or ""] for e in self.roles.pinned])
+        if isinstance(tree, Leaf):
+            shift += sights[tree].significance + jnp.log(gauge.reaches[i])
+        return shift
+
+    @cached_property
+    def expansion(self) -> Any:
+        """An ``Expansion`` in y, compiled: a function of y and the gauge."""
+        return quick_jit(partial(expand, self.values_and_prior))
+
+    @cached_property
+    def compiled_values(self) -> Any:
+        """``values_and_prior`` for rows of y."""
+        return quick_jit(jax.vmap(self.values_and_prior, (0, None)))
+
+    @cached_property
+    def compiled_coordinates(self) -> Any:
+        """``coordinates`` for rows of z."""
+        return quick_jit(jax.vmap(self.coordinates, (0, None)))
+
+
+def _steps_to_flux(emitter: Emitter, gauge: Gauge) -> list[Step]:
+    """To ln(typical flux) from its coordinate, in which the fluxes below the floor are few."""
+    i = emitter.row
+    return [Step(log_factor=gauge.log_squeezes[i], sign=-1), Step(gauge.log_floors[i])]
+
+
+def _log_flux(emitter: Emitter, amounts: Mapping[Leaf, Any], values: Named) -> Array:
+    """ln of a population's total flux, as the coordinates have it before their limits bend."""
+    own = (amount for leaf, amount in amounts.items() if emitter in leaf.emitters)
+    return log_total_flux(emitter, next(own, 0.0), values)

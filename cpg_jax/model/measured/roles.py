@@ -1,0 +1,174 @@
+"""Which parameters set how much light there is, and which set how bright its sources are.
+
+This depends on the model's structure and templates, and never on its counts, so compiled code
+serves every image. A parameter with no role, or with two, keeps its prior's coordinate.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from ..dataset import Dataset
+from ..density import Density
+from ..forms import is_built_in
+from ..terms import Term
+from .limits import SoftLimits
+from .trees import Emitter, Leaf, Split, Tree, emitters_in
+
+_ALIKE = 0.8  # the squared cosine between two templates, above which they trade light
+_STEEP = 1.5  # a faint index above this puts most of the flux in the faintest sources
+_NARROW = 3.0  # a norm is pinned if the middle 92% of its prior spans less than this factor
+_MIDDLE = np.array([0.04, 0.96])  # for a Gaussian these are √12 standard deviations apart
+
+
+class Roles:
+    """The roles in a model.
+
+    Attributes:
+        emitters: every term, once.
+        pinned: those that are pinned.
+        limits: for each parameter that has a role; a break comes after the one above it.
+        flux_trees: for each amount, how the model's shared fluxes divide it.
+        light_trees: the same trees, joined where their templates are alike.
+    """
+
+    def __init__(self, density: Density, datasets: Sequence[Dataset]) -> None:
+        self._coordinates = {c.name: c for c in density.coordinates}
+        first_seen: dict[str, tuple[Term, int]] = {}
+        for i, terms in enumerate(density.terms):
+            for term in terms:
+                first_seen.setdefault(term.name, (term, i))
+        self._uses = _uses([term for term, _ in first_seen.values()])
+        self.limits: dict[str, SoftLimits] = {}
+        self.emitters = [self._emitter(t, row, d) for row, (t, d) in enumerate(first_seen.values())]
+        self.pinned = [emitter for emitter in self.emitters if emitter.pinned]
+        amounts = dict.fromkeys(e.amount for e in self.emitters if e.amount)
+        self.flux_trees = {
+            name: _tree([e for e in self.emitters if e.amount == name]) for name in amounts
+        }
+        self.light_trees = _joined(self.flux_trees, datasets)
+
+    def _middle(self, name: str) -> np.ndarray:
+        prior = self._coordinates[name]
+        return np.asarray(prior.value(prior.z_at(_MIDDLE)))
+
+    def spread(self, emitter: Emitter) -> float:
+        """About the standard deviation of a pinned norm's prior."""
+        return float(np.diff(self._middle(emitter.pinned or ""))[0] / np.sqrt(12))
+
+    def _claim(self, slot: Any, is_fraction: bool = False) -> str | None:
+        """Give a role to a fitted parameter that has no other use."""
+        if not isinstance(slot, str) or len(self._uses[slot]) > 1:
+            return None
+        prior = self._coordinates[slot]
+        high = min(prior.high, 1.0) if is_fraction else prior.high
+        self.limits[slot] = SoftLimits(max(prior.low, 0.0), high, is_fraction)
+        return slot
+
+    def _emitter(self, term: Term, row: int, dataset: int) -> Emitter:
+        arguments, built_in = term.arguments, is_built_in(term.form)
+        if not term.form and len(term.flux) == 1 and isinstance(norm := term.flux[0][0], str):
+            low, high = self._middle(norm)
+            if high < _NARROW * low and len(self._uses[norm]) == 1:
+                return Emitter(term, row, dataset, pinned=norm)
+        if term.flux:
+            amount, shares = self._claim(term.flux[0][0]), []
+            for factor in term.flux[1:] if amount else ():
+                if not self._claim(factor[0], is_fraction=True):
+                    break
+                shares.append(factor)
+            number = self._claim(arguments["n_sources"]) if built_in else None
+            return Emitter(term, row, dataset, amount, tuple(shares), number)
+        if not built_in:
+            return Emitter(term, row, dataset, self._claim(self._factor_of(term)))
+        amount = self._claim(arguments.get("amplitude", arguments.get("n_sources")))
+        slots = arguments.get("breaks") or [arguments.get("flux", arguments.get("median_flux"))]
+        faint = arguments["indices"][-1] if amount and len(slots) > 1 else None
+        prior = self._coordinates.get(faint or "")
+        if not (prior and prior.kind and prior.high > _STEEP and len(self._uses[faint]) == 1):
+            faint = None
+        fluxes = self._claim_in_order(slots)
+        return Emitter(term, row, dataset, amount, fluxes=fluxes, faint_index=faint)
+
+    def _claim_in_order(self, slots: list[Any]) -> tuple[str, ...]:
+        """Breaks must fall, which would be a wall wherever their priors overlap."""
+        priors = [self._coordinates.get(slot) for slot in slots]
+        lows = [p.low if p else slot for p, slot in zip(priors, slots, strict=True)]
+        highs = [p.high if p else slot for p, slot in zip(priors, slots, strict=True)]
+        claimed: list[str] = []
+        for i, slot in enumerate(slots):
+            low, high = max(*lows[i:], 0.0), min(highs[: i + 1])
+            if low < high and self._claim(slot):
+                overlaps = i > 0 and slots[i - 1] in claimed and max(lows[i - 1 :]) < high
+                below = slots[i - 1] if overlaps else None
+                self.limits[slot] = replace(self.limits[slot], low=low, high=high, below=below)
+                claimed.append(slot)
+        return tuple(claimed)
+
+    def _factor_of(self, term: Term) -> str | None:
+        """The positive parameter, if any, to which a user's dN/dF is proportional."""
+        slots = [slot for slot in jax.tree.leaves(term.arguments) if isinstance(slot, str)]
+        priors = [self._coordinates[slot] for slot in slots]
+        middle = {c.name: c.value(c.z_at(np.array(0.5))) for c in priors}
+        fluxes = np.geomspace(1e-30, 1e30, 61)
+
+        @jax.jit
+        def flux_by_decade(values: dict[str, Any]) -> Any:
+            return term.population(values).moment(1, fluxes[:-1], fluxes[1:])
+
+        before = flux_by_decade(middle)
+        for prior in priors:
+            after = flux_by_decade(middle | {prior.name: 2 * middle[prior.name]})
+            if prior.low >= 0 and before.any() and jnp.allclose(after, 2 * before, atol=0):
+                return prior.name
+        return None
+
+
+def _uses(terms: Sequence[Term]) -> dict[Any, set[Any]]:
+    """The places in which each parameter stands."""
+    uses = defaultdict(set)
+    for term in terms:
+        for depth, (slot, _) in enumerate(term.flux):
+            uses[slot].add((term.root, term.flux[:depth]))
+        weights = {slot for product in term.shares for slot, _ in product}
+        for place, slot in enumerate([*jax.tree.leaves(term.arguments), *weights]):
+            uses[slot].add((term.name, place))
+    return uses
+
+
+def _tree(emitters: list[Emitter], depth: int = 0) -> Tree:
+    if any(len(emitter.shares) == depth for emitter in emitters):
+        return Leaf(tuple(emitters))
+    first, second = ([e for e in emitters if e.shares[depth][1] == rest] for rest in (False, True))
+    name = str(emitters[0].shares[depth][0])
+    return Split(name, _tree(first, depth + 1), _tree(second, depth + 1))
+
+
+def _joined(trees: dict[str, Tree], datasets: Sequence[Dataset]) -> dict[str, Tree]:
+    """Join each tree that has sources to the one that it is most like, if that is like enough."""
+
+    def likeness(a: Emitter, b: Emitter) -> float:
+        if a.dataset != b.dataset:
+            return 0.0
+        u, v = (datasets[e.dataset].means[e.name].mean(axis=0) for e in (a, b))
+        u, v = u / u.max(), v / v.max()
+        return float((u @ v) ** 2 / (u @ u * (v @ v)))
+
+    joined = dict(trees)
+    for name in trees:
+        sources = [e for e in emitters_in(trees[name]) if e.term.form]
+        candidates = [
+            (likeness(source, emitter), other)
+            for source in sources
+            for other in joined.keys() - {name}
+            for emitter in emitters_in(joined[other])
+        ]
+        if candidates and max(candidates)[0] > _ALIKE:
+            other = max(candidates)[1]
+            joined[other] = Split(name, joined.pop(name), joined[other])
+    return joined

@@ -1,0 +1,119 @@
+"""How the image would see each component, as a function of the coordinates that set its shape."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from .light import light_and_grain, log_typical_flux
+from .trees import Emitter, Leaf
+
+_TINY = 1e-150
+
+
+class Gauge(NamedTuple):
+    """The numbers that fit a chart to one image. All but the first have a row for each emitter.
+
+    Light and grain are those of ``light_and_grain``, in counts.
+    """
+
+    softness: Any  # of each parameter's lower and upper limit, shape (parameters, 2)
+    exposures: Any  # each template's counts per unit amount, padded with zeros
+    offsets: Any  # how far ln(its tree's light) falls per unit of each pinned norm
+    thresholds: Any  # the flux at which a source stands out
+    amounts: Any  # at the peak
+    log_fluxes: Any  # ln of the typical flux at the peak
+    log_totals: Any  # ln of the total flux at the peak
+    log_floors: Any  # ln of the typical flux below which sources look like diffuse emission
+    log_squeezes: Any  # ln of the factor by which the typical flux is compressed below that
+    log_hidings: Any  # ln of the typical flux above which a shared flux can hide in unseen sources
+    grain_weights: Any  # one over the error on its grain
+    light_weights: Any  # one over the error on its leaf's light
+    log_significances: Any  # ln of its leaf's significance per unit light, at the peak
+    reaches: Any  # times the significance per unit light: how far the data hold its leaf down
+    tilts: Any  # from 0 to 1: how far its share follows its significance in place of its light
+    headrooms: Any  # all the light that it could take from those like it, over its grain
+
+
+class Sight(NamedTuple):
+    """How the image sees a leaf, as logarithms."""
+
+    light: Array  # per unit amount
+    significance: Array  # per unit light
+
+
+def finite(shift: Array) -> Array:
+    """Any shift is valid, but one that is not a number would hide part of the posterior."""
+    return jnp.where(jnp.isfinite(shift), shift, 0.0)
+
+
+def _unit_population(emitter: Emitter, known: Mapping[str, Any]) -> Any:
+    """A population in natural coordinates, as one source of unit mean flux."""
+    return emitter.term.population(known, n_sources=1.0, total_flux=1.0)
+
+
+def typical_shift(emitter: Emitter, shapes: Mapping[str, Any]) -> Any:
+    """ln of the typical flux over the mean flux, or over the flux that is a parameter."""
+    if emitter.is_natural:
+        return finite(log_typical_flux(_unit_population(emitter, shapes)))
+    if not emitter.scale:
+        return 0.0
+    ones = {emitter.amount or "": 1.0, emitter.scale: 1.0}
+    return finite(log_typical_flux(emitter.term.population({**shapes, **ones})))
+
+
+def log_total_flux(emitter: Emitter, log_amount: Any, known: Mapping[str, Any]) -> Array:
+    """ln of an emitter's total flux, from that of its leaf's amount, if it has one."""
+    start = 1 + len(emitter.shares) if emitter.amount else 0
+    return log_amount + jnp.log(emitter.term.norm(known, start) + _TINY)
+
+
+def _unit_light(
+    emitter: Emitter, known: Mapping[str, Any], log_mean_flux: Any, gauge: Gauge
+) -> tuple[Array, Array]:
+    """An emitter's light and grain in counts, per unit of its leaf's amount."""
+    term, i = emitter.term, emitter.row
+    weights = term.weights(known)
+    exposure = weights @ gauge.exposures[i, : len(weights)]
+    share, amount = term.norm(known, start=1 + len(emitter.shares)), gauge.amounts[i]
+    if term.form is None:
+        return exposure * share, jnp.zeros(())
+    if emitter.is_natural:
+        threshold = gauge.thresholds[i] * jnp.exp(-log_mean_flux)
+        light, grain = light_and_grain(_unit_population(emitter, known), threshold)
+        return exposure * share * light, exposure * share * grain
+    if term.flux:
+        population = term.population(known, total_flux=amount * share)
+    else:
+        population = term.population({**known, emitter.amount or "": amount})
+    light, grain = light_and_grain(population, gauge.thresholds[i])
+    return exposure * light / amount, exposure * grain / amount
+
+
+def sight_of(
+    leaf: Leaf, known: Mapping[str, Any], log_mean_fluxes: Mapping[Emitter, Any], gauge: Gauge
+) -> Sight:
+    """Faint sources are seen by the light that they add, and brighter ones by their grain.
+
+    ``known`` must hold no amount, fraction or N that has a role.
+    """
+    light, signal = jnp.array(_TINY), jnp.zeros(())
+    for emitter in leaf.emitters:
+        own_light, grain = _unit_light(emitter, known, log_mean_fluxes.get(emitter), gauge)
+        light, signal = light + own_light, signal + gauge.grain_weights[emitter.row] * grain
+    square = (signal / light) ** 2 + gauge.light_weights[leaf.emitters[0].row] ** 2
+    return Sight(finite(jnp.log(light)), finite(jnp.log(square) / 2))
+
+
+def steepest_faint_index(emitter: Emitter, known: Mapping[str, Any], gauge: Gauge) -> Array:
+    """The faint index at which a power law with the peak's grain would give all the light.
+
+    The flux below the last break is F² dN/dF there, over 2 - n.
+    """
+    ones = {emitter.amount or "": 1.0, emitter.faint_index or "": 1.0}
+    population: Any = emitter.term.population({**known, **ones})
+    light, grain = light_and_grain(population, gauge.thresholds[emitter.row])
+    faint = population.breaks[-1] ** 2 * population.dnds(population.breaks[-1])
+    room = gauge.headrooms[emitter.row] * grain - (light - faint)
+    return finite(2 - faint / jnp.maximum(room, faint))

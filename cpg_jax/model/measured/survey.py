@@ -1,0 +1,94 @@
+"""A rough account of an image's noise, and of how well it measures each component."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ...sources.base import SourceCounts
+from ..dataset import Dataset
+from ..density import Blend
+from .light import light_and_grain, log_typical_flux
+
+_STANDS_OUT = 3.0  # standard deviations of a bin's counts
+_FEWEST_COUNTS = 2.0  # that can be told to come from one source
+_PASSES = 3  # the threshold and the noise depend on each other
+
+_light_and_grain, _log_typical_flux = jax.jit(light_and_grain), jax.jit(log_typical_flux)
+
+
+class Seen(NamedTuple):
+    """A term as the image sees it. Light and grain are those of ``light_and_grain``, in counts."""
+
+    light: float
+    shape: np.ndarray  # each bin's share of that
+    grain: float = 0.0
+    threshold: float = 1.0  # counts in a bin at which a source stands out
+    eps: float = 1.0  # counts in a bin per unit flux, averaged over the photons
+    log_flux: float = 0.0  # ln of its typical flux
+
+
+class Survey:
+    """One image at some values of the parameters.
+
+    Attributes:
+        seen: each term, by name.
+        variance: of each bin's counts, without its bright sources.
+        light: of all the terms together.
+    """
+
+    def __init__(
+        self, dataset: Dataset, populations: Sequence[SourceCounts], values: Mapping[str, Any]
+    ) -> None:
+        maps = {t.name: np.asarray(t.weights(values)) @ dataset.means[t.name] for t in dataset.terms}
+        self.seen = {
+            term.name: Seen(term.norm(values) * maps[term.name].sum(), _shares(maps[term.name]))
+            for term in dataset.terms
+        }
+        names = [term.name for term in dataset.terms if term.form]
+        sources = list(zip(names, populations, dataset.responses, strict=True))
+        thresholds = dict.fromkeys(names, max(dataset.observed.max(), _FEWEST_COUNTS))
+        for _ in range(_PASSES):
+            for name, population, response in sources:
+                eps = float(np.sum(response.moment(2)) / np.sum(response.moment(1)))
+                self.seen[name] = _seen(population, maps[name], thresholds[name], eps)
+            self.variance = _variance(dataset.observed, list(self.seen.values()))
+            for name in names:
+                noise = np.sqrt(self.variance @ self.seen[name].shape)
+                thresholds[name] = max(_STANDS_OUT * noise, _FEWEST_COUNTS)
+        self.light = sum(seen.light for seen in self.seen.values()) + 1.0
+
+    def grain_error(self, name: str, with_sources: bool = True) -> float:
+        """From the noise on the counts' variance, and the Poisson number of bright sources."""
+        seen = self.seen[name]
+        precision = np.sum(seen.shape**2 / (2 * self.variance**2 + self.variance))
+        shot_noise = seen.threshold * (seen.grain * with_sources + seen.threshold)
+        return float(np.sqrt(1 / (precision * seen.threshold**2) + shot_noise))
+
+    def light_covariance(self, groups: Sequence[Sequence[str]], widths: np.ndarray) -> np.ndarray:
+        """Of the light of groups of terms, from a linear fit with priors of these ``widths``."""
+        design = np.zeros((len(groups), self.variance.size))
+        for row, names, width in zip(design, groups, widths, strict=True):
+            light = sum((self.seen[name].light + 1e-9) * self.seen[name].shape for name in names)
+            row += width * _shares(np.asarray(light)) / np.sqrt(self.variance)
+        return np.outer(widths, widths) * np.linalg.inv(design @ design.T + np.eye(len(groups)))
+
+
+def _shares(light: np.ndarray) -> np.ndarray:
+    return light / light.sum() if light.sum() > 0 else np.full(light.size, 1 / light.size)
+
+
+def _seen(population: SourceCounts, exposure: np.ndarray, threshold: float, eps: float) -> Seen:
+    population = population.population if isinstance(population, Blend) else population
+    light, grain = np.array(_light_and_grain(population, threshold / eps)) * exposure.sum()
+    log_flux = np.nan_to_num(_log_typical_flux(population), posinf=0, neginf=0)
+    return Seen(light, _shares(exposure), grain, threshold, eps, float(log_flux))
+
+
+def _variance(counts: np.ndarray, terms: Sequence[Seen]) -> np.ndarray:
+    """Poisson variance, scaled to the spread of the middle 68% of the residuals if that is more."""
+    mean = np.sum([seen.light * seen.shape for seen in terms], axis=0)
+    mean = mean + 1e-3 * mean.mean() + 1e-9
+    low, high = np.quantile((counts - mean) / np.sqrt(mean), [0.16, 0.84])
+    return mean * max((high - low) / 2, 1.0) ** 2

@@ -1,0 +1,89 @@
+"""Source counts per square degree, as papers show them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import special
+
+from .._checks import as_floats, refuse
+from ..fitting.result import Result
+from ..model.derived import SQUARE_DEGREES, first_dataset
+from .labels import plain_text
+from .posterior import draw_band
+
+_BINS_PER_DECADE = 3
+_DECADES_SHOWN = (3.0, 5.0)  # below the top of each panel
+_ONE_SIGMA = special.ndtr([-1.0, 1.0])
+
+
+def number_counts(result: Result, catalogue: Any = None) -> Figure:
+    """F² dN/dF and N(>F) per square degree of the unmasked bins, with 68% and 95% bands.
+
+    Args:
+        catalogue: detected sources to lay over, with Poisson errors: from ``read_catalogue`` or a
+            simulation, of which those in unmasked bins are counted; or just the fluxes of those.
+            A mapping from labels to catalogues lays over several.
+    """
+    curves = {name: c.per_deg2 for name, c in result.source_counts.items() if c.per_deg2}
+    if not curves:
+        raise ValueError(
+            "counts per square degree need a population whose response came from build_response"
+        )
+    if not isinstance(catalogue, Mapping):
+        catalogue = {} if catalogue is None else {"catalogue": catalogue}
+    figure = Figure(figsize=(9.5, 3.9), layout="constrained")
+    left, right = figure.subplots(1, 2, sharex=True)
+    handles, tops = {}, []
+    for i, (name, bands) in enumerate(curves.items()):
+        scaled = bands.flux**2 * bands.dnds
+        draw_band(left, bands.flux, scaled, f"C{i}", "")
+        draw_band(right, bands.flux, bands.n_above, f"C{i}", "")
+        handles[plain_text(name)] = right.lines[-1]
+        tops.append([np.nan_to_num(b[3], posinf=0).max() for b in (scaled, bands.n_above)])
+    for (label, sources), marker in zip(catalogue.items(), "os^v" * len(catalogue), strict=False):
+        flux, area = _in_region(result, next(iter(curves)), sources)
+        handles[plain_text(label)], top = _draw_catalogue(left, right, flux, area, marker)
+        tops.append(top)
+
+    unit = plain_text(result.info["model"]["flux_unit"])
+    labels = f"F² dN/dF [{unit} / deg²]", "N(>F) [1 / deg²]"
+    panels = zip((left, right), labels, np.max(tops, axis=0), _DECADES_SHOWN, strict=True)
+    for ax, label, top, decades in panels:
+        ax.set(xscale="log", xlabel=f"F [{unit}]", ylabel=label, xmargin=0)
+        if top > 0:
+            ax.set(ylim=(top * 10**-decades, 3 * top), yscale="log")
+    right.legend(handles.values(), handles.keys(), title="median, 68%, 95%")
+    return figure
+
+
+def _in_region(result: Result, population: str, sources: Any) -> tuple[np.ndarray, float]:
+    """The positive fluxes of the sources in the unmasked bins, and those bins' square degrees."""
+    dataset = first_dataset(result._model, population)
+    flux = as_floats("the catalogue's flux", getattr(sources, "flux", sources)).reshape(-1)
+    refuse("the catalogue's flux", flux, ~np.isfinite(flux), "finite", "source")
+    if hasattr(sources, "x"):
+        flux = flux[np.isin(dataset.bins.locate(sources.x, sources.y), dataset.used)]
+    return flux[flux > 0], (dataset.solid_angle or np.nan) * SQUARE_DEGREES
+
+
+def _draw_catalogue(
+    left: Any, right: Any, flux: np.ndarray, area: float, marker: str
+) -> tuple[Any, list[float]]:
+    """Points in bins of ln F, and the number above each bin's lower edge; and their heights."""
+    cells, numbers = np.unique(np.floor(_BINS_PER_DECADE * np.log10(flux)), return_counts=True)
+    edges = 10 ** ((cells + np.array([[0.0], [0.5], [1.0]])) / _BINS_PER_DECADE)
+    per_source = edges[1] * _BINS_PER_DECADE / np.log(10) / area
+    above = np.cumsum(numbers[::-1])[::-1]
+    style = {"fmt": marker, "color": "k", "markersize": 3.5, "linewidth": 0.8}
+    heights, widths = numbers * per_source, np.diff(edges, axis=0)
+    left.errorbar(edges[1], heights, _poisson_errors(numbers) * per_source, widths, **style)
+    handle = right.errorbar(edges[0], above / area, _poisson_errors(above) / area, **style)
+    return handle, [heights.max(initial=0), flux.size / area]
+
+
+def _poisson_errors(numbers: np.ndarray) -> np.ndarray:
+    """The distances down and up to the ends of Garwood's central 68% interval."""
+    low = special.gammaincinv(numbers, _ONE_SIGMA[0])
+    return np.array([numbers - low, special.gammaincinv(numbers + 1, _ONE_SIGMA[1]) - numbers])
