@@ -65,7 +65,7 @@ def main() -> None:
 
     start = time.perf_counter()
     checkpoint = args.out and args.out / "checkpoint.npz"
-    result = cpg.fit(model, seed=args.seed, checkpoint=checkpoint, chains=2, warmup=400, draws=900)
+    result = cpg.fit(model, seed=args.seed, checkpoint=checkpoint)
     print(f"NUTS took {time.perf_counter() - start:.0f} s")
     if args.calibrate:
         start = time.perf_counter()

@@ -76,7 +76,9 @@ def _spans(flux: Any, band: Any, photon_index: Any) -> dict[str, tuple[Any, Any]
     """For each column in use, its energies and the part of them that is in the band."""
     if isinstance(flux, str):
         if band is not None or photon_index is not None:
-            raise ValueError(f"to cut {flux} to a band, give its energies: flux = {{{flux}: [low, high]}}")
+            raise ValueError(
+                f"to cut {flux} to a band, give its energies: flux = {{{flux}: [low, high]}}"
+            )
         return {flux: (None, None)}
     if not isinstance(flux, Mapping) or band is None:
         raise ValueError("flux must be a column's name, or columns with their energies and a band")
@@ -86,7 +88,9 @@ def _spans(flux: Any, band: Any, photon_index: Any) -> dict[str, tuple[Any, Any]
     spans = {name: (whole[name], part) for name, part in parts.items() if part[0] < part[1]}
     edges = np.hstack([band[0], *sorted(tuple(part) for _, part in spans.values()), band[1]])
     if not np.allclose(edges[::2], edges[1::2], rtol=1e-6, atol=0):
-        raise ValueError(f"the flux columns must cover {band[0]:g} to {band[1]:g} once, with no gap")
+        raise ValueError(
+            f"the flux columns must cover {band[0]:g} to {band[1]:g} once, with no gap"
+        )
     if photon_index is None and any(np.any(ends != part) for ends, part in spans.values()):
         raise ValueError("a flux column reaches outside the band: give photon_index to cut it")
     if isinstance(photon_index, bool) or not isinstance(photon_index, str | int | float | None):

@@ -16,7 +16,7 @@ from .peak import prior_axes
 from .reshape import reshaped
 from .result import Result, widening
 
-_PULL_DRAWS = 2000  # at most this many are averaged over
+_PULL_DRAWS = 500  # at most this many are averaged over
 
 
 def simulate_images(
@@ -99,5 +99,5 @@ def _prior_pull(frame: Frame, y: np.ndarray) -> np.ndarray:
 
 
 def _possible(result: Result, z: np.ndarray) -> np.ndarray:
-    """A draw that was moved to impossible parameters, such as a negative weight, stays as it was."""
+    """A draw that was moved outside the parameters' domain stays as it was."""
     return np.where(result._model._density.is_possible(z)[..., None], z, result._z)

@@ -128,7 +128,9 @@ def fit(
     info["versions"] = _versions()
     at_best = {name: float(value) for name, value in named_samples(model, best).items()}
     cautions = [*problems, *model.warnings, *_spill(model)]
-    result = Result({}, at_best, found.stats, {}, info, cautions, found.z, found.center, model=model)
+    result = Result(
+        {}, at_best, found.stats, {}, info, cautions, found.z, found.center, model=model
+    )
     return result._with_draws(found.z)
 
 
@@ -197,7 +199,7 @@ def _judge(
         converged = diagnostics.GOAL.is_met_by(by_name, diverging)
         standard = diagnostics.USABLE if settings["draws"] else diagnostics.GOAL
         problems = diagnostics.complaints(by_name, diverging, standard)
-        if not converged and found.z.shape[1] == settings.get("max_draws"):
+        if not converged and not settings["draws"] and found.z.shape[1] == settings["max_draws"]:
             problems.append(f"The run stopped at max_draws = {settings['max_draws']}: raise that.")
     elif not converged:
         problems.append(f'{method} did not come to rest. Check its errors with method="nuts".')

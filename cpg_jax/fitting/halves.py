@@ -70,7 +70,9 @@ def compare_halves(
         result._center, (checks.whole_number("simulations", simulations, 12 + 2 * even.size), 1)
     )
     images = simulate_images(model, at_fit, result.info["seed"], progress)
-    information = godambe.information(divided, divided._density.expansion(even, 1.0), images, progress)
+    information = godambe.information(
+        divided, divided._density.expansion(even, 1.0), images, progress
+    )
     sandwich = godambe.Sandwich(*information, np.diag(prior_scales(divided) ** -2.0))
     before, after = sandwich.before(), sandwich.after
 

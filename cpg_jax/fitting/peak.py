@@ -63,8 +63,9 @@ def _laplace_factor(function: Objective, center: np.ndarray, axes: np.ndarray) -
     return axes @ directions / np.sqrt(np.maximum(abs(curvatures), 1.0))
 
 
-def _climbs(model: Model, seed: int, starts: int) -> np.ndarray:
-    """Rough peaks in z, highest first, reached from the best of some draws from the prior."""
+def _climbs(model: Model, seed: int, starts: int) -> tuple[np.ndarray, bool]:
+    """Rough peaks in z, highest first, reached from the best of some draws from the prior; and
+    whether the likelihood tells those draws apart at all."""
     function, scales = objective(model, in_z=True), prior_scales(model)
     sampler = qmc.LatinHypercube(scales.size, seed=np.random.default_rng([seed, 0]))
     for attempt in (1, 10):
@@ -82,13 +83,15 @@ def _climbs(model: Model, seed: int, starts: int) -> np.ndarray:
         )
     chosen = [draws[i] for i in np.argsort(heights)[:starts] if np.isfinite(heights[i])]
     peaks = in_parallel(model, lambda z: minimize(function, z, np.diag(scales), 1e-3), chosen)
-    return np.array([z for z, _ in sorted(peaks, key=lambda peak: peak[1])])
+    log_likelihoods = -heights - np.sum(model._density.compiled_log_priors(draws), axis=0)
+    informative = len(chosen) < starts or np.ptp(log_likelihoods[np.isfinite(heights)]) > 1
+    return np.array([z for z, _ in sorted(peaks, key=lambda peak: peak[1])]), bool(informative)
 
 
 def find_peak(model: Model, seed: int, starts: int) -> Peak:
     """Climb from several points, and measure the highest peak in coordinates that suit it."""
-    rough = _climbs(model, seed, starts)
-    frame = Frame.about(model, rough[0])
+    rough, informative = _climbs(model, seed, starts)
+    frame = Frame.about(model, rough[0], informative)
     function = objective_in(model, frame.expansion)
 
     def factor_at(y: np.ndarray) -> np.ndarray:

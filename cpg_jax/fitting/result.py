@@ -149,7 +149,7 @@ class Result:
         columns = {"truth": ".4g", "median": ".4g", "q16": ".4g", "q84": ".4g"}
         if self.info["method"] == "map":
             columns["best"] = ".4g"
-        columns |= {"inflation": ".2f", "r_hat": ".3f", "ess": ".0f"}
+        columns |= {"inflation": ".2f", "r_hat": ".3f", "ess": ".0f", "ess_tail": ".0f"}
         rows = summary["parameters"]
         for name in set(truth or ()) & set(rows):
             rows[name]["truth"] = (truth or {})[name]

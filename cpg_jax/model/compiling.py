@@ -9,7 +9,7 @@ import numpy as np
 
 _BLOCK = 256
 # On a CPU, XLA's older code generator compiles a chart's hundreds of small kernels twice as fast.
-_QUICK = {"xla_cpu_use_fusion_emitters": False}
+_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 @cache

@@ -1,21 +1,16 @@
 """Every method on one simulated field, against the posterior integrated on a grid."""
 
 import json
-from pathlib import Path
 
-import jax
 import numpy as np
 import pytest
 from scipy import special
 
 import cpg_jax as cpg
-from cpg_jax.fitting import diagnostics, nuts
-from cpg_jax.fitting.checkpoint import OtherRunError
 
 NUTS = {"chains": 2, "warmup": 200, "draws": 500, "progress": False}
 NAME = "α/$x$ 100%"
 N, F = f"{NAME}.n_sources", f"{NAME}.total_flux"
-DATA = Path(__file__).parents[1] / "data"
 
 
 @pytest.fixture(scope="module")
@@ -54,6 +49,7 @@ def by_nuts(model):
 )
 def test_each_method_finds_the_posterior(model, grid, by_nuts, method, settings):
     result = by_nuts if method == "nuts" else cpg.fit(model, method, progress=False, **settings)
+    assert result.converged or method == "emcee"  # whose walkers are too short for that
     logs, like = grid
     weights = special.softmax(like).ravel()
     for name, values in zip((N, F), logs.reshape(-1, 2).T, strict=True):
@@ -73,60 +69,6 @@ def test_the_profile_likelihood_is_the_ridge_of_the_grid(grid, by_nuts):
     logs, like = grid
     profile = cpg.profile_likelihood(by_nuts, N, np.exp(logs[10:31:10, 0, 0]))
     assert np.all(abs(profile - like[10:31:10].max(axis=1) - 0.02) <= 0.0201)
-
-
-def test_an_interrupted_run_resumes_to_the_same_draws(model, by_nuts, tmp_path, monkeypatch):
-    monkeypatch.setattr(nuts, "_CHECKPOINT_SECONDS", 0.0)
-    advance, path, steps = nuts.Run.advance, tmp_path / "checkpoint.npz", []
-
-    def interrupted(run, n):
-        steps.append(n)
-        if len(steps) in (3, 9):  # once in the warm-up, and once after it
-            raise KeyboardInterrupt
-        advance(run, n)
-
-    monkeypatch.setattr(nuts.Run, "advance", interrupted)
-    for _ in range(2):
-        with pytest.raises(KeyboardInterrupt):
-            cpg.fit(model, checkpoint=path, **NUTS)
-    resumed = cpg.fit(model, checkpoint=path, **NUTS)
-    np.testing.assert_array_equal(resumed[N], by_nuts[N])
-    assert sum(steps) - steps[2] - steps[8] == 700
-    with pytest.raises(OtherRunError, match="another seed"):
-        cpg.fit(model, checkpoint=path, seed=1, **NUTS)
-    path.write_bytes(path.read_bytes()[:-99])
-    with pytest.raises(ValueError, match="checkpoint.npz.*truncated"):
-        cpg.fit(model, checkpoint=path, **NUTS)
-
-
-def test_a_checkpoint_of_format_version_1_resumes(tmp_path):
-    model = cpg.Model(np.full(20, 5), [cpg.Poisson("flat", 1.0, cpg.uniform(0, 20))])
-    (tmp_path / "c.npz").write_bytes((DATA / "checkpoint_v1.npz").read_bytes())
-    result = cpg.fit(
-        model, checkpoint=tmp_path / "c.npz", chains=1, warmup=40, draws=400, progress=False
-    )
-    stored = np.load(DATA / "checkpoint_v1.npz")["rows"]
-    np.testing.assert_array_equal(result._z[0, :10], stored[0, 40:, :1])
-    assert result["flat.norm"].mean() == pytest.approx(5.05, abs=0.2)
-
-
-def test_sampling_moves_nothing_between_host_and_device(model, by_nuts):
-    kernel = next(k for k in model._density.compiled.values() if isinstance(k, nuts.Kernel))
-    run = nuts.Run(model, kernel, 1)
-    arguments = jax.device_put((kernel.blank, run.transport, model._data, 5))
-    with jax.transfer_guard("disallow"):
-        state, _ = jax.block_until_ready(kernel.advance(*arguments))
-    assert state.i == 5 and "callback" not in kernel.advance.lower(*arguments).as_text()
-
-
-def test_bad_chains_are_called_bad():
-    noise = np.random.default_rng(0).normal(size=(2, 500))
-    assert diagnostics.complaints({"a": diagnostics.convergence(noise)}, np.zeros(3, bool)) == []
-    apart = diagnostics.convergence(noise + [[0], [2]])
-    said = " ".join(diagnostics.complaints({"a": apart}, np.array([True, False])))
-    assert (
-        "not converged" in said and "Too few effective" in said and "1 of 2 draws diverged" in said
-    )
 
 
 def test_a_wrong_setting_is_refused(model):

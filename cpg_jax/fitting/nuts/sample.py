@@ -132,6 +132,8 @@ def _chains(
 ) -> Chains:
     z = draws["z"]
     stats = {name: values for name, values in draws.items() if name not in ("y", "z")}
-    stats["lp"] = stats["total_log_likelihood"] + np.asarray(model._density.compiled_log_priors(z)[0])
+    stats["lp"] = stats["total_log_likelihood"] + np.asarray(
+        model._density.compiled_log_priors(z)[0]
+    )
     stats["diverging"], stats["n_steps"] = stats["diverging"] > 0, stats["n_steps"].astype(int)
     return Chains(z, stats, center, rival, {"divergences": int(stats["diverging"].sum()), **info})

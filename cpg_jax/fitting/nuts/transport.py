@@ -12,6 +12,8 @@ from ..peak import Gaussian
 _RIDGES = (1e-3, 1e-2, 0.1, 1.0, 1e6)
 _KNEE = 4.0  # in standard deviations; the bending terms level off beyond it
 _FOLDS = 5
+# A floor under the residuals tames the tail of their logarithm, and flattens its slopes this much.
+_FLOOR, _UNFLOOR = 0.2, 1.4
 
 
 def _bounded(w: Any) -> Any:
@@ -44,11 +46,11 @@ class Transport(NamedTuple):
         return (middle + jnp.exp(log_width) * w)[jnp.argsort(self.order)], log_width.sum()
 
     def inverse(self, y: Array) -> Array:
-        def sweep(_: Any, w: Array) -> Array:  # each one settles the next coordinate
+        def settle(k: Array, w: Array) -> Array:
             middle, log_width = self._ridge(w)
-            return jnp.where(jnp.arange(w.size) <= _, (y[self.order] - middle) / jnp.exp(log_width), 0)
+            return w.at[k].set((y[self.order[k]] - middle[k]) / jnp.exp(log_width[k]))
 
-        return jax.lax.fori_loop(0, y.size, sweep, jnp.zeros_like(y))
+        return jax.lax.fori_loop(0, y.size, settle, jnp.zeros_like(y))
 
     def solve_transposed(self, jacobian: Array, by_w: Array) -> Array:
         """A gradient by y from one by w, where ``jacobian`` is dy/dw."""
@@ -58,20 +60,23 @@ class Transport(NamedTuple):
     @classmethod
     def _blank(cls, order: np.ndarray) -> "Transport":
         n = order.size
-        return cls(*(np.zeros((n,) * rank) for rank in (1, 2, 3, 1, 2)), order)  # type: ignore
+        return cls(
+            np.zeros(n), np.zeros((n, n)), np.zeros((n, n, n)), np.zeros(n), np.zeros((n, n)), order
+        )
 
     @classmethod
     def of_gaussian(cls, gaussian: Gaussian) -> "Transport":
         triangle = np.linalg.qr(gaussian.factor.T)[1].T
         triangle *= np.sign(np.diag(triangle))
         return cls._blank(np.arange(len(triangle)))._replace(
-            center=gaussian.center, linear=np.tril(triangle, -1), log_widths=np.log(np.diag(triangle))
+            center=gaussian.center,
+            linear=np.tril(triangle, -1),
+            log_widths=np.log(np.diag(triangle)),
         )
 
     @classmethod
     def of_draws(cls, draws: np.ndarray, scales: np.ndarray) -> "Transport":
         """Regress each coordinate on those before it. ``scales`` are the priors' widths."""
-        import os
         n, size = draws.shape
         new = cls._blank(np.argsort(-draws.std(axis=0) / scales))
         w = np.zeros((n, size))
@@ -84,7 +89,6 @@ class Transport(NamedTuple):
                 weights = np.exp(-log_width)
                 coefficients, misses = _regress(design * weights[:, None], column * weights, k + 1)
                 taper = _taper(b, misses / weights)
-                if os.environ.get("NOTAPER"): taper = np.append(np.log((misses/weights).std()), np.zeros(k))
                 log_width = taper[0] + b @ taper[1:]
             new.center[k], new.linear[k, :k] = coefficients[0], coefficients[1 : k + 1]
             new.bends[k, i, j] = coefficients[k + 1 :]
@@ -93,7 +97,9 @@ class Transport(NamedTuple):
         return new
 
 
-def _regress(design: np.ndarray, target: np.ndarray, n_linear: int) -> tuple[np.ndarray, np.ndarray]:
+def _regress(
+    design: np.ndarray, target: np.ndarray, n_linear: int
+) -> tuple[np.ndarray, np.ndarray]:
     """Ridge regression, with the later terms damped as much as held-out runs of draws ask.
 
     Returns the coefficients, and each draw's residual when it was held out.
@@ -114,7 +120,7 @@ def _regress(design: np.ndarray, target: np.ndarray, n_linear: int) -> tuple[np.
 
 def _taper(regressors: np.ndarray, residuals: np.ndarray) -> np.ndarray:
     """The log of the residuals' width, as a constant and a coefficient for each regressor."""
-    sizes = np.log(abs(residuals) + 0.2 * residuals.std())  # the floor tames the logarithm's tail
+    sizes = np.log(abs(residuals) + _FLOOR * residuals.std())
     coefficients, _ = _regress(np.column_stack([np.ones(len(sizes)), regressors]), sizes, 1)
-    slopes = 1.4 * coefficients[1:]
+    slopes = _UNFLOOR * coefficients[1:]
     return np.append(np.log(np.mean((residuals / np.exp(regressors @ slopes)) ** 2)) / 2, slopes)

@@ -86,6 +86,7 @@ class Chart:
         amounts: dict[Leaf, Any] = {}
         for name, tree in self.roles.light_trees.items():
             if isinstance(tree, Leaf):
+                warp(name, _steps_to_amount(tree, gauge))
                 found[name], log_slope = warps.to_log(found[name])
                 log_terms.append(log_slope)
             for split in splits(tree):
@@ -127,7 +128,9 @@ class Chart:
         for name, tree in self.roles.light_trees.items():
             total, ratios = gather(tree, lights)
             total += self._total_shift(tree, values, sights, gauge)
-            found[name] = warps.from_log(total)[0] if isinstance(tree, Leaf) else total
+            if isinstance(tree, Leaf):
+                total = warps.backward(_steps_to_amount(tree, gauge), warps.from_log(total)[0])
+            found[name] = total
             for split in splits(tree):
                 steps = steps_to_ratio(split, sights, log_fluxes, gauge)
                 found[split.name] = warps.backward(steps, ratios[split.name])
@@ -213,6 +216,11 @@ def _steps_to_flux(emitter: Emitter, gauge: Gauge) -> list[Step]:
     """To ln(typical flux) from its coordinate, in which the fluxes below the floor are few."""
     i = emitter.row
     return [Step(log_factor=gauge.log_squeezes[i], sign=-1), Step(gauge.log_floors[i])]
+
+
+def _steps_to_amount(leaf: Leaf, gauge: Gauge) -> list[Step]:
+    """Likewise for the amounts of a lone leaf that are too small to see."""
+    return [Step(log_factor=gauge.log_depths[leaf.emitters[0].row], sign=-1)]
 
 
 def _log_flux(emitter: Emitter, amounts: Mapping[Leaf, Any], values: Named) -> Array:

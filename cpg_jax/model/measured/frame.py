@@ -29,10 +29,10 @@ class Frame:
     gauge: Gauge
 
     @classmethod
-    def about(cls, model: Model, z: np.ndarray) -> Self:
-        """For a posterior that peaks near ``z``."""
+    def about(cls, model: Model, z: np.ndarray, informative: bool = True) -> Self:
+        """For a posterior that peaks near ``z``. See ``gauge_at``."""
         chart = chart_of(model)
-        return cls(chart, gauge_at(chart, model._datasets, z))
+        return cls(chart, gauge_at(chart, model._datasets, z, informative))
 
     def expansion(self, y: Any) -> Expansion:
         return self.chart.expansion(y, self.gauge)

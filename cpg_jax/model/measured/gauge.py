@@ -14,34 +14,46 @@ from .trees import Emitter, Leaf, Tree, emitters_in, leaves, splits
 _BENDS_AWAY = 5.0  # a limit's softness is this many times smaller than its distance from the peak
 _SOFTEST_AT_HAND = 0.3  # e-folds, for a limit that the peak is close to
 _SOFTEST_FOR_FEW = 0.7  # e-folds, for N's lower limit: a field with no sources lies against it
-_PLATEAU = 5.0  # the length to which the fluxes that look like diffuse emission are compressed
+_PLATEAU = 5.0  # the length to which a range that the data cannot tell apart is compressed
 _MINOR = 0.35  # a share of the light, below which the posterior seldom reaches a share of one
 _DETECTED = 3.0  # standard deviations
 
 
 def blank_gauge(chart: Chart, datasets: Sequence[Dataset]) -> Gauge:
-    """A valid gauge that knows nothing of the counts."""
+    """A valid gauge that knows nothing of the counts, and so expects no cliff anywhere."""
     emitters = chart.roles.emitters
     totals = [datasets[e.dataset].means[e.name].sum(axis=1) for e in emitters]
-    ones = {name: np.ones(len(emitters)) for name in Gauge._fields}
-    return Gauge(**ones)._replace(
+    starts = {
+        "thresholds": 1,
+        "amounts": 1,
+        "light_weights": 1,
+        "reaches": 1e-100,
+        "log_hidings": 500,
+    }
+    rows = {name: np.full(len(emitters), starts.get(name, 0), float) for name in Gauge._fields}
+    return Gauge(**rows)._replace(
         softness=np.ones((len(chart.density.coordinates), 2)),
         exposures=np.array([np.pad(row, (0, max(map(len, totals)) - len(row))) for row in totals]),
         offsets=np.zeros((len(emitters), len(chart.roles.pinned))),
     )
 
 
-def gauge_at(chart: Chart, datasets: Sequence[Dataset], z: np.ndarray) -> Gauge:
-    """The gauge for the images in ``datasets``, whose posterior peaks near ``z``."""
+def gauge_at(chart: Chart, datasets: Sequence[Dataset], z: np.ndarray, informative: bool) -> Gauge:
+    """The gauge for the images in ``datasets``, whose posterior peaks near ``z``.
+
+    If they are not ``informative``, and the posterior is the prior, it expects nothing of them.
+    """
     values = {name: float(value) for name, value in chart.density.physical(z).items()}
     pieces = chart.density.pieces(values, [dataset.arrays.maps for dataset in datasets])
     gauge = blank_gauge(chart, datasets)._replace(softness=_softness(chart, values))
     for d, (dataset, (populations, _)) in enumerate(zip(datasets, pieces, strict=True)):
         survey = Survey(dataset, populations, values)
-        for i, emitter in enumerate(chart.roles.emitters):
-            if emitter.dataset == d:
-                _set_fluxes(gauge, i, chart, survey, values)
-        _set_errors(gauge, chart, d, survey)
+        for emitter in (emitter for emitter in chart.roles.emitters if emitter.dataset == d):
+            _set_peak(gauge, emitter, survey, values)
+            if informative and emitter.scale:
+                _set_floor(gauge, emitter, chart, survey)
+        if informative:
+            _set_errors(gauge, chart, d, survey)
     return gauge
 
 
@@ -67,27 +79,29 @@ def _softness(chart: Chart, values: Mapping[str, Any]) -> np.ndarray:
     return softness
 
 
-def _set_fluxes(
-    gauge: Gauge, i: int, chart: Chart, survey: Survey, values: Mapping[str, Any]
-) -> None:
-    """The entries that emitter i has by itself."""
-    emitter = chart.roles.emitters[i]
-    seen = survey.seen[emitter.name]
+def _set_peak(gauge: Gauge, emitter: Emitter, survey: Survey, values: Mapping[str, Any]) -> None:
+    i, seen = emitter.row, survey.seen[emitter.name]
     gauge.thresholds[i] = seen.threshold / seen.eps
     gauge.amounts[i] = max(values.get(emitter.amount or "", 1.0), 1e-300)
     gauge.log_fluxes[i] = seen.log_flux
     gauge.log_totals[i] = np.log(emitter.term.norm(values) + 1e-300)
-    gauge.grain_weights[i] = 1 / survey.grain_error(emitter.name)
-    if emitter.scale:
-        # Below the floor, sources would not be grainy enough to see if they gave all the light.
-        smoothest = min(survey.grain_error(emitter.name, with_sources=False) / survey.light, 1.0)
-        gauge.log_floors[i] = np.log(gauge.thresholds[i] * smoothest)
-        gauge.log_hidings[i] = np.log(gauge.thresholds[i] / smoothest) - 1
-        start, end = chart.roles.limits[emitter.scale].ends
-        if emitter.number:
-            start = np.log(survey.light / gauge.exposures[i].max()) - end
-        plateau = gauge.log_floors[i] - start if np.isfinite(start) else 0.0
-        gauge.log_squeezes[i] = np.log(max(plateau / _PLATEAU, 1.0))
+
+
+def _set_floor(gauge: Gauge, emitter: Emitter, chart: Chart, survey: Survey) -> None:
+    """Below the floor, sources would not be grainy enough to see if they gave all the light."""
+    i = emitter.row
+    smoothest = min(survey.grain_error(emitter.name, with_sources=False) / survey.light, 1.0)
+    gauge.log_floors[i] = np.log(gauge.thresholds[i] * smoothest)
+    gauge.log_hidings[i] = np.log(gauge.thresholds[i] / smoothest) - 1
+    faintest, end = chart.roles.limits[emitter.scale or ""].ends
+    if emitter.number:
+        faintest = np.log(survey.light / gauge.exposures[i].max()) - end
+    gauge.log_squeezes[i] = _log_squeeze(gauge.log_floors[i] - faintest)
+
+
+def _log_squeeze(plateau: float) -> float:
+    """For a plateau this many e-folds long. A prior that reaches zero has no such plateau."""
+    return float(np.log(max(plateau / _PLATEAU, 1.0))) if np.isfinite(plateau) else 0.0
 
 
 def _set_errors(gauge: Gauge, chart: Chart, dataset: int, survey: Survey) -> None:
@@ -106,35 +120,43 @@ def _set_errors(gauge: Gauge, chart: Chart, dataset: int, survey: Survey) -> Non
     covariance = survey.light_covariance(groups, np.array(widths))
     errors = dict(zip(fitted, np.sqrt(np.diag(covariance)), strict=False))
 
-    def rows(emitters: Sequence[Emitter]) -> list[int]:
-        return [emitter.row for emitter in emitters]
-
-    def light(tree: Tree) -> float:
-        return sum(survey.seen[emitter.name].light for emitter in emitters_in(tree))
-
-    def significance(leaf: Leaf) -> float:
-        grains = [survey.seen[emitter.name].grain for emitter in leaf.emitters]
-        return np.hypot(gauge.grain_weights[rows(leaf.emitters)] @ grains, light(leaf) / errors[leaf])
-
     known = slice(len(fitted), None)
     for tree in trees:
         # The tree's light falls as pinned norms rise, which matters only if there is enough of it.
-        inside = [fitted.index(leaf) for leaf in leaves(tree)]
+        inside, light = [fitted.index(leaf) for leaf in leaves(tree)], _light(tree, survey)
         falls = -np.linalg.solve(covariance[known, known], covariance[known, inside].sum(axis=1))
         noise = covariance[np.ix_(inside, inside)].sum()
-        offsets = falls * per_norm * light(tree) / (light(tree) ** 2 + _DETECTED**2 * noise)
-        columns = [roles.pinned.index(emitter) for emitter in pinned]
-        gauge.offsets[np.ix_(rows(emitters_in(tree)), columns)] = offsets
+        places = np.ix_([e.row for e in emitters_in(tree)], [roles.pinned.index(e) for e in pinned])
+        gauge.offsets[places] = falls * per_norm * light / (light**2 + _DETECTED**2 * noise)
 
-        pools = {side: light(s) + 1.0 for s in splits(tree) for side in (s.first, s.second)}
+        pools = {
+            side: _light(s, survey) + 1.0 for s in splits(tree) for side in (s.first, s.second)
+        }
         for leaf in leaves(tree):
-            members, sigmas = rows(leaf.emitters), significance(leaf)
-            gauge.light_weights[members] = 1 / errors[leaf]
-            # A leaf that is clearly seen has no cliff near it, so its warp is moved far away.
-            gauge.reaches[members] = pools.get(leaf, 1.0) / (1 + sigmas**2)
-            detected = sigmas**4 / (sigmas**4 + _DETECTED**4)
-            minor = 1 / (1 + (light(leaf) / pools.get(leaf, np.inf) / _MINOR) ** 8)
-            gauge.tilts[members] = detected * minor
-            gauge.log_significances[members] = np.log(sigmas + 1e-300) - np.log(light(leaf) + 1e-300)
-            grains = np.array([survey.seen[emitter.name].grain for emitter in leaf.emitters])
-            gauge.headrooms[members] = pools.get(leaf, survey.light) / (grains + 1e-9)
+            _set_leaf(gauge, leaf, chart, survey, errors[leaf], pools.get(leaf))
+
+
+def _light(tree: Tree, survey: Survey) -> float:
+    return sum(survey.seen[emitter.name].light for emitter in emitters_in(tree))
+
+
+def _set_leaf(
+    gauge: Gauge, leaf: Leaf, chart: Chart, survey: Survey, error: float, pool: float | None
+) -> None:
+    """``error`` is on the leaf's light, and ``pool`` is the light of its split, if it is in one."""
+    rows, light = [emitter.row for emitter in leaf.emitters], _light(leaf, survey) + 1e-100
+    grains = np.array([survey.seen[emitter.name].grain for emitter in leaf.emitters])
+    gauge.grain_weights[rows] = [1 / survey.grain_error(emitter.name) for emitter in leaf.emitters]
+    gauge.light_weights[rows] = 1 / error
+    sigmas = np.hypot(gauge.grain_weights[rows] @ grains, light / error)
+    gauge.log_significances[rows] = np.log(sigmas / light)
+    detected = sigmas**4 / (sigmas**4 + _DETECTED**4)
+
+    # A leaf that is clearly seen has no cliff near it, so its warp is moved far away.
+    gauge.reaches[rows] = (pool or 1.0) / (1 + sigmas**2)
+    least = chart.roles.limits[leaf.emitters[0].amount or ""].ends[0]
+    plateau = np.log(gauge.amounts[rows[0]] / sigmas) - least
+    gauge.log_depths[rows] = (1 - detected) * _log_squeeze(plateau)
+    if pool:
+        gauge.tilts[rows] = detected / (1 + (light / pool / _MINOR) ** 8)
+        gauge.headrooms[rows] = pool / (grains + 1e-9)

@@ -131,7 +131,7 @@ class Roles:
 
 def _uses(terms: Sequence[Term]) -> dict[Any, set[Any]]:
     """The places in which each parameter stands."""
-    uses = defaultdict(set)
+    uses: dict[Any, set[Any]] = defaultdict(set)
     for term in terms:
         for depth, (slot, _) in enumerate(term.flux):
             uses[slot].add((term.root, term.flux[:depth]))

@@ -36,6 +36,9 @@ def _steps_to_odds(
     if emitter.shares and emitter.number:
         steps.append(Step(shift=-softplus(log_fluxes[emitter] - gauge.log_hidings[i])))
 
+    if not emitter.shares:
+        steps.append(Step(log_factor=gauge.log_depths[i], sign=-1))
+
     # Undetected sources have a share that is free up to a limit, which falls as they get grainier.
     log_excess = jnp.log(gauge.reaches[i]) + sight.significance
     steps.append(Step(log_factor=-softplus(_SHARPNESS * log_excess) / _SHARPNESS))

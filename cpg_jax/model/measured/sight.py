@@ -32,6 +32,7 @@ class Gauge(NamedTuple):
     light_weights: Any  # one over the error on its leaf's light
     log_significances: Any  # ln of its leaf's significance per unit light, at the peak
     reaches: Any  # times the significance per unit light: how far the data hold its leaf down
+    log_depths: Any  # ln of the factor by which amounts too small to see are compressed
     tilts: Any  # from 0 to 1: how far its share follows its significance in place of its light
     headrooms: Any  # all the light that it could take from those like it, over its grain
 

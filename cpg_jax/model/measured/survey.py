@@ -41,7 +41,9 @@ class Survey:
     def __init__(
         self, dataset: Dataset, populations: Sequence[SourceCounts], values: Mapping[str, Any]
     ) -> None:
-        maps = {t.name: np.asarray(t.weights(values)) @ dataset.means[t.name] for t in dataset.terms}
+        maps = {
+            t.name: np.asarray(t.weights(values)) @ dataset.means[t.name] for t in dataset.terms
+        }
         self.seen = {
             term.name: Seen(term.norm(values) * maps[term.name].sum(), _shares(maps[term.name]))
             for term in dataset.terms
