@@ -65,6 +65,8 @@ def test_the_example_configs_are_valid(request):
     assert (
         ~Config(ROOT / "examples/fermi_gc.toml", data / "fermi_healpix").data.mask
     ).sum() == 11265
+    high = Config(ROOT / "examples/fermi_high_latitude.toml", data / "fermi_healpix")
+    assert (~high.data.mask).sum() == 46224 and high.report.catalogues["3FGL"].flux.size == 3034
     assert Config(ROOT / "examples/fermi_3fhl.toml", data / "fermi_wcs").data.counts.shape == (
         20,
         40,
@@ -75,7 +77,7 @@ def test_the_example_configs_are_valid(request):
 def test_the_galactic_centre_intensities_are_nptfits(shared):
     example = runpy.run_path(str(ROOT / "examples/fermi_gc.py"))
     model = example["galactic_centre"](shared / "data/fermi_healpix", "nptf")
-    result = cpg.fit(model, chains=2, warmup=400, draws=900, progress=False)
+    result = cpg.fit(model, progress=False)
     intervals = {
         "gce_sources": (1.09e-7, 1.35e-7),
         "dsk_sources": (2.0e-8, 4.6e-8),
@@ -83,7 +85,7 @@ def test_the_galactic_centre_intensities_are_nptfits(shared):
     }
     for name, (low, high) in intervals.items():
         assert low < np.median(result[f"{name}.intensity"]) < high
-    assert max(row["r_hat"] for row in result.info["convergence"].values()) < 1.02
+    assert result.converged
 
 
 @pytest.mark.slow

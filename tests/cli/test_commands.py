@@ -10,7 +10,7 @@ import pytest
 from astropy.table import Table
 
 import cpg_jax as cpg
-from cpg_jax.cli import main
+from cpg_jax.cli import demo, main
 from cpg_jax.cli.output import file_stem
 
 ROOT = Path(__file__).parents[2]
@@ -45,12 +45,15 @@ def test_response_writes_files_that_load(tmp_path):
 
 
 def test_fit_writes_its_files_and_keeps_them_unless_asked(data, tmp_path, capsys):
-    command = ["fit", CONFIG, "--data-dir", data, "--out", tmp_path]
+    report = '[report]\nflux_limits = [1e-6, inf]\ncatalogue = {file="catalogue.fits", flux="FLUX"}'
+    (data / "fit.toml").write_text(CONFIG.read_text() + report)
+    command = ["fit", data / "fit.toml", "--out", tmp_path]
     assert run(*command) == 0
     plots = {
         "corner",
         "counts",
         "flux_fraction",
+        "number_counts",
         "residuals",
         "response_sources",
         "source_counts",
@@ -71,6 +74,9 @@ def test_fit_writes_its_files_and_keeps_them_unless_asked(data, tmp_path, capsys
     assert "--overwrite" in capsys.readouterr().err and summary(tmp_path)["method"] == "nuts"
     assert run(*command, "--method", "map", "--overwrite") == 0
     assert summary(tmp_path)["method"] == "map" and not (tmp_path / "posterior.nc").exists()
+    assert summary(tmp_path)["converged"] is True
+    between = summary(tmp_path)["parameters"]["sources.total_flux_between"]
+    assert between["median"] == summary(tmp_path)["parameters"]["sources.total_flux"]["median"]
 
 
 def test_a_name_cannot_leave_the_folder():
@@ -99,12 +105,67 @@ def test_a_stopped_command_resumes_to_the_same_draws(data, tmp_path, how):
 
 
 @pytest.mark.slow
-def test_demo(tmp_path):
-    assert run("demo", "--out", tmp_path) == 0
+@pytest.mark.parametrize("seed", range(10))
+def test_the_demo_converges_with_no_warning(tmp_path, seed):
+    assert run("demo", "--out", tmp_path, "--seed", seed) == 0
     found = summary(tmp_path)
-    assert found["calibrated"] and all(
-        found["parameters"][n]["r_hat"] < 1.02 for n in found["truth"]
-    )
+    assert found["converged"] is True and found["calibrated"] and found["warnings"] == []
+
+
+@pytest.mark.slow
+def test_the_demos_posterior_near_a_slope_of_two_is_dynestys():
+    """Nested sampling has the priors' own coordinates, and shares no code with the chart."""
+    model, live_points = demo.field(0, progress=False)[0], 500
+    nuts = cpg.fit(model, draws=1500, progress=False)
+    nested = cpg.fit(model, "dynesty", live_points=live_points, progress=False)
+    ours, theirs = (np.mean(fit["sources.index_1"] < 2.1) for fit in (nuts, nested))
+    size = nuts.info["convergence"]["sources.index_1"]["ess_tail"]
+    print(f"P(n1 < 2.1): NUTS {ours:.4f} (ESS {size:.0f}), dynesty {theirs:.4f}")
+    assert abs(ours - theirs) < 3 * np.sqrt(0.05 * 0.95 * (1 / size + 1 / live_points))
+    assert 0.03 < ours < 0.07
+
+
+def test_the_demo_takes_over_a_version_1_checkpoints_settings(tmp_path):
+    assert demo.sampler(ROOT / "tests/data/checkpoint_v1.npz") == {
+        "chains": 2,
+        "target_accept": 0.9,
+    }
+    assert demo.sampler(ROOT / "tests/data/checkpoint_v2.npz") == {} == demo.sampler(tmp_path / "x")
+
+
+def assert_within(found, intervals):
+    assert found["converged"] is True
+    for name, (low, high) in intervals.items():
+        assert low < found["parameters"][name]["median"] < high
+
+
+@pytest.mark.slow
+def test_the_galactic_centre_config_converges_on_nptfits_intensities(shared, tmp_path):
+    data = shared / "data/fermi_healpix"
+    assert run("fit", ROOT / "examples/fermi_gc.toml", "--data-dir", data, "--out", tmp_path) == 0
+    intervals = {
+        "gce_sources": (1.09e-7, 1.35e-7),
+        "dsk_sources": (2e-8, 4.6e-8),
+        "gce": (8e-10, 8e-9),
+    }
+    assert_within(summary(tmp_path), {f"{name}.intensity": v for name, v in intervals.items()})
+
+
+@pytest.mark.slow
+def test_the_high_latitude_config_converges_on_nptfits_intensities(shared, tmp_path):
+    config, data = ROOT / "examples/fermi_high_latitude.toml", shared / "data/fermi_healpix"
+    assert run("fit", config, "--data-dir", data, "--out", tmp_path) == 0
+    found = summary(tmp_path)
+    intervals = {
+        "ps.intensity_between": (1.130e-7, 1.300e-7),
+        "iso.intensity": (1.621e-7, 1.746e-7),
+        "dif.intensity": (1.886e-7, 1.978e-7),
+    }
+    assert_within(found, intervals)
+    sizes = [
+        min(row["ess"], row["ess_tail"]) for row in found["parameters"].values() if "ess" in row
+    ]
+    assert found["calibrated"] and found["gradients"] < 250 * min(sizes)
 
 
 @pytest.mark.slow

@@ -56,6 +56,18 @@ def test_a_config_as_windows_saves_it_with_nan_under_the_mask(folder, encoding):
             "unknown key components.sources.n_source. Did you mean 'n_sources'?",
         ),
         ("[instrument]", "[instrumnet]", "unknown key instrumnet. Did you mean 'instrument'?"),
+        (
+            "[truth]",
+            "[report]\nflux_limits = [2, 1]\n[truth]",
+            "report.flux_limits: the flux limits",
+        ),
+        (
+            "[truth]",
+            "[report]\nflux_limits = [1]\n[truth]",
+            "report.flux_limits must be two numbers",
+        ),
+        ("[truth]", "[report]\nflux_limit = [1, 2]\n[truth]", "Did you mean 'flux_limits'?"),
+        ("draws = 300", "draws = 300\nmax_draws = 900", "fit.nuts: max_draws caps a run"),
         ("warmup", "warm_up", "unknown key fit.nuts.warm_up. Did you mean 'warmup'?"),
         ("draws = 300", "draws = 0", "fit.nuts: draws must be a whole number"),
         ("{ log_uniform = [1, 1e5] }", "{ loguniform = [1, 1e5] }", "Did you mean 'log_uniform'?"),

@@ -58,6 +58,7 @@ def test_a_default_fit_meets_the_standard_by_arvizs_measures(reference):
             assert arviz.ess(draws, method=method) >= 400
 
 
+@pytest.mark.slow
 def test_slow_chains_go_on_to_the_cap_and_then_past_it(model, reference, tmp_path):
     settings = {"target_accept": 0.999, "max_tree_depth": 2, "checkpoint": tmp_path / "c.npz"}
     with pytest.warns(cpg.ModelWarning) as said:
@@ -135,6 +136,7 @@ def test_an_unfinished_version_1_checkpoint_goes_on(model, reference, tmp_path, 
     np.testing.assert_array_equal(cpg.fit(model, checkpoint=path, **STORED)._z, result._z)
 
 
+@pytest.mark.slow
 def test_a_version_1_checkpoint_of_a_set_length_ends_there(tmp_path):
     model = cpg.Model(np.full(20, 5), [cpg.Poisson("flat", 1.0, cpg.uniform(0, 20))])
     path = copy_of("checkpoint_v1.npz", tmp_path)

@@ -15,7 +15,7 @@ from cpg_jax.model.measured.frame import Frame, chart_of
 from cpg_jax.model.measured.light import light_and_grain
 from cpg_jax.model.measured.limits import SoftLimits
 
-QUICK = ["natural", "standard, three breaks", "shared three ways", "overlapping breaks"]
+QUICK = ["standard, three breaks", "shared"]
 
 
 @pytest.mark.parametrize(

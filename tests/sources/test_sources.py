@@ -100,3 +100,37 @@ def test_divergent_totals_are_infinite():
     assert (law.n_sources, law.total_flux, law.n_above(1.0)) == (np.inf, np.inf, 1.0)
     with pytest.raises(ValueError, match="min_flux"):
         law.sample(jax.random.key(0), 3)
+
+
+@pytest.mark.parametrize("name", LAWS)
+def test_moments_between_limits_are_integrals_of_dnds(name):
+    law, orders = LAWS[name], np.array([-1.0, 0.0, 1.0, 1.5, 3.0])
+    expected = [
+        integrate.quad(lambda f, k=k: f**k * float(law.dnds(f)), 0.3, 20, points=[0.5, 2, 9])[0]
+        for k in orders
+    ]
+    np.testing.assert_allclose(law.moment(orders, 0.3, 20), expected, rtol=1e-7)
+    assert law.moment(1) == pytest.approx(float(law.total_flux)) and law.moment(2, 4.0, 4.0) == 0
+    by_limit = jax.grad(lambda high: law.moment(2, 0.3, high))(5.0)
+    assert by_limit == pytest.approx(25 * float(law.dnds(5.0)), rel=1e-7)
+
+
+def test_moments_that_diverge_or_hold_one_flux():
+    steep = cpg.BrokenPowerLaw(1.0, [1.0], [2.0, 1.0])
+    assert steep.moment([0, 1], [0, 1], [1, np.inf]).tolist() == [np.inf, np.inf]
+    assert steep.moment(1, 0, np.e**3) == pytest.approx(1 + 3)
+    assert cpg.SingleFlux(5, 2.0).moment(2, [0, 1, 2], [1, 2, 3]).tolist() == [0, 20, 0]
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ((1, 2.0, 1.0), "high must be at least low"),
+        ((1, -1.0), "low must be zero or more"),
+        ((1, np.nan), "low must be zero or more"),
+        ((np.inf,), "order must be finite"),
+    ],
+)
+def test_a_moments_limits_are_checked(arguments, message):
+    with pytest.raises(ValueError, match=message):
+        LAWS["one break"].moment(*arguments)
