@@ -83,6 +83,14 @@ def components(name, decades):
             ),
             Poisson("bg", cpg.Mixture([SLOPE, SLOPE[::-1]]), dist.HalfNormal(2.0)),
         ],
+        "switched off": [sources(amplitude=0.0, breaks=[around(3)], indices=slopes), loose],
+        "joint 1": [SharedFlux("sky", [sources(**natural), Poisson("haze", even)], flux)],
+        "joint 2": [SharedFlux("far", [sources(**natural), Poisson("fog", even)], flux)],
+        "joint 3": [
+            SharedFlux(
+                "sky", [single, Poisson("mist", even)], flux, [cpg.Parameter("w", uniform(0, 1))]
+            )
+        ],
         "fixed N and a shared N": [
             sources(n_sources=50, total_flux=flux, indices=slopes),
             Population("a", sloped, "single_flux", n_sources=cpg.Parameter("n", number), flux=1.0),
@@ -108,9 +116,13 @@ NAMES = [
     "shared three ways",
     "other priors",
     "fixed N and a shared N",
+    "switched off",
+    "joint",
 ]
 
 
 def model_of(name, decades):
     with warnings.catch_warnings(category=cpg.ModelWarning, action="ignore"):
+        if name == "joint":  # which shares a population, and divides one flux in two ways
+            return cpg.Model.joint([model_of(f"joint {i}", decades) for i in (1, 2, 3)])
         return cpg.Model(COUNTS, components(name, decades))

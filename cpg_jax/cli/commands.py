@@ -20,6 +20,7 @@ from ..fitting.checkpoint import OtherRunError
 from ..fitting.fit import check_seed, fit, require_method
 from ..fitting.result import Result
 from ..likelihood.response import Response
+from ..model.derived import has_sources_on_sky
 from ..model.model import Model, ModelWarning
 from ..model.simulator import Simulator
 from . import demo
@@ -82,6 +83,11 @@ def _fit(args: Namespace) -> None:
     model = config.model(log, not args.quiet)
     if config.simulations:
         Simulator(model._density, model._datasets).require_photons()
+    if config.report.catalogues and not has_sources_on_sky(model):
+        raise ValueError(
+            "report.catalogue is drawn per square degree, but no population's response says where "
+            "it lies on the sky: build it from a template"
+        )
     for message in model.warnings:
         log(f"Warning: {message}")
     seed = config.seed if args.seed is None else args.seed

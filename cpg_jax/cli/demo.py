@@ -15,6 +15,7 @@ from ..sky.images import FlatBins
 from ..sky.template import Template
 from ..sources.power_law import BrokenPowerLaw
 
+_EARLIER_SAMPLER = {"chains": 2, "target_accept": 0.9}
 _TRUTH = {
     "sources.n_sources": 600.0,
     "sources.index_1": 3.0,
@@ -25,9 +26,11 @@ _TRUTH = {
 
 
 def sampler(checkpoint: Path) -> dict[str, Any]:
-    """The defaults, unless a version 1 checkpoint was left by a demo with settings of its own."""
+    """The defaults, unless a checkpoint was begun by an earlier release's demo, with others."""
     stored = read_checkpoint(checkpoint)
-    return {"chains": 2, "target_accept": 0.9} if stored and stored.version == 1 else {}
+    if stored and all(stored.identity.get(key) == value for key, value in _EARLIER_SAMPLER.items()):
+        return dict(_EARLIER_SAMPLER)
+    return {}
 
 
 def field(seed: int, progress: bool) -> tuple[Model, dict[str, float], BrokenPowerLaw, Catalogue]:

@@ -21,7 +21,7 @@ _ASTROPY = {"galactic": "galactic", "equatorial": "icrs", "ecliptic": "barycentr
 
 def positions(table: Any, bins: Bins, columns: Sequence[str] | None) -> tuple[np.ndarray, ...]:
     """Degrees in the frame of ``bins``. Named ``columns`` are taken to be in that frame."""
-    if columns is not None and (isinstance(columns, str) or len(columns) != 2):
+    if columns is not None and (np.ndim(columns) != 1 or len(columns) != 2):
         raise ValueError(f"columns must name the two position columns, not {columns!r}")
     x, y = _in_frame(table, bins.frame, columns)
     if bins.frame == "flat":  # a longitude, taken to within 180° of the grid

@@ -90,8 +90,8 @@ def fit(
         method: and its settings, with their defaults:
 
             - ``"nuts"``: ``chains=4, warmup=300, target_accept=0.85, max_tree_depth=8``. It goes
-              on until it has converged, up to ``max_draws=10000`` for each chain, and retunes if
-              draws diverge. Give ``draws`` for exactly that many, with no retuning.
+              on until it has converged, up to ``max_draws=10000`` for each chain, and retunes, to
+              a higher target, if draws diverge. ``draws`` asks for exactly that many, and no retuning.
             - ``"map"``: ``draws=4000`` from the Laplace approximation
             - ``"svi"``: ``steps=800, draws=4000``
             - ``"emcee"``: ``walkers=32, warmup=500, draws=1500`` (per walker)
@@ -108,7 +108,8 @@ def fit(
     require_method(method)
     if checkpoint is not None and method != "nuts":
         raise ValueError(f"only nuts keeps a checkpoint, not {method}")
-    info = {"method": method, "seed": seed, "settings": dict(settings), "model": model.describe()}
+    used = {k: v for k, v in settings.items() if k != "max_draws" or not settings["draws"]}
+    info = {"method": method, "seed": seed, "settings": used, "model": model.describe()}
     if method == "nuts":
         found = _by_nuts(model, settings, seed, progress, checkpoint)
     elif method == "dynesty":

@@ -63,9 +63,10 @@ class Result:
         return self.model
 
     @property
-    def converged(self) -> bool:
-        """Whether the method met its standard, which docs/fitting.md states."""
-        return bool(self.info.get("converged", False))
+    def converged(self) -> bool | None:
+        """Whether the method met its standard, which docs/fitting.md states; None for a stored
+        result that does not say."""
+        return self.info.get("converged")
 
     def between(self, low: float = 0.0, high: float = np.inf) -> "Result":
         """This result, with totals that count only the sources with low < F ≤ high.

@@ -81,7 +81,8 @@ def _in_region(dataset: Dataset, values: Values, fluxes: dict[str, Any]) -> dict
     if len(compared) > 1:
         whole = sum(compared.values())
         for name, flux in compared.items():
-            found[f"{name}.flux_fraction"] = jnp.where(jnp.isinf(flux), 1.0, flux / whole)
+            share = jnp.where(whole == 0, 0.0, flux / whole)
+            found[f"{name}.flux_fraction"] = jnp.where(jnp.isinf(flux), 1.0, share)
     return found
 
 
@@ -120,6 +121,12 @@ def samples_between(model: Model, x: np.ndarray, low: float, high: float) -> dic
 def populations(model: Model) -> dict[str, Term]:
     """The model's populations by name."""
     return {term.name: term for d in reversed(model._datasets) for term in d.terms if term.form}
+
+
+def has_sources_on_sky(model: Model) -> bool:
+    """Whether any population's number per square degree is known."""
+    datasets = {name: first_dataset(model, name) for name in populations(model)}
+    return any(d.region_flux[name] is not None and d.solid_angle for name, d in datasets.items())
 
 
 def first_dataset(model: Model, name: str) -> Dataset:

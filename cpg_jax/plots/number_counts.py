@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import special
 
-from .._checks import as_floats, refuse
+from .._checks import as_floats, refuse, unitless
 from ..fitting.result import Result
 from ..model.derived import SQUARE_DEGREES, first_dataset
 from .labels import plain_text
@@ -29,7 +29,8 @@ def number_counts(result: Result, catalogue: Any = None) -> Figure:
     curves = {name: c.per_deg2 for name, c in result.source_counts.items() if c.per_deg2}
     if not curves:
         raise ValueError(
-            "counts per square degree need a population whose response came from build_response"
+            "the result has no counts per square degree: they need a population whose response "
+            "came from build_response, and results saved by earlier releases lack them"
         )
     if not isinstance(catalogue, Mapping):
         catalogue = {} if catalogue is None else {"catalogue": catalogue}
@@ -44,7 +45,7 @@ def number_counts(result: Result, catalogue: Any = None) -> Figure:
         tops.append([np.nan_to_num(b[3], posinf=0).max() for b in (scaled, bands.n_above)])
     for (label, sources), marker in zip(catalogue.items(), "os^v" * len(catalogue), strict=False):
         flux, area = _in_region(result, next(iter(curves)), sources)
-        handles[plain_text(label)], top = _draw_catalogue(left, right, flux, area, marker)
+        handles[plain_text(str(label))], top = _draw_catalogue(left, right, flux, area, marker)
         tops.append(top)
 
     unit = plain_text(result.info["model"]["flux_unit"])
@@ -61,7 +62,11 @@ def number_counts(result: Result, catalogue: Any = None) -> Figure:
 def _in_region(result: Result, population: str, sources: Any) -> tuple[np.ndarray, float]:
     """The positive fluxes of the sources in the unmasked bins, and those bins' square degrees."""
     dataset = first_dataset(result._model, population)
-    flux = as_floats("the catalogue's flux", getattr(sources, "flux", sources)).reshape(-1)
+    flux = as_floats(
+        "the catalogue's flux", unitless("a catalogue", getattr(sources, "flux", sources))
+    )
+    if flux.ndim != 1:
+        raise ValueError(f"a catalogue's fluxes must be one list, not shape {flux.shape}")
     refuse("the catalogue's flux", flux, ~np.isfinite(flux), "finite", "source")
     if hasattr(sources, "x"):
         flux = flux[np.isin(dataset.bins.locate(sources.x, sources.y), dataset.used)]

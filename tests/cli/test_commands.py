@@ -12,6 +12,7 @@ from astropy.table import Table
 import cpg_jax as cpg
 from cpg_jax.cli import demo, main
 from cpg_jax.cli.output import file_stem
+from cpg_jax.fitting.checkpoint import Checkpoint
 
 ROOT = Path(__file__).parents[2]
 CONFIG = ROOT / "tests/data/config_v1.toml"
@@ -125,11 +126,10 @@ def test_the_demos_posterior_near_a_slope_of_two_is_dynestys():
     assert 0.03 < ours < 0.07
 
 
-def test_the_demo_takes_over_a_version_1_checkpoints_settings(tmp_path):
-    assert demo.sampler(ROOT / "tests/data/checkpoint_v1.npz") == {
-        "chains": 2,
-        "target_accept": 0.9,
-    }
+def test_the_demo_takes_over_the_settings_of_an_earlier_demos_checkpoint(tmp_path):
+    earlier = {"chains": 2, "target_accept": 0.9}
+    Checkpoint(tmp_path / "checkpoint.npz", {"seed": 0, **earlier}).save({})
+    assert demo.sampler(tmp_path / "checkpoint.npz") == earlier
     assert demo.sampler(ROOT / "tests/data/checkpoint_v2.npz") == {} == demo.sampler(tmp_path / "x")
 
 

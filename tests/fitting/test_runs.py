@@ -76,6 +76,9 @@ def test_divergences_bring_a_retune_unless_draws_is_given(model):
         fixed = cpg.fit(model, draws=100, **RECKLESS)
     assert fixed._z.shape[:2] == (4, 100) and fixed.info["divergences"] > 0
     assert fixed.info["retunes"] == 0 and not fixed.converged
+    with pytest.warns(cpg.ModelWarning):
+        repeated = cpg.fit(model, progress=False, **fixed.info["settings"])
+    np.testing.assert_array_equal(repeated._z, fixed._z)
     retuned = cpg.fit(model, **RECKLESS)
     assert retuned.info["retunes"] > 0 and retuned.info["final_target_accept"] > 0.6
     assert retuned.converged and retuned.stats["diverging"].mean() <= 0.002

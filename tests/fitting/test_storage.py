@@ -12,6 +12,7 @@ SAMPLE = Path(__file__).parents[1] / "data/result_v1.nc"
 def test_format_version_1_opens():
     result = cpg.load_result(SAMPLE)
     assert result.parameters == ("sources.n_sources",) and result.info["seed"] == 3
+    assert result.converged is None and result.source_counts["sources"].per_deg2 is None
     assert result.samples["sources.n_sources"].shape == (2, 20)
     np.testing.assert_allclose(result["sources.total_flux"], 4 * result["sources.n_sources"])
     assert result.unadjusted.stats["lp"].shape == (2, 20) and result.inflation["sources.counts"] > 0

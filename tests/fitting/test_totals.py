@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from astropy import units
 
 import cpg_jax as cpg
 
@@ -88,3 +89,12 @@ def test_the_plot_is_per_square_degree_with_the_catalogue_of_the_region(result, 
     np.testing.assert_allclose(np.sum(heights / middles) * np.log(10) / 3, inside.size / 20)
     from_fluxes = cpg.plots.number_counts(result, inside).axes[1].containers[0].lines[0].get_ydata()
     np.testing.assert_allclose(from_fluxes, above)
+
+
+@pytest.mark.parametrize(
+    ("catalogue", "message"),
+    [([1, 2] * units.erg, "has the unit erg"), (np.ones((5, 3)), "one list"), ([np.nan], "finite")],
+)
+def test_a_catalogue_that_is_not_plain_fluxes_is_refused(result, catalogue, message):
+    with pytest.raises(ValueError, match=message):
+        cpg.plots.number_counts(result, catalogue)

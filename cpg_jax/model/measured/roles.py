@@ -16,7 +16,7 @@ import numpy as np
 from ..dataset import Dataset
 from ..density import Density
 from ..forms import is_built_in
-from ..terms import Term
+from ..terms import Product, Term
 from .limits import SoftLimits
 from .trees import Emitter, Leaf, Split, Tree, emitters_in
 
@@ -43,7 +43,8 @@ class Roles:
         for i, terms in enumerate(density.terms):
             for term in terms:
                 first_seen.setdefault(term.name, (term, i))
-        self._uses = _uses([term for term, _ in first_seen.values()])
+        self._terms = [term for term, _ in first_seen.values()]
+        self._uses = _uses(self._terms)
         self.limits: dict[str, SoftLimits] = {}
         self.emitters = [self._emitter(t, row, d) for row, (t, d) in enumerate(first_seen.values())]
         self.pinned = [emitter for emitter in self.emitters if emitter.pinned]
@@ -70,6 +71,13 @@ class Roles:
         self.limits[slot] = SoftLimits(max(prior.low, 0.0), high, is_fraction)
         return slot
 
+    def _divides(self, flux: Product) -> bool:
+        """Whether one fraction divides this flux in two. A joint model may divide it otherwise in
+        each data set, or have seen one side already in another flux."""
+        depth = len(flux)
+        after = {term.flux[depth : depth + 1] for term in self._terms if term.flux[:depth] == flux}
+        return len(after) == 2 and all(after) and len({factor[0][0] for factor in after}) == 1
+
     def _emitter(self, term: Term, row: int, dataset: int) -> Emitter:
         arguments, built_in = term.arguments, is_built_in(term.form)
         if not term.form and len(term.flux) == 1 and isinstance(norm := term.flux[0][0], str):
@@ -78,8 +86,8 @@ class Roles:
                 return Emitter(term, row, dataset, pinned=norm)
         if term.flux:
             amount, shares = self._claim(term.flux[0][0]), []
-            for factor in term.flux[1:] if amount else ():
-                if not self._claim(factor[0], is_fraction=True):
+            for depth, factor in enumerate(term.flux[1:] if amount else (), start=1):
+                if not (self._divides(term.flux[:depth]) and self._claim(factor[0], True)):
                     break
                 shares.append(factor)
             number = self._claim(arguments["n_sources"]) if built_in else None

@@ -60,8 +60,9 @@ def typical_shift(emitter: Emitter, shapes: Mapping[str, Any]) -> Any:
         return finite(log_typical_flux(_unit_population(emitter, shapes)))
     if not emitter.scale:
         return 0.0
-    ones = {emitter.amount or "": 1.0, emitter.scale: 1.0}
-    return finite(log_typical_flux(emitter.term.population({**shapes, **ones})))
+    amount = "amplitude" if "amplitude" in emitter.term.arguments else "n_sources"
+    population = emitter.term.population({**shapes, emitter.scale: 1.0}, **{amount: 1.0})
+    return finite(log_typical_flux(population))
 
 
 def log_total_flux(emitter: Emitter, log_amount: Any, known: Mapping[str, Any]) -> Array:
