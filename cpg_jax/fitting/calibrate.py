@@ -69,17 +69,17 @@ def calibrate(result: Result, simulations: int = 300, *, progress: bool = True) 
 
     is_gaussian = result.info["method"] in ("map", "svi")
     pull = _prior_pull(frame, center if is_gaussian else y)
-    z = _possible(result, frame.z_of(sandwich.adjusted(y, pull)))
-    stretched = result._with_draws(z)
+    adjusted = godambe.stretch(y, sandwich.before(), sandwich.after) + sandwich.shift(pull)
+    stretched = result._with_draws(_possible(result, frame.z_of(adjusted)))
     inflation = {name: widening(stretched[name], result[name]) for name in stretched}
 
     if is_gaussian and sandwich.curvature.any():
         # Temper the likelihood by the average inflation, take the shape of that posterior, and
-        # adjust it the rest of the way.
+        # stretch it the rest of the way.
         power = sandwich.mean_power
         guide = godambe.stretch(y, sandwich.before(), sandwich.before(power))
         if (draws := reshaped(model, frame, guide, power, result.info["seed"])) is not None:
-            draws = sandwich.adjusted(draws, _prior_pull(frame, draws), power)
+            draws = godambe.stretch(draws, sandwich.before(power), sandwich.after)
             stretched = result._with_draws(_possible(result, frame.z_of(draws)))
     return replace(
         stretched,

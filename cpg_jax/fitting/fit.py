@@ -91,7 +91,7 @@ def fit(
 
             - ``"nuts"``: ``chains=4, warmup=300, target_accept=0.85, max_tree_depth=8``. It goes
               on until it has converged, up to ``max_draws=10000`` for each chain, and retunes, to
-              a higher target, if draws diverge. ``draws`` asks for exactly that many, and no retuning.
+              a higher target, if draws diverge. Give ``draws`` for exactly that many.
             - ``"map"``: ``draws=4000`` from the Laplace approximation
             - ``"svi"``: ``steps=800, draws=4000``
             - ``"emcee"``: ``walkers=32, warmup=500, draws=1500`` (per walker)

@@ -66,35 +66,29 @@ class Sandwich:
     variance: np.ndarray  # J
     prior: np.ndarray  # the inverse of the prior's covariance
 
-    @property
-    def discount(self) -> np.ndarray:
-        """H J⁻¹, which turns the score into one whose variance is its curvature."""
-        floor = 1e-6 * self.prior + 1e-10 * np.diag(np.diag(self.curvature))
-        return np.linalg.solve(self.variance + floor, self.curvature + floor).T
-
     def before(self, power: float = 1.0) -> np.ndarray:
         """The covariance of prior × likelihood^power."""
         return np.linalg.inv(power * self.curvature + self.prior)
 
     @property
     def after(self) -> np.ndarray:
-        adjusted = self.discount @ self.curvature
-        return np.linalg.inv((adjusted + adjusted.T) / 2 + self.prior)
+        floor = 1e-6 * self.prior + 1e-10 * np.diag(np.diag(self.curvature))
+        adjusted = self.curvature @ np.linalg.solve(self.variance + floor, self.curvature)
+        return np.linalg.inv(adjusted + self.prior)
 
     @property
     def mean_power(self) -> float:
         """The power of the likelihood that makes the adjustment on average."""
-        before = self.before()
-        return min(np.vdot(before, self.curvature) / np.vdot(before, self.variance), 1.0)
+        information, scatter = (np.vdot(self.before(), m) for m in (self.curvature, self.variance))
+        return float(information / scatter) if information < scatter else 1.0
 
-    def adjusted(self, draws: np.ndarray, prior_pull: np.ndarray, power: float = 1.0) -> np.ndarray:
-        """Draws from prior × likelihood^power, made into those of the adjusted posterior.
+    def shift(self, prior_pull: np.ndarray) -> np.ndarray:
+        """How far the posterior gives way to the prior as the data's weight falls.
 
-        They are widened, and they give way to the prior as far as the data's weight has fallen.
-        ``prior_pull`` is the mean gradient of the log prior, which the likelihood's balances.
+        ``prior_pull`` is the mean gradient of the log prior, which the likelihood's balances. Only
+        the mean power is used: H J⁻¹ itself is mostly noise in directions that the data miss.
         """
-        shift = self.after @ (prior_pull - self.discount @ prior_pull / power)
-        return stretch(draws, self.before(power), self.after) + shift
+        return (1 - self.mean_power) * self.before(self.mean_power) @ prior_pull
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
