@@ -15,7 +15,7 @@ from . import diagnostics, outside, variational
 from .checkpoint import Checkpoint
 from .nuts import sample as nuts
 from .optimize import objective
-from .peak import Gaussian, Peak, find_peak, maximum_a_posteriori
+from .peak import find_peak, gaussian_draws, maximum_a_posteriori
 from .result import Result
 
 DEFAULTS: dict[str, dict[str, Any]] = {
@@ -174,19 +174,8 @@ def _from_peak(
     gaussian, settled = peak.laplace, peak.reached
     if method == "svi":
         gaussian, settled = variational.fit_gaussian(model, peak, seed, progress, settings["steps"])
-    z = _possible_draws(model, peak, gaussian, seed, settings["draws"])
+    z = gaussian_draws(model, peak, gaussian, seed, settings["draws"])
     return _Found(z, {}, peak.z, peak.rival, {}, maximum_a_posteriori(model, peak), settled)
-
-
-def _possible_draws(model: Model, peak: Peak, gaussian: Gaussian, seed: int, n: int) -> np.ndarray:
-    """z from the Gaussian, less draws with impossible parameters, such as a negative weight."""
-    rng, kept = np.random.default_rng([seed, 5]), np.zeros((0, gaussian.center.size))
-    for _ in range(200):
-        z = peak.frame.z_of(gaussian.draw(rng, n))
-        kept = np.vstack([kept, z[model._density.is_possible(z)]])
-        if len(kept) >= n:
-            return kept[None, :n]
-    raise ValueError("nearly all of the fitted Gaussian has impossible parameters: use nuts")
 
 
 def _judge(

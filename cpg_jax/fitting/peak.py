@@ -11,6 +11,7 @@ from .optimize import Objective, in_parallel, minimize, objective, objective_in,
 
 _DRAWS_PER_START, _LEAST_DRAWS = 6, 40
 _ARRIVED = 0.1  # standard deviations that Newton's method would still move
+_UNSEEN = 0.5  # a change in ln(likelihood) of one standard deviation
 
 
 @dataclass(frozen=True)
@@ -116,6 +117,39 @@ def find_peak(model: Model, seed: int, starts: int) -> Peak:
         factor = factor_at(center)
     reached = np.linalg.norm(function(center)[1] @ factor) < _ARRIVED
     return Peak(frame, Gaussian(center, factor), bool(rivals), bool(reached))
+
+
+def _idle_norms(model: Model, peak: Peak) -> list[int]:
+    """The Poisson norms that are too faint to matter anywhere in their priors."""
+    density, function = model._density, objective(model, in_z=True)
+    terms = [emitter.term for emitter in peak.frame.chart.roles.emitters if emitter.amount]
+    norms = {term.flux[0][0] for term in terms if not term.form and len(term.flux) == 1}
+    ends, idle = density.z_at(np.outer([0.01, 0.99], np.ones(len(model.parameters)))), []
+    for i, coordinate in enumerate(density.coordinates):
+        if coordinate.name in norms:
+            z = np.tile(peak.z, (3, 1))
+            z[1:, i] = ends[:, i]
+            depths = [function(row)[0] for row in z] + np.sum(density.compiled_log_priors(z), 0)
+            if np.isfinite(depths).all() and np.ptp(depths) < _UNSEEN:
+                idle.append(i)
+    return idle
+
+
+def gaussian_draws(model: Model, peak: Peak, gaussian: Gaussian, seed: int, n: int) -> np.ndarray:
+    """z from the Gaussian, less draws with impossible parameters, such as a negative weight.
+
+    A norm that the data ignore is drawn from its prior, which is no Gaussian in ln(light).
+    """
+    rng, size = np.random.default_rng([seed, 5]), gaussian.center.size
+    idle, kept = _idle_norms(model, peak), np.zeros((0, size))
+    for _ in range(200):
+        z = peak.frame.z_of(gaussian.draw(rng, n))
+        if idle:
+            z[:, idle] = model._density.z_at(rng.random((n, size)))[:, idle]
+        kept = np.vstack([kept, z[model._density.is_possible(z)]])
+        if len(kept) >= n:
+            return kept[None, :n]
+    raise ValueError("nearly all of the fitted Gaussian has impossible parameters: use nuts")
 
 
 def maximum_a_posteriori(model: Model, peak: Peak) -> np.ndarray:

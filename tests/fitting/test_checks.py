@@ -47,6 +47,10 @@ def test_calibration_matches_the_scatter_of_repeated_fits(model, result):
     assert stats.kstest(calibrated["idle.norm"], "uniform").statistic < 0.03
 
 
+def test_a_norm_that_the_data_ignore_keeps_its_prior(result):
+    assert stats.kstest(result["idle.norm"], "uniform").statistic < 0.03
+
+
 def test_the_checks_pass_on_the_right_model(result):
     residuals = cpg.quantile_residuals(result)
     assert abs(residuals.mean()) < 0.15 and 0.85 < residuals.std() < 1.15
