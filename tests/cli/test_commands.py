@@ -156,16 +156,20 @@ def test_the_high_latitude_config_converges_on_nptfits_intensities(shared, tmp_p
     config, data = ROOT / "examples/fermi_high_latitude.toml", shared / "data/fermi_healpix"
     assert run("fit", config, "--data-dir", data, "--out", tmp_path) == 0
     found = summary(tmp_path)
-    intervals = {
-        "ps.intensity_between": (1.130e-7, 1.300e-7),
-        "iso.intensity": (1.621e-7, 1.746e-7),
-        "dif.intensity": (1.886e-7, 1.978e-7),
+    nptfit = {
+        "ps.intensity_between": (1.130e-7, 1.215e-7, 1.300e-7),
+        "iso.intensity": (1.621e-7, 1.686e-7, 1.746e-7),
+        "dif.intensity": (1.886e-7, 1.932e-7, 1.978e-7),
     }
-    assert_within(found, intervals)
+    result = cpg.load_result(tmp_path / "posterior.nc")
+    for name, (low, median, high) in nptfit.items():
+        assert low < np.median(result.unadjusted[name]) < high  # NPTFit's are uncalibrated too
+        assert found["parameters"][name]["q16"] < median < found["parameters"][name]["q84"]
     sizes = [
         min(row["ess"], row["ess_tail"]) for row in found["parameters"].values() if "ess" in row
     ]
-    assert found["calibrated"] and found["gradients"] < 250 * min(sizes)
+    assert found["converged"] is True and found["calibrated"]
+    assert found["gradients"] < 250 * min(sizes)
 
 
 @pytest.mark.slow
