@@ -1,7 +1,8 @@
 """How a model's functions are compiled, and applied to any number of draws."""
 
+import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
 from typing import Any
 
 import jax
@@ -10,6 +11,8 @@ import numpy as np
 _BLOCK = 256
 # On a CPU, XLA's older code generator compiles a chart's hundreds of small kernels twice as fast.
 _QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# JAX fills in a cached trace's derivative rules on first use, and fails if two threads do so.
+_TRACING = threading.RLock()
 
 
 @cache
@@ -23,8 +26,17 @@ def _options() -> dict[str, Any] | None:
 
 
 def quick_jit(function: Callable[..., Any]) -> Any:
-    """``jax.jit`` for a function that is never called from within other compiled code."""
-    return jax.jit(function, compiler_options=_options())
+    """``jax.jit`` for a function that is never called from within other compiled code.
+
+    Any thread may call it: they take turns to trace.
+    """
+
+    @wraps(function)
+    def in_turn(*arguments: Any) -> Any:
+        with _TRACING:
+            return function(*arguments)
+
+    return jax.jit(in_turn, compiler_options=_options())
 
 
 def in_blocks(function: Callable[..., Any], points: np.ndarray, *arguments: Any) -> Any:

@@ -45,13 +45,13 @@ def _state(y: np.ndarray, log_posterior: float, gradient: np.ndarray, key: Any) 
     return State(y, numbers[0], gradient, numbers[1], numbers[2], numbers[3], np.asarray(key))
 
 
-def compile_kernel(model: Model, kernel: Kernel) -> None:
-    """Compile from the arguments' shapes alone, which can be done before the peak is known."""
+def lower_kernel(model: Model, kernel: Kernel) -> jax.stages.Lowered:
+    """Trace from the arguments' shapes alone, which can be done before the peak is known."""
     chart, y = chart_of(model), np.zeros(len(model.parameters))
     transport = Transport.of_gaussian(Gaussian(y, np.eye(y.size)))
     tuning = Tuning(blank_gauge(chart, model._datasets), transport, *np.ones(2))
     state = _state(y, 0.0, y, jax.random.PRNGKey(0))
-    kernel.glide.lower(*_placed(model, (state, tuning), 0), _data_for(model, 0)).compile()
+    return kernel.glide.lower(*_placed(model, (state, tuning), 0), _data_for(model, 0))
 
 
 class Run:

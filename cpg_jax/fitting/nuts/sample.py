@@ -16,7 +16,7 @@ from ..checkpoint import Checkpoint, Stored
 from ..peak import Peak, find_peak
 from . import version1
 from .kernel import Kernel
-from .run import Draws, Run, compile_kernel
+from .run import Draws, Run, lower_kernel
 from .schedule import FIRST_DRAWS, Schedule
 
 _CHECKPOINT_SECONDS = 5.0
@@ -87,7 +87,7 @@ def _opened(model: Model, settings: Settings, seed: int, stored: Stored | None) 
 
     if fresh and jax.process_count() == 1:
         with ThreadPoolExecutor(1) as pool:  # compile the sampler while the peak is found
-            compiling = pool.submit(compile_kernel, model, kernel)
+            compiling = pool.submit(lower_kernel(model, kernel).compile)
             peak = search()
             compiling.result()
     else:
