@@ -35,8 +35,8 @@ def information(
     likelihoods = []
     for i, dataset in enumerate(model._datasets):
         like, counts = dataset.arrays.likelihood, np.array([image[i] for image in images])
-        if fresh and not all(fits(like._layout, row) for row in counts):
-            like = like._with_room_for(counts, dataset.observed)
+        if like._outlying or (fresh and not all(fits(like._layout, row) for row in counts)):
+            like = like._with_room_for(counts)
         likelihoods.append(like)
 
     def score(image: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ import numpy as np
 import optax
 
 from .._checks import n_cores
-from ..model.density import Expansion
+from ..model.density import Expansion, exact_near
 from ..model.model import Model
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
@@ -18,17 +18,24 @@ _LBFGS = optax.scale_by_lbfgs(memory_size=30)
 _initial_state, _direction = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
 
 
-def objective(model: Model, in_z: bool) -> Objective:
+def objective(model: Model, in_z: bool, height: float = -np.inf) -> Objective:
     """Minus the log-posterior at z, and its gradient. See ``Density.expansion``."""
-    return objective_in(model, lambda z: model._density.expansion(z, float(in_z)))
+    return objective_in(model, lambda z: model._density.expansion(z, float(in_z)), height)
 
 
-def objective_in(model: Model, expansion: Callable[[np.ndarray], Expansion]) -> Objective:
-    """Minus the log-posterior and its gradient, in any coordinates; inf where it is zero."""
+def objective_in(
+    model: Model, expansion: Callable[[np.ndarray], Expansion], height: float = -np.inf
+) -> Objective:
+    """Minus the log-posterior and its gradient, in any coordinates; inf where it is zero.
+
+    Very bright bins are approximate at points that are negligible beside the log-posterior
+    ``height``.
+    """
     data = model._data
 
     def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = model._density.log_posterior(expansion(point), data)
+        at = expansion(point)
+        value, gradient = model._density.log_posterior(at, exact_near(height, at.log_prior, data))
         usable = np.isfinite(value) and np.isfinite(gradient).all()
         return (-float(value), -gradient) if usable else (np.inf, 0 * point)
 

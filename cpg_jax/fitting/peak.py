@@ -67,7 +67,7 @@ def _laplace_factor(function: Objective, center: np.ndarray, axes: np.ndarray) -
 def _climbs(model: Model, seed: int, starts: int) -> tuple[np.ndarray, bool]:
     """Rough peaks in z, highest first, reached from the best of some draws from the prior; and
     whether the likelihood tells those draws apart at all."""
-    function, scales = objective(model, in_z=True), prior_scales(model)
+    function, scales = objective(model, in_z=True, height=np.inf), prior_scales(model)
     sampler = qmc.LatinHypercube(scales.size, seed=np.random.default_rng([seed, 0]))
     for attempt in (1, 10):
         draws = model._density.z_at(
@@ -93,7 +93,9 @@ def find_peak(model: Model, seed: int, starts: int) -> Peak:
     """Climb from several points, and measure the highest peak in coordinates that suit it."""
     rough, informative = _climbs(model, seed, starts)
     frame = Frame.about(model, rough[0], informative)
-    function = objective_in(model, frame.expansion)
+    first, *others = frame.y_of(rough)
+    height = -objective_in(model, frame.expansion)(first)[0]
+    function = objective_in(model, frame.expansion, height)
 
     def factor_at(y: np.ndarray) -> np.ndarray:
         return _laplace_factor(function, y, prior_axes(model, frame, y))
@@ -101,7 +103,6 @@ def find_peak(model: Model, seed: int, starts: int) -> Peak:
     def polished(y: np.ndarray) -> tuple[np.ndarray, float]:
         return minimize(function, y, factor_at(y))
 
-    first, *others = frame.y_of(rough)
     center, depth = polished(first)
     factor = factor_at(center)
 
@@ -121,7 +122,8 @@ def find_peak(model: Model, seed: int, starts: int) -> Peak:
 
 def _idle_norms(model: Model, peak: Peak) -> list[int]:
     """The Poisson norms that are too faint to matter anywhere in their priors."""
-    density, function = model._density, objective(model, in_z=True)
+    density, height = model._density, -objective(model, in_z=True)(peak.z)[0]
+    function = objective(model, in_z=True, height=height)
     terms = [emitter.term for emitter in peak.frame.chart.roles.emitters if emitter.amount]
     norms = {term.flux[0][0] for term in terms if not term.form and len(term.flux) == 1}
     ends, idle = density.z_at(np.outer([0.01, 0.99], np.ones(len(model.parameters)))), []

@@ -10,6 +10,7 @@ _NEWTON_STEPS = 5
 _TOLERANCE = 1e-10  # on ln P, relative to max(1, |ln P|)
 _RATIO_TOLERANCE = 1e-5  # on the worst P(k - j) / P(k), relative to the largest
 _MAX_TILT = 600.0  # beyond r^k = e^600, coefficients that underflowed could matter
+_LONGEST_DENSE = 16_384  # for longer series, a matrix of shares would swell the compiled code
 
 
 def _circle(size: int) -> tuple[int, float]:
@@ -18,18 +19,25 @@ def _circle(size: int) -> tuple[int, float]:
     Damping also lowers P(k), by its share k / length. A lone bright source has P(k) ~ 1 / k to
     begin with, so long series get longer transforms and stay clear of the fallback.
     """
-    oversampling = 3 if size <= 2048 else 5 if size <= 16_384 else 8
+    oversampling = 3 if size <= 2048 else 5 if size <= 16_384 else 8 if size <= 131_072 else 16
     return oversampling * size, 24 + math.log(size)
 
 
-def _coarse_grid(size: int) -> tuple[np.ndarray, np.ndarray]:
-    """Nodes in j about 15% apart, and the matrix that shares each j between its neighbours.
+def _coarsened(nu: Array, scale: Array) -> tuple[np.ndarray, Array]:
+    """Nodes in j about 15% apart, and ν[b, j] with each j shared between its neighbours.
 
     Sharing keeps mass and mean, so by convexity it never lowers Σ ν_j r^j.
     """
+    size = len(scale)
     nodes = np.unique(np.round(np.geomspace(1, size - 1, math.ceil(math.log(size) / 0.14))))
-    shares = [np.interp(np.arange(size), nodes, row, left=0.0) for row in np.eye(len(nodes))]
-    return nodes, np.stack(shares, axis=1)
+    if size <= _LONGEST_DENSE:
+        shares = [np.interp(np.arange(size), nodes, row, left=0.0) for row in np.eye(len(nodes))]
+        return nodes, nu @ (np.stack(shares, axis=1) * jnp.exp(scale)[:, None])
+    place = np.interp(np.arange(size), nodes, np.arange(len(nodes)))
+    below = np.minimum(place.astype(int), len(nodes) - 2)
+    mass, share = nu * jnp.exp(scale), place - below
+    lower = jnp.zeros((len(nu), len(nodes))).at[:, below].add(mass * (1 - share))
+    return nodes, lower.at[:, below + 1].add(mass * share)
 
 
 def _saddle(log_mass: Array, nodes: np.ndarray, counts: Array) -> Array:
@@ -71,8 +79,8 @@ def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
     kept = (j > 0) & (j <= counts[:, None])
     nu = jnp.where(kept, nu.T, 0.0)
 
-    nodes, shares = _coarse_grid(size)
-    log_mass = jnp.log(jnp.maximum(nu @ (shares * jnp.exp(scale)[:, None]), 1e-300))
+    nodes, mass = _coarsened(nu, scale)
+    log_mass = jnp.log(jnp.maximum(mass, 1e-300))
     saddle = _saddle(log_mass, nodes, jnp.maximum(counts, 1.0))
     log_r = saddle - damping / length
     tilt = jnp.exp(jnp.minimum(log_r[:, None] * j + scale, _MAX_TILT))

@@ -13,13 +13,17 @@ from .response import Response
 
 
 class _PartialSums(SourceCounts):
-    """Multiplies a generating function by 1 / (e (1 - z)) = exp(Σ z^j / j - 1)."""
+    """Multiplies a generating function by 1 / (e (1 - z)) = exp(Σ z^j / j - 1).
+
+    That is at ε = 1. Thinning turns 1 - z into ε (1 - z), as it does for real sources.
+    """
 
     def _is_valid(self) -> Array:
         return jnp.ones((), bool)
 
     def _table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
-        return jnp.append(-1.0, 1 / np.arange(1, max_count + 1))[:, None], jnp.zeros(max_count + 1)
+        values = jnp.append(-1 - log_eps, 1 / np.arange(1, max_count + 1))
+        return values[:, None], jnp.zeros(max_count + 1)
 
 
 def cumulative_probability(

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ..kernels import thinning
 from ..kernels.probability import RECURSION_LIMIT
 
 # (number of bins, series length) for each group, from faint to bright
@@ -14,6 +15,11 @@ _SIZES = np.union1d(_SIZES, [m << shift for m in (50, 60) for shift in range(8, 
 # The cost model, in nanoseconds on a CPU. A group's fixed cost also stands for compiling it.
 _GROUP_COST = 500_000.0
 _GROUP_SHARE = 0.15
+_TABLE_COST = 50.0  # of one row at one node
+
+# Thinning is worth compiling once a count is this large. It is accurate only far out in a tail, so
+# it is tried on bins that are bright, and many times the median.
+_THINNING_FROM, _LEAST_OUTLIER, _OUTLIER_RATIO = 16_384, 4096, 16
 
 
 def _bin_cost(size: np.ndarray) -> np.ndarray:
@@ -38,6 +44,22 @@ def plan(counts: np.ndarray) -> Layout:
         start = int(totals.argmin())
         best.append((totals[start], (*best[start][1], (int(members[start]), int(size)))))
     return best[-1][1]
+
+
+def plan_with_outliers(counts: np.ndarray, n_nodes: int) -> tuple[Layout, int]:
+    """A layout, and how many of its last groups hold outliers: a few very bright bins, which are
+    set apart for thinning if that halves the cost."""
+    if n_nodes and counts.max(initial=0) >= _THINNING_FROM:
+        ordered, row_cost = np.sort(counts)[::-1], _TABLE_COST * n_nodes
+        least = max(_LEAST_OUTLIER, _OUTLIER_RATIO * float(np.median(counts)))
+        each = thinning.ROWS * row_cost + thinning.LEVELS.size * _bin_cost(thinning.LEVELS[0])
+        rest = ordered * row_cost + np.cumsum(_bin_cost(ordered)[::-1])[::-1]
+        costs = (each * np.arange(counts.size) + rest)[: np.sum(ordered >= least) + 1]
+        if costs.min() < costs[0] / 2:
+            n = costs.argmin()
+            apart = plan(ordered[:n])
+            return plan(ordered[n:]) + apart, len(apart)
+    return plan(counts), 0
 
 
 def capacity(layout: Layout) -> np.ndarray:

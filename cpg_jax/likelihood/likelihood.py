@@ -12,25 +12,11 @@ from jax.typing import ArrayLike
 
 from .. import _checks as checks
 from .._pytree import Frozen
-from ..kernels.probability import log_probability
 from ..sources.base import SourceCounts
 from . import layout as layouts
+from .groups import AXIS, Emission, Group
 from .response import Response
-from .series import Nodes, coefficients, tables
-
-_AXIS = "bins"
-
-
-class _Group(Frozen):
-    """Bins that share a series length. Padding has bin -1, no counts and no weights.
-
-    Whole numbers are kept as floats so that ``jax.grad`` accepts a ``Likelihood``.
-    """
-
-    _leaves = ("bins", "counts", "weights")
-    bins: Array
-    counts: Array
-    weights: Array  # shape (bins, columns of the table)
+from .series import Nodes
 
 
 class Likelihood(Frozen):
@@ -45,13 +31,15 @@ class Likelihood(Frozen):
         devices: JAX devices to spread the bins over; each holds only its share of μ.
     """
 
-    _leaves = ("_groups", "_nodes", "_valid")
-    _static = ("method", "_layout", "_shape", "_mesh")
+    _leaves = ("_groups", "_nodes", "_valid", "_floor")
+    _static = ("method", "_layout", "_outlying", "_shape", "_mesh")
     method: str
-    _groups: tuple[_Group, ...]
+    _groups: tuple[Group, ...]
     _nodes: tuple[Nodes, ...]
     _valid: Array
+    _floor: Array
     _layout: layouts.Layout
+    _outlying: int  # how many of the last groups hold outliers
     _shape: tuple[int, ...]
     _mesh: Mesh | None
 
@@ -70,6 +58,11 @@ class Likelihood(Frozen):
         counts = checks.as_floats("counts", counts)
         responses = checks.list_of("responses", responses, Response)
         bins = _unmasked_bins(counts, responses, mask)
+        self._set(
+            method=method,
+            _shape=counts.shape,
+            _mesh=Mesh(np.array(list(devices)), (AXIS,)) if devices else None,
+        )
         if checks.is_traced(counts):
             if max_count is None:
                 raise ValueError(
@@ -78,17 +71,13 @@ class Likelihood(Frozen):
                 )
             bound = checks.whole_number("max_count", max_count, 0)
             checks.check_counts("max_count", np.asarray(float(bound)))
-            layout = layouts.plan(np.full(bins.size, bound))
+            layout, outlying = layouts.plan(np.full(bins.size, bound)), 0
         else:
-            layout = layouts.plan(counts.reshape(-1)[bins])
+            n_nodes = sum(response.eps.size for response in responses)
+            layout, outlying = self._planned(counts.reshape(-1)[bins], n_nodes)
         _check_memory(layout, responses, len(devices) if devices else 1)
 
-        self._set(
-            method=method,
-            _layout=layout,
-            _shape=counts.shape,
-            _mesh=Mesh(np.array(list(devices)), (_AXIS,)) if devices else None,
-        )
+        self._set(_layout=layout, _outlying=outlying)
         xp = jnp if checks.is_traced(responses) else np
         forms = [response._kernel_form() for response in responses]
         weights = xp.hstack([np.zeros((bins.size, 0)), *(form[0][bins] for form in forms)])
@@ -102,20 +91,26 @@ class Likelihood(Frozen):
         self._set(
             _nodes=self._place(nodes, split=False),
             _valid=self._place(valid * np.ones(()), split=False),
+            _floor=self._place(np.full((), -np.inf), split=False),
             _groups=self._grouped(bins, counts.reshape(-1)[bins], weights),
         )
+
+    def _planned(self, counts: np.ndarray, n_nodes: int) -> tuple[layouts.Layout, int]:
+        if self.method == "auto" and self._mesh is None:
+            return layouts.plan_with_outliers(counts, n_nodes)
+        return layouts.plan(counts), 0
 
     def _place(self, tree: Any, split: bool) -> Any:
         def place(array: Any) -> Array:
             if self._mesh is None or checks.is_traced(array):
                 return jnp.asarray(array)
             host = np.asarray(array)
-            sharding = NamedSharding(self._mesh, PartitionSpec(_AXIS) if split else PartitionSpec())
+            sharding = NamedSharding(self._mesh, PartitionSpec(AXIS) if split else PartitionSpec())
             return jax.make_array_from_callback(host.shape, sharding, lambda part: host[part])
 
         return jax.tree.map(place, tree)
 
-    def _grouped(self, bins: np.ndarray, counts: Any, weights: Any) -> tuple[_Group, ...]:
+    def _grouped(self, bins: np.ndarray, counts: Any, weights: Any) -> tuple[Group, ...]:
         traced = checks.is_traced(counts)
         order = np.arange(bins.size) if traced else np.argsort(counts, kind="stable")
         n_devices = 1 if self._mesh is None else self._mesh.size
@@ -123,7 +118,7 @@ class Likelihood(Frozen):
         for members in np.split(order, np.cumsum([n for n, _ in self._layout]))[:-1]:
             members = np.pad(members, (0, -members.size % n_devices), constant_values=-1)
             real = members >= 0
-            group = _Group._unchecked(
+            group = Group._unchecked(
                 bins=np.where(real, bins[members], -1.0),
                 counts=counts[members] * real,
                 weights=weights[members] * real[:, None],
@@ -137,9 +132,6 @@ class Likelihood(Frozen):
         Bins keep the present series lengths if the new counts allow it. If not, the lengths
         double until they do, so any number of images needs only a few compilations.
         """
-        return self._regrouped(counts, self._layout)
-
-    def _regrouped(self, counts: Any, layout: layouts.Layout) -> Self:
         counts = checks.as_floats("counts", counts)
         if checks.is_traced(counts):
             raise ValueError("with_counts cannot take traced counts: see max_count in Likelihood")
@@ -155,12 +147,18 @@ class Likelihood(Frozen):
             "counts", counts, np.isin(np.arange(counts.size), bins).reshape(counts.shape)
         )
         counts = counts.reshape(-1)[bins]
-        new = self._replace(_layout=layouts.stretch(layout, counts))
+        layout, outlying = self._layout, self._outlying
+        if outlying or not layouts.fits(layout, counts):
+            layout, outlying = self._planned(counts, sum(len(nodes[0]) for nodes in self._nodes))
+            if not outlying and not self._outlying:
+                layout = layouts.stretch(self._layout, counts)
+        new = self._replace(_layout=layout, _outlying=outlying)
         return new._replace(_groups=new._grouped(bins, counts, weights))
 
-    def _with_room_for(self, images: np.ndarray, counts: np.ndarray) -> Self:
-        """For ``counts``, with one layout that fits each row of ``images`` (unmasked bins only)."""
-        return self._regrouped(counts, layouts.plan(np.sort(images, axis=1).max(axis=0)))
+    def _with_room_for(self, images: np.ndarray) -> Self:
+        """With one layout that fits each row of ``images`` (unmasked bins only)."""
+        layout = layouts.plan(np.sort(images, axis=1).max(axis=0))
+        return self._replace(_layout=layout, _outlying=0).with_counts(images[0])
 
     @property
     def n_bins(self) -> int:
@@ -207,38 +205,25 @@ class Likelihood(Frozen):
             checks.refuse("rate", rate, bad & used, "finite and non-negative")
         return populations, rate.reshape(-1) if rate.ndim else rate
 
+    def _exact_above(self, floor: Any) -> Self:
+        """Approximate in outlying bins wherever the log-likelihood is surely below ``floor``.
+
+        Far from a posterior, exact values for them can take minutes, and decide nothing.
+        """
+        return self._replace(_floor=jnp.asarray(floor, np.float64)) if self._outlying else self
+
     def _by_group(self, populations: list[SourceCounts], rate: Array) -> list[Array]:
         if not self._groups:
             return []
-        table, scale = tables(populations, self._nodes, self._layout[-1][1])
         valid = self._valid > 0
         for population in populations:
             valid &= population._is_valid()
-
-        def evaluate(table: Array, scale: Array, rate: Array, group: _Group) -> Array:
-            rate = rate[group.bins.astype(int)] if rate.ndim else rate
-            rate = jnp.where(group.bins >= 0, rate, 0.0)
-            counts = group.counts
-            bad = checks.not_finite_or_negative(rate) | (counts < 0) | (counts != jnp.floor(counts))
-            beyond = counts >= len(table)
-            nu = coefficients(table, group.weights, jnp.where(bad, 0.0, rate))
-            counts = jnp.where(bad | beyond, 0, counts).astype(np.int32)
-            value = log_probability(self.method, nu, scale, counts)
-            return jnp.where(bad, -jnp.inf, jnp.where(beyond, jnp.nan, value))
-
-        if self._mesh is not None:
-            whole, split = PartitionSpec(), PartitionSpec(_AXIS)
-            evaluate = jax.shard_map(
-                evaluate,
-                mesh=self._mesh,
-                in_specs=(whole, whole, whole, split),
-                out_specs=split,
-                check_vma=False,
-            )
-        return [
-            jnp.where(valid, evaluate(table[:size], scale[:size], rate, group), -jnp.inf)
-            for group, (_, size) in zip(self._groups, self._layout, strict=True)
-        ]
+        emission, n = Emission(populations, self._nodes, rate), len(self._groups) - self._outlying
+        values = emission.in_full(self._groups[:n], self._layout[:n], self.method, self._mesh)
+        if self._outlying:
+            floor = jnp.where(valid, self._floor - sum(part.sum() for part in values), jnp.inf)
+            values.append(emission.outlying(self._groups[n:], self._layout[n:], floor))
+        return [jnp.where(valid, part, -jnp.inf) for part in values]
 
 
 @jax.jit

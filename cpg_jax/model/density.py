@@ -16,6 +16,8 @@ from .compiling import in_blocks, quick_jit
 from .priors import Coordinate
 from .terms import Term, Values
 
+_NEGLIGIBLE = 100.0  # e-folds of posterior density
+
 
 class Blend(SourceCounts):
     """A population over several responses laid side by side, each with a weight.
@@ -53,6 +55,15 @@ class Arrays(NamedTuple):
 
     likelihood: Likelihood
     maps: Array  # the Poisson templates, shape (templates, bins)
+
+
+def exact_near(log_posterior: Any, log_prior: Any, data: Sequence[Arrays]) -> Sequence[Arrays]:
+    """The data for a point with this prior, whose value matters only if it can rival the given
+    ``log_posterior``. See ``Likelihood._exact_above``."""
+    if not any(d.likelihood._outlying for d in data):
+        return data
+    floor = log_posterior - _NEGLIGIBLE - log_prior
+    return [d._replace(likelihood=d.likelihood._exact_above(floor)) for d in data]
 
 
 class Expansion(NamedTuple):

@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.infer import NUTS
 
 from ...model.compiling import quick_jit
-from ...model.density import Expansion
+from ...model.density import Expansion, exact_near
 from ...model.measured.chart import Chart
 from ...model.measured.sight import Gauge
 from .transport import Transport
@@ -60,6 +60,7 @@ class Kernel:
         state, row, proposal = self.glide(state, tuning, data)
         if leap:
             at = self._chart.expansion(proposal, tuning.gauge)
+            data = exact_near(state.log_posterior, at.log_prior, data)
             state = _land(state, proposal, at, self._chart.density.likelihood_gradient(at.x, data))
         return state, row
 
@@ -70,7 +71,8 @@ class Kernel:
         def potential(w: Array) -> Array:
             y, log_volume = transport.forward(w)
             x, log_prior = chart.values_and_prior(y, tuning.gauge)
-            return -(chart.density.log_likelihood(x, data) + log_prior + log_volume)
+            near = exact_near(state.log_posterior, log_prior, data)
+            return -(chart.density.log_likelihood(x, near) + log_prior + log_volume)
 
         nuts = NUTS(
             potential_fn=potential,

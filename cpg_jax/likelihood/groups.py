@@ -1,0 +1,104 @@
+"""ln P in each bin of the groups that a layout makes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, PartitionSpec
+
+from .. import _checks as checks
+from .._pytree import Frozen
+from ..kernels import thinning
+from ..kernels.probability import log_probability
+from ..sources.base import SourceCounts
+from .layout import Layout
+from .series import Nodes, coefficients, tables
+
+AXIS = "bins"
+
+
+class Group(Frozen):
+    """Bins that share a series length. Padding has bin -1, no counts and no weights.
+
+    Whole numbers are kept as floats so that ``jax.grad`` accepts a ``Likelihood``.
+    """
+
+    _leaves = ("bins", "counts", "weights")
+    bins: Array
+    counts: Array
+    weights: Array  # shape (bins, columns of the table)
+
+    def rates(self, rate: Array) -> Array:
+        rate = rate[self.bins.astype(int)] if rate.ndim else rate
+        return jnp.where(self.bins >= 0, rate, 0.0)
+
+
+@dataclass(frozen=True)
+class Emission:
+    """What shines into the bins: the populations, their responses' nodes, and the Poisson rate."""
+
+    populations: Sequence[SourceCounts]
+    nodes: Sequence[Nodes]
+    rate: Array
+
+    def in_full(
+        self, groups: Sequence[Group], layout: Layout, method: str, mesh: Mesh | None
+    ) -> list[Array]:
+        """From series as long as the counts, which all share one table."""
+        table, scale = tables(self.populations, self.nodes, layout[-1][1])
+
+        def evaluate(table: Array, scale: Array, rate: Array, group: Group) -> Array:
+            rate, counts = group.rates(rate), group.counts
+            bad = checks.not_finite_or_negative(rate) | (counts < 0) | (counts != jnp.floor(counts))
+            beyond = counts >= len(table)
+            nu = coefficients(table, group.weights, jnp.where(bad, 0.0, rate))
+            counts = jnp.where(bad | beyond, 0, counts).astype(np.int32)
+            value = log_probability(method, nu, scale, counts)
+            return jnp.where(bad, -jnp.inf, jnp.where(beyond, jnp.nan, value))
+
+        if mesh is not None:
+            whole, split = PartitionSpec(), PartitionSpec(AXIS)
+            evaluate = jax.shard_map(
+                evaluate,
+                mesh=mesh,
+                in_specs=(whole, whole, whole, split),
+                out_specs=split,
+                check_vma=False,
+            )
+        return [
+            evaluate(table[:size], scale[:size], self.rate, group)
+            for group, (_, size) in zip(groups, layout, strict=True)
+        ]
+
+    def outlying(self, groups: Sequence[Group], layout: Layout, floor: Array) -> Array:
+        """By thinning, and in full where that is not accurate.
+
+        If the values' sum is surely below ``floor``, they are left approximate.
+        """
+        joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups)
+        counts, rate = lax.stop_gradient(joined.counts), joined.rates(self.rate)
+        bad = checks.not_finite_or_negative(rate)
+
+        def series(share: Array, weights: Array, rate: Array) -> Array:
+            nodes = [(log_eps + jnp.log(share), basis) for log_eps, basis in self.nodes]
+            table, scale = tables(self.populations, nodes, thinning.ROWS)
+            return coefficients(table, weights[None], share * rate[None])[:, 0] * jnp.exp(scale)
+
+        shares, rate = thinning.kept_share(counts), jnp.where(bad, 0.0, rate)
+        nu = jax.vmap(series, out_axes=1)(shares, joined.weights, rate)
+        value, rough, trusted = thinning.solve(nu, counts)
+        exact = ~(thinning.upper_bound(rough, counts).sum() < floor)
+        redo = exact & ~trusted & ~bad
+
+        @jax.checkpoint  # or the idle branch would fill the long series' residuals with zeros
+        def redone() -> Array:
+            wanted = jnp.split(counts * redo, np.cumsum([n for n, _ in layout[:-1]], dtype=int))
+            parts = [group._replace(counts=k) for group, k in zip(groups, wanted, strict=True)]
+            return jnp.concatenate(self.in_full(parts, layout, "auto", None))
+
+        in_full = lax.cond(redo.any(), redone, lambda: jnp.zeros(counts.size))
+        value = jnp.where(redo, in_full, jnp.where(exact, value, rough))
+        return jnp.where(bad, -jnp.inf, value)
