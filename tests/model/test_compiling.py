@@ -1,0 +1,23 @@
+import time
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+
+from cpg_jax.model.compiling import quick_jit
+
+
+def test_threads_can_differentiate_one_cached_trace_at_once():
+    @jax.custom_jvp
+    def square(x):
+        return x * x
+
+    @square.defjvp
+    def slow_rule(primals, tangents):
+        time.sleep(0.3)  # so that the threads would meet here
+        return square(*primals), 2 * primals[0] * tangents[0]
+
+    shared = jax.jit(square)
+    shared(3.0)
+    functions = [quick_jit(jax.grad(shared)), quick_jit(jax.jacfwd(shared))]
+    with ThreadPoolExecutor(2) as pool:
+        assert list(pool.map(lambda function: function(3.0), functions)) == [6.0, 6.0]
