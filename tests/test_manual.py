@@ -50,6 +50,7 @@ def test_links_between_pages_resolve():
     assert len(links) > 20 and [link for link in links if not link.exists()] == []
 
 
+@pytest.mark.slow
 def test_the_hierarchical_example_recovers_its_truth():
     example = runpy.run_path(str(ROOT / "examples/hierarchical.py"))
     samples = example["run"](draws=120).get_samples()

@@ -11,7 +11,6 @@ from functools import cache
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import stats
 
 from .probability import log_probability
 
@@ -33,10 +32,12 @@ def upper_bound(rough: Array, counts: Array) -> Array:
 
 
 @cache
-def _binomials() -> list[np.ndarray]:
-    """For each later level, the chance that it keeps j of the first level's l photons."""
-    kept, photons = np.ogrid[: LEVELS[0], :ROWS]
-    return [stats.binom.pmf(kept[:a], photons, a / LEVELS[0]) for a in LEVELS[1:]]
+def _binomials(a: int) -> np.ndarray:
+    """The chance that level a keeps j of the first level's l photons, by Pascal's rule."""
+    share, chances = a / LEVELS[0], np.eye(ROWS, a)
+    for photons in range(1, ROWS):
+        chances[photons] = np.convolve(chances[photons - 1], [1 - share, share])[:a]
+    return chances.T
 
 
 def solve(nu: Array, counts: Array) -> tuple[Array, Array, Array]:
@@ -45,7 +46,7 @@ def solve(nu: Array, counts: Array) -> tuple[Array, Array, Array]:
     ``nu``, shape (ROWS, bins), is each bin's series after thinning by ``kept_share``.
     """
     size = int(LEVELS[0])
-    later = [jnp.pad(chance @ nu, ((0, size - len(chance)), (0, 0))) for chance in _binomials()]
+    later = [jnp.pad(_binomials(a) @ nu, ((0, size - a), (0, 0))) for a in LEVELS[1:].tolist()]
     thinned_counts = jnp.repeat(jnp.array(LEVELS - 1, np.int32), counts.size)
     values = log_probability(
         "auto", jnp.hstack([nu[:size], *later]), jnp.zeros(size), thinned_counts

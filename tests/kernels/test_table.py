@@ -22,7 +22,7 @@ def random_law(rng, n_breaks):
     return breaks, indices
 
 
-@pytest.mark.parametrize("n_breaks", [1, 3])
+@pytest.mark.parametrize("n_breaks", [1, pytest.param(3, marks=pytest.mark.slow)])
 def test_table_matches_mpmath_from_dim_to_bright(n_breaks):
     rng = np.random.default_rng(n_breaks)
     for log_eps in np.r_[-40, 20, np.linspace(-4, 8, 12)]:

@@ -62,6 +62,7 @@ def test_three_devices_match_one(on_one_device):
     assert_same(outcomes(start(3))[0], on_one_device, 3)
 
 
+@pytest.mark.slow
 def test_two_processes_match_one(on_one_device):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]

@@ -73,6 +73,7 @@ def test_nptfit_on_the_galactic_centre(shared):
         assert like.log_prob(laws, rate=rate[pixels]) == expected
 
 
+@pytest.mark.slow
 def test_coefficients_below_the_smallest_float():
     """The one bright source that explains this count has a probability near 1e-390."""
     arguments = 1e20, [1e-12], [30.0, -1.0]

@@ -41,6 +41,7 @@ def model(counts=None):
         numpyro.sample("counts", cpg.CPGCounts([law], [RESPONSE], 0.5), obs=counts)
 
 
+@pytest.mark.slow
 def test_predictive_nuts_and_log_likelihood():
     counts = Predictive(model, {"n": np.array([100.0])})(jax.random.key(0))["counts"][0]
     mcmc = MCMC(
