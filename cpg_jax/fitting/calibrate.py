@@ -15,8 +15,7 @@ from .optimize import in_parallel
 from .peak import prior_axes
 from .reshape import reshaped
 from .result import Result, widening
-
-_PULL_DRAWS = 500  # at most this many are averaged over
+from .shift import toward_prior
 
 
 def simulate_images(
@@ -67,16 +66,15 @@ def calibrate(result: Result, simulations: int = 300, *, progress: bool = True) 
     whitening = np.linalg.inv(prior_axes(model, frame, center))
     sandwich = godambe.Sandwich(*information, whitening.T @ whitening)
 
-    is_gaussian = result.info["method"] in ("map", "svi")
-    pull = _prior_pull(frame, center if is_gaussian else y)
-    adjusted = godambe.stretch(y, sandwich.before(), sandwich.after) + sandwich.shift(pull)
+    is_gaussian, power = result.info["method"] in ("map", "svi"), sandwich.mean_power
+    shift = toward_prior(model, frame, center if is_gaussian else y, sandwich.axes, power)
+    adjusted = godambe.stretch(y, sandwich.before(), sandwich.after) + shift
     stretched = result._with_draws(_possible(result, frame.z_of(adjusted)))
     inflation = {name: widening(stretched[name], result[name]) for name in stretched}
 
     if is_gaussian and sandwich.curvature.any():
         # Temper the likelihood by the average inflation, take the shape of that posterior, and
         # stretch it the rest of the way.
-        power = sandwich.mean_power
         guide = godambe.stretch(y, sandwich.before(), sandwich.before(power))
         if (draws := reshaped(model, frame, guide, power, result.info["seed"])) is not None:
             draws = godambe.stretch(draws, sandwich.before(power), sandwich.after)
@@ -89,13 +87,6 @@ def calibrate(result: Result, simulations: int = 300, *, progress: bool = True) 
         inflation=inflation,
         unadjusted=result,
     )
-
-
-def _prior_pull(frame: Frame, y: np.ndarray) -> np.ndarray:
-    """The gradient of the log prior, averaged over the points ``y``."""
-    rows = y.reshape(-1, y.shape[-1])
-    rows = rows[:: -(-len(rows) // _PULL_DRAWS)]
-    return np.nanmean([np.asarray(frame.expansion(row).prior_gradient) for row in rows], axis=0)
 
 
 def _possible(result: Result, z: np.ndarray) -> np.ndarray:

@@ -78,17 +78,17 @@ class Sandwich:
 
     @property
     def mean_power(self) -> float:
-        """The power of the likelihood that makes the adjustment on average."""
+        """The power of the likelihood that makes the adjustment on average.
+
+        Draws are moved by this alone: H J⁻¹ is mostly noise in directions that the data miss.
+        """
         information, scatter = (np.vdot(self.before(), m) for m in (self.curvature, self.variance))
         return float(information / scatter) if information < scatter else 1.0
 
-    def shift(self, prior_pull: np.ndarray) -> np.ndarray:
-        """How far the posterior gives way to the prior as the data's weight falls.
-
-        ``prior_pull`` is the mean gradient of the log prior, which the likelihood's balances. Only
-        the mean power is used: H J⁻¹ itself is mostly noise in directions that the data miss.
-        """
-        return (1 - self.mean_power) * self.before(self.mean_power) @ prior_pull
+    @property
+    def axes(self) -> np.ndarray:
+        """A square root of the covariance before."""
+        return np.linalg.inv(_whitening(self.before()))
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:
