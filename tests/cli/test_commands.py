@@ -187,4 +187,5 @@ def test_the_3fhl_example(shared, tmp_path):
         )
         == 0
     )
+    assert summary(tmp_path)["converged"] is True
     assert summary(tmp_path)["parameters"]["sources.counts"]["q2.5"] > 1000

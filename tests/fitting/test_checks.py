@@ -74,6 +74,7 @@ def test_the_histogram_flags_the_wrong_source_counts(model):
     assert "p = 0.0099" in cpg.plots.count_histogram(histogram).axes[0].get_title()
 
 
+@pytest.mark.slow
 def test_without_an_instrument_calibration_says_what_it_needs():
     response = cpg.Response([1.0], np.full((30, 1), 1 / 30))
     counts = np.random.default_rng(0).poisson(3.0 * np.random.default_rng(1).poisson(2, 30))

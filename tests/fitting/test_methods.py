@@ -42,7 +42,7 @@ def by_nuts(model):
     [
         ("nuts", {}),
         ("emcee", {"walkers": 12, "warmup": 100, "draws": 600}),
-        ("dynesty", {"live_points": 120}),
+        pytest.param("dynesty", {"live_points": 120}, marks=pytest.mark.slow),
         ("map", {}),
         ("svi", {"steps": 300}),
     ],

@@ -58,6 +58,7 @@ def assert_same(found, expected, n_devices):
     np.testing.assert_allclose(found["draws"], expected["draws"], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_three_devices_match_one(on_one_device):
     assert_same(outcomes(start(3))[0], on_one_device, 3)
 

@@ -26,7 +26,7 @@ def value_and_grad(parameters, like):
     return like.log_prob([parameters[0]], rate=parameters[1])
 
 
-@pytest.mark.parametrize("method", ["auto", "logsumexp"])
+@pytest.mark.parametrize("method", ["auto", pytest.param("logsumexp", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("kind", sorted({case["kind"] for case in CASES}))
 def test_reference_cases(kind, method):
     for case in (case for case in CASES if case["kind"] == kind):
@@ -55,6 +55,7 @@ def test_workloads(name, request):
     assert like.log_prob(laws, rate=data["rate"]) == pytest.approx(WORKLOADS[name], rel=1e-9)
 
 
+@pytest.mark.slow
 def test_nptfit_on_the_galactic_centre(shared):
     reference = json.loads((shared / "reference/nptfit_fermi_gc.json").read_text())
     pixels = np.load(shared / "reference/fermi_gc_pixels.npy")

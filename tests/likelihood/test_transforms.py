@@ -42,11 +42,13 @@ def test_first_derivatives_match_finite_differences():
     np.testing.assert_allclose(jax.jit(jax.jacfwd(log_prob))(START), expected, rtol=1e-6, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_hessian_matches_finite_differences():
     hessian = jax.jit(jax.hessian(log_prob))(START)
     np.testing.assert_allclose(hessian, differences(gradient), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradient_of_a_gradient():
     like = cpg.Likelihood([9], [cpg.Response([1.0], [[1.0]])])
     first = jax.jit(jax.grad(lambda n: like.log_prob([cpg.SingleFlux(n, 2.0)])))

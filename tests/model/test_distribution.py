@@ -15,8 +15,10 @@ RESPONSE = cpg.Response([0.1, 1.0], np.outer(np.linspace(0.5, 1.5, 60), [0.03, 0
     "law",
     [
         cpg.BrokenPowerLaw(20.0, [6.0], [2.2, 1.9]),
-        cpg.BrokenPowerLaw.from_natural(1e20, 900.0, [3.0, -2.0]),
-        cpg.LogNormal(300.0, 2.0, 1.0),
+        pytest.param(
+            cpg.BrokenPowerLaw.from_natural(1e20, 900.0, [3.0, -2.0]), marks=pytest.mark.slow
+        ),
+        pytest.param(cpg.LogNormal(300.0, 2.0, 1.0), marks=pytest.mark.slow),
     ],
     ids=["infinite N", "Poisson limit", "log-normal"],
 )

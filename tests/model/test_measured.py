@@ -15,7 +15,7 @@ from cpg_jax.model.measured.frame import Frame, chart_of
 from cpg_jax.model.measured.light import light_and_grain
 from cpg_jax.model.measured.limits import SoftLimits
 
-QUICK = ["standard, three breaks", "shared"]
+QUICK = ["shared"]
 
 
 @pytest.mark.parametrize(
