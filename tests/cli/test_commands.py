@@ -3,7 +3,6 @@ import signal
 import subprocess
 import sys
 import time
-from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -91,8 +90,10 @@ def test_a_stopped_command_resumes_to_the_same_draws(data, tmp_path, how):
     config = tmp_path / "long.toml"
     config.write_text(CONFIG.read_text().replace("draws = 300", "draws = 3000"))
     command = [sys.executable, "-m", "cpg_jax", "fit", config, "--data-dir", data, "--out"]
-    heed = partial(signal.signal, signal.SIGINT, signal.SIG_DFL)  # a background job ignores it
-    with subprocess.Popen([*command, tmp_path / "a"], preexec_fn=heed) as process:
+    # A background job ignores SIGINT, and would pass that on to the command.
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    with subprocess.Popen([*command, tmp_path / "a"]) as process:
+        signal.signal(signal.SIGINT, before)
         while process.poll() is None and not (tmp_path / "a/checkpoint.npz").exists():
             time.sleep(0.01)
         process.send_signal(how)
