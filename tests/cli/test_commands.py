@@ -85,8 +85,10 @@ def test_a_name_cannot_leave_the_folder():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
+@pytest.mark.parametrize("how", ["interrupted", "killed"])
 def test_a_stopped_command_resumes_to_the_same_draws(data, tmp_path, how):
+    if how == "interrupted" and sys.platform == "win32":
+        pytest.skip("on Windows, Ctrl-C goes to every process of the console, pytest too")
     config = tmp_path / "long.toml"
     config.write_text(CONFIG.read_text().replace("draws = 300", "draws = 3000"))
     command = [sys.executable, "-m", "cpg_jax", "fit", config, "--data-dir", data, "--out"]
@@ -96,7 +98,10 @@ def test_a_stopped_command_resumes_to_the_same_draws(data, tmp_path, how):
         signal.signal(signal.SIGINT, before)
         while process.poll() is None and not (tmp_path / "a/checkpoint.npz").exists():
             time.sleep(0.01)
-        process.send_signal(how)
+        if how == "killed":
+            process.kill()
+        else:
+            process.send_signal(signal.SIGINT)
     assert not (tmp_path / "a/summary.json").exists()
     assert (
         b"Resuming"
