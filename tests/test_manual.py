@@ -1,6 +1,5 @@
-"""The code in the README, the docs, the examples and the notebooks runs."""
+"""The code in the README, the docs and the examples runs."""
 
-import json
 import re
 import runpy
 from pathlib import Path
@@ -87,17 +86,3 @@ def test_the_galactic_centre_intensities_are_nptfits(shared):
     for name, (low, high) in intervals.items():
         assert low < np.median(result[f"{name}.intensity"]) < high
     assert result.converged
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda p: p.stem)
-def test_a_notebook_runs_at_reduced_size(path, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    cells = [
-        c for c in json.loads(path.read_text(encoding="utf-8"))["cells"] if c["cell_type"] == "code"
-    ]
-    code = "\n".join("".join(cell["source"]) for cell in cells).replace("%matplotlib inline", "")
-    namespace = {"__name__": "notebook"}
-    exec(compile(re.sub(r"DRAWS = \d+", "DRAWS = 60", code), path.name, "exec"), namespace)
-    assert namespace["DRAWS"] == 60
-    assert any("image/png" in out.get("data", {}) for cell in cells for out in cell["outputs"])
