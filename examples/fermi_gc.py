@@ -24,21 +24,21 @@ def galactic_centre(folder: Path, response: str) -> cpg.Model:
     sources = cpg.read_map(folder / "fermidata_pscmask.npy", like=bins).values == 1
     mask = bins.mask_disc(30) | bins.mask_band(2) | sources
     instrument = cpg.fermi_lat(exposure)
-    mean = exposure.values.mean()
+    mean, in_region = exposure.values.mean(), exposure.values[~mask].mean()
 
     def template(name: str) -> np.ndarray:
         return cpg.read_map(folder / f"template_{name}.npy", like=bins).values
 
     def population(name: str) -> cpg.Population:
-        # NPTFit's templates are in counts and not normalised, and its priors are in counts at
-        # the mean exposure.
+        # NPTFit's templates are in counts and not normalised, and its priors are in counts:
+        # the amplitude at the whole sky's mean exposure, and the break at the region's.
         density = cpg.Template(template(name) * mean / exposure.values, bins, normalize=False)
         method = "nptf" if response == "nptf" else "integrate"
         return cpg.Population(
             f"{name}_sources",
             cpg.build_response(instrument, bins, density, mask, method=method).coarsened(0.005),
             amplitude=cpg.log_uniform(1e-6 * mean, 10 * mean),
-            breaks=[cpg.uniform(0.05 / mean, 40 / mean)],
+            breaks=[cpg.uniform(0.05 / in_region, 40 / in_region)],
             indices=[cpg.uniform(2.05, 30), cpg.uniform(-2, 1.95)],
         )
 
@@ -55,6 +55,7 @@ def main() -> None:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="a folder for the posterior and a checkpoint")
     args = parser.parse_args()
+    args.out = args.out and args.out.expanduser()
     posterior = args.out and args.out / "posterior.nc"
     if posterior and posterior.exists():
         parser.error(f"{posterior} exists: choose another --out")
