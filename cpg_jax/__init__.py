@@ -31,7 +31,7 @@ _MODULES = {
     "responses.averages": ["background_map"],
     "responses.nptf": ["psf_correction"],
     "simulation.photons": ["Simulation", "simulate"],
-    "files.maps": ["read_map", "write_map"],
+    "files.maps": ["read_map", "read_mask", "write_map"],
     "files.events": ["read_events"],
     "files.catalogues": ["read_catalogue"],
     "files.calibration": ["read_arf", "read_psf", "read_vignetting"],

@@ -9,6 +9,7 @@ from .files.calibration import read_vignetting as read_vignetting
 from .files.catalogues import read_catalogue as read_catalogue
 from .files.events import read_events as read_events
 from .files.maps import read_map as read_map
+from .files.maps import read_mask as read_mask
 from .files.maps import write_map as write_map
 from .files.responses import load_response as load_response
 from .files.responses import save_response as save_response

@@ -4,6 +4,8 @@ import difflib
 import importlib
 import operator
 import os
+import sys
+import warnings
 from collections.abc import Iterable
 from types import ModuleType
 from typing import Any
@@ -15,6 +17,21 @@ import numpy as np
 MAX_COUNT = 1_000_000
 MAX_BINS = 50_331_648  # HEALPix nside 2048
 MAX_EPS_NODES = 16_384
+EXPOSURE_UNITS = ("s", "cm2 s", "cm2 s keV")
+_PACKAGE = os.path.dirname(__file__) + os.sep
+_MASK_NOISE = 1e-6  # by which a resampled mask may miss 0 or 1
+
+
+class ModelWarning(UserWarning):
+    """An input, a model or a fit that may mislead."""
+
+
+def warn(message: str) -> None:
+    """Issue a ``ModelWarning`` from the line of the user's code that led here."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, ModelWarning, stacklevel=level)
 
 
 def require_x64() -> None:
@@ -53,6 +70,24 @@ def unitless(name: str, value: Any) -> Any:
                 f"{name} has the unit {item.unit}: give plain numbers in the unit of flux"
             )
     return value
+
+
+def exposure_values(name: str, exposure: Any) -> Any:
+    """Floats in s, cm² s or cm² s keV from a quantity or a map; plain numbers are unchanged."""
+    values, unit = as_floats(name, exposure), getattr(exposure, "unit", None)
+    if unit is None or not str(unit):
+        return values
+    return values * unit.to(matching_unit(name, exposure, *EXPOSURE_UNITS))
+
+
+def matching_unit(name: str, value: Any, *choices: str) -> str:
+    """The first of the units that ``value`` converts to; the first of all if it has none."""
+    if (unit := getattr(value, "unit", None)) is None:
+        return choices[0]
+    for choice in choices:
+        if unit.is_equivalent(choice):
+            return choice
+    raise ValueError(f"{getattr(value, 'name', name)} is in {unit}, not in {' or '.join(choices)}")
 
 
 def refuse(name: str, values: Any, bad: Any, rule: str, item: str = "bin") -> None:
@@ -121,8 +156,9 @@ def as_mask(name: str, mask: Any) -> np.ndarray:
     if is_traced(mask):
         raise ValueError(f"{name} sets array shapes, so it cannot be traced: pass a NumPy array")
     values = as_floats(name, mask)
-    refuse(name, values, (values != 0) & (values != 1), "true/false or 1/0 (1 = excluded)")
-    return values == 1
+    neither = ~(np.minimum(abs(values), abs(values - 1)) <= _MASK_NOISE)
+    refuse(name, values, neither, "true/false or 1/0 (1 = excluded)")
+    return values > 0.5
 
 
 def require_memory(n_bytes: float, job: str, remedy: str) -> None:
@@ -154,7 +190,19 @@ def suggestion(word: str, choices: Iterable[str]) -> str:
 
 
 def one_of(name: str, value: Any, choices: Iterable[str]) -> str:
-    """``value`` if it is among ``choices``."""
+    """The one of the library's ``choices`` that ``value`` is, in any letter case."""
+    choices = list(choices)
+    same = (choice for choice in choices if is_word(value, choice))
+    return known_name(name, next(same, value), choices)
+
+
+def is_word(value: Any, word: str) -> bool:
+    """Whether ``value`` is this text, in any letter case."""
+    return isinstance(value, str) and value.lower() == word.lower()
+
+
+def known_name(name: str, value: Any, choices: Iterable[str]) -> str:
+    """``value`` if it is among ``choices``: names that the user chose, in which case matters."""
     choices = list(choices)
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} cannot be {value!r}. {suggestion(value, choices)}")

@@ -69,7 +69,8 @@ class Scenario:
 
     def response(self, method: str = "cpg") -> Response:
         """The ``"cpg"`` or the ``"nptf"`` response, built once."""
-        if checks.one_of("method", method, ["cpg", "nptf"]) not in self._responses:
+        method = checks.one_of("method", method, ["cpg", "nptf"])
+        if method not in self._responses:
             template = self.template
             if method == "nptf" and self.name == "nonuniform":
                 # NPTF allows no counts where the template is zero, so 1% is spread there.
@@ -153,7 +154,7 @@ def load_scenario(name: str, flux_scale: float = 1000.0) -> Scenario:
     ``flux_scale`` multiplies the paper's source fluxes. As printed they give under one count per
     source with a real NuSTAR area; the default reads them as per eV, not per keV.
     """
-    checks.one_of("name", name, NAMES)
+    name = checks.one_of("name", name, NAMES)
     scale = float(checks.positive("flux_scale", flux_scale))
 
     def power_law(amplitude: float, flux: float) -> BrokenPowerLaw:

@@ -1,11 +1,17 @@
 """The ``cpg`` command."""
 
 import argparse
+import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from .._version import __version__
+
+
+def _path(text: str) -> Path:
+    """No shell expands the ~ of --out=~/results, and cmd.exe expands none."""
+    return Path(os.path.expanduser(text))
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -26,23 +32,24 @@ def _parser() -> argparse.ArgumentParser:
         if name == "demo":
             add(
                 "--out",
-                type=Path,
+                type=_path,
                 metavar="DIR",
                 default=Path("cpg_demo"),
                 help="default: cpg_demo",
             )
         else:
-            add("config", type=Path, help="a TOML file")
-            add("--out", type=Path, metavar="DIR", required=True, help="the folder to write into")
+            add("config", type=_path, help="a TOML file")
+            add("--out", type=_path, metavar="DIR", required=True, help="the folder to write into")
             add(
                 "--data-dir",
-                type=Path,
+                type=_path,
                 metavar="DIR",
                 help="where the config's relative paths start",
             )
         if name == "fit":
             add(
                 "--method",
+                type=str.lower,
                 choices=["nuts", "map", "svi", "emcee", "dynesty"],
                 help="default: as in the config",
             )

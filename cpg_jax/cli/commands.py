@@ -14,6 +14,7 @@ from ..config.cache import cache_folder
 from ..config.config import Config
 from ..files.access import writing
 from ..files.maps import write_map
+from ..files.positions import FRAME_KEYWORD
 from ..files.responses import save_response
 from ..fitting.calibrate import calibrate
 from ..fitting.checkpoint import OtherRunError
@@ -46,9 +47,18 @@ def _logger(args: Namespace) -> Callable[[str], None]:
     return lambda message: None if args.quiet else print(message, file=sys.stderr)
 
 
+def _config(args: Namespace, counts_needed: bool) -> Config:
+    """A result lists these warnings too, but they should be seen before any waiting."""
+    config = Config(args.config, args.data_dir, counts_needed)
+    for message in config.warnings:
+        print(f"Warning: {message}", file=sys.stderr)
+    return config
+
+
 def _resumable_fit(args: Namespace, model: Model, method: str, seed: int, settings: dict) -> Result:
     checkpoint = args.out / "checkpoint.npz"
-    settings = {**settings, "seed": seed, "progress": not args.quiet}
+    settings = {**settings, "seed": seed, "progress": not args.quiet, "overview": False}
+    print(model.overview(), flush=True)
     if method == "nuts":
         settings["checkpoint"] = checkpoint
     resuming = method == "nuts" and checkpoint.exists()
@@ -65,7 +75,7 @@ def _resumable_fit(args: Namespace, model: Model, method: str, seed: int, settin
 
 
 def _demo(args: Namespace) -> None:
-    claim_fit(args.out, args.overwrite)
+    claim_fit(args.out, "nuts", args.overwrite)
     log, seed = _logger(args), args.seed or 0
     log("Simulating a NuSTAR field and building its response")
     model, truth, population, sources = demo.field(seed, not args.quiet)
@@ -76,10 +86,10 @@ def _demo(args: Namespace) -> None:
 
 
 def _fit(args: Namespace) -> None:
-    config, log = Config(args.config, args.data_dir), _logger(args)
+    config, log = _config(args, counts_needed=True), _logger(args)
     method = args.method or config.method
     require_method(method)
-    claim_fit(args.out, args.overwrite)
+    claim_fit(args.out, method, args.overwrite)
     model = config.model(log, not args.quiet)
     if config.simulations:
         Simulator(model._density, model._datasets).require_photons()
@@ -88,7 +98,7 @@ def _fit(args: Namespace) -> None:
             "report.catalogue is drawn per square degree, but no population's response says where "
             "it lies on the sky: build it from a template"
         )
-    for message in model.warnings:
+    for message in model.warnings[len(config.warnings) :]:
         log(f"Warning: {message}")
     seed = config.seed if args.seed is None else args.seed
     result = _resumable_fit(args, model, method, seed, config.settings(method))
@@ -102,7 +112,7 @@ def _fit(args: Namespace) -> None:
 
 
 def _response(args: Namespace) -> None:
-    config = Config(args.config, args.data_dir, counts_needed=False)
+    config = _config(args, counts_needed=False)
     claim(args.out, [], args.overwrite)
     responses = {
         args.out / f"{file_stem(name)}{f'.{i}' if len(parts) > 1 else ''}.response.fits": part
@@ -121,7 +131,7 @@ def _response(args: Namespace) -> None:
 
 
 def _simulate(args: Namespace) -> None:
-    config = Config(args.config, args.data_dir, counts_needed=False)
+    config = _config(args, counts_needed=False)
     if missing := [name for name in config.parameters if name not in config.truth]:
         raise ValueError(f"[truth] needs a value for {', '.join(missing)}")
     paths = [args.out / "counts.fits", args.out / "catalogue.fits"]
@@ -139,6 +149,7 @@ def _simulate(args: Namespace) -> None:
         dtype=[int, float, float, float, int],
     )
     table["X"].unit = table["Y"].unit = "deg"
+    table.meta[FRAME_KEYWORD] = config.data.bins.frame
     with writing(paths[1], args.overwrite) as temporary:
         table.write(temporary, format="fits")
     write_map(

@@ -19,6 +19,8 @@ from ..fitting.storage import save_result
 from ..model.derived import populations
 
 SUMMARY_FORMAT_VERSION = 1
+_SOFTWARE = "cpg_jax"  # marks the pictures that a fit drew
+_ALWAYS = ("corner.png", "counts.png", "residuals.png")
 _OPTIONAL = (
     "posterior.nc",
     "traces.png",
@@ -45,12 +47,24 @@ def claim(folder: Path, paths: Iterable[Path], overwrite: bool) -> None:
         raise PermissionError(f"--out {folder} cannot be written to")
 
 
-def claim_fit(folder: Path, overwrite: bool) -> None:
-    """A posterior beside a checkpoint, with no summary, is of a run stopped while it wrote."""
-    unfinished = (folder / "checkpoint.npz").exists()
-    claim(
-        folder, [folder / "summary.json"] + [folder / "posterior.nc"] * (not unfinished), overwrite
-    )
+def claim_fit(folder: Path, method: str, overwrite: bool) -> None:
+    """Claim all that a fit would replace or remove, but for what a stopped run of it left."""
+    checkpoint = folder / "checkpoint.npz"
+    paths = [folder / "summary.json"]
+    if not (method == "nuts" and checkpoint.exists()):
+        pictures = [
+            *(folder / name for name in (*_ALWAYS, *_OPTIONAL)),
+            *folder.glob("response_*.png"),
+        ]
+        paths += [checkpoint, *(path for path in pictures if not _is_our_picture(path))]
+    claim(folder, paths, overwrite)
+
+
+def _is_our_picture(path: Path) -> bool:
+    if path.suffix != ".png" or not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return f"Software\0{_SOFTWARE}".encode() in file.read(512)
 
 
 def run_checks(result: Result, progress: bool) -> dict[str, Any]:
@@ -115,7 +129,7 @@ def write_fit(
     written = {f"{name}.png" for name in figures}
     for name, figure in figures.items():
         with writing(folder / f"{name}.png", overwrite=True) as temporary:
-            figure.savefig(temporary, dpi=110)
+            figure.savefig(temporary, dpi=110, metadata={"Software": _SOFTWARE})
     if result.info["method"] != "map":
         save_result(folder / "posterior.nc", result, overwrite=True)
         written.add("posterior.nc")

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from ..files.responses import load_response, save_response
+from ..files.responses import read_response, save_response
 from ..instrument.instrument import Instrument
 from ..likelihood.response import Response
 from ..sky.template import Template
@@ -21,8 +21,8 @@ _BUILDER_PACKAGES = ("sky", "instrument", "responses", "likelihood", "files", "c
 def cache_folder() -> Path:
     """$CPG_CACHE_DIR, or cpg_jax in the user's cache folder."""
     if chosen := os.environ.get("CPG_CACHE_DIR"):
-        return Path(chosen)
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cpg_jax"
+        return Path(chosen).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "cpg_jax"
 
 
 def digest(*inputs: Any) -> str:
@@ -49,7 +49,7 @@ def cached_response(
     """The response, and whether it was reused. A damaged or unwritable cache only costs time."""
     path = cache_folder() / "responses" / f"{key}.fits"
     with contextlib.suppress(OSError, ValueError):
-        return load_response(path, instrument, template), True
+        return read_response(path, instrument, template), True
     response = build()
     with contextlib.suppress(OSError):
         save_response(path, response, overwrite=True)

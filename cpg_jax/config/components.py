@@ -16,7 +16,6 @@ from ..model.components import (
     SharedFlux,
 )
 from ..model.forms import FORMS
-from ..responses.averages import background_map
 from .section import Section
 from .templates import SKY_KEYS, Log, Pending, Templates
 
@@ -98,9 +97,7 @@ class Components:
         for name, table in self._sections.items():
             kind = table.get("kind")
             if kind == "background":
-                self._pending[name] = [
-                    lambda *_: background_map(templates.instrument, templates.data.bins)
-                ]
+                self._pending[name] = [lambda *_: templates.background()]
             elif "response" in table:
                 self._pending[name] = [templates.stored_response(table)]
             elif kind != "shared_flux":

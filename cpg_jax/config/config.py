@@ -1,8 +1,12 @@
 """A whole config file."""
 
+import warnings
+from dataclasses import replace
 from typing import Any
 
-from .._checks import whole_number
+import numpy as np
+
+from .._checks import ModelWarning, whole_number
 from ..files.access import PathLike, check_version
 from ..fitting.fit import DEFAULTS, check_seed, settings_for
 from ..model.model import Model, flatten
@@ -25,12 +29,26 @@ class Config:
         path: the TOML file.
         data_dir: where relative paths start, in place of the file's own folder.
         counts_needed: false if only the geometry is wanted, when [data.bins] gives it.
+
+    Attributes:
+        warnings: about how the files were read. The model and its results carry them too.
     """
 
     def __init__(
         self, path: PathLike, data_dir: PathLike | None = None, counts_needed: bool = True
     ) -> None:
-        root = Section.read(path, data_dir)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", ModelWarning)
+            try:
+                self._read(Section.read(path, data_dir), counts_needed)
+            except RecursionError:
+                raise ValueError(f"{path}: its shared fluxes are nested too deeply") from None
+        ours = [str(found.message) for found in caught if found.category is ModelWarning]
+        self.warnings = list(dict.fromkeys(ours))
+        for found in caught:
+            warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
+
+    def _read(self, root: Section, counts_needed: bool) -> None:
         check_version(root.get("format", int, FORMAT_VERSION), FORMAT_VERSION, "config")
         root.allow(_TABLES)
 
@@ -61,11 +79,12 @@ class Config:
             with section.blame():
                 settings_for(method, section.values, len(self.parameters))
 
-        self.data = read_data(root.table("data"), counts_needed)
+        data = read_data(root.table("data"), counts_needed)
+        instrument = read_instrument(root.table("instrument"), data)
+        self.data = data.seen_by(instrument)
+        self._counts = self.data.counts  # which checks them
         self._has_exposure = "instrument" in root
-        self._templates = Templates(
-            root, self.data, read_instrument(root.table("instrument"), self.data)
-        )
+        self._templates = Templates(root, self.data, instrument)
         self._components.read_templates(self._templates)
         self._flux_unit = self._templates.instrument.flux_unit if self._has_exposure else "counts"
         has_sources = any(term.form for term, _ in terms)
@@ -87,11 +106,14 @@ class Config:
         data, exposure = self.data, None
         if self._has_exposure:
             areas = data.pixels.areas
-            exposure = data.summed(self._templates.pixel_exposure() * areas) / data.summed(
-                areas
-            ).clip(1e-300)
+            exposure = data.summed(self._templates.pixel_exposure() * areas)
+            exposure /= replace(data, dead=np.zeros_like(data.dead)).summed(areas).clip(1e-300)
         components = self._components.assemble(self.templates(log, progress), exposure)
-        return Model(data.counts, components, data.mask, bins=data.bins, flux_unit=self._flux_unit)
+        model = Model(
+            self._counts, components, data.mask, bins=data.bins, flux_unit=self._flux_unit
+        )
+        model.warnings = [*self.warnings, *model.warnings]
+        return model
 
 
 def _dotted(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:

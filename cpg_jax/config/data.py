@@ -1,41 +1,70 @@
 """The [data] table: counts, bins and mask."""
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
 
 from .. import _checks as checks
 from ..files.events import read_events
 from ..files.maps import read_map
+from ..instrument.instrument import Instrument
 from ..sky.bins import Bins
 from ..sky.healpix import HealpixBins
 from ..sky.images import FlatBins, Grid
 from ..sky.labels import LabelBins
 from ..sky.maps import SkyMap
-from .section import Section
-
-MAP_OPTIONS = ("hdu", "column", "band", "order")
+from ..sky.noise import nothing_in, whole_counts, without_negative_noise
+from .masks import excluded_bins
+from .section import MAP_OPTIONS, Section
 
 
 @dataclass(frozen=True)
 class Data:
-    """``pixels`` are what the files lie on, and ``bins`` what is fitted: the same, or coarser."""
+    """An image and the part of it that is fitted.
+
+    Attributes:
+        pixels: what the files lie on.
+        bins: what is fitted: the same, or ``factor`` times coarser, or labelled groups of them.
+        image: the counts in the pixels, as they were read.
+        mask: true for the bins that are excluded.
+        dead: true for the pixels that record nothing. Their bins are fitted without them.
+    """
 
     pixels: Bins
     bins: Bins
     factor: int
-    pixel_mask: np.ndarray
+    image: SkyMap
     mask: np.ndarray
-    counts: np.ndarray
+    dead: np.ndarray
+
+    @cached_property
+    def _owners(self) -> np.ndarray:
+        """The bin of each pixel, flat, or -1."""
+        if self.factor == 1:
+            return self.bins._pixels[1]
+        rows, columns = np.indices(self.pixels.shape).reshape(2, -1) // self.factor
+        return rows * self.bins.shape[1] + columns
+
+    @cached_property
+    def pixel_mask(self) -> np.ndarray:
+        """True for the pixels of no bin, or of an excluded one."""
+        return ((self._owners < 0) | self.mask.ravel()[self._owners]).reshape(self.pixels.shape)
+
+    @cached_property
+    def counts(self) -> np.ndarray:
+        """The counts in each bin. Those in excluded bins are kept where they make sense."""
+        values = whole_counts(self.image.values)
+        checks.check_counts(self.image.name, values, ~(self.pixel_mask | self.dead))
+        return self.summed(np.where(checks.not_finite_or_negative(values), 0, values))
 
     def summed(self, values: np.ndarray) -> np.ndarray:
-        """A map on the pixels, summed into the bins."""
-        return _summed(values, self.pixels, self.bins, self.factor)
+        """A map on the pixels, summed into the bins without the dead pixels."""
+        return _summed(np.where(self.dead, 0, values), self.pixels, self.bins, self.factor)
 
     def on_pixels(self, counts: np.ndarray) -> np.ndarray:
-        """An image of pixels that sums to ``counts``: each bin's are all in its first pixel."""
-        owners, first = np.unique(self.bins._locate(self.pixels._centers), return_index=True)
+        """An image of pixels that sums to ``counts``: each bin's are in its first live pixel."""
+        owners, first = np.unique(np.where(self.dead.ravel(), -1, self._owners), return_index=True)
         image = np.zeros(self.pixels.shape, counts.dtype)
         image.flat[first[owners >= 0]] = counts.flat[owners[owners >= 0]]
         return image
@@ -43,14 +72,42 @@ class Data:
     def read(self, section: Section, key: str) -> SkyMap:
         """A non-negative map on the pixels, with any NaN under the mask filled from nearby."""
         path, options = section.file(key, MAP_OPTIONS)
-        found = read_map(path, self.pixels, **options)
-        unusable = self.pixel_mask & checks.not_finite_or_negative(found.values)
-        values = np.where(unusable, np.nan, found.values)
-        found = found._like(values).filled(self.pixel_mask)
+        found, unused = read_map(path, self.pixels, **options), self.pixel_mask | self.dead
+        values = without_negative_noise(found.values)
+        values = np.where(unused & checks.not_finite_or_negative(values), np.nan, values)
+        found = found._like(values).filled(unused)
         checks.non_negative(found.name, found.values, "pixel")
         if not found.values.any():
             raise ValueError(f"{found.name} is zero everywhere")
         return found
+
+    def seen_by(self, instrument: Instrument) -> "Data":
+        """Without the counts that lie where the instrument has no exposure."""
+        exposure = instrument._exposure.source
+        if not isinstance(exposure, SkyMap):
+            return self
+        zero = exposure.values <= nothing_in(exposure.values)
+        stray = np.nansum(self.image.values[zero & ~self.pixel_mask])
+        if instrument.exposure_at == "landing":
+            new = replace(self, dead=zero)
+            new = replace(new, mask=self.mask | (new.summed(~zero) == 0))
+            outcome = "They are left out."
+        elif stray and not instrument._exposure_at_is_given:
+            new = replace(self, mask=self.mask | (self.summed(zero) > 0))
+            outcome = (
+                'Every bin with such a pixel is masked. Give exposure_at = "landing" to leave out '
+                'those pixels alone, or "source" if only the PSF brought the counts there.'
+            )
+        else:
+            return self
+        if new.mask.all():
+            raise ValueError(
+                f"every unmasked bin has pixels where the exposure, {exposure.name}, is zero: "
+                "check data.mask and instrument.exposure_at"
+            )
+        if stray:
+            checks.warn(f"{stray:,.0f} counts lie where the exposure is zero. {outcome}")
+        return new
 
 
 def _summed(values: np.ndarray, pixels: Bins, bins: Bins, factor: int) -> np.ndarray:
@@ -113,27 +170,6 @@ def read_data(data: Section, counts_needed: bool) -> Data:
                 np.nan_to_num(read_map(path, pixels, **options).values, nan=-1), pixels
             )
 
-    section = data.table("mask").allow(["file", "disc", "ring", "band"])
-    mask = np.zeros(bins.shape, bool)
-    if "file" in section:
-        path, options = section.file("file", MAP_OPTIONS)
-        excluded = np.nan_to_num(read_map(path, pixels, **options).values, nan=1.0)
-        mask |= _summed(checks.as_mask(str(path), excluded), pixels, bins, factor) > 0
-    shapes: dict[str, Any] = {
-        "disc": (bins.mask_disc, ["radius"], ["center"]),
-        "ring": (bins.mask_ring, ["inner", "outer"], ["center"]),
-        "band": (bins.mask_band, ["half_width"], ["latitude"]),
-    }
-    for key in shapes.keys() & section.values.keys():
-        mask |= section.table(key).call(*shapes[key])
-    if mask.all():
-        raise ValueError(
-            "data.mask excludes every bin: in a file 1 means excluded, and a disc or ring is "
-            "about (0, 0) unless it has a center"
-        )
-
-    owner = bins._locate(pixels._centers)
-    pixel_mask = ((owner < 0) | mask.ravel()[owner]).reshape(pixels.shape)
-    checks.check_counts(counts.name, counts.values, ~pixel_mask)
-    summed = _summed(np.where(pixel_mask, 0, counts.values), pixels, bins, factor)
-    return Data(pixels, bins, factor, pixel_mask, mask, summed)
+    summed = partial(_summed, pixels=pixels, bins=bins, factor=factor)
+    mask = excluded_bins(data.table("mask"), pixels, bins, summed)
+    return Data(pixels, bins, factor, counts, mask, np.zeros(pixels.shape, bool))

@@ -13,7 +13,7 @@ from .section import Section
 
 _QUANTITY = re.compile(r"[\d.]+(e[-+]?\d+)?[^.\\]*")  # "200 ks", but not "2024 map.fits"
 _COMMON = ["preset", "exposure", "psf"]
-_OPTICS = ["effective_area", "vignetting", "efficiency", "pointings"]
+_OPTICS = ["effective_area", "vignetting", "efficiency", "pointings", "exposure_at"]
 _PRESETS: dict[str | None, tuple[Any, list[str]]] = {
     None: (Instrument, [*_COMMON, *_OPTICS, "field_of_view", "flux_unit"]),
     "nustar": (nustar, _COMMON + _OPTICS),
@@ -81,11 +81,13 @@ def read_instrument(section: Section, data: Data) -> Instrument:
         )
     if "field_of_view" in section:
         arguments["field_of_view"] = section.quantity("field_of_view")
+    if "exposure_at" in section:
+        arguments["exposure_at"] = section.choice("exposure_at", ["source", "landing"])
     if "flux_unit" in section:
         arguments["flux_unit"] = section.get("flux_unit", str)
     if "pointings" in section:
         arguments["pointings"] = [
-            entries.table(key).call(Pointing, [], ["center", "roll", "weight"])
+            entries.table(key).call_at_center(Pointing, [], ["roll", "weight"])
             for entries, key in section.each("pointings")
         ]
     with section.blame():

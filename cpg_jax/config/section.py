@@ -8,10 +8,14 @@ from typing import Any
 
 from astropy import units
 
-from .._checks import suggestion
+from .._checks import is_word, one_of, suggestion
 from ..files.access import PathLike, read_text, reading
+from ..sky.frames import CHOICES, sky_coord
+from ..sky.units import position
 
 REQUIRED: Any = object()
+MAP_OPTIONS = ("hdu", "column", "band", "order", "frame")
+_DEEPEST = 32  # levels of tables and lists; the keys that exist need about six
 _KINDS = {
     bool: "true or false",
     int: "a whole number",
@@ -19,6 +23,21 @@ _KINDS = {
     str: "text",
     list: "a list",
 }
+
+
+def _parse(text: str) -> dict[str, Any]:
+    too_deep = ValueError(f"its tables or lists are nested more than {_DEEPEST} deep")
+    try:
+        values = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    level: list[Any] = [values]
+    for _ in range(_DEEPEST + 1):
+        inner = (part.values() if isinstance(part, dict) else part for part in level)
+        level = [item for part in inner for item in part if isinstance(item, dict | list)]
+    if level:
+        raise too_deep
+    return values
 
 
 class Section:
@@ -32,10 +51,11 @@ class Section:
     @classmethod
     def read(cls, path: PathLike, folder: PathLike | None) -> "Section":
         with reading(path) as path:
-            values = tomllib.loads(read_text(path))
-        if folder is not None and not Path(folder).is_dir():
+            values = _parse(read_text(path))
+        folder = Path(folder or path.parent).expanduser()
+        if not folder.is_dir():
             raise FileNotFoundError(f"{folder}: no such folder")
-        return cls(values, "", Path(folder or path.parent))
+        return cls(values, "", folder)
 
     def __contains__(self, key: str) -> bool:
         return key in self.values
@@ -61,10 +81,15 @@ class Section:
         return value
 
     def choice(self, key: str, choices: Iterable[str], default: Any = REQUIRED) -> Any:
-        value, choices = self.get(key, str, default), list(choices)
-        if key in self and value not in choices:
-            raise ValueError(f"{self.label(key)} cannot be {value!r}. {suggestion(value, choices)}")
-        return value
+        """One of ``choices``, in any letter case. The table keeps it in theirs."""
+        if key in self:
+            self.values[key] = one_of(self.label(key), self.get(key, str), choices)
+        return self.get(key, str, default)
+
+    def says(self, key: str, word: str) -> bool:
+        """Whether a key that may name a file has this word instead, in any letter case."""
+        value = self.get(key)
+        return value == word or (is_word(value, word) and not (self.folder / value).is_file())
 
     def table(self, key: str) -> "Section":
         return Section(self.values.get(key, {}), self.label(key), self.folder)
@@ -92,7 +117,7 @@ class Section:
         """An existing file, given as a path or as a table with ``file`` and reading options."""
         if isinstance(self.get(key), dict):
             table = self.table(key).allow(["file", *options])
-            for option in {"column", "order", "unit"} & set(table.values):
+            for option in {"column", "order", "unit", "frame"} & set(table.values):
                 table.get(option, str)
             return table.file("file")[0], {k: v for k, v in table.values.items() if k != "file"}
         text = self.get(key, str)
@@ -147,3 +172,17 @@ class Section:
         }
         with self.blame():
             return function(**arguments)
+
+    def call_at_center(
+        self, function: Callable[..., Any], required: Iterable[str], optional: Iterable[str] = ()
+    ) -> Any:
+        """``call`` with an optional ``center``, in the bins' frame or else in ``frame``."""
+
+        def in_frame(**arguments: Any) -> Any:
+            if "frame" in self:
+                frame = self.choice("frame", CHOICES)
+                center = position("center", arguments.get("center", (0.0, 0.0)), frame)
+                arguments["center"] = sky_coord(*center, frame)
+            return function(**arguments)
+
+        return self.call(in_frame, required, ["center", *optional], also=["frame"])

@@ -1,19 +1,26 @@
 """A component's template: checked at once, and made into a response or a map when asked."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from .._checks import non_negative, positive
-from ..files.responses import load_response
+from .._checks import non_negative, positive, warn
+from ..files.responses import load_response, read_response
 from ..instrument.instrument import Instrument
 from ..likelihood.response import Response
-from ..responses.averages import template_share
+from ..responses import pairing
+from ..responses.averages import background_map
 from ..responses.build import METHODS, build_response
 from ..responses.nptf import mean_exposure
 from ..responses.sky_response import SkyResponse
+from ..sky.images import Grid
+from ..sky.maps import SkyMap, mean_counts
+from ..sky.noise import nothing_in
 from ..sky.template import Template
+from ..sky.units import angle
 from .cache import cached_response, digest
 from .data import Data
 from .section import Section
@@ -54,28 +61,52 @@ class Templates:
 
     def counts_map(self, section: Section, key: str) -> np.ndarray:
         """A map that is already in counts."""
-        if section.get(key) == "uniform":
-            return self.data.bins.areas / self.data.bins.areas.mean()
-        return self.data.summed(self.data.read(section, key).values)
+        data = self.data
+        if section.says(key, "uniform"):
+            live = data.summed(data.pixels.areas) if data.dead.any() else data.bins.areas
+            return live / data.bins.areas.mean()
+        found = data.read(section, key)
+        return data.summed(mean_counts(found.name, found, data.pixels))
 
-    def _template(self, component: Section, section: Section, key: str) -> Template:
+    def background(self) -> np.ndarray:
+        """The detector's background. Gaps are narrow, so with any it is found pixel by pixel."""
+        if self.data.dead.any():
+            return self.data.summed(background_map(self.instrument, self.data.pixels))
+        return background_map(self.instrument, self.data.bins)
+
+    def _margin(self, component: Section) -> float:
+        """As given, or else the PSF's reach."""
+        if "margin" in component:
+            with component.blame("margin"):
+                return float(non_negative("margin", angle("margin", component.quantity("margin"))))
+        return min(self.instrument.psf.containment(0.999), np.sqrt(self.data.pixels.areas.sum()))
+
+    def _template(
+        self, component: Section, section: Section, key: str, whole_bins: bool = False
+    ) -> Template:
+        """A default margin is rounded up to whole pixels. ``whole_bins`` rounds any margin up to
+        whole bins, as it is in a stored response that has no instrument on record."""
         pixels, normalize = self.data.pixels, component.get("normalize", bool, True)
-        extent = np.sqrt(pixels.areas.sum())
-        margin = component.quantity("margin", min(self.instrument.psf.containment(0.999), extent))
-        uniform = section.get(key) == "uniform"
-        with component.blame("margin"):
-            non_negative("margin", margin)
-            support = (self.data.bins if uniform else pixels).padded(margin)
+        margin: Any = self._margin(component)
+        uniform = section.says(key, "uniform")
+        grid = (self.data.bins if uniform else pixels)._pixels[0]
+        unit = grid if whole_bins else pixels
+        if isinstance(unit, Grid) and margin and (whole_bins or "margin" not in component):
+            padded = unit.padded(margin)
+            margin = (padded.shape[0] - unit.shape[0]) / 2 * unit._sides
         if uniform:
-            return Template(1.0, support, normalize)
+            return Template(1.0, grid, normalize, margin=margin)
         found = self.data.read(section, key)
-        values = found.values
         if component.get("in_counts", bool, False):
-            exposure = self.pixel_exposure()
-            values = np.divide(values * exposure.mean(), exposure, 0 * values, where=exposure > 0)
-        if support is not pixels:
-            values = np.pad(values, (support.shape[0] - pixels.shape[0]) // 2, mode="edge")
-        return Template(found._like(values, support), normalize=normalize)
+            found = self._without_exposure(found)
+        return Template(found, normalize=normalize, margin=margin)
+
+    def _without_exposure(self, counts: SkyMap) -> SkyMap:
+        """A map in counts as a map of sources. Dead pixels are like their neighbours."""
+        exposure, dead = self.pixel_exposure(), self.data.dead
+        seen = exposure > nothing_in(exposure)
+        values = np.divide(counts.values * exposure.mean(), exposure, 0 * exposure, where=seen)
+        return counts._like(np.where(dead, np.nan, values)).filled(dead)
 
     def response(
         self, component: Section, section: Section, key: str, method: str | None = None
@@ -112,17 +143,41 @@ class Templates:
     def stored_response(self, component: Section) -> Pending:
         """A response from a file; with its template too, fits with it can be calibrated."""
         path = component.file("response")[0]
-        template = (
-            self._template(component, component, "template") if "template" in component else None
-        )
-        response = load_response(path, self.instrument if template else None, template)
-        if template and isinstance(response, SkyResponse):
-            bins, used = response.bins, ~response.mask.ravel()
-            share = template_share(template, bins, used)
-            counts = share @ mean_exposure(self.instrument, bins, used) / response.moment(1).sum()
-            moved = abs(share - response.origin.template_share).sum() / share.sum()
-            if moved > 0.02 or not 0.5 < counts < 2:
-                raise ValueError(f"{path} was not built from this config's instrument and template")
+        if "template" not in component:
+            response = load_response(path)
+        else:
+            template = self._template(component, component, "template")
+            response = read_response(path, self.instrument, template)
+        if isinstance(response, SkyResponse):
+            if difference := self.data.bins._difference(response.bins):
+                raise ValueError(f"{path} is not on the bins of the counts: {difference}")
+            if "template" in component:
+                response = self._paired(response, component, path)
+            if self.data.dead.any() and response.origin.signature is None:
+                warn(
+                    f"{path} was built with the exposure taken at each source, which blurs its "
+                    'dead pixels. Build it again, or give exposure_at = "source".'
+                )
         return lambda log, progress: (
             response.coarsened(self._tolerance) if self._tolerance else response
         )
+
+    def _paired(self, response: SkyResponse, component: Section, path: Path) -> SkyResponse:
+        """The response, if it was built from the component's template and the instrument."""
+        assert response.origin.template is not None
+        difference = pairing.other_template(response, response.origin.template)
+        if difference and response.origin.signature is None:
+            rounded = self._template(component, component, "template", whole_bins=True)
+            if not (difference := pairing.other_template(response, rounded)):
+                response = response._replace(origin=replace(response.origin, template=rounded))
+                warn(
+                    f"{path} was built with its margin rounded up to whole bins, so its N and flux "
+                    f"refer to {rounded.bins.areas.sum():.5g} square degrees."
+                )
+        for test in (pairing.other_instrument, pairing.other_brightness):
+            difference = difference or test(response, self.instrument)
+        if difference:
+            raise ValueError(
+                f"{path} was not built from this config's instrument and template: {difference}"
+            )
+        return response

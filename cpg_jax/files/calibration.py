@@ -8,21 +8,14 @@ import numpy as np
 from scipy.special import exprel
 
 from ..instrument.psf import PSF
-from ..instrument.shaped import ImagePSF
 from ..instrument.varying import OffAxisPSF
 from ..sky.units import in_unit
 from .access import PathLike, reading
-from .fits import (
-    angle_unit,
-    choose_hdu,
-    is_fits,
-    is_image,
-    open_fits,
-    read_column,
-    table_with,
-)
+from .fits import choose_hdu, is_fits, is_image, open_fits, read_column, table_with
+from .psf_images import detector_psf, sky_psf
 from .radial_table import read_radial_table
 
+_COVER = 0.01  # rounded edges leave gaps or overlaps that add up to less
 _OFF_AXIS_NAME = re.compile(r"2DPSF_([\d.]+)\s*ARCMIN", re.IGNORECASE)
 
 
@@ -35,6 +28,8 @@ def _spectrum(low: np.ndarray, high: np.ndarray, band: Any, photon_index: float)
         raise ValueError(f"it covers {low.min():g} to {high.max():g} keV, and band is {band}")
     low, high = low.clip(*band), high.clip(*band)
     width = np.log(high / low)
+    if abs((cover := width.sum() / np.log(band[1] / band[0])) - 1) > _COVER:
+        raise ValueError(f"its channels must cover the band once, but cover it {cover:.3g} times")
     return low ** (1 - photon_index) * width * exprel((1 - photon_index) * width)
 
 
@@ -42,7 +37,8 @@ def read_arf(path: PathLike, band: Any = (3.0, 10.0), photon_index: float = 1.5)
     """∫ A(E) (E / keV)^-photon_index dE over ``band`` (keV), in cm² keV, from an OGIP ARF.
 
     Use it as an instrument's ``effective_area``. Times the exposure it is the paper's κ, and
-    flux is then the spectrum's normalisation at 1 keV.
+    flux is then the spectrum's normalisation at 1 keV. The ARF must be for a source on axis, with
+    no extraction region: the response applies the vignetting and the PSF itself.
     """
     with open_fits(path) as hdus:
         table = table_with(hdus, "SPECRESP")
@@ -56,27 +52,40 @@ def read_vignetting(
 ) -> Callable[[np.ndarray], np.ndarray]:
     """An instrument's ``vignetting`` from a file like NuSTAR's ``nuAvign*.fits``.
 
-    It is averaged over ``band`` (keV) with the weight E^-photon_index, is linear in the off-axis
-    angle, and keeps its last value past the table.
+    It is averaged over azimuth, and over ``band`` (keV) with the weight E^-photon_index. It is
+    linear in the off-axis angle, and keeps its last value past the table.
     """
     with open_fits(path) as hdus:
         table = table_with(hdus, "VIGNET")
-        low, high = (read_column(table, n, "keV") for n in ("ENERG_LO", "ENERG_HI"))
-        theta, values = read_column(table, "THETA", "deg", "arcmin"), read_column(table, "VIGNET")
-        if low.ndim == 2:  # vectors of energy: in one row, or in a row for each angle
-            low, high, theta = low[0], high[0], theta.ravel()
-        elif theta.ndim == 2:  # a row for each energy
-            theta, values = theta[0], values.T
-        else:  # a row for each pair
-            _, first, energy = np.unique(low, return_index=True, return_inverse=True)
-            values = values[np.lexsort((energy, theta))]
-            low, high, theta = low[first], high[first], np.unique(theta)
-        if values.size % (theta.size * low.size):
+        low, high, theta, values = _vignetting_entries(table)
+        channels, channel = np.unique([low, high], axis=1, return_inverse=True)
+        angles, angle = np.unique(theta, return_inverse=True)
+        totals, entries = np.zeros((2, angles.size, channels.shape[1]))
+        np.add.at(totals, (angle, channel.ravel()), values)
+        np.add.at(entries, (angle, channel.ravel()), 1)  # several, for several azimuths
+        if not entries.all():
             raise ValueError(f"VIGNET has {values.size} entries, not one for each angle and energy")
-        values = values.reshape(-1, theta.size, low.size).mean(axis=0)  # over any azimuth
-        weights, order = _spectrum(low, high, band, photon_index), np.argsort(theta)
-        mean = values[order] @ weights / weights.sum()
-        return lambda off_axis: np.interp(off_axis, theta[order], mean)
+        weights = _spectrum(channels[0], channels[1], band, photon_index)
+        mean = (totals / entries) @ weights / weights.sum()
+        return lambda off_axis: np.interp(off_axis, angles, mean)
+
+
+def _vignetting_entries(table: Any) -> list[np.ndarray]:
+    """The lower and upper energy, the angle and the value of every entry, in any layout.
+
+    Each row has one energy or a vector of them, one angle or a vector, and values for those at one
+    azimuth or several. Energy varies fastest, unless TDIM says otherwise.
+    """
+    rows = len(table.data)
+    low, high = (read_column(table, n, "keV").reshape(rows, -1) for n in ("ENERG_LO", "ENERG_HI"))
+    theta = read_column(table, "THETA", "deg", "arcmin").reshape(rows, -1)
+    values, sizes = read_column(table, "VIGNET"), (theta.shape[1], low.shape[1])
+    if values.ndim > 2 and values.shape[-2:] == sizes[::-1] != sizes:
+        values = values.swapaxes(-1, -2)
+    if values.size % (rows * sizes[0] * sizes[1]):
+        raise ValueError(f"VIGNET has {values.size} entries, not one for each angle and energy")
+    entries = low[:, None, None], high[:, None, None], theta[:, None, :, None]
+    return [a.ravel() for a in np.broadcast_arrays(*entries, values.reshape(rows, -1, *sizes))]
 
 
 def read_psf(path: PathLike, *, unit: str | None = None, hdu: int | str | None = None) -> PSF:
@@ -92,39 +101,8 @@ def read_psf(path: PathLike, *, unit: str | None = None, hdu: int | str | None =
         with open_fits(path) as hdus:
             series = {float(m[1]): h for h in hdus if (m := _OFF_AXIS_NAME.fullmatch(h.name))}
             if hdu is not None or not series:
-                return _image_psf(choose_hdu(hdus, hdu, is_image, "an image"), not series, unit)
+                chosen = choose_hdu(hdus, hdu, is_image, "an image")
+                return detector_psf(chosen, unit) if series else sky_psf(chosen, hdus, unit)
             angles = sorted(series)
-            return OffAxisPSF(
-                [_image_psf(series[a], False, unit) for a in angles], np.array(angles) / 60
-            )
-
-
-def _image_psf(hdu: Any, on_sky: bool, unit: str | None) -> ImagePSF:
-    header, image = hdu.header, np.squeeze(np.array(hdu.data, dtype=float))
-    if image.ndim != 2:
-        raise ValueError(f"a PSF image must have one band, but its shape is {image.shape}")
-    steps = [
-        header.get(f"CD{i}_{i}", header.get(f"CDELT{i}", 0) * header.get(f"PC{i}_{i}", 1))
-        for i in (1, 2)
-    ]
-    steps[1] = steps[1] or abs(steps[0])
-    if not steps[0] or not np.isclose(abs(steps[0]), abs(steps[1]), rtol=1e-4, atol=0):
-        raise ValueError(f"{hdu.name} needs CDELT1, and square pixels")
-    found = angle_unit(header.get("CUNIT1"), unit or "deg")
-    if unit and found != angle_unit(unit):
-        raise ValueError(f"its header says the pixels are in {found}, but unit is {unit!r}")
-    if on_sky:  # the source is at CRPIX, and offsets grow with longitude and latitude
-        centre = np.array(
-            [header.get(f"CRPIX{2 - a}", (n + 1) / 2) for a, n in enumerate(image.shape)]
-        )
-        shift = np.array(image.shape) + 1 - 2 * centre
-        if not np.allclose(shift, np.round(shift), atol=0.05) or np.any(abs(shift) > image.shape):
-            raise ValueError("CRPIX must mark the source, at a pixel's centre or corner")
-        peak = np.array(np.unravel_index(image.argmax(), image.shape)) + 1
-        if np.hypot(*(peak - centre)) > 3 + np.hypot(*(peak - centre - shift / 2)):
-            raise ValueError(
-                "CRPIX must mark the source, but it is far from the peak in the middle"
-            )
-        image = np.pad(image, [(max(s, 0), max(-s, 0)) for s in np.round(shift).astype(int)])
-        image = image[:: int(np.sign(steps[1])), :: int(np.sign(steps[0]))]
-    return ImagePSF(image, abs(steps[0]) * found)
+            images = [detector_psf(series[angle], unit) for angle in angles]
+            return OffAxisPSF(images, np.array(angles) / 60)

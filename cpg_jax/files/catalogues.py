@@ -41,8 +41,7 @@ def read_catalogue(
         photon_index: a column or a number, for the power law by which a column is cut where it
             reaches outside ``band``.
         unit: of the model's fluxes. Columns that state another are converted, or refused.
-        columns: the two position columns, in the frame of ``bins``. By default GLON and GLAT,
-            L and B, RA and DEC or RAJ2000 and DEJ2000, converted to that frame; or X and Y.
+        columns: the two position columns, as for ``read_events``.
         hdu: the extension, if more than one has the flux.
     """
     bins, spans = getattr(bins, "bins", bins), _spans(flux, band, photon_index)
@@ -56,7 +55,7 @@ def read_catalogue(
         total = np.sum(
             [_fluxes(table, name, unit) * _share(*ends, index) for name, ends in spans.items()], 0
         )
-        x, y = positions(table, bins, columns)
+        x, y = positions(table, hdus, bins, columns)
         inside = np.isfinite(x + y)
         inside[inside] = bins.locate(x[inside], y[inside]) >= 0
         if not inside.any():

@@ -26,15 +26,15 @@ def read_events(
     Args:
         energy: (low, high), to keep low ≤ E < high: quantities, or numbers in the unit of the
             ENERGY column. NuSTAR's PI channels are read as keV.
-        columns: the two position columns, in the frame of ``bins``. By default L and B, RA and
-            DEC, or X and Y with their WCS keywords, converted to that frame.
+        columns: the two position columns; by default L and B, RA and DEC, or X and Y. They are
+            converted from the frame that their names or WCS keywords state, if they state one.
         hdu: the extension, if it is not EVENTS or the only table.
     """
     bins = getattr(bins, "bins", bins)
     with open_fits(path) as hdus:
         hdu = "EVENTS" if hdu is None and "EVENTS" in hdus else hdu
         table = choose_hdu(hdus, hdu, is_table, "an event table")
-        x, y = positions(table, bins, columns)
+        x, y = positions(table, hdus, bins, columns)
         kept = np.isfinite(x) & np.isfinite(y)
         if energy is not None:
             telescope = table.header.get("TELESCOP", hdus[0].header.get("TELESCOP", ""))
@@ -56,10 +56,11 @@ def _in_band(table: Any, energy: Any, telescope: str) -> np.ndarray:
     band = in_unit("energy", energy, str(unit or ""))
     if band.shape != (2,) or not band[0] < band[1]:
         raise ValueError(f"energy must be (low, high), not {energy!r}")
+    band = np.array([float(f"{limit:.12g}") for limit in band])  # 0.3 keV is 300 eV exactly
     inside = (values >= band[0]) & (values < band[1])
     if values.size and not inside.any():
         raise ValueError(
             f"no event is from {band[0]:g} to {band[1]:g} {unit or ''}: "
-            f"they run from {values.min():g} to {values.max():g}"
+            f"they run from {np.nanmin(values):g} to {np.nanmax(values):g}"
         )
     return inside

@@ -15,7 +15,7 @@ from astropy import units
 from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
-from .._checks import suggestion
+from .._checks import suggestion, warn
 from .access import PathLike, reading
 
 _SPELLINGS = {
@@ -29,7 +29,11 @@ _SPELLINGS = {
     **{unit.lower(): unit for unit in ("cm", "sr", "eV", "keV", "GeV", "TeV")},
     "mev": "MeV",
 }
-_NUMERIC_KEYWORD = re.compile(r"(CDELT|CRVAL|CRPIX|CROTA)\d|(CD|PC)\d_\d")
+_NUMERIC_KEYWORD = re.compile(
+    r"(CDELT|CRVAL|CRPIX|CROTA|TCDLT|TCRVL|TCRPX|TCROT)\d+|(CD|PC|PV|TC|TCD|TP|TPC)\d+_\d+"
+    r"|L(ON|AT)POLE"
+)
+_YEAR = re.compile(r"\s*[BJ]?(\d{4}(\.\d*)?)\s*")
 
 
 def is_fits(path: Path) -> bool:
@@ -49,6 +53,7 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
         if not content.startswith(b"SIMPLE"):
             raise ValueError("this is not a FITS file")
         hdus = fits.HDUList.fromstring(content, ignore_missing_end=False)
+        hdus.name = str(path)  # for warnings
         for hdu in hdus:
             hdu.verify("silentfix+ignore")
             _mend(hdu.header)
@@ -65,8 +70,10 @@ def _mend(header: fits.Header) -> None:
     for key in set(header):
         if _NUMERIC_KEYWORD.fullmatch(key) and isinstance(header[key], str):
             header[key] = float(header[key])
-        elif re.fullmatch(r"CTYPE\d", key):
+        elif re.fullmatch(r"CTYPE\d|TCTYP\d+|RADEC?SYS", key):
             header[key] = str(header[key]).upper()
+        elif key == "EQUINOX" and (year := _YEAR.fullmatch(str(header[key]))):
+            header[key] = float(year[1])
 
 
 def is_image(hdu: Any) -> bool:
@@ -100,10 +107,12 @@ def choose_hdu(
 
 def table_with(hdus: fits.HDUList, column: str) -> Any:
     """The first table that has ``column``."""
-    for hdu in hdus:
-        if is_table(hdu) and has_columns(hdu, [column]):
-            return hdu
-    raise ValueError(f"no extension has a column {column}")
+    tables = [hdu for hdu in hdus if is_table(hdu) and has_columns(hdu, [column])]
+    if not tables:
+        raise ValueError(f"no extension has a column {column}")
+    if len(tables) > 1:
+        warn(f"{hdus.name} has {len(tables)} tables with {column}: the first is used.")
+    return tables[0]
 
 
 def has_columns(table: Any, names: Sequence[str]) -> bool:
@@ -134,21 +143,27 @@ def _spelled(word: re.Match[str]) -> str:
 
 
 def angle_unit(text: Any, assumed: str = "deg") -> Any:
-    unit = parse_unit(text) or units.Unit(assumed)
+    unit = parse_unit(text) or parse_unit(assumed)
     if not unit.is_equivalent("deg"):
-        raise ValueError(f"{text!r} is not a known unit of angle")
+        raise ValueError(f"{text or assumed!r} is not a known unit of angle")
     return unit
 
 
 def read_column(table: Any, name: str, unit: Any = None, assumed: Any = None) -> np.ndarray:
-    """A column in any letter case, converted to ``unit``; if it has none it is in ``assumed``."""
+    """A column in any letter case, converted to ``unit``; if it has none it is in ``assumed``.
+
+    Null entries are NaN.
+    """
     names = {n.upper(): n for n in table.columns.names}
     if not isinstance(name, str) or name.upper() not in names:
         raise ValueError(f"{table.name} has no column {name}. {suggestion(name, names.values())}")
     values = np.array(table.data[names[name.upper()]], dtype=float)
+    column = table.columns[names[name.upper()]]
+    if isinstance(column.null, int | np.integer):
+        values[values == column.null * (column.bscale or 1) + (column.bzero or 0)] = np.nan
     if unit is None:
         return values
-    stated = table.columns[names[name.upper()]].unit
+    stated = column.unit
     found = parse_unit(stated) or units.Unit(assumed or unit)
     if not found.is_equivalent(unit):
         raise ValueError(f"column {name} is in {stated!r}, which is not {unit}")

@@ -1,66 +1,134 @@
 """Sky positions from the columns of a FITS table."""
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from astropy.coordinates import SkyCoord
-from astropy.wcs import WCS
+from astropy.io import fits
 
+from .._checks import warn
 from ..sky.bins import Bins
+from ..sky.frames import convert, frame_name, is_convertible, is_equatorial
+from ..sky.images import FlatBins
+from ..sky.spaces import SPHERE
+from ..sky.units import check_latitude
 from .fits import has_columns, read_column
+from .wcs import column_wcs, stated_frame
 
-_COLUMNS = {
-    ("L", "B"): "galactic",
-    ("GLON", "GLAT"): "galactic",
-    ("RA", "DEC"): "equatorial",
-    ("RAJ2000", "DEJ2000"): "equatorial",
-}
-_ASTROPY = {"galactic": "galactic", "equatorial": "icrs", "ecliptic": "barycentricmeanecliptic"}
+Positions = tuple[np.ndarray, np.ndarray]
+
+FRAME_KEYWORD = "CPGFRAME"  # the frame of X and Y in a catalogue that this library wrote
+_USUAL = [("L", "B"), ("GLON", "GLAT"), ("RA", "DEC"), ("RAJ2000", "DEJ2000")]
+# The names of a longitude and of its latitude, less any underscores, and the FITS axis they mean.
+_NAMES = [
+    ("L|LII|GLON.*|GALL.*", "B|BII|GLAT.*|GALB.*", "GLON"),
+    ("RA.*|ALPHA.*", "DE.*", "RA"),
+    ("ELON.*|ECLLON.*", "ELAT.*|ECLLAT.*", "ELON"),
+]
+_ROW_ERROR = 0.005  # 1 - cos(latitude) at a flat grid's middle, past which it needs projecting
+_EDGE_ERROR = 0.02  # the same at its edge, past which the user is told
 
 
-def positions(table: Any, bins: Bins, columns: Sequence[str] | None) -> tuple[np.ndarray, ...]:
-    """Degrees in the frame of ``bins``. Named ``columns`` are taken to be in that frame."""
+def positions(
+    table: Any, hdus: fits.HDUList, bins: Bins, columns: Sequence[str] | None
+) -> Positions:
+    """Degrees in the frame of ``bins``. Columns that do not say theirs are taken to be in it."""
     if columns is not None and (np.ndim(columns) != 1 or len(columns) != 2):
         raise ValueError(f"columns must name the two position columns, not {columns!r}")
-    x, y = _in_frame(table, bins.frame, columns)
-    if bins.frame == "flat":  # a longitude, taken to within 180° of the grid
-        x = x - 360 * np.round((x - bins._middle[0]) / 360)
-    return x, y
-
-
-def _in_frame(table: Any, frame: str, columns: Sequence[str] | None) -> tuple[np.ndarray, ...]:
-    if columns is not None or frame == "flat":
-        return tuple(read_column(table, name, "deg") for name in columns or "XY")
-    present = [pair for pair in _COLUMNS if has_columns(table, pair)]
-    if present:
-        pair = min(present, key=lambda pair: _COLUMNS[pair] != frame)
-        (x, y), found = (read_column(table, name, "deg") for name in pair), _COLUMNS[pair]
-    elif has_columns(table, "XY"):
-        x, y, found = _sky_pixels(table)
+    headers = table.header, hdus[0].header
+    names = list(_default_columns(table, headers, bins.frame) if columns is None else columns)
+    x, y = (read_column(table, name) for name in names)
+    if x.ndim != 1 or y.ndim != 1:
+        raise ValueError(f"columns {' and '.join(names)} must hold one number in each row")
+    frame: str | None
+    wcs = column_wcs(table, names)
+    if wcs is not None and (bins.frame != "flat" or _in_pixels(table, names[0])):
+        world = wcs.wcs_pix2world(x, y, 1)
+        x, y, axis = world[wcs.wcs.lng], world[wcs.wcs.lat], wcs.wcs.lngtyp.strip()
+        frame = stated_frame(axis, *headers) or frame_name(axis)
     else:
-        raise ValueError(f"{table.name} has no columns L and B, RA and DEC, or X and Y")
-    if found == frame:
-        return x, y
-    if frame not in _ASTROPY:
-        raise ValueError(f"the positions are {found} and the bins {frame}: name the columns to use")
-    moved = SkyCoord(x, y, unit="deg", frame=_ASTROPY[found]).transform_to(_ASTROPY[frame])
-    return moved.spherical.lon.deg, moved.spherical.lat.deg
+        x, y = (read_column(table, name, "deg") for name in names)
+        frame = _frame_of(names, headers, bins.frame)
+        if frame is None and columns is None and bins.frame != "flat":
+            raise ValueError(
+                "columns X and Y have no TCTYP and TCDLT keywords to place them on the sky"
+            )
+    if (frame or bins.frame) != "flat":
+        check_latitude(f"column {names[1]}", y)
+    if bins.frame == "flat":
+        return _on_flat_bins(x, y, frame, names, bins, hdus.name)
+    if frame == "flat" and columns is None:
+        raise ValueError(f"the positions are on a flat field, and the bins are {bins.frame}")
+    return (x, y) if frame in (None, "flat") else convert(x, y, str(frame), bins.frame)
 
 
-def _sky_pixels(table: Any) -> tuple[np.ndarray, np.ndarray, str]:
-    """Positions from the sky pixels X and Y of an X-ray event list."""
-    pair = [next(c for c in table.columns if c.name.upper() == name) for name in "XY"]
-    if not all(column.coord_type and column.coord_inc for column in pair):
+def _in_pixels(table: Any, name: str) -> bool:
+    """Whether a column says so. One that does not can be counted into flat bins as it stands."""
+    return "pix" in str(next(c.unit for c in table.columns if c.name.upper() == name.upper()))
+
+
+def _default_columns(table: Any, headers: Sequence[fits.Header], frame: str) -> Sequence[str]:
+    if frame == "flat":
+        return "XY"
+    if present := [pair for pair in _USUAL if has_columns(table, pair)]:
+        return min(present, key=lambda pair: _frame_of(pair, headers, "equatorial") != frame)
+    if has_columns(table, "XY"):
+        return "XY"
+    raise ValueError(f"{table.name} has no columns L and B, RA and DEC, or X and Y")
+
+
+def _frame_of(names: Sequence[str], headers: Sequence[fits.Header], wanted: str) -> str | None:
+    """The frame that two columns' names and their headers state, if they do."""
+    first, second = (name.upper().replace("_", "") for name in names)
+    for longitude, latitude, axis in _NAMES:
+        swapped = re.fullmatch(latitude, first) and re.fullmatch(longitude, second)
+        if swapped and wanted != "flat":
+            raise ValueError(f"columns must have the longitude first: {names[1]}, {names[0]}")
+        if not (re.fullmatch(longitude, first) and re.fullmatch(latitude, second)):
+            continue
+        if axis == "RA" and re.search("2000|ICRS|1950", first):
+            return "fk4" if "1950" in first else "equatorial"
+        if stated := stated_frame(axis, *headers):
+            return stated
+        unusual = axis == "RA" and is_equatorial(wanted) and not is_convertible(wanted)
+        return wanted if unusual else frame_name(axis)
+    return headers[0].get(FRAME_KEYWORD) if (first, second) == ("X", "Y") else None
+
+
+def _on_flat_bins(
+    x: np.ndarray, y: np.ndarray, frame: str | None, names: list[str], bins: Bins, file: str
+) -> Positions:
+    """Flat bins have their stated area, so a degree of longitude must count as cos(latitude)."""
+    middle = bins._middle
+    if frame in (None, "flat") and not re.search("lon", names[0], re.IGNORECASE):
+        turned = x - 360 * np.round((x - middle[0]) / 360)
+        could_be_longitude = frame is None and np.all(~((x < -180) | (x > 360)))
+        return turned if could_be_longitude else x, y
+    if abs(middle[1]) > 90:
         raise ValueError(
-            "columns X and Y have no TCTYP and TCDLT keywords to place them on the sky"
+            f"{' and '.join(names)} are on the sky, and the bins are at y = {middle[1]}"
         )
-    wcs = WCS(naxis=2)
-    wcs.wcs.ctype = [column.coord_type for column in pair]
-    wcs.wcs.crpix = [column.coord_ref_point for column in pair]
-    wcs.wcs.crval = [column.coord_ref_value for column in pair]
-    wcs.wcs.cdelt = [column.coord_inc for column in pair]
-    x, y = (read_column(table, column.name) for column in pair)
-    x[(x == pair[0].null) | (y == pair[1].null)] = np.nan
-    x, y = wcs.wcs_pix2world(x, y, 1)
-    return x, y, "galactic" if pair[0].coord_type.startswith("GLON") else "equatorial"
+    if 1 - np.cos(np.radians(middle[1])) > _ROW_ERROR:
+        warn(
+            f"{file}: {' and '.join(names)} are on the sky and the bins are flat, so they were "
+            f"projected, keeping areas, about ({middle[0]:g}, {middle[1]:g}). Other maps must be "
+            "on the same projection: to be sure of that, use the bins of an image with a WCS."
+        )
+        return _equal_area(x, y, middle)
+    pixels = bins._pixels[0]
+    assert isinstance(pixels, FlatBins)
+    edge = min(abs(middle[1]) + pixels.shape[0] * pixels.bin_size / 2, 90)
+    if (error := 1 - np.cos(np.radians(edge))) > _EDGE_ERROR:
+        warn(
+            f"{file}: the flat bins reach a latitude of {edge:g}°, where they hold {error:.0%} "
+            "less sky than their area says. Use HEALPix bins, or those of an image with a WCS."
+        )
+    return x - 360 * np.round((x - middle[0]) / 360), y
+
+
+def _equal_area(longitude: np.ndarray, latitude: np.ndarray, middle: Sequence[float]) -> Positions:
+    """Lambert's azimuthal projection, in which a distance θ from the middle becomes 2 sin(θ/2)."""
+    dx, dy = SPHERE.offsets(SPHERE.embed(*np.array(middle)), SPHERE.embed(longitude, latitude))
+    shrink = np.sinc(np.hypot(dx, dy) / 360)
+    return middle[0] + dx * shrink, middle[1] + dy * shrink

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._checks import one_of
 from ..instrument.psf import RadialPSF
 from .access import read_text
 
@@ -112,8 +113,8 @@ def _radius_unit(header: list[str], unit: str | None) -> str:
     ]
     match = _UNIT.search(" ".join(before_density), 1)
     stated = next((name for name in _DEGREES if match and match[1].startswith(name)), None)
-    if unit is not None and unit not in _DEGREES:
-        raise ValueError(f"unit must be one of {', '.join(_DEGREES)}, not {unit!r}")
+    if unit is not None:
+        unit = one_of("unit", unit, _DEGREES)
     if stated and unit and stated != unit:
         raise ValueError(f"its header says the radius is in {stated}, but unit is {unit!r}")
     if not (unit or stated):

@@ -7,9 +7,11 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
+from .._checks import warn
 from .._version import __version__
 from ..instrument.instrument import Instrument
 from ..likelihood.response import Response
+from ..responses import pairing
 from ..responses.sky_response import Origin, SkyResponse
 from ..sky.bins import Bins
 from ..sky.healpix import HealpixBins
@@ -41,6 +43,10 @@ def save_response(path: PathLike, response: Response, overwrite: bool = False) -
         origin = response.origin
         rows = np.flatnonzero(~origin.mask)
         geometry = {**origin.bins._description(), "spill": origin.spill, "method": origin.method}
+        instrument = origin.instrument if origin.signature is None else None
+        geometry["instrument"] = (
+            pairing.signature(instrument, origin) if instrument else origin.signature
+        )
         if "labels" in geometry:
             arrays["LABELS"] = geometry.pop("labels")
         arrays["GEOMETRY"] = np.frombuffer(json.dumps(geometry).encode(), np.uint8)
@@ -60,8 +66,24 @@ def load_response(
     """Read a response written by ``save_response``.
 
     The file does not hold the instrument and template that it was built from. Give them again
-    if a fit with it is to be calibrated.
+    if a fit with it is to be calibrated. They are checked against what it records of them.
     """
+    response = read_response(path, instrument, template)
+    if isinstance(response, SkyResponse):
+        difference = pairing.other_instrument(response, instrument) if instrument else ""
+        if difference or (template and (difference := pairing.other_template(response, template))):
+            raise ValueError(
+                f"{path} was not built from this instrument and template: {difference}"
+            )
+        if instrument and (doubt := pairing.other_brightness(response, instrument)):
+            warn(f"{path} may not have been built from this instrument: {doubt}.")
+    return response
+
+
+def read_response(
+    path: PathLike, instrument: Instrument | None, template: Template | None
+) -> Response:
+    """``load_response`` for a caller that makes sure by itself that the three belong together."""
     with open_fits(path) as hdus:
         check_version(hdus[0].header.get("CPGRESP"), FORMAT_VERSION, "response")
         if len(hdus) != hdus[0].header["NEXTEND"] + 1 or not all(h.verify_datasum() for h in hdus):
@@ -76,8 +98,6 @@ def load_response(
         whole, share = np.zeros((bins.n_bins, eps.size)), np.zeros(bins.n_bins)
         mask = np.ones(bins.shape, bool)
         whole[rows], share[rows], mask.flat[rows] = mu, hdus["TEMPLATE"].data, False
-        return SkyResponse.of(
-            eps,
-            whole,
-            Origin(bins, mask, share, geometry["spill"], geometry["method"], instrument, template),
-        )
+        built = geometry["spill"], geometry["method"], instrument, template
+        origin = Origin(bins, mask, share, *built, signature=geometry.get("instrument"))
+        return SkyResponse.of(eps, whole, origin)

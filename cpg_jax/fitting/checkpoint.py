@@ -47,11 +47,14 @@ class Checkpoint:
         if stored.version == 1 and wanted["draws"] is None:
             del wanted["draws"]  # version 1 recorded a number whether or not one was given
         if changed := [key for key, value in wanted.items() if stored.identity.get(key) != value]:
-            raise OtherRunError(
-                f"{self.path} is the checkpoint of a run with another {', '.join(changed)}: "
-                "restore that, or delete the checkpoint to start again"
-            )
+            raise self.of_another(", ".join(changed))
         return stored
+
+    def of_another(self, what: str) -> OtherRunError:
+        return OtherRunError(
+            f"{self.path} is the checkpoint of a run with another {what}: "
+            "restore that, or delete the checkpoint to start again"
+        )
 
     def save(self, arrays: dict[str, Any]) -> None:
         with writing(self.path, overwrite=True) as temporary, temporary.open("wb") as stream:

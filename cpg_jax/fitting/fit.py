@@ -1,6 +1,7 @@
 """One entry point for every way to fit a model."""
 
 import importlib.metadata
+import sys
 import warnings
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ from .._version import __version__
 from ..files.access import PathLike
 from ..model.derived import named_samples
 from ..model.model import Model, ModelWarning
+from ..model.overview import facts, text
 from . import diagnostics, outside, variational
 from .checkpoint import Checkpoint
 from .nuts import sample as nuts
@@ -82,6 +84,7 @@ def fit(
     seed: int = 0,
     progress: bool = True,
     checkpoint: PathLike | None = None,
+    overview: bool | None = None,
     **settings: Any,
 ) -> Result:
     """Fit a model. One seed gives one result.
@@ -101,15 +104,21 @@ def fit(
         progress: show a progress bar.
         checkpoint: for NUTS, a file that keeps the run's state. The same call goes on from it,
             and gives the draws of an unbroken run.
+        overview: begin by printing ``model.overview()`` to standard error; by default, if
+            ``progress`` is on.
     """
     if not isinstance(model, Model) or not model.parameters:
         raise ValueError("model must be a Model with at least one free parameter")
+    method = checks.one_of("method", method, DEFAULTS)
     settings, seed = settings_for(method, settings, len(model.parameters)), check_seed(seed)
     require_method(method)
     if checkpoint is not None and method != "nuts":
         raise ValueError(f"only nuts keeps a checkpoint, not {method}")
     used = {k: v for k, v in settings.items() if k != "max_draws" or not settings["draws"]}
     info = {"method": method, "seed": seed, "settings": used, "model": model.describe()}
+    info["overview"] = at_a_glance = [facts(dataset) for dataset in model._datasets]
+    if progress if overview is None else overview:
+        print(text(at_a_glance), file=sys.stderr)
     if method == "nuts":
         found = _by_nuts(model, settings, seed, progress, checkpoint)
     elif method == "dynesty":

@@ -14,6 +14,7 @@ from ..model.dataset import Dataset
 from ..model.derived import populations
 from ..model.model import Model, ModelWarning
 from ..model.priors import uniform
+from ..sky.bins import ON_EDGE
 from . import godambe
 from .calibrate import simulate_images
 from .optimize import minimize, objective, prior_scales
@@ -50,7 +51,7 @@ def compare_halves(
     model = result._model
     if len(model._datasets) > 1:
         raise ValueError("compare_halves takes the fit of a single data set")
-    term = populations(model)[checks.one_of("name", name, populations(model))]
+    term = populations(model)[checks.known_name("name", name, populations(model))]
     dataset, values = model._datasets[0], model._density.physical(result._center)
     parts = zip(dataset.templates[name], np.asarray(term.weights(values)), strict=True)
     eps, mu = map(
@@ -101,7 +102,7 @@ def _first_half(dataset: Dataset, split: Any) -> np.ndarray:
             if axis == 0 and dataset.bins.frame != "flat":  # about the region's own middle
                 turn = np.exp(1j * np.radians(place))
                 place = np.angle(turn / turn[dataset.used].mean())
-        first = place > np.median(place[dataset.used])
+        first = place > np.median(place[dataset.used]) + ON_EDGE  # keeps a row or ring whole
     else:
         first = dataset._shaped("split", checks.as_mask("split", split)).ravel()
     if np.ptp(first[dataset.used].astype(int)) == 0:

@@ -18,7 +18,7 @@ def profile_likelihood(result: Result, name: str, values: Any) -> np.ndarray:
     inflation factor.
     """
     model = result._model
-    index = model.parameters.index(checks.one_of("name", name, model.parameters))
+    index = model.parameters.index(checks.known_name("name", name, model.parameters))
     coordinate = model._density.coordinates[index]
     values = np.atleast_1d(checks.as_floats("values", values))
     held = coordinate.z(values)

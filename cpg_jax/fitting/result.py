@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import as_floats, one_of, unitless
+from .._checks import as_floats, known_name, unitless
 from ..model.derived import named_samples, samples_between
 from ..model.model import Model
 from .bands import SourceCountBands, describe_populations, extrapolation_notes, quantiles
@@ -108,7 +108,7 @@ class Result:
         return new.between(*self.info["flux_limits"]) if "flux_limits" in self.info else new
 
     def __getitem__(self, name: str) -> np.ndarray:
-        return self.samples[one_of("the parameter", name, self.samples)].reshape(-1)
+        return self.samples[known_name("the parameter", name, self.samples)].reshape(-1)
 
     def __iter__(self) -> Iterator[str]:
         return iter(self.samples)

@@ -10,6 +10,7 @@ import xarray as xr
 from ..files.access import PathLike, check_version, reading, writing
 from ..model.model import Model
 from .bands import QUANTILES, SourceCountBands
+from .pairing import check_result
 from .result import Result
 
 FORMAT_VERSION = 1
@@ -108,9 +109,5 @@ def load_result(path: PathLike, model: Model | None = None) -> Result:
         before = _result(tree, "_unadjusted", model, None) if calibrated else None
         result = _result(tree, "", model, before)
         if model is not None:
-            stored, given = result.info["model"], model.describe()
-            if tuple(stored["priors"]) != model.parameters or any(
-                stored[key] != given[key] for key in ("priors", "fixed", "datasets")
-            ):
-                raise ValueError("it is the fit of another model: the priors or data differ")
+            check_result(result, model, str(path))
         return result

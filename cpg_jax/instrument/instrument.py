@@ -1,15 +1,19 @@
 """The paper's four detector effects, for one pointing or a mosaic."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
 from .. import _checks as checks
 from ..sky.bins import Bins
+from ..sky.frames import convert
 from ..sky.maps import Field, SkyMap
-from ..sky.units import angle, in_unit, position
+from ..sky.noise import RIPPLE, nothing_in
+from ..sky.units import angle, in_unit, is_sky_coord, position
 from .events import EventPSF
+from .exposure import where_it_acts
 from .psf import PSF, DeltaPSF
 
 
@@ -17,14 +21,17 @@ class Pointing:
     """One observation of a mosaic.
 
     Args:
-        center: where the optical axis points, in degrees; by default, at the middle of the image.
-        roll: the angle in degrees from the sky's +x (or growing longitude) to the detector's +x,
-            towards +y.
+        center: where the optical axis points, in degrees in the bins' frame, or as a ``SkyCoord``;
+            by default, at the middle of the image.
+        roll: the angle in degrees from the sky's +x (or growing longitude in the bins' frame) to
+            the detector's +x, towards +y.
         weight: this observation's exposure over the instrument's ``exposure``.
     """
 
     def __init__(self, center: Any = None, roll: Any = 0.0, weight: float = 1.0) -> None:
-        self.center = None if center is None else position("center", center)
+        self.center = (
+            center if center is None or is_sky_coord(center) else position("center", center)
+        )
         self.roll = angle("roll", roll)
         self.weight = float(checks.non_negative("weight", in_unit("weight", weight, "")))
 
@@ -49,6 +56,9 @@ class Instrument:
         field_of_view: the side in degrees of a square detector centred on the optical axis.
         pointings: the observations. Vignetting or a field of view implies one, at the middle.
         flux_unit: the label for flux in results and plots.
+        exposure_at: ``"source"``, or ``"landing"`` for a map with chip gaps or bad pixels, which
+            then acts where photons land. By default it is ``"source"``, unless the map is an image
+            with a WCS and is zero in places. A warning says when the choice matters.
     """
 
     def __init__(
@@ -62,17 +72,14 @@ class Instrument:
         field_of_view: Any = None,
         pointings: Sequence[Pointing] | None = None,
         flux_unit: str = "photons / cm² / s",
+        exposure_at: str | None = None,
     ) -> None:
         self.flux_unit = flux_unit
         self.psf = checks.list_of("psf", [psf or DeltaPSF()], PSF)[0]
-        self._exposure = Field(
-            "exposure", exposure, _unit("exposure", exposure, "s", "cm2 s", "cm2 s keV")
-        )
-        self._area = Field(
-            "effective_area",
-            effective_area,
-            _unit("effective_area", effective_area, "cm2", "cm2 keV"),
-        )
+        unit = checks.matching_unit("exposure", exposure, *checks.EXPOSURE_UNITS)
+        self._exposure = Field("exposure", exposure, unit)
+        unit = checks.matching_unit("effective_area", effective_area, "cm2", "cm2 keV")
+        self._area = Field("effective_area", effective_area, unit)
         if self._exposure.unit != "s" and self._area.source != 1.0:
             raise ValueError("the exposure already includes the area: set effective_area to 1")
         self._vignetting = Field("vignetting", 1.0 if vignetting is None else vignetting)
@@ -87,6 +94,32 @@ class Instrument:
         if pointings is not None and not checks.list_of("pointings", pointings, Pointing):
             raise ValueError("pointings is empty")
         self.pointings = tuple(pointings or ())
+        self.exposure_at = where_it_acts(self._exposure.source, self.psf, exposure_at)
+        self._exposure_at_is_given = exposure_at is not None
+        if self.psf._frame and any(pointing.roll % 360 for pointing in self.pointings):
+            checks.warn(
+                "The PSF is an image on the sky, and each pointing's roll turns it as if it were "
+                "one on the detector. Leave roll at 0 if the image is already the right way up."
+            )
+
+    @cached_property
+    def _landing_peak(self) -> float | None:
+        """The largest value of an exposure map that acts where photons land."""
+        exposure = self._exposure.source
+        if self.exposure_at == "source" or not isinstance(exposure, SkyMap):
+            return None
+        return max(float(exposure.values.max()), 1e-300)
+
+    def dead_pixels(self, pixels: Bins) -> np.ndarray:
+        """True for each of ``pixels`` that records nothing, so that its counts must be left out.
+
+        These are where an exposure map that acts at landing is zero.
+        """
+        self._views(pixels)  # checks the frames
+        exposure = self._exposure.source
+        if self.exposure_at == "source" or not isinstance(exposure, SkyMap):
+            return np.zeros(pixels.shape, bool)
+        return exposure._at(pixels._centers).reshape(pixels.shape) <= nothing_in(exposure.values)
 
     @classmethod
     def from_events(cls, true: Any, measured: Any, weights: Any, cells: Bins) -> Self:
@@ -101,7 +134,7 @@ class Instrument:
                 such as bands of declination. Each needs a thousand events or more.
         """
         psf = EventPSF(true, measured, weights, cells)
-        return cls(psf, exposure=psf.acceptance)
+        return cls(psf, exposure=psf.acceptance, exposure_at="source")
 
     def __repr__(self) -> str:
         return f"Instrument({type(self.psf).__name__}, {len(self.pointings)} pointings)"
@@ -114,20 +147,10 @@ class Instrument:
         return [View(self, pointing, bins) for pointing in pointings]
 
 
-def _unit(name: str, value: Any, *choices: str) -> str:
-    """The first of the units that ``value`` converts to."""
-    if (unit := getattr(value, "unit", None)) is None:
-        return choices[0]
-    for choice in choices:
-        if unit.is_equivalent(choice):
-            return choice
-    raise ValueError(f"{getattr(value, 'name', name)} is in {unit}, not in {' or '.join(choices)}")
-
-
 def _at_most_one(efficiency: Any) -> Any:
-    if np.max(efficiency, initial=0) > 1:
+    if np.max(efficiency, initial=0) > 1 + RIPPLE:
         raise ValueError(f"efficiency must be at most 1, but it reaches {np.max(efficiency):g}")
-    return efficiency
+    return np.minimum(efficiency, 1.0)
 
 
 class View:
@@ -135,8 +158,12 @@ class View:
 
     def __init__(self, instrument: Instrument, pointing: Pointing | None, bins: Bins) -> None:
         self.instrument, self.pointing, self.space = instrument, pointing, bins._space
+        self._psf_pole = None  # of the frame that the PSF's offsets are in, if it is another
+        if bins.frame not in ("flat", psf_frame := instrument.psf._frame or bins.frame):
+            self._psf_pole = self.space.embed(*convert(0.0, 90.0, psf_frame, bins.frame))
         if pointing is not None:
-            self._axis = self.space.embed(*np.array(pointing.center or bins._middle))
+            center = bins._middle if pointing.center is None else pointing.center
+            self._axis = self.space.embed(*np.array(position("center", center, bins.frame)))
             self._cos, self._sin = (
                 np.cos(np.radians(pointing.roll)),
                 np.sin(np.radians(pointing.roll)),
@@ -162,7 +189,9 @@ class View:
     def kappa(self, points: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """κ: photons per unit flux from sources at ``points``, which are at (x, y)."""
         area = self.instrument._area.at(points, self.space) * np.ones_like(x)
-        return self.time(points) * area * self.instrument._vignetting.evaluate(np.hypot(x, y))
+        peak, weight = self.instrument._landing_peak, self.pointing.weight if self.pointing else 1
+        time = self.time(points) if peak is None else weight * peak
+        return time * area * self.instrument._vignetting.evaluate(np.hypot(x, y))
 
     def efficiency(self, points: np.ndarray, x: np.ndarray, y: np.ndarray) -> Any:
         """η for photons that land at ``points``, which are at (x, y) if there is a pointing."""
@@ -171,12 +200,19 @@ class View:
             value = _at_most_one(field.evaluate(x, y))
         else:
             value = _at_most_one(field.at(points, self.space))
+        if peak := self.instrument._landing_peak:
+            value = value * self.instrument._exposure.at(points, self.space) / peak
         return value if self.instrument.field_of_view is None else value * (self.outside(x, y) < 0)
 
     def land(
         self, points: np.ndarray, x: np.ndarray, y: np.ndarray, dx: np.ndarray, dy: np.ndarray
     ) -> tuple[np.ndarray, Any]:
         """Where photons land, given their sources and offsets, and η there."""
+        if self._psf_pole is not None:
+            place = points if self.pointing is None else self._axis
+            bearing = np.arctan2(*self.space.offsets(place, self._psf_pole))  # east of north
+            cos, sin = np.cos(bearing), np.sin(bearing)
+            dx, dy = dx * cos + dy * sin, dy * cos - dx * sin
         if self.pointing is None:
             landed = self.space.displace(points, dx, dy)
         else:

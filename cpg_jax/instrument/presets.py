@@ -10,7 +10,7 @@ from .psf import PSF, GaussianPSF, KingPSF
 from .varying import EllipticalPSF
 
 NUSTAR_FIELD = 12 / 60  # degrees
-NUSTAR_AREA = 2.68e7 / 2e5  # cm² keV on axis, for E^-1.5 over 3-10 keV
+NUSTAR_AREA = 2.68e7 / 2e5  # cm² keV for E^-1.5 over 3-10 keV, from one extraction region's ARF
 
 # Measured from pre-launch ray traces; the vignetting is for 3.5-6 keV.
 _OFF_AXIS = np.array([0, 2, 4, 6, 8]) / 60
@@ -39,12 +39,14 @@ def nustar(
     psf: PSF | None = None,
     vignetting: Any = nustar_vignetting,
     efficiency: Any = 1.0,
+    exposure_at: str | None = None,
 ) -> Instrument:
     """An analytic approximation to one NuSTAR telescope, with a 12′ square field.
 
     Flux is the spectrum's normalisation at 1 keV, in photons / cm² / s / keV, for a photon index
     of 1.5 and counts in 3-10 keV. ``exposure`` is in seconds. The other arguments replace parts
-    of the model, as in ``Instrument``; ``vignetting=None`` turns it off.
+    of the model, as in ``Instrument``; ``vignetting=None`` turns it off. The default area is for
+    simulations: it has the losses of an extraction region in it, so give real data their own.
     """
     return Instrument(
         psf or nustar_psf(),
@@ -54,6 +56,7 @@ def nustar(
         efficiency=efficiency,
         field_of_view=NUSTAR_FIELD,
         pointings=pointings,
+        exposure_at=exposure_at,
         flux_unit="photons / cm² / s / keV",
     )
 
@@ -64,4 +67,4 @@ def fermi_lat(exposure: Any, psf: PSF | None = None) -> Instrument:
     The default PSF, a Gaussian of 0.1812°, suits the 2-20 GeV maps published with NPTFit.
     Give ``psf`` for any other selection of events.
     """
-    return Instrument(psf or GaussianPSF(0.1812), exposure)
+    return Instrument(psf or GaussianPSF(0.1812), exposure, exposure_at="source")

@@ -38,6 +38,7 @@ class PSF:
     """
 
     _has_density = True
+    _frame: str | None = None  # of the offsets, for an image that was taken on the sky
 
     def containment(self, fraction: float) -> float:
         """The radius in degrees that holds ``fraction`` of the photons (roughly, if it varies)."""

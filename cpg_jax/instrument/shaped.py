@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy.ndimage import map_coordinates
 
 from .. import _checks as checks
 from ..sky.units import angle
@@ -44,9 +45,14 @@ class ImagePSF(PSF):
         order = np.argsort(hilbert_index(column, row, max(fine.shape).bit_length()))
         row, column = row[order], column[order]
         self._shares = fine[row, column]
-        self._dx, self._dy = (
-            (a + 0.5 - side / 2) * self.pixel_size / split
-            for a, side in zip((column, row), fine.shape[::-1], strict=True)
+        self._dx, self._dy = self._offsets(column + 0.5, row + 0.5, split)
+
+    def _offsets(self, column: np.ndarray, row: np.ndarray, split: int = 1) -> Offsets:
+        """Degrees from the source, for places counted from the corner in 1 / ``split`` pixels."""
+        rows, columns = split * np.array(self.image.shape)
+        return (
+            (column - columns / 2) * self.pixel_size / split,
+            (row - rows / 2) * self.pixel_size / split,
         )
 
     def containment(self, fraction: float) -> float:
@@ -63,10 +69,27 @@ class ImagePSF(PSF):
         return self._dx[cell], self._dy[cell], weights / weights.sum(axis=1, keepdims=True)
 
     def _sample(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
-        rows, columns = self.image.shape
-        row, column = np.divmod(rng.choice(self.image.size, x.size, p=self.image.ravel()), columns)
+        pixel = rng.choice(self.image.size, x.size, p=self.image.ravel())
+        row, column = np.divmod(pixel, self.image.shape[1])
         u, v = rng.random((2, x.size))
-        return (column + u - columns / 2) * self.pixel_size, (row + v - rows / 2) * self.pixel_size
+        return self._offsets(column + u, row + v)
+
+
+class MappedPSF(ImagePSF):
+    """An image whose pixels are turned, skewed or oblong.
+
+    ``corners``, of shape (2, rows + 1, columns + 1), are their offsets in degrees along x and y.
+    """
+
+    def __init__(self, image: np.ndarray, corners: np.ndarray) -> None:
+        self._corners = corners
+        steps = [np.diff(corners, axis=axis).mean(axis=(1, 2)) for axis in (1, 2)]
+        super().__init__(image, np.sqrt(abs(np.linalg.det(steps))))
+
+    def _offsets(self, column: np.ndarray, row: np.ndarray, split: int = 1) -> Offsets:
+        places = np.array([row, column]) / split
+        dx, dy = (map_coordinates(a, places, order=1, mode="nearest") for a in self._corners)
+        return dx, dy
 
 
 class FunctionPSF(PSF):

@@ -54,9 +54,10 @@ class Likelihood(Frozen):
         devices: Sequence[Any] | None = None,
     ) -> None:
         checks.require_x64()
-        checks.one_of("method", method, ["auto", "logsumexp"])
-        counts = checks.as_floats("counts", counts)
+        method = checks.one_of("method", method, ["auto", "logsumexp"])
         responses = checks.list_of("responses", responses, Response)
+        _check_geometry({"counts": counts, "mask": mask}, responses)
+        counts = checks.as_floats("counts", counts)
         bins = _unmasked_bins(counts, responses, mask)
         self._set(
             method=method,
@@ -236,6 +237,16 @@ def _per_bin(like: Likelihood, populations: list[SourceCounts], rate: Array) -> 
     values = jnp.concatenate([jnp.zeros(0), *like._by_group(populations, rate)])
     bins = jnp.concatenate([jnp.zeros(0), *(group.bins for group in like._groups)])
     return values[jnp.argsort(jax.lax.stop_gradient(bins))[bins.size - like.n_bins :]]
+
+
+def _check_geometry(maps: dict[str, Any], responses: list[Response]) -> None:
+    """Inputs that carry their ``bins`` must agree on them, and not only on their number."""
+    inputs = maps | {f"responses[{i}]": response for i, response in enumerate(responses)}
+    located: dict[str, Any] = {
+        name: item for name, item in inputs.items() if getattr(item, "bins", None)
+    }
+    for name, item in located.items():
+        next(iter(located.values())).bins._require_same(name, item)
 
 
 def _unmasked_bins(counts: Any, responses: list[Response], mask: Any) -> np.ndarray:

@@ -6,9 +6,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import MAX_EPS_NODES, is_traced, non_negative, positive, require_x64, unitless
+from .._checks import (
+    MAX_EPS_NODES,
+    exposure_values,
+    is_traced,
+    non_negative,
+    positive,
+    require_x64,
+    unitless,
+    warn,
+)
 from .._pytree import Frozen
 from .nodes import coarsen, share_between_nodes
+
+_FLUX_KEPT = 0.05  # by which a ρ(f) that was cut off or sampled may miss conserving flux
 
 
 class Response(Frozen):
@@ -57,13 +68,18 @@ class Response(Frozen):
         require_x64()
         template = non_negative("template", template).reshape(-1)
         f, weight = non_negative("f", f, "entry"), non_negative("weight", weight, "entry")
-        exposure = non_negative("exposure", exposure).reshape(-1)
+        exposure = non_negative("exposure", exposure_values("exposure", exposure)).reshape(-1)
         if f.ndim != 1 or f.shape != weight.shape:
             raise ValueError(f"f and weight must be equal lists, not {f.shape} and {weight.shape}")
         if exposure.size not in (1, template.size):
             raise ValueError(f"exposure has {exposure.size} bins and template has {template.size}")
         if not is_traced(f, weight) and weight.any():
             f, weight = f[weight > 0], weight[weight > 0]
+            if abs(f @ weight - 1) > _FLUX_KEPT:
+                warn(
+                    f"sum(f * weight) is {f @ weight:.3g}, and not 1, so each source has that many "
+                    "times its flux. From NPTFit, weight is f_ary * df_rho_div_f_ary."
+                )
 
         if exposure.size == 1:
             levels, shares = exposure, np.ones((1, 1))

@@ -1,7 +1,12 @@
-"""The paper's warnings about priors that decide the answer."""
+"""Warnings about priors that decide the answer, from the paper, and about counts out of place."""
+
+from functools import partial
 
 import numpy as np
 
+from ..responses.averages import bin_average
+from ..sky.maps import SkyMap
+from ..sky.noise import nothing_in
 from .dataset import Dataset
 from .priors import Coordinate
 
@@ -32,6 +37,27 @@ def degenerate_templates(dataset: Dataset) -> list[str]:
     return [
         f"The templates of {', '.join(mimicked)} are nearly degenerate with other components, so "
         "the priors may decide how flux is divided. Put them in one SharedFlux."
+    ]
+
+
+def counts_without_exposure(dataset: Dataset) -> list[str]:
+    """Counts in bins that an exposure map says were not observed, which would pass for sources."""
+    exposures = list(dataset.exposures.values())
+    for instrument in dataset.instruments:
+        source = instrument._exposure.source
+        if isinstance(source, SkyMap) and not instrument._exposure_at_is_given:
+            everywhere = partial(instrument._exposure.at, space=dataset.bins._space)
+            if source.values.min() <= nothing_in(source.values):
+                means = bin_average(everywhere, dataset.bins, dataset.keeps.ravel())
+                exposures.append(means[dataset.used])
+    if not exposures:
+        return []
+    dark = np.all([values <= nothing_in(values) for values in exposures], axis=0)
+    if not (stray := dataset.observed[dark]).any():
+        return []
+    return [
+        f"{stray.sum():,.0f} counts lie in {np.count_nonzero(stray):,} bins where the exposure is "
+        "zero. Mask those bins, unless only the PSF brought the counts there."
     ]
 
 

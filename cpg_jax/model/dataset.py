@@ -8,8 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import _checks as checks
+from ..instrument.instrument import Instrument
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
+from ..responses.nptf import mean_exposure
+from ..sky.maps import caution_about_mask, check_not_summed, mean_counts
+from ..sky.noise import nothing_in, whole_counts, without_negative_noise
 from .components import Shape
 from .density import Arrays
 from .terms import Term
@@ -42,18 +46,20 @@ class Dataset:
         }
         self.bins: Any = bins or getattr(counts, "bins", None)
         label = getattr(counts, "name", "counts")
-        self.counts = checks.as_floats(label, counts)
+        self.counts = whole_counts(checks.as_floats(label, counts))
         self.used = np.flatnonzero(~self._mask(mask))
         if self.used.size == 0:
             raise ValueError("mask excludes every bin (true or 1 means excluded)")
         self._check_counts(label, self.counts)
-        self._check_geometry(
-            label, [counts, mask, *(getattr(p, "exposure", None) for _, p in terms)]
-        )
+        exposures = {t.name: e for t, p in terms if (e := getattr(p, "exposure", None)) is not None}
+        self._check_geometry(label, [counts, mask, *exposures.values()])
+        self.cautions = [caution] if (caution := caution_about_mask(mask)) else []
+        self._leave_out_dead_bins()
+        self.exposures = {name: self._exposure(name, given) for name, given in exposures.items()}
 
         # For each term, shape (templates, bins): mean counts per unit norm or total flux.
         self.means = {term.name: self._means(term) for term in self.terms}
-        self.region_flux = {term.name: self._region_flux(term, part) for term, part in terms}
+        self.region_flux = {term.name: self._region_flux(term) for term in self.terms}
         self.sizes: dict[str, tuple[int, ...] | None] = {}
         self.responses = [self._response(term) for term in self.terms if term.form]
         likelihood = Likelihood(self.observed, self.responses, method=method, devices=devices)
@@ -72,14 +78,24 @@ class Dataset:
         return self.counts.reshape(-1)[self.used]
 
     @property
+    def keeps(self) -> np.ndarray:
+        """True for the unmasked bins of the image."""
+        return self.image(np.ones(self.used.size), 0.0) > 0
+
+    @property
+    def instruments(self) -> list[Instrument]:
+        """Those that the responses were built with, where that is known."""
+        origins = [origin for term in self.terms for origin in self.origins(term) if origin]
+        return list(dict.fromkeys(o.instrument for o in origins if o.instrument))
+
+    @property
     def solid_angle(self) -> float | None:
         """Of the unmasked bins, in steradians."""
         return None if self.bins is None else self.bins.areas.ravel()[self.used].sum() * _STERADIANS
 
     @property
     def flux_unit(self) -> str:
-        origins = [origin for term in self.terms for origin in self.origins(term) if origin]
-        return next((o.instrument.flux_unit for o in origins if o.instrument), "counts / ε")
+        return next((instrument.flux_unit for instrument in self.instruments), "counts / ε")
 
     def image(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
         """Values for the unmasked bins, spread back over the whole image."""
@@ -92,7 +108,9 @@ class Dataset:
 
     def with_counts(self, counts: Any) -> "Dataset":
         new = copy.copy(self)
-        new.counts = self._shaped("counts", checks.as_floats("counts", counts))
+        if self.bins is not None:
+            self.bins._require_same("counts", counts)
+        new.counts = self._shaped("counts", whole_counts(checks.as_floats("counts", counts)))
         self._check_counts("counts", new.counts)
         new.arrays = self.arrays._replace(
             likelihood=self.arrays.likelihood.with_counts(new.observed)
@@ -127,7 +145,7 @@ class Dataset:
         return mask
 
     def _check_counts(self, label: str, counts: np.ndarray) -> None:
-        checks.check_counts(label, counts, self.image(np.ones(self.used.size), 0.0) > 0)
+        checks.check_counts(label, counts, self.keeps)
 
     def _check_geometry(self, label: str, maps: list[Any]) -> None:
         for name, templates in self.templates.items():
@@ -137,13 +155,33 @@ class Dataset:
                 if theirs is not None and (difference := self.bins._difference(theirs)):
                     source = getattr(template, "name", f"the template of {name}")
                     raise ValueError(f"{source} is not on the bins of {label}: {difference}")
+        located = [values.bins for values in maps if getattr(values, "bins", None) is not None]
+        for values in maps if located else []:
+            (self.bins or located[0])._require_same("a map", values)
         if self.bins is not None:
-            for values in maps:
-                self.bins._require_same("a map", values)
             self.counts = self.bins._shaped(label, self.counts)
 
-    def _map(self, name: str, values: Any) -> np.ndarray:
-        name, values = getattr(values, "name", name), checks.as_floats(name, values)
+    def _leave_out_dead_bins(self) -> None:
+        """Mask the bins in which an exposure map that acts at landing is zero throughout."""
+        instruments = self.instruments
+        if not instruments or not all(
+            i.dead_pixels(self.bins._pixels[0]).any() for i in instruments
+        ):
+            return
+        exposure = sum(mean_exposure(i, self.bins, self.keeps.ravel()) for i in instruments)
+        dead = np.asarray(exposure)[self.used] <= nothing_in(np.asarray(exposure))
+        if lost := int(self.observed[dead].sum()):
+            self.cautions.append(
+                f"{lost:,} counts are left out, as the exposure is zero in their bins."
+            )
+        self.used = self.used[~dead]
+
+    def _exposure(self, term: str, given: Any) -> np.ndarray:
+        name = getattr(given, "name", f"the exposure of {term}")
+        check_not_summed("exposure", given)
+        return self._map(name, without_negative_noise(checks.exposure_values(name, given)))
+
+    def _map(self, name: str, values: np.ndarray) -> np.ndarray:
         values = self._shaped(name, values) if values.ndim else np.full(self.counts.shape, values)
         checks.non_negative(name, self.image(values.ravel()[self.used], 0.0))
         return values.ravel()[self.used]
@@ -155,21 +193,20 @@ class Dataset:
                 template = np.asarray(template.moment(1))
             elif term.form:
                 raise TypeError(f"{term.name} needs a Response, not {type(template).__name__}")
-            rows.append(self._map(f"the template of {term.name}", template))
+            name = getattr(template, "name", f"the template of {term.name}")
+            rows.append(self._map(name, mean_counts(name, template, self.bins)))
         if not np.any(rows):
-            source = getattr(template, "name", f"the template of {term.name}")
-            raise ValueError(f"{source} is zero in every unmasked bin")
+            raise ValueError(f"{name} is zero in every unmasked bin")
         return np.array(rows)
 
-    def _region_flux(self, term: Term, part: Any) -> np.ndarray | None:
+    def _region_flux(self, term: Term) -> np.ndarray | None:
         """For each template, the flux from the unmasked bins per unit norm or total flux."""
         if all(self.origins(term)):
             return np.array(
                 [origin.template_share[self.used].sum() for origin in self.origins(term)]
             )
-        if getattr(part, "exposure", None) is None:
+        if (exposure := self.exposures.get(term.name)) is None:
             return None
-        exposure = self._map(f"the exposure of {term.name}", part.exposure)
         return self.means[term.name] @ np.divide(1, exposure, 0 * exposure, where=exposure > 0)
 
     def _response(self, term: Term) -> Response:

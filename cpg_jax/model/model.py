@@ -11,17 +11,16 @@ import jax
 import numpy as np
 
 from .. import _checks as checks
+from .._checks import ModelWarning as ModelWarning
 from ..simulation.photons import MAX_CATALOGUE, Simulation
-from .cautions import degenerate_templates, empty_population_trap
+from . import overview
+from .cautions import counts_without_exposure, degenerate_templates, empty_population_trap
 from .components import Component, SharedFlux
 from .dataset import Dataset
 from .density import Arrays, Density
+from .joint import check_shared
 from .simulator import Simulator
 from .terms import Flattener
-
-
-class ModelWarning(UserWarning):
-    """A model or a fit that may mislead."""
 
 
 class Model:
@@ -53,8 +52,13 @@ class Model:
         terms = flatten(self._components[0], flattener)
         self._assemble([Dataset(counts, terms, mask, bins, method, devices)], flattener)
         self.flux_unit = flux_unit or self._datasets[0].flux_unit
-        self.warnings = degenerate_templates(self._datasets[0])
-        self.warnings += empty_population_trap(self._datasets[0], flattener.coordinates)
+        (dataset,) = self._datasets
+        self.warnings = [
+            *dataset.cautions,
+            *counts_without_exposure(dataset),
+            *degenerate_templates(dataset),
+            *empty_population_trap(dataset, flattener.coordinates),
+        ]
         for message in self.warnings:
             warnings.warn(message, ModelWarning, stacklevel=2)
 
@@ -73,7 +77,15 @@ class Model:
             flatten(parts, flattener)
         joint._assemble([dataset for model in models for dataset in model._datasets], flattener)
         joint.flux_unit = models[0].flux_unit
-        joint.warnings = [message for model in models for message in model.warnings]
+        cautions = check_shared(joint._datasets)
+        units = {m.flux_unit for m in models if any(d.instruments for d in m._datasets)}
+        if len(units) > 1 and len(joint.parameters) < sum(len(m.parameters) for m in models):
+            cautions.append(
+                f"The models share parameters, but have flux in {' and in '.join(sorted(units))}."
+            )
+        for message in cautions:
+            checks.warn(message)
+        joint.warnings = [message for model in models for message in model.warnings] + cautions
         return joint
 
     def _assemble(self, datasets: list[Dataset], flattener: Flattener) -> None:
@@ -122,6 +134,10 @@ class Model:
         if missing := [name for name in self.parameters if name not in values]:
             raise ValueError(f"no value is given for {', '.join(missing)}")
         return {name: float(values[name]) for name in self.parameters}
+
+    def overview(self) -> str:
+        """The bins and counts in use, their area, the mean exposure and the PSF's width."""
+        return overview.text([overview.facts(dataset) for dataset in self._datasets])
 
     def describe(self) -> dict[str, Any]:
         """The components, priors and data, as plain values."""

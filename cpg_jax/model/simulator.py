@@ -7,10 +7,13 @@ import jax
 import numpy as np
 
 from ..likelihood.draws import draw_counts
-from ..simulation.photons import Camera, Simulation
+from ..simulation.photons import Camera, Catalogue, Simulation
 from .dataset import Dataset
 from .density import Blend, Density
 from .terms import Values
+
+# For a template of weight zero, which keeps its place among the catalogues.
+_NO_SOURCES = Catalogue(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, int), complete=True)
 
 
 class Simulator:
@@ -54,10 +57,11 @@ class Simulator:
                     self._density.compiled["cameras"][i], populations, strict=True
                 ):
                     for camera, (part, weight) in zip(cameras, _parts(population), strict=True):
+                        catalogue = _NO_SOURCES
                         if weight > 0:
                             image, catalogue = camera.population(rng, part, limit, weight)
                             counts += image[dataset.used]
-                            catalogues.append(catalogue)
+                        catalogues.append(catalogue)
             else:
                 key = jax.random.key(rng.integers(2**32))
                 counts = _independent_bins(key, populations, dataset.responses, rate)

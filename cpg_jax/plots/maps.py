@@ -58,9 +58,13 @@ def sky_map(
     values: Any, bins: Bins | None = None, mask: Any = None, label: str = "counts per bin"
 ) -> Figure:
     """A map on any bins, on a square-root colour scale. Masked bins are grey."""
-    bins, values = bins or getattr(values, "bins", None), np.asarray(values, float)
+    bins = bins or getattr(values, "bins", None)
+    if bins is not None:
+        bins._require_same("values", values)
+        bins._require_same("mask", mask)
+    values = np.asarray(values, float)
     if mask is not None:
-        values = np.where(np.reshape(mask, values.shape), np.nan, values)
+        values = np.where(np.asarray(mask).reshape(values.shape), np.nan, values)
     return _map(values, bins, label, norm=PowerNorm(0.5), cmap="magma")
 
 

@@ -9,6 +9,7 @@ from .. import _checks as checks
 from ..instrument.instrument import Instrument
 from ..instrument.psf import DeltaPSF
 from ..sky.bins import Bins, lattice
+from ..sky.maps import caution_about_mask
 from ..sky.template import Template
 from .sources import source_batches
 
@@ -20,6 +21,8 @@ def used_bins(bins: Bins, mask: Any) -> np.ndarray:
     if mask is None:
         return np.ones(bins.n_bins, bool)
     bins._require_same("mask", mask)
+    if caution := caution_about_mask(mask):
+        checks.warn(caution)
     used = ~bins._shaped("mask", checks.as_mask("mask", mask)).reshape(-1)
     if not used.any():
         raise ValueError("mask excludes every bin (true or 1 means excluded)")

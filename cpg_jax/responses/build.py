@@ -47,7 +47,8 @@ def build_response(
     """
     checks.require_x64()
     used, accuracy = _checked(instrument, bins, template, mask, accuracy)
-    if checks.one_of("method", method, METHODS) == "auto":
+    method = checks.one_of("method", method, METHODS)
+    if method == "auto":
         method = "integrate" if instrument.psf._has_density else "sample"
     if method == "integrate" and not instrument.psf._has_density:
         raise ValueError('this PSF has no density to integrate: use method="sample"')

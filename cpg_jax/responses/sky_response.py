@@ -22,6 +22,7 @@ class Origin:
     method: str
     instrument: Instrument | None = None
     template: Template | None = None
+    signature: dict[str, list[float]] | None = None  # of the instrument, as a file records it
 
 
 class SkyResponse(Response):

@@ -64,12 +64,16 @@ class Camera:
     or is lost according to the true κ there.
     """
 
-    def __init__(self, instrument: Instrument, bins: Bins, template: Template) -> None:
+    def __init__(
+        self, instrument: Instrument, bins: Bins, template: Template, ceiling: float = 0.0
+    ) -> None:
         bins._require_frame("the template", template.bins)
         self.bins, self.template = bins, template
         self.views: list[View] = instrument._views(bins)
-        probes = template._draw(np.random.default_rng(0), 20_000)
-        self.ceiling = max(1.05 * self._kappas(probes).sum(axis=0).max(), 1e-300)
+        if not ceiling:
+            probes = template._draw(np.random.default_rng(0), 20_000)
+            ceiling = max(1.05 * self._kappas(probes).sum(axis=0).max(), 1e-300)
+        self.ceiling = ceiling
 
     def _kappas(self, points: np.ndarray) -> np.ndarray:
         return np.array([view.kappa(points, *view.detector(points)) for view in self.views])
@@ -153,9 +157,14 @@ class Camera:
 
 
 @lru_cache(maxsize=8)
+def _ceiling(instrument: Instrument, bins: Bins, template: Template) -> float:
+    return Camera(instrument, bins, template).ceiling
+
+
 def camera_for(instrument: Instrument, bins: Bins, template: Template) -> Camera:
-    """A camera surveys the instrument when it is made, which many images can share."""
-    return Camera(instrument, bins, template)
+    """Many images share the survey of the instrument. That is safe if it has since been changed,
+    because a camera raises a ceiling that proves too low."""
+    return Camera(instrument, bins, template, _ceiling(instrument, bins, template))
 
 
 def _affordable(photons: float) -> float:
@@ -186,6 +195,7 @@ def simulate(
     """
     checks.require_x64()
     rng = np.random.default_rng(seed)
+    bins._require_same("rate", rate)
     rate = checks.non_negative("rate", rate)
     rate = bins._shaped("rate", rate) if rate.ndim else np.full(bins.shape, rate)
     counts, catalogues = rng.poisson(rate.reshape(-1)), []

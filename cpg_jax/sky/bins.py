@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._checks import MAX_BINS
+from .._checks import MAX_BINS, as_floats
+from .frames import chosen_frame, convert, from_sky_coord
 from .spaces import GALACTIC, PLANE, SPHERE, Plane
-from .units import angle, in_unit, position
+from .units import angle, check_latitude, in_unit, is_sky_coord, position
+
+# Degrees within which a bin's centre is on a mask's edge. Rounding moves the centres of one ring or
+# row by less, so they all fall on one side.
+ON_EDGE = 1e-9
 
 
 def lattice(at_least: float) -> tuple[np.ndarray, np.ndarray]:
@@ -115,12 +120,24 @@ class Bins:
             bins[outside] = self._nearest(points[:, outside], np.arange(self.n_bins))[0]
         return bins
 
-    def locate(self, x: Any, y: Any) -> np.ndarray:
-        """The flat index of the bin that holds each position, or -1 outside them all."""
-        return self._locate(self._space.embed(in_unit("x", x, "deg"), in_unit("y", y, "deg")))
+    def _locate_given(self, points: np.ndarray) -> np.ndarray:
+        """``_locate`` for a user's positions, many of which may lie exactly on edges."""
+        return self._locate(points)
 
-    def histogram(self, x: Any, y: Any) -> np.ndarray:
-        """The image of counts from event positions."""
+    def locate(self, x: Any, y: Any = None) -> np.ndarray:
+        """The flat index of the bin that holds each position, or -1 outside them all.
+
+        Give x and y in the bins' frame, or one astropy ``SkyCoord`` in any frame.
+        """
+        if y is None and is_sky_coord(x):
+            x, y = from_sky_coord("x", x, self.frame)
+        x, y = in_unit("x", x, "deg"), in_unit("y", y, "deg")
+        if self.frame != "flat":
+            check_latitude("y", y)
+        return self._locate_given(self._space.embed(x, y))
+
+    def histogram(self, x: Any, y: Any = None) -> np.ndarray:
+        """The image of counts from event positions, given as for ``locate``."""
         bins = self.locate(x, y).reshape(-1)
         return np.bincount(bins[bins >= 0], minlength=self.n_bins).reshape(self.shape)
 
@@ -129,27 +146,42 @@ class Bins:
         return self
 
     def mask_ring(self, inner: Any, outer: Any, center: Any = (0.0, 0.0)) -> np.ndarray:
-        """A mask that keeps the bins centred ``inner`` to ``outer`` degrees from ``center``."""
-        if angle("inner", inner) > angle("outer", outer):
+        """A mask that keeps the bins centred ``inner`` to ``outer`` degrees from ``center``.
+
+        ``center`` is in the bins' frame, or is a ``SkyCoord``. Bins on either edge are kept.
+        """
+        nearest, farthest = angle("inner", inner), angle("outer", outer)
+        if nearest > farthest:
             raise ValueError(f"inner ({inner}) must not exceed outer ({outer})")
-        origin = self._space.embed(*np.array(position("center", center)))
+        origin = self._space.embed(*np.array(position("center", center, self.frame)))
         distance = np.hypot(*self._space.offsets(origin, self._centers)).reshape(self.shape)
-        return ~((distance >= angle("inner", inner)) & (distance <= angle("outer", outer)))
+        return ~((distance >= nearest - ON_EDGE) & (distance <= farthest + ON_EDGE))
 
     def mask_disc(self, radius: Any, center: Any = (0.0, 0.0)) -> np.ndarray:
         """A mask that keeps only the bins centred within ``radius`` degrees of ``center``."""
         return self.mask_ring(0.0, angle("radius", radius, positive=True), center)
 
-    def mask_band(self, half_width: Any, latitude: Any = 0.0) -> np.ndarray:
-        """A mask that excludes the bins centred within ``half_width`` degrees of ``latitude``."""
-        distance = abs(self.centers[1] - angle("latitude", latitude))
-        return distance <= angle("half_width", half_width)
+    def mask_band(
+        self, half_width: Any, latitude: Any = 0.0, frame: str | None = None
+    ) -> np.ndarray:
+        """A mask that excludes the bins centred within ``half_width`` degrees of ``latitude``.
+
+        The latitude is in ``frame``, by default the bins' own. Bins on the edge are excluded.
+        """
+        frame = self.frame if frame is None else chosen_frame(frame)
+        distance = abs(convert(*self.centers, self.frame, frame)[1] - angle("latitude", latitude))
+        return distance <= angle("half_width", half_width) + ON_EDGE
 
     def _shaped(self, name: str, values: np.ndarray) -> np.ndarray:
         """``values``, one per bin, in the shape of the bins."""
         if values.shape not in (self.shape, (self.n_bins,)):
             raise ValueError(f"{name} has shape {values.shape} and the bins have {self.shape}")
         return values.reshape(self.shape)
+
+    def _values(self, name: str, values: Any) -> np.ndarray:
+        """An array, or a map that lies on these bins, as floats in their shape."""
+        self._require_same(name, values)
+        return self._shaped(name, as_floats(name, values))
 
     def _require_same(self, name: str, values: Any) -> None:
         """Refuse a map that says it lies on other bins."""

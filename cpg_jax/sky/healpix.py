@@ -22,7 +22,7 @@ class HealpixBins(Bins):
         self.nside = whole_number("nside", nside)
         if self.nside & (self.nside - 1):
             raise ValueError(f"nside must be a power of two, not {nside}")
-        self.order = one_of("order", str(order).lower(), ["ring", "nested"])
+        self.order = one_of("order", order, ["ring", "nested"])
         self.frame = one_of("frame", frame, ["galactic", "equatorial", "ecliptic"])
         self._set_shape((12 * self.nside**2,))
 

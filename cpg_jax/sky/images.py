@@ -7,10 +7,14 @@ from typing import Any, Self
 import numpy as np
 from astropy.wcs import WCS
 
-from .._checks import as_floats, whole_number
+from .._checks import whole_number
 from .bins import Bins
+from .frames import frame_name
 from .spaces import SPHERE
 from .units import angle, position
+
+WHOLE_PIXEL = 1e-3  # of a pixel: a margin this near to a whole number of them is that number
+_NUDGE = 1e-6  # of a pixel: more than a round trip through the sky moves a position
 
 
 class Grid(Bins):
@@ -32,8 +36,12 @@ class Grid(Bins):
         """A grid whose corner is at pixel (start, start), with bins ``step`` pixels wide."""
         raise NotImplementedError
 
-    def _locate(self, points: np.ndarray) -> np.ndarray:
-        column, row = map(np.floor, self._to_pixel(points))
+    def _locate_given(self, points: np.ndarray) -> np.ndarray:
+        """Events on an edge, as whole sky pixels often are, all go to the bin above it."""
+        return self._locate(points, _NUDGE)
+
+    def _locate(self, points: np.ndarray, nudge: float = 0.0) -> np.ndarray:
+        column, row = (np.floor(place + nudge) for place in self._to_pixel(points))
         inside = (column >= 0) & (column < self.shape[1]) & (row >= 0) & (row < self.shape[0])
         return np.where(inside, row * self.shape[1] + column, -1).astype(int)
 
@@ -50,11 +58,21 @@ class Grid(Bins):
         x, y = self._space.coordinates(self._from_pixel(*np.vstack(self.shape[::-1]) / 2))
         return round(float(x[0]), 12), round(float(y[0]), 12)
 
+    @cached_property
+    def _sides(self) -> np.ndarray:
+        """Degrees from one column to the next and from one row to the next, at the middle."""
+        around = np.vstack(self.shape[::-1]) / 2 + np.array([[1, -1, 0, 0], [0, 0, 1, -1]]) / 200
+        points = self._from_pixel(*around)
+        steps = np.array(self._space.offsets(points.mean(axis=1), points))
+        steps = 100 * (steps[:, ::2] - steps[:, 1::2])
+        if not np.isfinite(steps).all():
+            raise ValueError("the middle of the image is off the sky, so it can have no margin")
+        return abs(np.linalg.det(steps)) / np.linalg.norm(steps, axis=0)[::-1]
+
     def padded(self, margin: Any) -> Self:
         """These bins and enough more to reach ``margin`` degrees past every edge."""
-        middle = self._from_pixel(*(np.vstack(self.shape[::-1]) / 2 + [[0, 1, 0], [0, 0, 1]]))
-        side = self._space.arc(np.linalg.norm(middle[:, 1:] - middle[:, :1], axis=0)).min()
-        extra = max(math.ceil(angle("margin", margin) / side - 1e-3), 0)
+        margin = angle("margin", margin)
+        extra = math.ceil(margin / self._sides.min() - WHOLE_PIXEL) if margin > 0 else 0
         return self._regridded(-extra, 1, (self.shape[0] + 2 * extra, self.shape[1] + 2 * extra))
 
     def rebinned(self, factor: int) -> Self:
@@ -67,7 +85,7 @@ class Grid(Bins):
     def rebin(self, values: Any, factor: int) -> np.ndarray:
         """A map on these bins, summed into ``rebinned(factor)``."""
         rows, columns = self.rebinned(factor).shape
-        values = self._shaped("values", as_floats("values", values))
+        values = self._values("values", values)
         return values.reshape(rows, factor, columns, factor).sum(axis=(1, 3))
 
 
@@ -123,11 +141,12 @@ class WCSBins(Grid):
             raise ValueError("wcs must be an astropy WCS with celestial axes")
         self._set_grid(shape)
         self.wcs = wcs.celestial.deepcopy()
-        self.wcs.wcs.set()
-        axis = self.wcs.wcs.lngtyp.strip()
-        self.frame = {"GLON": "galactic", "RA": "equatorial", "ELON": "ecliptic"}.get(axis, axis)
-        if axis == "RA" and self.wcs.wcs.radesys.startswith("FK4"):
-            self.frame = "fk4"  # B1950, most of a degree from today's equatorial frame
+        keywords = self.wcs.wcs
+        if keywords.has_cd() and keywords.has_pc():
+            del keywords.cd  # astropy then goes by PC and CDELT alone
+        keywords.set()
+        self.wcs.array_shape = self.shape
+        self.frame = frame_name(keywords.lngtyp.strip(), keywords.radesys, keywords.equinox)
         self._order = slice(None, None, 1 if self.wcs.wcs.lng == 0 else -1)
 
     def _to_pixel(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -141,6 +160,8 @@ class WCSBins(Grid):
         return SPHERE.embed(*world[self._order])
 
     def _regridded(self, start: int, step: int, shape: tuple[int, int]) -> Self:
+        if (start, step) == (0, 1):
+            return self
         if self.wcs.has_distortion:
             raise ValueError("a WCS with distortion terms cannot be rebinned or padded")
         wcs = self.wcs.deepcopy()

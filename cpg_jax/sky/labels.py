@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from .._checks import as_floats, refuse
+from .._checks import refuse
 from .bins import Bins
+from .noise import whole_counts
 
 
 class LabelBins(Bins):
@@ -20,8 +21,7 @@ class LabelBins(Bins):
     def __init__(self, labels: Any, pixels: Bins) -> None:
         if isinstance(pixels, LabelBins):
             raise ValueError("pixels must be flat, WCS or HEALPix bins")
-        pixels._require_same("labels", labels)
-        labels = pixels._shaped("labels", as_floats("labels", labels)).reshape(-1)
+        labels = whole_counts(pixels._values("labels", labels).reshape(-1))
         refuse("labels", labels, labels != np.round(labels), "whole numbers", "pixel")
         names = np.unique(labels[labels >= 0])
         if names.size == 0:
@@ -32,11 +32,15 @@ class LabelBins(Bins):
 
     def rebin(self, values: Any) -> np.ndarray:
         """A map on the pixels, summed into the bins."""
-        values = self.pixels._shaped("values", as_floats("values", values)).reshape(-1)
+        values = self.pixels._values("values", values).reshape(-1)
         return np.bincount(self._index + 1, values, self.n_bins + 1)[1:]
 
     def _locate(self, points: np.ndarray) -> np.ndarray:
         pixel = self.pixels._locate(points)
+        return np.where(pixel >= 0, self._index[pixel], -1)
+
+    def _locate_given(self, points: np.ndarray) -> np.ndarray:
+        pixel = self.pixels._locate_given(points)
         return np.where(pixel >= 0, self._index[pixel], -1)
 
     def _locate_nearest(self, points: np.ndarray) -> np.ndarray:

@@ -1,15 +1,23 @@
 """Quantities that vary over the sky."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy.units import Quantity
 
-from .._checks import as_floats, non_negative
+from .._checks import as_floats, as_mask, non_negative, warn
 from .bins import Bins
+from .noise import without_negative_noise
 from .spaces import Plane
-from .units import in_unit
+from .units import in_unit, per_square_degree
+
+
+class Summed(NamedTuple):
+    """That a map is the sum of a cube's planes, which suits counts and seldom anything else."""
+
+    planes: int
+    over_energy: bool  # whether the file says that they are energies
 
 
 class SkyMap:
@@ -27,6 +35,8 @@ class SkyMap:
         self.unit = getattr(values, "unit", None)
         self.values = as_floats(name, values)
         self.bins, self.name = bins, name
+        self._summed: Summed | None = getattr(values, "_summed", None)
+        self._is_mask = False  # whether its maker said which value is excluded
         if bins is not None:
             self.values = bins._shaped(name, self.values)
 
@@ -45,7 +55,7 @@ class SkyMap:
     def _like(self, values: np.ndarray, bins: Bins | None = None) -> "SkyMap":
         """Other values with this map's unit and name."""
         new = SkyMap(values, bins or self.bins, self.name)
-        new.unit = self.unit
+        new.unit, new._summed = self.unit, self._summed
         return new
 
     def _at(self, points: np.ndarray) -> np.ndarray:
@@ -57,6 +67,9 @@ class SkyMap:
         Sources under a mask still shine into the region, so templates and exposures need values
         there. A NaN outside the mask is an error.
         """
+        if self.bins is not None:
+            self.bins._require_same("mask", mask)
+        mask = as_mask("mask", mask)
         values, missing = self.values.copy(), np.isnan(self.values)
         if (exposed := missing & ~np.broadcast_to(mask, values.shape)).any():
             where = ", ".join(map(str, np.unravel_index(exposed.argmax(), values.shape)))
@@ -68,6 +81,49 @@ class SkyMap:
         return self._like(values)
 
 
+def mean_counts(name: str, values: Any, bins: Bins | None) -> np.ndarray:
+    """A Poisson template in counts per bin, from one in counts per bin or per solid angle."""
+    unit, counts = getattr(values, "unit", None), without_negative_noise(as_floats(name, values))
+    if unit is None or (factor := per_square_degree(unit)) is None:
+        return counts
+    if not any(unit.is_equivalent(f"{kind} / deg2") for kind in ("1", "ct", "ph")):
+        warn(
+            f"{name} is in {unit}, but a Poisson template is taken to be in counts. For an "
+            'intensity use diffuse_map, or kind = "diffuse".'
+        )
+        return counts
+    if bins is None:
+        raise ValueError(f"{name} is in {unit}, which needs the bins' areas: give bins")
+    return (bins._shaped(name, counts) if counts.ndim else counts) * factor * bins.areas
+
+
+def caution_about_mask(mask: Any) -> str | None:
+    """For a map used as a mask as it stands, a warning if it looks like one of the other kind."""
+    if not isinstance(mask, SkyMap) or mask._is_mask:
+        return None
+    excluded = int(as_mask(mask.name, mask).sum())
+    if 2 * excluded <= mask.values.size:
+        return None
+    return (
+        f"The mask {mask.name} excludes {excluded:,} of {mask.values.size:,} pixels, because 1 is "
+        "taken to mean excluded. X-ray and Gammapy masks are 1 where good: say which is meant with "
+        "good = 1 or good = 0, in read_mask or under [data.mask]."
+    )
+
+
+def check_not_summed(role: str, value: Any) -> None:
+    """Refuse an exposure, or the like, that was added up over energy."""
+    if (summed := getattr(value, "_summed", None)) is None:
+        return
+    start = f"the {role} {value.name} is the sum of {summed.planes} planes"
+    if summed.over_energy:
+        raise ValueError(
+            f"{start} in energy, which makes it some {summed.planes} times too large: choose one "
+            "with band, or average them over the sources' spectrum"
+        )
+    warn(f"{start}. That is right for detectors or observations, but not for energies.")
+
+
 class Field:
     """A non-negative number, ``SkyMap`` or function of (x, y), evaluated at points."""
 
@@ -75,8 +131,10 @@ class Field:
         self.name, self.unit = name, unit
         self.source: float | SkyMap | Callable[..., Any]
         if isinstance(value, SkyMap):
+            check_not_summed(name, value)
             values = value.values if value.unit is None else Quantity(value.values, value.unit)
-            values = non_negative(value.name, in_unit(value.name, values, unit), "pixel")
+            values = without_negative_noise(in_unit(value.name, values, unit))
+            values = non_negative(value.name, values, "pixel")
             self.source = SkyMap(values, value._bins, value.name)
         elif callable(value):
             self.source = value

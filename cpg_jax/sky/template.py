@@ -1,19 +1,38 @@
 """The spatial distribution T(x) of a population or of diffuse emission."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._checks import as_floats, non_negative
 from .bins import Bins, lattice
+from .images import Grid
 from .maps import Field, SkyMap
+from .margin import with_margin
+from .noise import without_negative_noise
+from .units import in_unit, per_square_degree
 
 
-def _is_per_solid_angle(unit: Any) -> bool:
-    if unit is None or not hasattr(unit, "powers") or type(unit).__name__ == "UnrecognizedUnit":
-        return False
-    parts = unit.decompose()
-    return any(str(b) == "rad" and p == -2 for b, p in zip(parts.bases, parts.powers, strict=True))
+def _in_square_degrees(function: Callable[..., Any], x: np.ndarray, y: np.ndarray) -> Any:
+    values = function(x, y)
+    factor = per_square_degree(getattr(values, "unit", None))
+    return values if factor is None else np.asarray(values) * factor
+
+
+def _extended(values: Any, bins: Bins, margin: np.ndarray) -> tuple[Any, Bins]:
+    """A template's values and extent, ``margin`` degrees further out along x and along y."""
+    pixels, is_map = bins._pixels[0], np.ndim(values) > 0
+    if not isinstance(pixels, Grid):
+        return values, bins if is_map else pixels  # the whole sky has no edge
+    extent = with_margin(pixels, margin)
+    if not is_map:
+        return values, extent
+    if pixels is not bins:
+        raise ValueError("a map on label bins has no edge values for a margin: give it on pixels")
+    values = np.pad(values, (extent.shape[0] - pixels.shape[0]) // 2, mode="edge")
+    return values * getattr(extent, "kept", 1.0), extent
 
 
 class Template:
@@ -23,32 +42,48 @@ class Template:
         values: a map of the share of sources in each of ``bins``, within which they are
             uniform; or ``function(x, y)`` giving sources per square degree, for structure at any
             scale; or a number, for a uniform density. A map whose unit is per solid angle is a
-            density too.
+            density too. Quantities per steradian or square arcminute are converted.
         bins: the template's extent, and a map's pixels, which need not be the image's bins.
             ``image_bins.padded(margin)`` is often right. A ``SkyMap`` brings its own.
         normalize: scale the template to sum to one, so that N and the total flux refer to its
             whole extent. If false they are per unit of the template as given, as in NPTFit.
+        margin: degrees by which it goes on past each edge of an image, at its edge values; or a
+            pair, along x and y. Unlike ``padded`` it need not be a whole number of bins.
     """
 
-    def __init__(self, values: Any, bins: Bins | None = None, normalize: bool = True) -> None:
+    def __init__(
+        self, values: Any, bins: Bins | None = None, normalize: bool = True, *, margin: Any = None
+    ) -> None:
         name = "template"
         if isinstance(values, SkyMap):
             name, bins = f"template {values.name}", bins or values._bins
             bins._require_same(name, values)
-        per_area = _is_per_solid_angle(getattr(values, "unit", None))
         if not isinstance(bins, Bins):
             raise TypeError("a template needs bins that give its extent")
+        per_area = per_square_degree(getattr(values, "unit", None))
+        is_map = isinstance(values, SkyMap) or np.ndim(values) > 0
+        if is_map:
+            values = without_negative_noise(bins._shaped(name, as_floats(name, values)))
+            values = non_negative(name, values, "pixel")
+        if margin is not None:
+            margin = non_negative("margin", in_unit("margin", margin, "deg"), "entry")
+            if margin.shape not in ((), (2,)):
+                raise ValueError("margin must be one angle, or one along x and one along y")
+            values, bins = _extended(values, bins, margin)
+
         self.bins, owner = bins._pixels
         area = np.where(owner >= 0, self.bins.areas.reshape(-1), 0.0)
-        self._function = Field(name, values) if callable(values) else None
-        if self._function is not None:
+        self._function = None
+        if callable(values):
+            self._function = Field(name, partial(_in_square_degrees, values))
             mean, self._peak = self._survey()
             mass = mean * area
-        elif not isinstance(values, SkyMap) and np.ndim(values) == 0:
-            mass = non_negative(name, values) * area
+        elif not is_map:
+            mass = non_negative(name, values) * (per_area or 1.0) * area
         else:
-            values = non_negative(name, bins._shaped(name, as_floats(name, values)), "pixel")
-            values = values * bins.areas if per_area else values
+            if per_area:  # a margin's narrow bins are already allowed for in the values
+                values = values * getattr(bins, "grid", bins).areas
+                values = values if normalize else values * per_area
             mass = values.reshape(-1)[owner] * area / np.maximum(bins.areas.ravel()[owner], 1e-300)
         if not mass.any():
             raise ValueError(f"{name} is zero everywhere")

@@ -3,8 +3,10 @@
 from typing import Any
 
 import numpy as np
+from astropy import units
 
 from .._checks import as_floats, refuse
+from .frames import from_sky_coord
 
 
 def in_unit(name: str, value: Any, unit: str) -> Any:
@@ -31,11 +33,35 @@ def angle(name: str, value: Any, positive: bool = False) -> float:
     return float(degrees)
 
 
-def position(name: str, value: Any) -> tuple[float, float]:
-    """An (x, y) or (longitude, latitude) pair in degrees."""
-    if hasattr(value, "frame"):
-        raise ValueError(f"{name} must be a pair of angles in the bins' frame, such as (c.l, c.b)")
+def is_sky_coord(value: Any) -> bool:
+    """Whether this is an astropy coordinate, which knows its own frame."""
+    return hasattr(value, "transform_to")
+
+
+def position(name: str, value: Any, frame: str = "flat") -> tuple[float, float]:
+    """An (x, y) or (longitude, latitude) pair in degrees in ``frame``, or a ``SkyCoord``."""
+    if is_sky_coord(value):
+        value = from_sky_coord(name, value, frame)
     degrees = in_unit(name, value, "deg")
     if degrees.shape != (2,) or not np.isfinite(degrees).all():
         raise ValueError(f"{name} must be a pair of angles, not {value!r}")
+    if frame != "flat":
+        check_latitude(name, degrees[1])
     return float(degrees[0]), float(degrees[1])
+
+
+def check_latitude(name: str, degrees: np.ndarray) -> None:
+    if np.any(abs(degrees) > 90 + 1e-5):  # single precision rounds a pole by less
+        worst = np.ravel(degrees)[np.nanargmax(abs(degrees))]
+        raise ValueError(f"{name} has a latitude of {worst:g}°: the longitude comes first")
+
+
+def per_square_degree(unit: Any) -> float | None:
+    """The factor that makes values in ``unit`` per square degree; None if not per solid angle."""
+    if unit is None or isinstance(unit, units.UnrecognizedUnit) or not hasattr(unit, "powers"):
+        return None
+    angular = units.one
+    for base, power in zip(unit.bases, unit.powers, strict=True):
+        if base.is_equivalent(("rad", "sr")):
+            angular *= base**power
+    return unit.scale * angular.to("deg-2") if angular.is_equivalent("deg-2") else None

@@ -1,0 +1,105 @@
+"""Geometry from FITS headers. astropy interprets every keyword; here they are only tidied."""
+
+import re
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+from astropy.wcs import WCS
+
+from .._checks import warn
+from ..sky.frames import frame_name
+from ..sky.images import FlatBins
+from .fits import angle_unit, parse_unit
+
+_SKY_AXIS = re.compile(r"RA--|DEC-|.L(ON|AT)")
+_LINEAR = re.compile(r"(CDELT|CRPIX|CROTA)\d|(CD|PC)\d+_\d+|(CD|PC)\d{6}")
+_ALIKE = 1e-4  # of a pixel's side: headers round their scales by less
+
+
+def sky_axes(header: fits.Header, n_axes: int) -> list[int]:
+    """The numbers, from 1, of an image's celestial axes."""
+    return [i for i in range(1, n_axes + 1) if _SKY_AXIS.match(header.get(f"CTYPE{i}", ""))]
+
+
+def has_scale(header: fits.Header, axis: int) -> bool:
+    """Whether the size of a pixel is stated. The standard's default is one degree."""
+    return any(re.fullmatch(rf"CDELT{axis}|(CD|PC){axis}_\d", key) for key in header)
+
+
+def image_wcs(hdu: Any, hdus: fits.HDUList, axes: list[int], unit: str = "deg") -> WCS:
+    """The WCS of an image's two celestial ``axes``, which are in ``unit`` if they do not say."""
+    header = hdu.header.copy()
+    for i in range(1, hdu.data.ndim + 1):  # wcslib knows only standard units, and reads every axis
+        header[f"CUNIT{i}"] = str(angle_unit(header.get(f"CUNIT{i}"), unit)) if i in axes else ""
+        if i not in axes:
+            header[f"CTYPE{i}"], header[f"CDELT{i}"] = "", 1.0
+    if unscaled := [i for i in axes if not has_scale(header, i)]:
+        warn(f"{hdus.name} has no CDELT{unscaled[0]} or CD: its pixels are taken to be 1 {unit}.")
+    wcs = WCS(header, hdus, naxis=axes)
+    _compare_cd_and_pc(wcs, hdus.name)
+    # An all-sky cylindrical image may run past 180° from its reference pixel.
+    wcs.wcs.cylfix(np.array([header[f"NAXIS{i}"] for i in axes], np.int32))
+    return wcs
+
+
+def _compare_cd_and_pc(wcs: WCS, name: str) -> None:
+    if wcs.wcs.has_cd() and wcs.wcs.has_pc():
+        stated = wcs.wcs.cd.copy()
+        del wcs.wcs.cd
+        if abs(wcs.pixel_scale_matrix - stated).max() > _ALIKE * abs(stated).max():
+            warn(
+                f"{name} has both CD and PC keywords, and they disagree. PC and CDELT are used, "
+                "as astropy uses them: delete those from the header if CD is right."
+            )
+
+
+def linear_wcs(header: fits.Header) -> WCS:
+    """The first two axes with no projection, in the header's own unit."""
+    kept = {key: header[key] for key in header if _LINEAR.fullmatch(key)}
+    kept |= {key: header[key] for key in ("CRVAL1", "CRVAL2") if key in header}
+    return WCS(fits.Header(kept), naxis=[1, 2])
+
+
+def flat_bins(header: fits.Header, shape: tuple[int, ...], name: str) -> FlatBins | None:
+    """The bins of an image whose axes are X and Y, in a unit of angle."""
+    units = [parse_unit(header.get(f"CUNIT{i}", header.get("CUNIT1"))) for i in (1, 2)]
+    if (header.get("CTYPE1"), header.get("CTYPE2")) != ("X", "Y") or not all(
+        unit is not None and unit.is_equivalent("deg") for unit in units
+    ):
+        return None
+    header = header.copy()
+    if not has_scale(header, 2) and "CDELT1" in header:
+        header["CDELT2"] = header["CDELT1"]
+    wcs, degrees = linear_wcs(header), np.array([unit.to("deg") for unit in units])
+    matrix = degrees[:, None] * wcs.pixel_scale_matrix
+    size = matrix[0, 0]
+    if not has_scale(header, 1) or not abs(matrix - size * np.eye(2)).max() < _ALIKE * size:
+        warn(f"{name} is not an upright grid of square pixels in X and Y, so it has no geometry.")
+        return None
+    middle = wcs.wcs_pix2world([(np.array(shape[::-1]) - 1) / 2], 0)[0]
+    return FlatBins(shape, size, middle * degrees)
+
+
+def stated_frame(longitude: str, *headers: fits.Header) -> str | None:
+    """The frame of RA or ELON by the first header with a RADESYS or an EQUINOX, if one has."""
+    for header in headers:
+        system = str(header.get("RADESYS", header.get("RADECSYS", "")))
+        equinox = header.get("EQUINOX", header.get("EPOCH"))
+        equinox = equinox if isinstance(equinox, int | float) and equinox > 0 else np.nan
+        if system.strip() or equinox > 0:
+            return frame_name(longitude, system, equinox)
+    return None
+
+
+def column_wcs(table: Any, names: list[str]) -> WCS | None:
+    """The WCS of two columns of sky pixels, with its axes in their order; None if there is none."""
+    numbers = [[n.upper() for n in table.columns.names].index(name.upper()) + 1 for name in names]
+    header = table.header.copy()
+    for n in numbers:
+        scaled = any(re.fullmatch(rf"TCDLT{n}|T(C|CD|P|PC){n}_\d+", key) for key in header)
+        if not scaled or not _SKY_AXIS.match(header.get(f"TCTYP{n}", "")):
+            return None
+        header[f"TCUNI{n}"] = str(angle_unit(header.get(f"TCUNI{n}")))
+    wcs = WCS(header, keysel=["pixel"], colsel=sorted(numbers))
+    return wcs if numbers[0] < numbers[1] else wcs.swapaxes(0, 1)

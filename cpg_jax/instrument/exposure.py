@@ -1,0 +1,60 @@
+"""Whether an exposure map acts on a source's photons before the PSF or after it.
+
+A gamma-ray exposure belongs to the direction that a photon came from. An X-ray exposure map has
+chip gaps and bad pixels in it, which belong to where the photon lands. For a map that is smooth
+across the PSF the two are the same.
+"""
+
+import numpy as np
+
+from .._checks import one_of, warn
+from ..sky.images import WCSBins
+from ..sky.maps import SkyMap
+from ..sky.noise import nothing_in
+from .psf import PSF
+
+_PROBES = 50_000  # pixels at which the map is compared with its blurred self
+_SHARP = 0.05  # of the mean exposure: the change by blurring that marks a sharp feature
+_FEW = 1e-3  # of the probes: sharp features that are rarer move no fit
+_CHOOSE = (
+    'Give exposure_at="landing" for chip gaps and bad pixels, which act like an efficiency, or '
+    '"source" for an exposure by true direction.'
+)
+
+
+def where_it_acts(exposure: object, psf: PSF, given: str | None) -> str:
+    """``"source"`` or ``"landing"``: as given, or else by the map, with a warning if it matters."""
+    if given is not None:
+        given = one_of("exposure_at", given, ["source", "landing"])
+        if given == "landing" and callable(exposure):
+            raise ValueError('exposure_at="landing" is for a map: give a function as efficiency')
+        return given
+    if not isinstance(exposure, SkyMap) or not exposure.values.any():
+        return "source"
+    dead = np.sum(exposure.values <= nothing_in(exposure.values))
+    if dead and isinstance(exposure.bins, WCSBins):
+        warn(
+            f"{exposure.name} is zero in {dead:,} pixels, so this exposure is taken to act where "
+            "photons land. Counts in those pixels must be left out: a config does that, and in "
+            f"Python dead_pixels finds them. {_CHOOSE}"
+        )
+        return "landing"
+    if _is_sharp(exposure, psf):
+        warn(
+            f"{exposure.name} has features sharper than the PSF, which blurs them because the "
+            f"exposure is taken at each source's position. {_CHOOSE}"
+        )
+    return "source"
+
+
+def _is_sharp(exposure: SkyMap, psf: PSF) -> bool:
+    bins, radius = exposure._bins, psf.containment(0.68)
+    if radius == 0:
+        return False
+    pixels = np.random.default_rng(0).permutation(bins.n_bins)[:_PROBES]
+    pixels = pixels[np.isfinite(bins._centers[0, pixels])]
+    here, points = exposure.values.reshape(-1)[pixels], bins._centers[:, pixels]
+    bearings = np.exp(2j * np.pi * np.arange(6) / 6)
+    around = [bins._space.displace(points, *np.array([z.real, z.imag]) * radius) for z in bearings]
+    blurred = np.mean([exposure._at(place) for place in around], axis=0)
+    return bool(np.mean(abs(blurred - here) > _SHARP * here.mean()) > _FEW)

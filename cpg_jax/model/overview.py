@@ -1,0 +1,101 @@
+"""What a fit is about to use, in a few lines by which a misread file shows itself."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from ..responses.averages import bin_average
+from ..responses.nptf import mean_exposure
+from .dataset import Dataset
+
+_COARSE = 0.1  # the accuracy of means that are printed to three digits
+
+
+def facts(dataset: Dataset) -> dict[str, Any]:
+    """The bins and counts in use, and what is known of the area, the exposure and the PSF."""
+    whole = dataset.counts[np.isfinite(dataset.counts) & (dataset.counts > 0)].sum()
+    found: dict[str, Any] = {
+        "bins": int(dataset.used.size),
+        "bins_in_image": int(dataset.counts.size),
+        "counts": int(dataset.observed.sum()),
+        "counts_in_image": int(whole),
+    }
+    if (bins := dataset.bins) is not None:
+        found |= {"frame": bins.frame, "area_deg2": float(bins.areas.ravel()[dataset.used].sum())}
+    origins = {term.name: dataset.origins(term)[0] for term in dataset.terms}
+    found["template_deg2"] = {
+        term.name: area
+        for term in dataset.terms
+        if term.form and (area := template_area(origins[term.name]))
+    }
+    return found | _exposure_and_psf(dataset)
+
+
+def template_area(origin: Any) -> float | None:
+    """The square degrees that N refers to, for a response built from a normalised template."""
+    template = origin and origin.template
+    if not template or not np.isclose(template._total, 1):
+        return None
+    return float(template.bins.areas.ravel()[template._mass > 0].sum())
+
+
+def _exposure_and_psf(dataset: Dataset) -> dict[str, float]:
+    if instruments := dataset.instruments:
+        instrument, bins = instruments[0], dataset.bins
+        used, views = dataset.keeps.ravel(), instrument._views(bins)
+
+        def time(points: np.ndarray) -> Any:
+            return sum(v.time(points) * (v.outside(*v.detector(points)) < 0) for v in views)
+
+        def mean(values: np.ndarray) -> float:
+            return float(np.average(values[used], weights=bins.areas.ravel()[used] + 1e-300))
+
+        return {
+            "exposure": mean(bin_average(time, bins, used, _COARSE)),
+            "counts_per_flux": mean(mean_exposure(instrument, bins, used, _COARSE)),
+            "psf_radius_deg": float(instrument.psf.containment(0.68)),
+        }
+    if dataset.exposures:
+        return {"counts_per_flux": float(next(iter(dataset.exposures.values())).mean())}
+    for term in dataset.terms:
+        if all(dataset.origins(term)) and (share := dataset.origins(term)[0].template_share).any():
+            counts = dataset.means[term.name][0].sum()
+            return {"counts_per_flux": float(counts / max(share[dataset.used].sum(), 1e-300))}
+    return {}
+
+
+def _angle(degrees: float) -> str:
+    if degrees >= 0.1:
+        return f"{degrees:.3g} deg"
+    return f"{degrees * 60:.3g} arcmin" if degrees >= 1 / 60 else f"{degrees * 3600:.3g} arcsec"
+
+
+def _lines(found: dict[str, Any]) -> list[str]:
+    area = exposure = psf = "not known"
+    if "area_deg2" in found:
+        area = f"{found['area_deg2']:.5g} square degrees, in the {found['frame']} frame"
+    if "counts_per_flux" in found:
+        exposure = f"{found['counts_per_flux']:.3g} counts per unit flux"
+        if not np.isclose(
+            found.get("exposure", found["counts_per_flux"]), found["counts_per_flux"]
+        ):
+            exposure = f"{found['exposure']:.3g}; with the area and losses, {exposure}"
+    if "psf_radius_deg" in found:
+        radius = found["psf_radius_deg"]
+        psf = f"68% within {_angle(radius)}" if radius else "none (perfect resolution)"
+    lines = [
+        "Fitting {bins:,} of {bins_in_image:,} bins, with {counts:,} of {counts_in_image:,} "
+        "counts".format(**found),
+        f"  Area: {area}",
+        f"  Mean exposure: {exposure}",
+        f"  PSF: {psf}",
+    ]
+    for name, extent in found["template_deg2"].items():
+        lines.append(f"  N of {name} refers to {extent:.5g} square degrees")
+    return lines
+
+
+def text(found: Sequence[dict[str, Any]]) -> str:
+    """The facts of each data set, for people."""
+    return "\n".join(line for one in found for line in _lines(one))
