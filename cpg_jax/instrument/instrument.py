@@ -14,7 +14,7 @@ from ..sky.noise import RIPPLE, nothing_in
 from ..sky.units import angle, in_unit, is_sky_coord, position
 from .events import EventPSF
 from .exposure import where_it_acts
-from .psf import PSF, DeltaPSF
+from .psf import PSF, DeltaPSF, Offsets
 
 
 class Pointing:
@@ -158,9 +158,9 @@ class View:
 
     def __init__(self, instrument: Instrument, pointing: Pointing | None, bins: Bins) -> None:
         self.instrument, self.pointing, self.space = instrument, pointing, bins._space
-        self._psf_pole = None  # of the frame that the PSF's offsets are in, if it is another
+        self._psf_poles = None  # north and south, of the frame of the PSF, if it is another
         if bins.frame not in ("flat", psf_frame := instrument.psf._frame or bins.frame):
-            self._psf_pole = self.space.embed(*convert(0.0, 90.0, psf_frame, bins.frame))
+            self._psf_poles = self.space.embed(*convert([0, 0], [90, -90], psf_frame, bins.frame)).T
         if pointing is not None:
             center = bins._middle if pointing.center is None else pointing.center
             self._axis = self.space.embed(*np.array(position("center", center, bins.frame)))
@@ -204,15 +204,21 @@ class View:
             value = value * self.instrument._exposure.at(points, self.space) / peak
         return value if self.instrument.field_of_view is None else value * (self.outside(x, y) < 0)
 
+    def _in_our_frame(self, place: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> Offsets:
+        """Offsets that are east and north in the PSF's frame, turned to the bins'."""
+        if self._psf_poles is None:
+            return dx, dy
+        north, south = (np.array(self.space.offsets(place, pole)) for pole in self._psf_poles)
+        nearer = np.hypot(*north) < 90  # FK4's aberration moves its poles, so go by that one
+        bearing = np.arctan2(*np.where(nearer, north, -south))
+        cos, sin = np.cos(bearing), np.sin(bearing)
+        return dx * cos + dy * sin, dy * cos - dx * sin
+
     def land(
         self, points: np.ndarray, x: np.ndarray, y: np.ndarray, dx: np.ndarray, dy: np.ndarray
     ) -> tuple[np.ndarray, Any]:
         """Where photons land, given their sources and offsets, and η there."""
-        if self._psf_pole is not None:
-            place = points if self.pointing is None else self._axis
-            bearing = np.arctan2(*self.space.offsets(place, self._psf_pole))  # east of north
-            cos, sin = np.cos(bearing), np.sin(bearing)
-            dx, dy = dx * cos + dy * sin, dy * cos - dx * sin
+        dx, dy = self._in_our_frame(points if self.pointing is None else self._axis, dx, dy)
         if self.pointing is None:
             landed = self.space.displace(points, dx, dy)
         else:
