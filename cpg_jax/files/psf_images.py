@@ -8,10 +8,9 @@ from astropy.io import fits
 
 from ..instrument.shaped import ImagePSF, MappedPSF
 from ..sky.frames import frame_name
-from ..sky.noise import without_negative_noise
 from ..sky.spaces import SPHERE
 from .fits import angle_unit
-from .wcs import has_scale, image_wcs, linear_wcs, sky_axes
+from .wcs import has_scale, image_wcs, pixel_matrix, sky_axes
 
 # From pixel coordinates, counted from 1, to degrees from the source along x and y.
 Placement = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -23,7 +22,7 @@ _UPRIGHT = 0.01  # of a pixel: corners this near to a plain grid's are taken to 
 def detector_psf(hdu: Any, unit: str | None) -> ImagePSF:
     """An image along the detector's own axes, with the source in its middle."""
     image, header = _plane(hdu), _with_scales(hdu)
-    sides = np.linalg.norm(linear_wcs(header).pixel_scale_matrix, axis=0)
+    sides = np.linalg.norm(pixel_matrix(header), axis=0)
     if not np.isclose(sides[0], sides[1], rtol=1e-4, atol=0):
         raise ValueError(f"{hdu.name} needs square pixels")
     return ImagePSF(image, sides[0] * _unit(header, unit))
@@ -71,7 +70,7 @@ def _plane(hdu: Any) -> np.ndarray:
     image = np.array(hdu.data, dtype=float)
     if image.ndim < 2 or image.size != np.prod(image.shape[-2:]) or 1 in image.shape[-2:]:
         raise ValueError(f"a PSF image must have one band, but its shape is {image.shape}")
-    return without_negative_noise(image.reshape(image.shape[-2:]))
+    return image.reshape(image.shape[-2:])
 
 
 def _with_scales(hdu: Any) -> fits.Header:
@@ -99,7 +98,7 @@ def _placement(
     """Where the pixels are, the frame of that if it is on the sky, and a pixel's side."""
     degrees = np.array([_unit(hdu.header, unit, axis).to("deg") for axis in (1, 2)])
     if sky_axes(hdu.header, 2) != [1, 2]:
-        matrix = degrees[:, None] * linear_wcs(hdu.header).pixel_scale_matrix
+        matrix = degrees[:, None] * pixel_matrix(hdu.header)
         source = np.array([hdu.header[f"CRPIX{i}"] for i in (1, 2)])[:, None, None]
 
         def on_plane(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:

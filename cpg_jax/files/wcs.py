@@ -38,9 +38,18 @@ def image_wcs(hdu: Any, hdus: fits.HDUList, axes: list[int], unit: str = "deg") 
         warn(f"{hdus.name} has no CDELT{unscaled[0]} or CD: its pixels are taken to be 1 {unit}.")
     wcs = WCS(header, hdus, naxis=axes)
     _compare_cd_and_pc(wcs, hdus.name)
-    # An all-sky cylindrical image may run past 180° from its reference pixel.
-    wcs.wcs.cylfix(np.array([header[f"NAXIS{i}"] for i in axes], np.int32))
+    _unwrap(wcs, [header[f"NAXIS{i}"] for i in axes])
     return wcs
+
+
+def _unwrap(wcs: WCS, sides: list[int]) -> None:
+    """Move the reference of a cylindrical image that runs on for more than 180° from it."""
+    ends = (np.array(sides) - 1) / 2 * (1 + np.outer([-1, 1], np.arange(2) == wcs.wcs.lng))
+    if np.isfinite(wcs.wcs_pix2world(ends, 0)).all():
+        return
+    wcs.wcs.bounds_check(False, False)
+    wcs.wcs.cylfix(np.array(sides, np.int32))  # leaves other projections alone
+    wcs.wcs.bounds_check(True, True)
 
 
 def _compare_cd_and_pc(wcs: WCS, name: str) -> None:
@@ -54,11 +63,11 @@ def _compare_cd_and_pc(wcs: WCS, name: str) -> None:
             )
 
 
-def linear_wcs(header: fits.Header) -> WCS:
-    """The first two axes with no projection, in the header's own unit."""
+def pixel_matrix(header: fits.Header) -> np.ndarray:
+    """From steps in the first two pixel axes to steps in their coordinates, in their own unit."""
     kept = {key: header[key] for key in header if _LINEAR.fullmatch(key)}
-    kept |= {key: header[key] for key in ("CRVAL1", "CRVAL2") if key in header}
-    return WCS(fits.Header(kept), naxis=[1, 2])
+    kept |= {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}  # CROTA turns celestial axes alone
+    return WCS(fits.Header(kept), naxis=[1, 2]).pixel_scale_matrix
 
 
 def flat_bins(header: fits.Header, shape: tuple[int, ...], name: str) -> FlatBins | None:
@@ -71,14 +80,14 @@ def flat_bins(header: fits.Header, shape: tuple[int, ...], name: str) -> FlatBin
     header = header.copy()
     if not has_scale(header, 2) and "CDELT1" in header:
         header["CDELT2"] = header["CDELT1"]
-    wcs, degrees = linear_wcs(header), np.array([unit.to("deg") for unit in units])
-    matrix = degrees[:, None] * wcs.pixel_scale_matrix
+    degrees = np.array([unit.to("deg") for unit in units])
+    matrix = degrees[:, None] * pixel_matrix(header)
     size = matrix[0, 0]
     if not has_scale(header, 1) or not abs(matrix - size * np.eye(2)).max() < _ALIKE * size:
         warn(f"{name} is not an upright grid of square pixels in X and Y, so it has no geometry.")
         return None
-    middle = wcs.wcs_pix2world([(np.array(shape[::-1]) - 1) / 2], 0)[0]
-    return FlatBins(shape, size, middle * degrees)
+    value, pixel = ([header.get(f"{key}{i}", 0.0) for i in (1, 2)] for key in ("CRVAL", "CRPIX"))
+    return FlatBins(shape, size, value * degrees + ((np.array(shape[::-1]) + 1) / 2 - pixel) * size)
 
 
 def stated_frame(longitude: str, *headers: fits.Header) -> str | None:

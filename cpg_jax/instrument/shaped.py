@@ -7,6 +7,7 @@ import numpy as np
 from scipy.ndimage import map_coordinates
 
 from .. import _checks as checks
+from ..sky.noise import without_negative_noise
 from ..sky.units import angle
 from .psf import PSF, Offsets, Rule, spiral
 
@@ -32,6 +33,7 @@ class ImagePSF(PSF):
     """
 
     def __init__(self, image: Any, pixel_size: Any) -> None:
+        image = without_negative_noise(checks.as_floats("image", image))
         image = checks.non_negative("image", image, "pixel")
         if image.ndim != 2 or not image.any():
             raise ValueError(f"image must be 2-D and not all zero; it has shape {image.shape}")
