@@ -22,7 +22,7 @@ class Journal:
     def __init__(self, path: Path) -> None:
         path.parent.mkdir(parents=True, exist_ok=True)
         self.path, self.entries = path, {}
-        for line in path.read_text().splitlines() if path.exists() else []:
+        for line in path.read_text(encoding="utf-8").splitlines() if path.exists() else []:
             with contextlib.suppress(ValueError):
                 self.entries.update(json.loads(line))
 
@@ -30,7 +30,7 @@ class Journal:
         """The stored result for ``key``, computing it if there is none."""
         if key not in self.entries:
             line = json.dumps({key: compute(*arguments)})
-            with self.path.open("a") as file:
+            with self.path.open("a", encoding="utf-8") as file:
                 file.write(f"\n{line}")
             self.entries.update(json.loads(line))
         return self.entries[key]

@@ -98,7 +98,9 @@ def _measured(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float
         return result, on_device / 1e9
     status = Path("/proc/self/status")  # Linux's getrusage would count the parent's peak too
     if status.exists():
-        return result, int(status.read_text().split("VmHWM:")[1].split()[0]) * 1024 / 1e9
+        return result, int(
+            status.read_text(encoding="utf-8").split("VmHWM:")[1].split()[0]
+        ) * 1024 / 1e9
     unit = 1 if sys.platform == "darwin" else 1024
     return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit / 1e9
 
