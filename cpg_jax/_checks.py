@@ -72,8 +72,22 @@ def unitless(name: str, value: Any) -> Any:
     return value
 
 
+def check_not_summed(role: str, value: Any) -> None:
+    """Refuse a map of exposure, or the like, that was added up over energy."""
+    if (summed := getattr(value, "_summed", None)) is None:
+        return
+    start = f"the {role} {value.name} is the sum of {summed.planes} planes"
+    if summed.over_energy:
+        raise ValueError(
+            f"{start} in energy, which makes it some {summed.planes} times too large: choose one "
+            "with band, or average them over the sources' spectrum"
+        )
+    warn(f"{start}. That is right for detectors or observations, but not for energies.")
+
+
 def exposure_values(name: str, exposure: Any) -> Any:
     """Floats in s, cm² s or cm² s keV from a quantity or a map; plain numbers are unchanged."""
+    check_not_summed("exposure", exposure)
     values, unit = as_floats(name, exposure), getattr(exposure, "unit", None)
     if unit is None or not str(unit):
         return values

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from ..files.access import expanded
 from ..files.responses import read_response, save_response
 from ..instrument.instrument import Instrument
 from ..likelihood.response import Response
@@ -21,8 +22,8 @@ _BUILDER_PACKAGES = ("sky", "instrument", "responses", "likelihood", "files", "c
 def cache_folder() -> Path:
     """$CPG_CACHE_DIR, or cpg_jax in the user's cache folder."""
     if chosen := os.environ.get("CPG_CACHE_DIR"):
-        return Path(chosen).expanduser()
-    return Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache").expanduser() / "cpg_jax"
+        return expanded(chosen)
+    return expanded(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "cpg_jax"
 
 
 def digest(*inputs: Any) -> str:

@@ -81,13 +81,24 @@ class Data:
             raise ValueError(f"{found.name} is zero everywhere")
         return found
 
+    def _where_zero(self, found: SkyMap) -> tuple[np.ndarray, float]:
+        """The pixels in which a map is zero, and the unmasked counts in them."""
+        zero = found.values <= nothing_in(found.values)
+        return zero, float(np.nansum(self.image.values[zero & ~self.pixel_mask]))
+
     def seen_by(self, instrument: Instrument) -> "Data":
         """Without the counts that lie where the instrument has no exposure."""
+        for field in (instrument._area, instrument._efficiency):
+            if isinstance(field.source, SkyMap) and (stray := self._where_zero(field.source)[1]):
+                checks.warn(
+                    f"{stray:,.0f} counts lie where {field.name} is zero, and are fitted. Unless a "
+                    "background or the PSF put them there, mask those pixels, or make the exposure "
+                    'zero in them and give exposure_at = "landing".'
+                )
         exposure = instrument._exposure.source
         if not isinstance(exposure, SkyMap):
             return self
-        zero = exposure.values <= nothing_in(exposure.values)
-        stray = np.nansum(self.image.values[zero & ~self.pixel_mask])
+        zero, stray = self._where_zero(exposure)
         if instrument.exposure_at == "landing":
             new = replace(self, dead=zero)
             new = replace(new, mask=self.mask | (new.summed(~zero) == 0))

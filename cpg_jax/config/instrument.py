@@ -12,8 +12,8 @@ from .data import Data
 from .section import Section
 
 _QUANTITY = re.compile(r"[\d.]+(e[-+]?\d+)?[^.\\]*")  # "200 ks", but not "2024 map.fits"
-_COMMON = ["preset", "exposure", "psf"]
-_OPTICS = ["effective_area", "vignetting", "efficiency", "pointings", "exposure_at"]
+_COMMON = ["preset", "exposure", "psf", "exposure_at"]
+_OPTICS = ["effective_area", "vignetting", "efficiency", "pointings"]
 _PRESETS: dict[str | None, tuple[Any, list[str]]] = {
     None: (Instrument, [*_COMMON, *_OPTICS, "field_of_view", "flux_unit"]),
     "nustar": (nustar, _COMMON + _OPTICS),

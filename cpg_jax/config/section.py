@@ -9,7 +9,7 @@ from typing import Any
 from astropy import units
 
 from .._checks import is_word, one_of, suggestion
-from ..files.access import PathLike, read_text, reading
+from ..files.access import PathLike, expanded, read_text, reading
 from ..sky.frames import CHOICES, sky_coord
 from ..sky.units import position
 
@@ -52,7 +52,7 @@ class Section:
     def read(cls, path: PathLike, folder: PathLike | None) -> "Section":
         with reading(path) as path:
             values = _parse(read_text(path))
-        folder = Path(folder or path.parent).expanduser()
+        folder = expanded(folder or path.parent)
         if not folder.is_dir():
             raise FileNotFoundError(f"{folder}: no such folder")
         return cls(values, "", folder)
@@ -122,7 +122,7 @@ class Section:
             return table.file("file")[0], {k: v for k, v in table.values.items() if k != "file"}
         text = self.get(key, str)
         for spelling in (text, text.replace("\\", "/")):
-            if (path := self.folder / Path(spelling).expanduser()).is_file():
+            if (path := self.folder / expanded(spelling)).is_file():
                 return path, {}
         near = sorted(p.name for p in path.parent.iterdir())[:200] if path.parent.is_dir() else []
         hint = suggestion(path.name, near)

@@ -18,7 +18,7 @@ from ..responses.nptf import mean_exposure
 from ..responses.sky_response import SkyResponse
 from ..sky.images import Grid
 from ..sky.maps import SkyMap, mean_counts
-from ..sky.noise import nothing_in
+from ..sky.noise import SINGLE
 from ..sky.template import Template
 from ..sky.units import angle
 from .cache import cached_response, digest
@@ -104,7 +104,7 @@ class Templates:
     def _without_exposure(self, counts: SkyMap) -> SkyMap:
         """A map in counts as a map of sources. Dead pixels are like their neighbours."""
         exposure, dead = self.pixel_exposure(), self.data.dead
-        seen = exposure > nothing_in(exposure)
+        seen = exposure > SINGLE * exposure.max()
         values = np.divide(counts.values * exposure.mean(), exposure, 0 * exposure, where=seen)
         return counts._like(np.where(dead, np.nan, values)).filled(dead)
 
@@ -153,6 +153,10 @@ class Templates:
                 raise ValueError(f"{path} is not on the bins of the counts: {difference}")
             if "template" in component:
                 response = self._paired(response, component, path)
+            elif self._instrument_inputs[0] and (
+                difference := pairing.other_instrument(response, self.instrument)
+            ):
+                warn(f"{path} is used as it is, but is of another instrument: {difference}.")
             if self.data.dead.any() and response.origin.signature is None:
                 warn(
                     f"{path} was built with the exposure taken at each source, which blurs its "

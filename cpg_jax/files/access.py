@@ -20,9 +20,14 @@ _MARKS = [
 ]
 
 
+def expanded(path: PathLike) -> Path:
+    """``path`` with a leading ~ as a home folder, if it is one."""
+    return Path(os.path.expanduser(path))
+
+
 def existing(path: PathLike) -> Path:
     """``path``, if it is a file."""
-    path = Path(path).expanduser()
+    path = expanded(path)
     if not path.is_file():
         raise FileNotFoundError(f"{path}: no such file")
     return path
@@ -79,7 +84,7 @@ def refuse_overwrite(path: Path, overwrite: bool, remedy: str = "pass overwrite=
 @contextmanager
 def writing(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """A temporary file that takes the place of ``path`` only once it is whole."""
-    path = Path(path).expanduser()
+    path = expanded(path)
     refuse_overwrite(path, overwrite)
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.with_name(f".{uuid.uuid4().hex[:12]}.partial{path.suffix}")

@@ -24,6 +24,7 @@ _SPELLINGS = {
     "deg|degree": "deg",
     "arcmin|arcminute": "arcmin",
     "arcsec|arcsecond": "arcsec",
+    "str|ster|sterad|steradian": "sr",
     "count|cnt|ct": "ct",
     "photon|ph": "ph",
     **{unit.lower(): unit for unit in ("cm", "sr", "eV", "keV", "GeV", "TeV")},

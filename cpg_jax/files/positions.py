@@ -20,10 +20,14 @@ Positions = tuple[np.ndarray, np.ndarray]
 
 FRAME_KEYWORD = "CPGFRAME"  # the frame of X and Y in a catalogue that this library wrote
 _USUAL = [("L", "B"), ("GLON", "GLAT"), ("RA", "DEC"), ("RAJ2000", "DEJ2000")]
-# The names of a longitude and of its latitude, less any underscores, and the FITS axis they mean.
+# A word in the name of a longitude and in that of its latitude, and the FITS axis that they mean.
 _NAMES = [
     ("L|LII|GLON.*|GALL.*", "B|BII|GLAT.*|GALB.*", "GLON"),
-    ("RA.*|ALPHA.*", "DE.*", "RA"),
+    (
+        r"RA([JB]?\d+|DEG|ICRS)?|.*ASCENSION|ALPHA.*",
+        r"DEC?L?([JB]?\d+|DEG|ICRS)?|DECLIN.*|DELTA.*",
+        "RA",
+    ),
     ("ELON.*|ECLLON.*", "ELAT.*|ECLLAT.*", "ELON"),
 ]
 _ROW_ERROR = 0.005  # 1 - cos(latitude) at a flat grid's middle, past which it needs projecting
@@ -49,7 +53,7 @@ def positions(
         frame = stated_frame(axis, *headers) or frame_name(axis)
     else:
         x, y = (read_column(table, name, "deg") for name in names)
-        frame = _frame_of(names, headers, bins.frame)
+        frame = _frame_of([_typed_name(table, name) for name in names], headers, bins.frame)
         if frame is None and columns is None and bins.frame != "flat":
             raise ValueError(
                 "columns X and Y have no TCTYP and TCDLT keywords to place them on the sky"
@@ -78,14 +82,26 @@ def _default_columns(table: Any, headers: Sequence[fits.Header], frame: str) -> 
     raise ValueError(f"{table.name} has no columns L and B, RA and DEC, or X and Y")
 
 
+def _has_word(name: str, pattern: str) -> bool:
+    words = [name.replace("_", ""), *re.split(r"[\W_]+", name)]
+    return any(re.fullmatch(pattern, word) for word in words)
+
+
+def _typed_name(table: Any, name: str) -> str:
+    """What a column's TCTYP says that it holds, if that is a place on the sky; or else its name."""
+    column = next(c for c in table.columns if c.name.upper() == name.upper())
+    kind = str(column.coord_type or "")[:4].rstrip("-").upper()
+    is_sky = kind in ("RA", "DEC", "GLON", "GLAT", "ELON", "ELAT")
+    return kind if is_sky and column.coord_inc is None and name.upper() not in "XY" else name
+
+
 def _frame_of(names: Sequence[str], headers: Sequence[fits.Header], wanted: str) -> str | None:
     """The frame that two columns' names and their headers state, if they do."""
-    first, second = (name.upper().replace("_", "") for name in names)
+    first, second = (name.upper() for name in names)
     for longitude, latitude, axis in _NAMES:
-        swapped = re.fullmatch(latitude, first) and re.fullmatch(longitude, second)
-        if swapped and wanted != "flat":
+        if _has_word(first, latitude) and _has_word(second, longitude) and wanted != "flat":
             raise ValueError(f"columns must have the longitude first: {names[1]}, {names[0]}")
-        if not (re.fullmatch(longitude, first) and re.fullmatch(latitude, second)):
+        if not (_has_word(first, longitude) and _has_word(second, latitude)):
             continue
         if axis == "RA" and re.search("2000|ICRS|1950", first):
             return "fk4" if "1950" in first else "equatorial"
@@ -104,6 +120,12 @@ def _on_flat_bins(
     if frame in (None, "flat") and not re.search("lon", names[0], re.IGNORECASE):
         turned = x - 360 * np.round((x - middle[0]) / 360)
         could_be_longitude = frame is None and np.all(~((x < -180) | (x > 360)))
+        far = 1 - np.cos(np.radians(middle[1])) > _ROW_ERROR and abs(middle[1]) <= 90
+        if could_be_longitude and far and names[0].upper() != "X":
+            warn(
+                f"{file}: {' and '.join(names)} are taken to be x and y on a plane. If they are a "
+                "longitude and a latitude, name them RA and DEC, or L and B, to allow for cos(y)."
+            )
         return turned if could_be_longitude else x, y
     if abs(middle[1]) > 90:
         raise ValueError(

@@ -22,7 +22,7 @@ _UPRIGHT = 0.01  # of a pixel: corners this near to a plain grid's are taken to 
 def detector_psf(hdu: Any, unit: str | None) -> ImagePSF:
     """An image along the detector's own axes, with the source in its middle."""
     image, header = _plane(hdu), _with_scales(hdu)
-    sides = np.linalg.norm(pixel_matrix(header), axis=0)
+    sides = np.linalg.norm(pixel_matrix(header, hdu.name), axis=0)
     if not np.isclose(sides[0], sides[1], rtol=1e-4, atol=0):
         raise ValueError(f"{hdu.name} needs square pixels")
     return ImagePSF(image, sides[0] * _unit(header, unit))
@@ -98,7 +98,7 @@ def _placement(
     """Where the pixels are, the frame of that if it is on the sky, and a pixel's side."""
     degrees = np.array([_unit(hdu.header, unit, axis).to("deg") for axis in (1, 2)])
     if sky_axes(hdu.header, 2) != [1, 2]:
-        matrix = degrees[:, None] * pixel_matrix(hdu.header)
+        matrix = degrees[:, None] * pixel_matrix(hdu.header, hdus.name)
         source = np.array([hdu.header[f"CRPIX{i}"] for i in (1, 2)])[:, None, None]
 
         def on_plane(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:

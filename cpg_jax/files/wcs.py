@@ -63,11 +63,13 @@ def _compare_cd_and_pc(wcs: WCS, name: str) -> None:
             )
 
 
-def pixel_matrix(header: fits.Header) -> np.ndarray:
+def pixel_matrix(header: fits.Header, name: str) -> np.ndarray:
     """From steps in the first two pixel axes to steps in their coordinates, in their own unit."""
     kept = {key: header[key] for key in header if _LINEAR.fullmatch(key)}
     kept |= {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}  # CROTA turns celestial axes alone
-    return WCS(fits.Header(kept), naxis=[1, 2]).pixel_scale_matrix
+    wcs = WCS(fits.Header(kept), naxis=[1, 2])
+    _compare_cd_and_pc(wcs, name)
+    return wcs.pixel_scale_matrix
 
 
 def flat_bins(header: fits.Header, shape: tuple[int, ...], name: str) -> FlatBins | None:
@@ -81,7 +83,7 @@ def flat_bins(header: fits.Header, shape: tuple[int, ...], name: str) -> FlatBin
     if not has_scale(header, 2) and "CDELT1" in header:
         header["CDELT2"] = header["CDELT1"]
     degrees = np.array([unit.to("deg") for unit in units])
-    matrix = degrees[:, None] * pixel_matrix(header)
+    matrix = degrees[:, None] * pixel_matrix(header, name)
     size = matrix[0, 0]
     if not has_scale(header, 1) or not abs(matrix - size * np.eye(2)).max() < _ALIKE * size:
         warn(f"{name} is not an upright grid of square pixels in X and Y, so it has no geometry.")

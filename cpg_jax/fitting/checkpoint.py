@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..files.access import PathLike, check_version, reading, writing
+from ..files.access import PathLike, check_version, expanded, reading, writing
 
 FORMAT_VERSION = 2
 
@@ -38,12 +38,15 @@ class Checkpoint:
     """Named arrays in an .npz file, tied to the model and settings that made them."""
 
     def __init__(self, path: PathLike, identity: dict[str, Any]) -> None:
-        self.path, self._identity = Path(path).expanduser(), identity
+        self.path, self._identity = expanded(path), identity
 
-    def load(self) -> Stored | None:
+    def load(self, match_model: bool = True) -> Stored | None:
+        """Without ``match_model``, the caller must see to it that the model is the same."""
         if (stored := read_checkpoint(self.path)) is None:
             return None
         wanted = dict(self._identity)
+        if not match_model:
+            del wanted["model"]
         if stored.version == 1 and wanted["draws"] is None:
             del wanted["draws"]  # version 1 recorded a number whether or not one was given
         if changed := [key for key, value in wanted.items() if stored.identity.get(key) != value]:

@@ -58,7 +58,8 @@ class Instrument:
         flux_unit: the label for flux in results and plots.
         exposure_at: ``"source"``, or ``"landing"`` for a map with chip gaps or bad pixels, which
             then acts where photons land. By default it is ``"source"``, unless the map is an image
-            with a WCS and is zero in places. A warning says when the choice matters.
+            with a WCS and is zero in places. A warning says when the choice matters. At landing,
+            take the counts of ``dead_pixels`` out of an image before you rebin it.
     """
 
     def __init__(

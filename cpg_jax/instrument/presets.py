@@ -61,10 +61,12 @@ def nustar(
     )
 
 
-def fermi_lat(exposure: Any, psf: PSF | None = None) -> Instrument:
+def fermi_lat(
+    exposure: Any, psf: PSF | None = None, *, exposure_at: str | None = None
+) -> Instrument:
     """Fermi-LAT, from an exposure map in cm² s; flux is in photons / cm² / s.
 
     The default PSF, a Gaussian of 0.1812°, suits the 2-20 GeV maps published with NPTFit.
     Give ``psf`` for any other selection of events.
     """
-    return Instrument(psf or GaussianPSF(0.1812), exposure, exposure_at="source")
+    return Instrument(psf or GaussianPSF(0.1812), exposure, exposure_at=exposure_at)

@@ -12,7 +12,7 @@ from ..instrument.instrument import Instrument
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
 from ..responses.nptf import mean_exposure
-from ..sky.maps import caution_about_mask, check_not_summed, mean_counts
+from ..sky.maps import caution_about_mask, mean_counts
 from ..sky.noise import nothing_in, whole_counts, without_negative_noise
 from .components import Shape
 from .density import Arrays
@@ -178,7 +178,6 @@ class Dataset:
 
     def _exposure(self, term: str, given: Any) -> np.ndarray:
         name = getattr(given, "name", f"the exposure of {term}")
-        check_not_summed("exposure", given)
         return self._map(name, without_negative_noise(checks.exposure_values(name, given)))
 
     def _map(self, name: str, values: np.ndarray) -> np.ndarray:

@@ -1,5 +1,6 @@
 """The paper's priors, and the coordinates in which any prior is sampled."""
 
+import inspect
 from functools import cached_property, partial
 from typing import Any
 
@@ -90,6 +91,21 @@ def _rest(power: float, share: Any) -> Any:
     return 1 - (1 - share + 1e-300) ** power
 
 
+def _numbers(tree: Any) -> list[Any]:
+    """A distribution's leaves, with its arguments first. NumPyro's own order varies by process."""
+    if not isinstance(tree, dist.Distribution):
+        leaves = jax.tree.leaves(tree, is_leaf=lambda part: isinstance(part, dist.Distribution))
+        nested = (
+            _numbers(leaf) if isinstance(leaf, dist.Distribution) else [leaf] for leaf in leaves
+        )
+        return [number for numbers in nested for number in numbers]
+    fields = set(tree.gather_pytree_data_fields())
+    arguments = [
+        name for name in inspect.signature(type(tree).__init__).parameters if name in fields
+    ]
+    return _numbers([vars(tree).get(name) for name in arguments + sorted(fields - set(arguments))])
+
+
 class Coordinate:
     """A free parameter and its unbounded coordinate z.
 
@@ -107,7 +123,7 @@ class Coordinate:
     def __str__(self) -> str:
         if self.kind:
             return f"{self.kind}({self.low!r}, {self.high!r})"
-        numbers = ", ".join(str(np.asarray(leaf).tolist()) for leaf in jax.tree.leaves(self.prior))
+        numbers = ", ".join(str(np.asarray(leaf).tolist()) for leaf in _numbers(self.prior))
         return f"{type(self.prior).__name__}({numbers})"
 
     def value(self, z: Any) -> Array:

@@ -11,6 +11,7 @@ import numpy as np
 from .. import _checks as checks
 from ..instrument.instrument import Instrument, View
 from ..sky.bins import Bins
+from ..sky.maps import mean_counts
 from ..sky.template import Template
 from ..sources.base import SourceCounts
 
@@ -196,7 +197,7 @@ def simulate(
     checks.require_x64()
     rng = np.random.default_rng(seed)
     bins._require_same("rate", rate)
-    rate = checks.non_negative("rate", rate)
+    rate = checks.non_negative("rate", mean_counts("rate", rate, bins))
     rate = bins._shaped("rate", rate) if rate.ndim else np.full(bins.shape, rate)
     counts, catalogues = rng.poisson(rate.reshape(-1)), []
     for population, template in populations:

@@ -180,7 +180,8 @@ class WCSBins(Grid):
             return super()._difference(other)
         if other.frame != self.frame:
             return f"its WCS is {other.frame}, not {self.frame}"
-        probes = np.meshgrid(*(np.linspace(0, side, 7) for side in self.shape[::-1]))
+        # Not on the very edges, which in an all-sky image are one and the same meridian.
+        probes = np.meshgrid(*(np.linspace(0.1, side - 0.1, 7) for side in self.shape[::-1]))
         shift = np.nanmax(abs(np.array(other._to_pixel(self._from_pixel(*probes))) - probes))
         return "" if shift < 1e-2 else f"its WCS differs, by up to {shift:.3g} pixels"
 

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from astropy.units import Quantity
 
-from .._checks import as_floats, as_mask, non_negative, warn
+from .._checks import as_floats, as_mask, check_not_summed, non_negative, warn
 from .bins import Bins
 from .noise import without_negative_noise
 from .spaces import Plane
@@ -101,27 +101,18 @@ def caution_about_mask(mask: Any) -> str | None:
     """For a map used as a mask as it stands, a warning if it looks like one of the other kind."""
     if not isinstance(mask, SkyMap) or mask._is_mask:
         return None
-    excluded = int(as_mask(mask.name, mask).sum())
-    if 2 * excluded <= mask.values.size:
+    ones = as_mask(mask.name, mask)
+    excluded = int(ones.sum())
+    # A field of view holds the middle of an image and none of its corners.
+    is_island = ones.ndim == 2 and not ones[np.ix_([0, -1], [0, -1])].any()
+    is_island = is_island and bool(ones[ones.shape[0] // 2, ones.shape[1] // 2])
+    if excluded <= ones.size / (4 if is_island else 2):
         return None
     return (
         f"The mask {mask.name} excludes {excluded:,} of {mask.values.size:,} pixels, because 1 is "
         "taken to mean excluded. X-ray and Gammapy masks are 1 where good: say which is meant with "
         "good = 1 or good = 0, in read_mask or under [data.mask]."
     )
-
-
-def check_not_summed(role: str, value: Any) -> None:
-    """Refuse an exposure, or the like, that was added up over energy."""
-    if (summed := getattr(value, "_summed", None)) is None:
-        return
-    start = f"the {role} {value.name} is the sum of {summed.planes} planes"
-    if summed.over_energy:
-        raise ValueError(
-            f"{start} in energy, which makes it some {summed.planes} times too large: choose one "
-            "with band, or average them over the sources' spectrum"
-        )
-    warn(f"{start}. That is right for detectors or observations, but not for energies.")
 
 
 class Field:

@@ -2,23 +2,22 @@
 
 import numpy as np
 
-_SINGLE = 1e-6  # of the largest value: a few roundings in single precision
+SINGLE = 1e-6  # of the largest value: a few roundings in single precision
 RIPPLE = 1e-3  # of a typical value: what interpolation leaves beside an edge
 _NEARLY_WHOLE = 1e-4  # counts
 
 
+def nothing_in(values: np.ndarray) -> float:
+    """How far from zero, either way, noise alone takes this template or exposure."""
+    above = values[(values > 0) & (values < np.inf)]
+    return float(max(SINGLE * above.max(), RIPPLE * np.quantile(above, 0.9))) if above.size else 0.0
+
+
 def without_negative_noise(values: np.ndarray) -> np.ndarray:
     """A template or an exposure, with zero for negative values that are only noise."""
-    above = values[(values > 0) & (values < np.inf)]
-    if above.size == 0 or not (values < 0).any():
+    if not (values < 0).any():
         return values
-    noise = max(_SINGLE * above.max(), RIPPLE * np.quantile(above, 0.9))
-    return np.where((values < 0) & (values >= -noise), 0.0, values)
-
-
-def nothing_in(values: np.ndarray) -> float:
-    """The level up to which an exposure or an efficiency is zero, but for noise."""
-    return _SINGLE * float(values.max())
+    return np.where((values < 0) & (values >= -nothing_in(values)), 0.0, values)
 
 
 def whole_counts(counts: np.ndarray) -> np.ndarray:
@@ -30,5 +29,5 @@ def whole_counts(counts: np.ndarray) -> np.ndarray:
     if not (rounded >= 1).any():
         return counts
     with np.errstate(invalid="ignore"):
-        close = abs(counts - rounded) <= np.maximum(_NEARLY_WHOLE, _SINGLE / 10 * rounded)
+        close = abs(counts - rounded) <= np.maximum(_NEARLY_WHOLE, SINGLE / 10 * rounded)
     return np.where(close, rounded, counts)

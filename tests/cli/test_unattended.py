@@ -142,3 +142,14 @@ def test_a_response_stored_with_its_margin_rounded_up_is_still_used(home):
     assert "margin rounded up" in model.warnings[0] and "0.11111 square" in model.overview()
     with pytest.raises(ValueError, match="not built from this config.*template differs"):
         population(home, 4, 'margin = "5 arcmin"', 'response = "stored.fits"')
+
+
+def test_a_stored_response_of_another_exposure_is_told_of_even_without_its_template(home):
+    assert main(["response", "~/c.toml", "--out=~", "--quiet"]) == 0
+    text = CONFIG.replace('"DIFFUSE"', '"population"\nform = "single_flux"\nflux = 1')
+    text = text.replace('template = "Uniform"', 'response = "sky.response.fits"')
+    for exposure, warned in (("2 ks", False), ("20 ks", True)):
+        (home / "c.toml").write_text(
+            text.replace("norm =", "n_sources =").replace("2 ks", exposure)
+        )
+        assert ("its exposure differs" in Config(home / "c.toml").warnings[-1]) is warned

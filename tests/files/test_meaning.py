@@ -63,7 +63,8 @@ def test_another_equinox_is_another_frame(save, keywords):
 def test_an_all_sky_image_covers_the_sphere_wherever_its_reference_pixel_is(save, reference):
     axes = {"CTYPE1": "GLON-CAR", "CTYPE2": "GLAT-CAR", "CRVAL1": 0.0, "CRVAL2": 0.0}
     axes |= {"CDELT1": -10.0, "CDELT2": 10.0, "CRPIX1": reference, "CRPIX2": 9.5}
-    bins = cpg.read_map(save(image(np.ones((18, 36)), **axes))).bins
+    path = save(image(np.ones((18, 36)), **axes))
+    bins = cpg.read_map(path, like=cpg.read_map(path)).bins
     assert bins.areas.sum() == pytest.approx(41252.96, rel=1e-4)
     longitudes = (reference - 1 - np.arange(36)) * 10
     assert bins.locate(longitudes, -85).tolist() == list(range(36))
@@ -153,6 +154,8 @@ def test_an_exposure_is_not_summed_over_energy(save):
         for role in ("exposure", "effective_area"):
             with pytest.raises(ValueError, match=f"the {role} .* sum of 3 planes in energy"):
                 cpg.Instrument(**{role: summed})
+        with pytest.raises(ValueError, match="sum of 3 planes in energy"):
+            cpg.Response.nptf(cube[0], [1.0], [1.0], summed)
         with pytest.raises(ValueError, match="sum of 3 planes in energy"):
             cpg.Model(cube[0], [cpg.Poisson("a", 1.0, 1.0, exposure=summed)])
     with pytest.warns(cpg.ModelWarning, match="right for detectors"):
@@ -252,3 +255,31 @@ def test_a_psf_on_the_sky_is_not_rolled_in_silence(save):
         cpg.Instrument(cpg.read_psf(save(image(cross - 1e-7, **peak))), pointings=rolled)
     with pytest.warns(cpg.ModelWarning, match="roll turns it"):
         cpg.Instrument(cpg.read_psf(save(image(cross * [1, 1, 0], **peak))), pointings=rolled)
+
+
+@pytest.mark.parametrize(
+    ("names", "keywords"),
+    [
+        (["src_ra", "src_dec"], {}),
+        (["RightAscension", "Declination"], {}),
+        (["_RAJ2000", "_DEJ2000"], {}),
+        (["RA_DEG", "DEC_DEG"], {}),
+        (["U", "V"], {"TCTYP1": "RA---TAN", "TCTYP2": "DEC--TAN"}),
+    ],
+)
+def test_columns_are_equatorial_by_any_usual_name(save, names, keywords):
+    path = save(table(dict(zip(names, [[266.405], [-28.936]], strict=True)), "EVENTS", **keywords))
+    bins = cpg.HealpixBins(16)
+    assert cpg.read_events(path, bins, columns=names)[bins.mask_disc(5)].sum() == 0
+
+
+def test_columns_of_no_known_frame_far_from_the_equator_are_warned_of(save):
+    path = save(table({"X_WORLD": [230.0], "Y_WORLD": [-60.0]}, "EVENTS"))
+    with pytest.warns(cpg.ModelWarning, match="taken to be x and y on a plane"):
+        cpg.read_events(path, cpg.FlatBins(3, 1.0, (230, -60)), columns=["X_WORLD", "Y_WORLD"])
+
+
+def test_a_small_field_of_view_taken_for_a_hole_is_warned_of(save):
+    field = cpg.read_map(save(image(1 * (np.hypot(*(np.indices((20, 20)) - 9.5)) < 7))))
+    with pytest.warns(cpg.ModelWarning, match="excludes 156 of 400"):
+        cpg.Model(np.ones((20, 20)), [cpg.Poisson("a", 1.0, 1.0)], field)

@@ -1,5 +1,11 @@
 """Stored or shared things are used only with what they belong to."""
 
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
 import numpy as np
 import numpyro.distributions as dist
 import pytest
@@ -8,6 +14,7 @@ import cpg_jax as cpg
 from cpg_jax.fitting.checkpoint import OtherRunError
 
 quietly = pytest.mark.filterwarnings("error::cpg_jax.ModelWarning")
+DATA = Path(__file__).parents[1] / "data"
 COUNTS = np.array([8, 12, 3, 17, 9, 11, 6, 14])
 RESPONSE = cpg.Response([1.0], np.full((8, 1), 1 / 8))
 SHORT = {"chains": 1, "warmup": 30, "draws": 30, "starts": 1, "progress": False}
@@ -166,3 +173,39 @@ def test_nptfits_weights_as_they_are_bring_a_warning():
         cpg.Response.nptf([1.0], f_ary, df_rho_div_f_ary)
     assert said[0].filename == __file__
     assert float(cpg.Response.nptf([1.0], f_ary, f_ary * df_rho_div_f_ary).moment(1)[0]) == 1
+
+
+@pytest.mark.parametrize("hash_seed", "012")
+def test_a_prior_is_described_alike_in_every_process(hash_seed):
+    code = (
+        "import numpyro.distributions as d; from cpg_jax.model.priors import Coordinate as C;"
+        "print(*(C('a', p) for p in (d.Gamma(2., 3.), d.Normal(5., 1.), d.StudentT(4., 1., 2.))))"
+    )
+    run = subprocess.run(
+        [sys.executable, "-c", code],
+        env=os.environ | {"PYTHONHASHSEED": hash_seed},
+        capture_output=True,
+        text=True,
+    )
+    assert run.stdout.startswith("Gamma(2.0, 3.0) Normal(5.0, 1.0) StudentT(4.0, 1.0, 2.0")
+
+
+@pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")
+def test_files_that_list_a_priors_numbers_in_another_order_still_open(tmp_path):
+    """Both samples are of Gamma(2, 3), which the release that wrote them called Gamma(3.0, 2.0)."""
+
+    def model(*numbers):
+        return cpg.Model([8, 2], [cpg.Poisson("a", np.array([4.0, 1.0]), dist.Gamma(*numbers))])
+
+    stored = cpg.load_result(DATA / "result_v1_gamma.nc", model(2.0, 3.0))
+    assert stored.info["model"]["priors"] == {"a.norm": "Gamma(3.0, 2.0)"}
+    path = shutil.copy(DATA / "checkpoint_v1_gamma.npz", tmp_path / "run.npz")
+    resumed = cpg.fit(model(2.0, 3.0), checkpoint=path, **SHORT)
+    np.testing.assert_allclose(resumed["a.norm"], stored["a.norm"])
+    with pytest.raises(OtherRunError, match="another model"):
+        cpg.fit(model(3.0, 2.0), checkpoint=path, **SHORT)
+    with pytest.warns(cpg.ModelWarning, match="not quite the one"):
+        cpg.load_result(DATA / "result_v1_gamma.nc", model(3.0, 2.0))
+    cpg.save_result(tmp_path / "new.nc", resumed)
+    with pytest.raises(ValueError, match="another model"):
+        cpg.load_result(tmp_path / "new.nc", model(3.0, 2.0))

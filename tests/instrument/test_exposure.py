@@ -41,7 +41,7 @@ def test_a_gap_at_landing_stays_sharp_in_responses_and_simulations(depth, pointi
 @quietly
 def test_by_default_a_sharp_map_is_never_blurred_in_silence():
     with pytest.warns(cpg.ModelWarning, match="zero in 24 pixels.*where photons land"):
-        assert cpg.Instrument(PSF, gapped(1e-9)).exposure_at == "landing"
+        assert cpg.Instrument(PSF, gapped(1e-3)).exposure_at == "landing"
     for exposure in (gapped(30.0), gapped(0.0, cpg.FlatBins(12, 1e-3))):
         with pytest.warns(cpg.ModelWarning, match="sharper than the PSF.*exposure_at"):
             assert cpg.Instrument(PSF, exposure).exposure_at == "source"
@@ -128,3 +128,20 @@ def test_on_flat_bins_a_config_masks_the_bins_with_counts_and_no_exposure(tmp_pa
     config = Config(tmp_path / "c.toml")
     assert config.data.mask.tolist() == [[False, True, False, False]] * 4
     assert any("Every bin with such a pixel is masked" in line for line in config.warnings)
+
+
+@pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")
+@pytest.mark.parametrize(
+    ("key", "message"),
+    [
+        ("efficiency", "efficiency is zero, and are fitted"),
+        ("effective_area", "effective_area is zero, and are fitted"),
+        ('preset = "fermi-lat"\nexposure', "the exposure is zero. They are left out"),
+    ],
+)
+def test_counts_where_any_map_of_the_instrument_is_zero_are_told_of(tmp_path, key, message):
+    cpg.write_map(tmp_path / "exposure.fits", gapped(0.0).values / 100, PIXELS)
+    cpg.write_map(tmp_path / "counts.fits", np.ones((12, 12)), PIXELS)
+    text = CONFIG.format(rebin=3, component='kind = "background"')
+    (tmp_path / "c.toml").write_text(text.replace("exposure =", f"{key} ="))
+    assert f"24 counts lie where {message}" in Config(tmp_path / "c.toml").warnings[-1]

@@ -75,6 +75,8 @@ def test_the_units_of_a_poisson_map_and_its_exposure():
     per_sr = cpg.SkyMap((np.full((4, 4), 8.0) / u.deg**2).to("sr-1"), BINS)
     expected = model(2.0).log_likelihood({"a.norm": 1})
     assert model(per_sr).log_likelihood({"a.norm": 1}) == pytest.approx(expected)
+    drawn = [cpg.simulate(cpg.Instrument(), BINS, rate=rate).counts for rate in (per_sr, 2.0)]
+    np.testing.assert_array_equal(*drawn)
     assert "exposure: 2e+07 counts" in model(2.0, 2 * u.m**2 * u.ks).overview()
     assert cpg.Response.nptf([1.0], [1.0], [1.0], 2 * u.m**2 * u.ks).eps == 2e7
     with pytest.warns(cpg.ModelWarning, match="For an intensity use diffuse_map"):

@@ -13,7 +13,7 @@ from ...model.measured.frame import chart_of
 from ...model.model import Model
 from .. import diagnostics
 from ..checkpoint import Checkpoint, Stored
-from ..pairing import has_same_density
+from ..pairing import has_same_density, has_unordered_priors
 from ..peak import Peak, find_peak
 from . import version1
 from .kernel import Kernel
@@ -49,9 +49,9 @@ class Chains(NamedTuple):
 def sample(
     model: Model, settings: Settings, seed: int, progress: bool, checkpoint: Checkpoint | None
 ) -> Chains:
-    stored = checkpoint.load() if checkpoint else None
+    stored = checkpoint.load(not has_unordered_priors(model)) if checkpoint else None
     if checkpoint and stored and not has_same_density(model, stored):
-        raise checkpoint.of_another("model (a form, a prior or the components' order has changed)")
+        raise checkpoint.of_another("model (the data, a form, a prior or the components' order)")
     if stored and stored.version == 1:
         rows = stored.arrays["rows"]
         if rows.shape[1] == settings.warmup + stored.identity["draws"]:
