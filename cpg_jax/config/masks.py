@@ -8,7 +8,7 @@ import numpy as np
 from .._checks import warn
 from ..files.maps import read_mask
 from ..sky.bins import Bins
-from ..sky.maps import caution_about_mask
+from ..sky.maps import SkyMap, caution_about_mask
 from .section import MAP_OPTIONS, Section
 
 
@@ -48,7 +48,7 @@ def _from_file(section: Section, pixels: Bins) -> np.ndarray:
             f"{section.label('good')} must be 1 or 0, the value of the pixels to use, not {good!r}"
         )
     mask = read_mask(path, pixels, good=good, **options)
-    mask._is_mask = "good" in section
-    if caution := caution_about_mask(mask):
+    as_it_stands = SkyMap(mask.values, mask.bins, mask.name)
+    if "good" not in section and (caution := caution_about_mask(as_it_stands)):
         warn(caution)
     return mask.values

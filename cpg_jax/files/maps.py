@@ -12,7 +12,7 @@ from ..sky.bins import Bins
 from ..sky.frames import chosen_frame
 from ..sky.healpix import HealpixBins
 from ..sky.images import FlatBins, WCSBins
-from ..sky.maps import SkyMap
+from ..sky.maps import Mask, SkyMap
 from . import healpix
 from .access import PathLike, reading, writing
 from .fits import choose_hdu, has_columns, is_fits, is_image, is_table, open_fits, parse_unit
@@ -82,8 +82,8 @@ def read_map(
 
 def read_mask(
     path: PathLike, like: Bins | SkyMap | None = None, *, good: int, **options: Any
-) -> SkyMap:
-    """Read a mask of either convention, as one that is 1 where *excluded*. NaN is excluded.
+) -> Mask:
+    """Read a mask of either convention, as a map that is true where *excluded*, as NaN is.
 
     Args:
         good: the value that marks the pixels to use: 1 for X-ray and Gammapy masks, and 0 for
@@ -94,9 +94,7 @@ def read_mask(
         raise ValueError(f"good must be 1 or 0, the value of the pixels to use, not {good!r}")
     found = read_map(path, like, **options)
     ones = as_mask(found.name, np.where(np.isnan(found.values), 1 - good, found.values))
-    mask = SkyMap(ones != bool(good), found.bins, found.name)
-    mask._is_mask = True
-    return mask
+    return Mask(ones != bool(good), found.bins, found.name)
 
 
 def _is_map(hdu: Any) -> bool:

@@ -36,7 +36,6 @@ class SkyMap:
         self.values = as_floats(name, values)
         self.bins, self.name = bins, name
         self._summed: Summed | None = getattr(values, "_summed", None)
-        self._is_mask = False  # whether its maker said which value is excluded
         if bins is not None:
             self.values = bins._shaped(name, self.values)
 
@@ -81,6 +80,19 @@ class SkyMap:
         return self._like(values)
 
 
+class Mask(SkyMap):
+    """Booleans that are known to be true where excluded. ``|`` combines it with another mask."""
+
+    def __init__(self, excluded: np.ndarray, bins: Bins | None, name: str) -> None:
+        super().__init__(excluded, bins, name)
+        self.values = self.values == 1
+
+    def __or__(self, other: Any) -> "Mask":
+        if self.bins is not None:
+            self.bins._require_same("the other mask", other)
+        return Mask(self.values | as_mask("the other mask", other), self.bins, self.name)
+
+
 def mean_counts(name: str, values: Any, bins: Bins | None) -> np.ndarray:
     """A Poisson template in counts per bin, from one in counts per bin or per solid angle."""
     unit, counts = getattr(values, "unit", None), without_negative_noise(as_floats(name, values))
@@ -99,7 +111,7 @@ def mean_counts(name: str, values: Any, bins: Bins | None) -> np.ndarray:
 
 def caution_about_mask(mask: Any) -> str | None:
     """For a map used as a mask as it stands, a warning if it looks like one of the other kind."""
-    if not isinstance(mask, SkyMap) or mask._is_mask:
+    if not isinstance(mask, SkyMap) or isinstance(mask, Mask):
         return None
     ones = as_mask(mask.name, mask)
     excluded = int(ones.sum())

@@ -182,7 +182,9 @@ def test_a_mask_of_either_convention(save):
     ones = np.r_[np.nan, 0.0, 1 - 1e-7, np.ones(13)].reshape(4, 4)
     path = save(image(ones))
     assert np.flatnonzero(cpg.read_mask(path, good=1)).tolist() == [0, 1]
-    few = cpg.read_mask(path, good=0)
+    few, last = cpg.read_mask(path, good=0), np.arange(16).reshape(4, 4) == 15
+    for both in (cpg.read_mask(path, good=1) | last, last | cpg.read_mask(path, good=1)):
+        assert np.flatnonzero(both).tolist() == [0, 1, 15]
     assert cpg.Model(np.ones((4, 4)), [cpg.Poisson("a", 1.0, 1.0)], few).warnings == []
     with pytest.warns(cpg.ModelWarning, match="excludes 14 of 16 pixels.*good = 1"):
         as_it_stands = cpg.read_map(save(image(np.nan_to_num(ones))))
