@@ -104,7 +104,7 @@ def test_real_images_load_and_the_events_bin_to_the_counts(shared):
     binned = cpg.read_events(
         folder / "fermi-3fhl-gc-events.fits.gz", counts.bins, (10, 500) * u.GeV
     )
-    surplus = binned - counts.values  # docs/fermi.md explains it
+    surplus = binned - counts.values  # as docs/fermi.md says
     assert (surplus.sum(), (surplus < 0).sum(), abs(surplus).max()) == (50, 11, 1)
     detector = cpg.read_map(shared / "data/nustar/nu30002041016A01_cl_3to20keV_det1.fits")
     assert detector.values.sum() == 150881 and detector.bins is None
