@@ -43,9 +43,12 @@ def test_the_numerical_core_uses_no_other_library():
 def test_every_public_name_is_documented_and_typed():
     stub = re.findall(r"import \w+ as (\w+)", (PACKAGE / "__init__.pyi").read_text())
     assert sorted(stub) == sorted([*cpg.__all__, "__version__"])
-    manual = " ".join(
-        p.read_text(encoding="utf-8") for p in (Path(__file__).parents[1] / "docs").glob("*.md")
-    )
+    pages = {
+        p.name: p.read_text(encoding="utf-8")
+        for p in (Path(__file__).parents[1] / "docs").glob("*.md")
+    }
+    assert sorted(re.findall(r":: cpg_jax\.(\w+)", pages.pop("reference.md"))) == cpg.__all__
+    manual = " ".join(pages.values())
     assert [
         name for name in cpg.__all__ if not getattr(cpg, name).__doc__ or name not in manual
     ] == []
