@@ -50,7 +50,9 @@ def positions(
     if wcs is not None and (bins.frame != "flat" or _in_pixels(table, names[0])):
         world = wcs.wcs_pix2world(x, y, 1)
         x, y, axis = world[wcs.wcs.lng], world[wcs.wcs.lat], wcs.wcs.lngtyp.strip()
-        frame = stated_frame(axis, *headers) or frame_name(axis)
+        by_column = any(re.fullmatch(r"(RADE|EQUI)\d+", key) for key in table.header)
+        frame = None if by_column else stated_frame(axis, *headers)
+        frame = frame or frame_name(axis, wcs.wcs.radesys, wcs.wcs.equinox)
     else:
         x, y = (read_column(table, name, "deg") for name in names)
         frame = _frame_of([_typed_name(table, name) for name in names], headers, bins.frame)

@@ -110,7 +110,7 @@ def test_psfs(seed, tmp_path):
         np.testing.assert_allclose(np.diag(spread), 1 / 12, atol=0.015)  # it fills the pixel
 
 
-def as_column_keywords(header, numbers):
+def as_column_keywords(header, numbers, frame_by_column):
     """An image's WCS keywords as those of two table columns."""
     names = {"CTYPE": "TCTYP", "CUNIT": "TCUNI", "CRVAL": "TCRVL", "CRPIX": "TCRPX"}
     names |= {"CDELT": "TCDLT", "CROTA": "TCROT", "CD": "TC", "PC": "TP"}
@@ -120,7 +120,8 @@ def as_column_keywords(header, numbers):
             axes = [str(numbers[int(i) - 1]) for i in parts.groups()[1:] if i]
             found[names[parts[1]] + "_".join(axes)] = value
         elif key in ("RADESYS", "RADECSYS", "EQUINOX"):
-            found[key] = value
+            keys = [f"{key[:4]}{n}" for n in numbers] if frame_by_column else [key]
+            found |= dict.fromkeys(keys, value)
     return found
 
 
@@ -131,7 +132,7 @@ def test_events(seed, tmp_path):
     rows, columns = rng.integers(-8, 26, (2, 600)) + rng.uniform(-0.4, 0.4, (2, 600))
     sky = drawn.sky(columns, rows)
     in_pixels = fits.table_to_hdu(Table({"PI": 0 * rows, "X": columns + 1, "Y": rows + 1}))
-    in_pixels.header.update(as_column_keywords(drawn.header, (2, 3)))
+    in_pixels.header.update(as_column_keywords(drawn.header, (2, 3), seed % 2))
     files = [(in_pixels, None), (in_pixels, ["X", "Y"])]
     for frame, names in {
         "galactic": ["GLON", "GLAT"],
