@@ -50,6 +50,7 @@ def _map(values: np.ndarray, bins: Bins | None, label: str, **style: Any) -> Fig
         image, origin="lower", extent=extent, aspect=aspect, interpolation="nearest", **style
     )
     ax.set(xlabel=labels[0], ylabel=labels[1], facecolor="0.8")
+    ax.locator_params(axis="x", nbins=5)  # the labels of a small field are long
     figure.colorbar(drawn, label=plain_text(label))
     return figure
 
