@@ -1,5 +1,6 @@
 """The code in the README, the docs and the examples runs."""
 
+import doctest
 import re
 import runpy
 from pathlib import Path
@@ -38,6 +39,23 @@ def test_a_pages_code_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
     assert [
         line for line in re.findall(r"^print\(.*\)  # (.*)", code, re.M) if line not in printed
     ] == []
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=[pytest.mark.slow] * (name in ("fit", "calibrate")))
+        for name in cpg.__all__
+        if ">>>" in getattr(cpg, name).__doc__
+    ],
+)
+def test_a_docstrings_example_prints_what_it_says(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = getattr(cpg, name).__doc__, {"cpg": cpg, "np": np}
+    outcome = doctest.DocTestRunner().run(
+        doctest.DocTestParser().get_doctest(text, names, name, None, 0)
+    )
+    assert outcome.attempted and not outcome.failed
 
 
 def test_links_between_pages_resolve():

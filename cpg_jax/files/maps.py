@@ -46,6 +46,12 @@ def read_map(
         order: ``"ring"`` or ``"nested"``, for a file that does not say. Arrays default to RING.
         frame: ``"galactic"``, ``"equatorial"`` or ``"ecliptic"``, for a HEALPix map that does not
             say. It defaults to that of ``like``, or else to Galactic.
+
+    Example:
+        >>> cpg.write_map("counts.fits", np.arange(6), cpg.FlatBins((2, 3), 0.5))
+        >>> counts = cpg.read_map("counts.fits")
+        >>> print(counts.bins, counts.values.sum())
+        FlatBins(shape=(2, 3), frame='flat') 15.0
     """
     like = like.bins if isinstance(like, SkyMap) else like
     stated = healpix.Stated(

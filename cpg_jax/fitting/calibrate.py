@@ -54,6 +54,20 @@ def calibrate(result: Result, simulations: int = 300, *, progress: bool = True) 
 
     Returns:
         A result with adjusted draws, ``inflation`` by name, and the original as ``unadjusted``.
+
+    Example:
+        With a PSF as wide as a bin, the error on the flux grows:
+
+        >>> bins, instrument = cpg.FlatBins(8, 1.0), cpg.Instrument(cpg.GaussianPSF(1.0))
+        >>> template = cpg.Template(1.0, bins, margin=4)
+        >>> truth = cpg.SingleFlux(n_sources=200, flux=100.0)
+        >>> counts = cpg.simulate(instrument, bins, [(truth, template)]).counts
+        >>> response = cpg.build_response(instrument, bins, template, accuracy=0.1)
+        >>> number = cpg.log_uniform(1, 1e4)
+        >>> sources = cpg.Population("ps", response, "single_flux", n_sources=number, flux=100.0)
+        >>> result = cpg.fit(cpg.Model(counts, [sources]), "map", progress=False)
+        >>> print(cpg.calibrate(result, 100, progress=False).inflation["ps.total_flux"] > 2)
+        True
     """
     result, model = result.unadjusted or result, result._model
     simulations = checks.whole_number("simulations", simulations, 10 + 2 * len(model.parameters))

@@ -106,6 +106,12 @@ def fit(
             and gives the draws of an unbroken run.
         overview: begin by printing ``model.overview()`` to standard error; by default, if
             ``progress`` is on.
+
+    Example:
+        >>> model = cpg.Model([3, 5, 4, 8], [cpg.Poisson("sky", 1.0, norm=cpg.uniform(0, 20))])
+        >>> result = cpg.fit(model, "map", progress=False)
+        >>> print(f"{result.best['sky.norm']:.2f} counts per bin", result.converged)
+        5.00 counts per bin True
     """
     if not isinstance(model, Model) or not model.parameters:
         raise ValueError("model must be a Model with at least one free parameter")

@@ -29,6 +29,14 @@ class Likelihood(Frozen):
         method: ``"auto"``, or ``"logsumexp"`` for the paper's slow recursion throughout.
         max_count: needed only when ``counts`` is traced: a bound on it. Larger counts give NaN.
         devices: JAX devices to spread the bins over; each holds only its share of μ.
+
+    Example:
+        One bin has no counts, where three sources are expected to give two counts each:
+
+        >>> like = cpg.Likelihood([0], [cpg.Response(eps=[1.0], mu=[[1.0]])])
+        >>> value = like.log_prob([cpg.SingleFlux(n_sources=3.0, flux=2.0)])
+        >>> print(f"{value:.4f} {3 * (np.exp(-2) - 1):.4f}")
+        -2.5940 -2.5940
     """
 
     _leaves = ("_groups", "_nodes", "_valid", "_floor")

@@ -33,6 +33,14 @@ class Model:
         bins: the geometry, for maps and intensities, if the counts and responses carry none.
         method, devices: as in ``Likelihood``.
         flux_unit: the label for flux; by default the instrument's.
+
+    Example:
+        >>> response = cpg.Response(eps=[1.0], mu=np.full((4, 1), 0.25))
+        >>> number = cpg.log_uniform(1, 1e3)
+        >>> sources = cpg.Population("ps", response, "single_flux", n_sources=number, flux=4.0)
+        >>> model = cpg.Model([0, 9, 3, 1], [sources, cpg.Poisson("background", 1.0, norm=0.5)])
+        >>> model.parameters
+        ('ps.n_sources',)
     """
 
     def __init__(

@@ -44,6 +44,16 @@ def build_response(
 
     Returns:
         A response with a row for every bin, and the attributes ``bins`` and ``mask``.
+
+    Example:
+        The image holds a quarter of the template, and so gets a quarter of its photons:
+
+        >>> bins = cpg.FlatBins(4, 0.5)
+        >>> instrument = cpg.Instrument(cpg.GaussianPSF(0.1), exposure=1000.0)
+        >>> template = cpg.Template(1.0, bins, margin=1.0)
+        >>> response = cpg.build_response(instrument, bins, template, accuracy=0.1)
+        >>> print(f"{response.moment(1).sum():.0f} counts per unit flux")
+        250 counts per unit flux
     """
     checks.require_x64()
     used, accuracy = _checked(instrument, bins, template, mask, accuracy)

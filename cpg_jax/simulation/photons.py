@@ -193,6 +193,13 @@ def simulate(
         diffuse: a (total flux, template) pair for each diffuse emitter seen through the optics.
         rate: mean counts per bin that bypass the optics, such as a scaled ``background_map``.
         seed: a whole number or a NumPy generator. One seed gives one image.
+
+    Example:
+        >>> bins = cpg.FlatBins(4, 0.5)
+        >>> population = cpg.SingleFlux(n_sources=30, flux=5.0), cpg.Template(1.0, bins)
+        >>> image = cpg.simulate(cpg.Instrument(cpg.GaussianPSF(0.1)), bins, [population])
+        >>> print(image.counts.shape, image.counts.sum() == image.catalogues[0].counts.sum())
+        (4, 4) True
     """
     checks.require_x64()
     rng = np.random.default_rng(seed)

@@ -49,6 +49,14 @@ class Template:
             whole extent. If false they are per unit of the template as given, as in NPTFit.
         margin: degrees by which it goes on past each edge of an image, at its edge values; or a
             pair, along x and y. Unlike ``padded`` it need not be a whole number of bins.
+
+    Example:
+        A disc that fades with height, out to 0.3° past a field of 2° × 2°:
+
+        >>> bins = cpg.FlatBins(4, 0.5)
+        >>> disc = cpg.Template(lambda x, y: np.exp(-abs(y)), bins, margin=0.3)
+        >>> print(f"N refers to {disc.bins.areas.sum():.2f} square degrees")
+        N refers to 6.76 square degrees
     """
 
     def __init__(
