@@ -14,9 +14,8 @@ import warnings
 from pathlib import Path
 
 import jax
-import paper_priors
-import paper_recovery
 from journal import Journal
+from scenarios import priors, recovery
 
 import cpg_jax as cpg
 from cpg_jax.scenarios import NAMES
@@ -36,7 +35,7 @@ def main() -> int:
     warnings.simplefilter("ignore", cpg.ModelWarning)  # each fit's are kept in the JSON
 
     journal = Journal(args.out / f"{args.scenario}.seed{args.seed}.jsonl")
-    study = paper_priors if args.scenario == "priors" else paper_recovery
+    study = priors if args.scenario == "priors" else recovery
     figures, figure = study.run(cpg.load_scenario(args.scenario), args.seed, args.trials, journal)
     figures = {"scenario": args.scenario, "seed": args.seed, "trials": args.trials, **figures}
     figure.savefig(args.out / f"{args.scenario}.png", dpi=90)

@@ -10,7 +10,7 @@ import sys
 import time
 from pathlib import Path
 
-from timing import in_own_process
+from timing.harness import in_own_process
 
 import cpg_jax as cpg
 

@@ -13,9 +13,8 @@ from pathlib import Path
 
 import jax
 import numpy as np
-import speed_posterior
-import speed_scaling
-from timing import Workload, first_call, in_own_process, interleaved
+from timing import posterior, scaling
+from timing.harness import Workload, first_call, in_own_process, interleaved
 
 jax.config.update("jax_enable_x64", True)
 
@@ -77,11 +76,11 @@ def main() -> int:
     )
     missed = [target for workload in workloads.values() for target in compare(workload)]
     if args.posterior:
-        missed += speed_posterior.run(workloads["xray_single"])
+        missed += posterior.run(workloads["xray_single"])
     if args.scaling:
-        missed += speed_scaling.run(workloads["xray_single"])
+        missed += scaling.run(workloads["xray_single"])
     if args.sky:
-        missed += speed_scaling.whole_sky(args.sky)
+        missed += scaling.whole_sky(args.sky)
     for target in missed:
         print("MISSED", target)
     return 1 if missed else 0

@@ -5,14 +5,14 @@ Each is imported on first use, so the likelihood alone needs neither astropy nor
 """
 
 import importlib
-from typing import Any
 
-from ._version import __version__ as __version__
+from .version import __version__ as __version__
 
 _MODULES = {
     "likelihood.likelihood": ["Likelihood"],
     "likelihood.response": ["Response"],
     "sources.base": ["SourceCounts"],
+    "sources.smooth": ["SmoothCounts"],
     "sources.power_law": ["BrokenPowerLaw"],
     "sources.peaked": ["LogNormal", "SingleFlux"],
     "sources.custom": ["CustomCounts"],
@@ -24,7 +24,7 @@ _MODULES = {
     "sky.template": ["Template"],
     "instrument.instrument": ["Instrument", "Pointing"],
     "instrument.presets": ["fermi_lat", "nustar"],
-    "instrument.psf": ["PSF", "DeltaPSF", "GaussianPSF", "KingPSF", "RadialPSF"],
+    "instrument.psf": ["PSF", "CircularPSF", "DeltaPSF", "GaussianPSF", "KingPSF", "RadialPSF"],
     "instrument.shaped": ["FunctionPSF", "ImagePSF"],
     "instrument.varying": ["EllipticalPSF", "OffAxisPSF"],
     "responses.build": ["build_response", "diffuse_map"],
@@ -34,7 +34,7 @@ _MODULES = {
     "files.maps": ["read_map", "read_mask", "write_map"],
     "files.events": ["read_events"],
     "files.catalogues": ["read_catalogue"],
-    "files.calibration": ["read_arf", "read_psf", "read_vignetting"],
+    "files.optics": ["read_arf", "read_psf", "read_vignetting"],
     "files.responses": ["load_response", "save_response"],
     "model.distribution": ["CPGCounts"],
     "model.priors": ["log_uniform", "uniform", "uniform_angle"],
@@ -47,14 +47,15 @@ _MODULES = {
         "SharedFlux",
     ],
     "model.model": ["Model", "ModelWarning"],
+    "model.posterior": ["Posterior"],
     "model.wrapper": ["LogProbability"],
-    "fitting.fit": ["fit"],
-    "fitting.result": ["Result"],
-    "fitting.profile": ["profile_likelihood"],
-    "fitting.calibrate": ["calibrate"],
-    "fitting.checks": ["predictive_histogram", "quantile_residuals"],
-    "fitting.halves": ["compare_halves"],
-    "fitting.storage": ["load_result", "save_result"],
+    "fitting.fit": ["fit", "result_from_draws"],
+    "fitting.results.result": ["Result"],
+    "fitting.checks.profile": ["profile_likelihood"],
+    "fitting.calibration.calibrate": ["calibrate"],
+    "fitting.checks.predictive": ["predictive_histogram", "quantile_residuals"],
+    "fitting.checks.halves": ["compare_halves"],
+    "fitting.results.storage": ["load_result", "save_result"],
     "scenarios": ["load_scenario"],
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}
@@ -62,7 +63,7 @@ _SUBMODULES = ["plots", "special"]
 __all__ = sorted([*_HOME, *_SUBMODULES])
 
 
-def __getattr__(name: str) -> Any:
+def __getattr__(name: str) -> object:
     if name in _SUBMODULES:
         return importlib.import_module(f".{name}", __name__)
     if name in _HOME:

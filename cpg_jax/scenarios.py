@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from . import _checks as checks
+from . import guards
 from .instrument.instrument import Instrument, Pointing
 from .instrument.presets import NUSTAR_AREA, NUSTAR_FIELD, nustar, nustar_psf
 from .instrument.psf import DeltaPSF
@@ -22,6 +22,7 @@ from .sky.template import Template
 from .sources.base import SourceCounts
 from .sources.peaked import SingleFlux
 from .sources.power_law import BrokenPowerLaw
+from .types import Numbers, Record, Seed
 
 NAMES = ("priors", "nonuniform", "anisotropic", "subbin", "nptf-valid", "realistic")
 _PRIORS = {"uniform": uniform, "log": log_uniform}
@@ -56,7 +57,7 @@ class Scenario:
     def _background_map(self) -> np.ndarray:
         return background_map(self.instrument, self.bins)
 
-    def simulate(self, seed: Any = 0) -> Simulation:
+    def simulate(self, seed: Seed = 0) -> Simulation:
         """One trial image, photon by photon."""
         return simulate(
             self.instrument,
@@ -69,13 +70,13 @@ class Scenario:
 
     def response(self, method: str = "cpg") -> Response:
         """The ``"cpg"`` or the ``"nptf"`` response, built once."""
-        method = checks.one_of("method", method, ["cpg", "nptf"])
+        method = guards.one_of("method", method, ["cpg", "nptf"])
         if method not in self._responses:
             template = self.template
             if method == "nptf" and self.name == "nonuniform":
                 # NPTF allows no counts where the template is zero, so 1% is spread there.
-                empty = template._mass == 0
-                template = Template(0.99 * template._mass + 0.01 * empty / empty.sum(), self.bins)
+                empty = template.mass == 0
+                template = Template(0.99 * template.mass + 0.01 * empty / empty.sum(), self.bins)
             builder = "auto" if method == "cpg" else "nptf"
             self._responses[method] = build_response(
                 self.instrument, self.bins, template, method=builder, progress=False
@@ -84,7 +85,7 @@ class Scenario:
 
     def model(
         self,
-        counts: Any,
+        counts: Numbers,
         method: str = "cpg",
         *,
         coordinates: str = "natural",
@@ -104,12 +105,12 @@ class Scenario:
             self.flux_scale,
             self.name == "realistic",
         )
-        number = _PRIORS[checks.one_of("number_prior", number_prior, _PRIORS)]
-        flux = _PRIORS[checks.one_of("flux_prior", flux_prior, _PRIORS)]
+        number = _PRIORS[guards.one_of("number_prior", number_prior, _PRIORS)]
+        flux = _PRIORS[guards.one_of("flux_prior", flux_prior, _PRIORS)]
         total = flux(1e-15 * scale, 1e-3 * scale)
         systems = ["natural", "standard"] if self.name == "priors" else ["natural"]
         components: list[Component]
-        if checks.one_of("coordinates", coordinates, systems) == "standard":
+        if guards.one_of("coordinates", coordinates, systems) == "standard":
             amplitude, indices = number(1e8 / scale, 1e14 / scale), [uniform(2, 5), uniform(-3, 0)]
             components = [
                 Population(
@@ -119,7 +120,7 @@ class Scenario:
             ]
             return Model(counts, components)
 
-        settings: dict[str, Any] = {"n_sources": number(0.1, 1e8 if realistic else 1e20)}
+        settings: Record = {"n_sources": number(0.1, 1e8 if realistic else 1e20)}
         if self.name == "subbin":
             settings["form"] = "single_flux"
         else:
@@ -154,13 +155,15 @@ def load_scenario(name: str, flux_scale: float = 1000.0) -> Scenario:
     ``flux_scale`` multiplies the paper's source fluxes. As printed they give under one count per
     source with a real NuSTAR area; the default reads them as per eV, not per keV.
     """
-    name = checks.one_of("name", name, NAMES)
-    scale = float(checks.positive("flux_scale", flux_scale))
+    name = guards.one_of("name", name, NAMES)
+    scale = float(guards.positive("flux_scale", flux_scale))
 
     def power_law(amplitude: float, flux: float) -> BrokenPowerLaw:
         return BrokenPowerLaw(amplitude / scale, [flux * scale], [3.0, -2.0])
 
-    def scenario(instrument: Instrument, bins: FlatBins, population: Any, **rest: Any) -> Scenario:
+    def scenario(
+        instrument: Instrument, bins: FlatBins, population: SourceCounts | None, **rest: Any
+    ) -> Scenario:
         twice = FlatBins(2 * np.array(bins.shape), bins.bin_size)
         template = rest.pop("template", None) or Template(1.0, twice)
         return Scenario(name, instrument, bins, template, population, scale, **rest)

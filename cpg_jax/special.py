@@ -3,7 +3,7 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from ._checks import require_x64
+from .guards import require_x64
 from .kernels.gamma import exponential_integral
 
 __all__ = ["expn", "expn_tilde"]

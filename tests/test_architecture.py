@@ -1,4 +1,7 @@
 import ast
+import importlib
+import inspect
+import pkgutil
 import re
 from pathlib import Path
 
@@ -6,12 +9,12 @@ import cpg_jax as cpg
 
 PACKAGE = Path(cpg.__file__).parent
 # Data flows down this list, and each may import only from those above it.
-LAYERS = "_version _checks _pytree kernels special sources likelihood sky instrument responses"
+LAYERS = "version guards types frozen kernels special sources likelihood sky instrument responses"
 LAYERS += " simulation files model fitting plots scenarios config cli __main__ __init__"
 ONLY = {
     "kernels": {"jax", "numpy"},
-    "sources": {"jax", "numpy"},
-    "likelihood": {"jax", "numpy", "scipy"},
+    "sources": {"jax", "numpy", "equinox"},
+    "likelihood": {"jax", "numpy", "scipy", "equinox"},
 }
 
 
@@ -52,3 +55,69 @@ def test_every_public_name_is_documented_and_typed():
     assert [
         name for name in cpg.__all__ if not getattr(cpg, name).__doc__ or name not in manual
     ] == []
+
+
+NAMED_TUPLE = {"_replace", "_asdict", "_fields"}  # public, despite their underscores
+
+
+def is_private(name):
+    return name.startswith("_") and not name.endswith("__") and name not in NAMED_TUPLE
+
+
+def names_in(tree):
+    """The underscore names that a module gives to attributes of its own, and those that it uses."""
+    own, used = set(), set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ClassDef):
+            for item in node.body:
+                targets = [getattr(item, "target", None), *getattr(item, "targets", [])]
+                own |= {getattr(item, "name", ""), *(getattr(t, "id", "") for t in targets)}
+        elif isinstance(node, ast.Attribute):
+            is_ours = isinstance(node.ctx, ast.Store) and ast.unparse(node.value) == "self"
+            (own if is_ours else used).add(node.attr)
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith("attr"):
+            used |= {arg.value for arg in node.args[1:2] if isinstance(arg, ast.Constant)}
+    return set(filter(is_private, own)), set(filter(is_private, used))
+
+
+def trespasses(package):
+    """Underscore names that a folder uses and does not define, or imports from anywhere."""
+    found = set()
+    for folder in {path.parent for path in package.rglob("*.py")}:
+        trees = [ast.parse(path.read_text(encoding="utf-8")) for path in folder.glob("*.py")]
+        own, used = (set().union(*names) for names in zip(*map(names_in, trees), strict=True))
+        found |= {(folder.name, name) for name in used - own}
+        for node in (node for tree in trees for node in ast.walk(tree)):
+            if isinstance(node, ast.Import | ast.ImportFrom):
+                paths = [getattr(node, "module", None) or "", *(a.name for a in node.names)]
+                found |= {(folder.name, n) for n in ".".join(paths).split(".") if is_private(n)}
+    return found
+
+
+def test_no_package_touches_anothers_underscore_names(tmp_path):
+    assert trespasses(PACKAGE) == set()
+    (tmp_path / "a.py").write_text("from .b import _c\nd._e = getattr(f, '_g')\nself._h = i._h")
+    assert {name for _, name in trespasses(tmp_path)} == {"_c", "_e", "_g"}
+
+
+def test_no_class_overrides_a_private_name_of_another_packages():
+    def home(kind):
+        return kind.__module__.rpartition(".")[0]
+
+    def private_names(kind):
+        return set(filter(is_private, vars(kind))) - {"_abc_impl"}
+
+    modules = [
+        importlib.import_module(m.name) for m in pkgutil.walk_packages(cpg.__path__, "cpg_jax.")
+    ]
+    kinds = {kind for m in modules for kind in vars(m).values() if inspect.isclass(kind)}
+    ours = {kind for kind in kinds if kind.__module__.startswith("cpg_jax")}
+    pairs = [(kind, base) for kind in ours for base in ours & set(kind.__mro__)]
+    across = [(kind, base) for kind, base in pairs if home(kind) != home(base)]
+    assert across and not [pair for pair in across if set.intersection(*map(private_names, pair))]
+
+
+def test_the_type_checker_is_seldom_told_to_look_away():
+    source = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    assert len(re.findall(r"\bAny\b", source)) < 10 * source.count("\n") / 1000
+    assert source.count("type: ignore") <= 1

@@ -13,7 +13,7 @@ from cpg_jax.config.config import Config
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-QUICK = {"method.md", "instruments.md", "models.md", "architecture.md", "migrating.md"}
+QUICK = {"method.md", "instruments.md", "models.md", "migrating.md"}
 pytestmark = pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")
 
 

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-from .._version import __version__
+from ..version import __version__
 
 
 def _path(text: str) -> Path:
@@ -57,6 +57,9 @@ def _parser() -> argparse.ArgumentParser:
             add("--seed", type=int, metavar="N", help="default: as in the config, or 0")
         add("--overwrite", action="store_true", help="replace an earlier result in DIR")
         add("--quiet", action="store_true", help="show no progress")
+    purpose = "print the JSON schema of a config, for an editor to check and complete one"
+    schema = commands.add_parser("schema", help=purpose, description=purpose, allow_abbrev=False)
+    schema.add_argument("--markdown", action="store_true", help="print a page of the keys instead")
     return parser
 
 

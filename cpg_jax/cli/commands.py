@@ -1,6 +1,7 @@
 """What each command does."""
 
 import contextlib
+import json
 import os
 import sys
 import warnings
@@ -12,23 +13,28 @@ from astropy.table import Table
 
 from ..config.cache import cache_folder
 from ..config.config import Config
+from ..config.schema.export import json_schema, markdown
 from ..files.access import writing
 from ..files.maps import write_map
 from ..files.positions import FRAME_KEYWORD
 from ..files.responses import save_response
-from ..fitting.calibrate import calibrate
+from ..fitting.calibration.calibrate import calibrate
 from ..fitting.checkpoint import OtherRunError
-from ..fitting.fit import check_seed, fit, require_method
-from ..fitting.result import Result
+from ..fitting.fit import fit
+from ..fitting.results.result import Result
+from ..fitting.settings import check_seed, require_method
 from ..likelihood.response import Response
 from ..model.derived import has_sources_on_sky
 from ..model.model import Model, ModelWarning
-from ..model.simulator import Simulator
+from ..types import Record
 from . import demo
 from .output import claim, claim_fit, file_stem, run_checks, write_fit
 
 
 def run(args: Namespace) -> None:
+    if args.command == "schema":
+        print(markdown() if args.markdown else json.dumps(json_schema(), indent=2) + "\n", end="")
+        return
     jax.config.update("jax_enable_x64", True)
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         with contextlib.suppress(OSError):
@@ -55,7 +61,9 @@ def _config(args: Namespace, counts_needed: bool) -> Config:
     return config
 
 
-def _resumable_fit(args: Namespace, model: Model, method: str, seed: int, settings: dict) -> Result:
+def _resumable_fit(
+    args: Namespace, model: Model, method: str, seed: int, settings: Record
+) -> Result:
     checkpoint = args.out / "checkpoint.npz"
     settings = {**settings, "seed": seed, "progress": not args.quiet, "overview": False}
     print(model.overview(), flush=True)
@@ -82,7 +90,7 @@ def _demo(args: Namespace) -> None:
     result = _resumable_fit(args, model, "nuts", seed, demo.sampler(args.out / "checkpoint.npz"))
     log("Calibrating the intervals")
     result = calibrate(result, progress=not args.quiet)
-    write_fit(args.out, result, truth, {"sources": population}, {"simulated": sources}, {})
+    write_fit(args.out, result, truth, {"sources": population}, {"simulated": sources}, None)
 
 
 def _fit(args: Namespace) -> None:
@@ -92,7 +100,7 @@ def _fit(args: Namespace) -> None:
     claim_fit(args.out, method, args.overwrite)
     model = config.model(log, not args.quiet)
     if config.simulations:
-        Simulator(model._density, model._datasets).require_photons()
+        model.posterior.simulator.require_photons()
     if config.report.catalogues and not has_sources_on_sky(model):
         raise ValueError(
             "report.catalogue is drawn per square degree, but no population's response says where "
@@ -107,7 +115,7 @@ def _fit(args: Namespace) -> None:
         result = calibrate(result, config.simulations, progress=not args.quiet)
     if config.report.flux_limits:
         result = result.between(*config.report.flux_limits)
-    checks = run_checks(result, not args.quiet) if config.checks else {}
+    checks = run_checks(result, not args.quiet) if config.checks else None
     write_fit(args.out, result, config.truth, {}, config.report.catalogues, checks)
 
 

@@ -1,7 +1,6 @@
 """The field that ``cpg demo`` simulates and fits."""
 
 from pathlib import Path
-from typing import Any
 
 from ..fitting.checkpoint import read_checkpoint
 from ..instrument.presets import NUSTAR_FIELD, nustar
@@ -14,6 +13,7 @@ from ..simulation.photons import Catalogue, simulate
 from ..sky.images import FlatBins
 from ..sky.template import Template
 from ..sources.power_law import BrokenPowerLaw
+from ..types import Record
 
 _EARLIER_SAMPLER = {"chains": 2, "target_accept": 0.9}
 _TRUTH = {
@@ -25,7 +25,7 @@ _TRUTH = {
 }
 
 
-def sampler(checkpoint: Path) -> dict[str, Any]:
+def sampler(checkpoint: Path) -> Record:
     """The defaults, unless a checkpoint was begun by an earlier release's demo, with others."""
     stored = read_checkpoint(checkpoint)
     if stored and all(stored.identity.get(key) == value for key, value in _EARLIER_SAMPLER.items()):

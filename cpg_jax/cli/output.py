@@ -2,21 +2,25 @@
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 from urllib.parse import quote
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from .. import plots
 from ..files.access import refuse_overwrite, writing
-from ..fitting.checks import predictive_histogram, quantile_residuals
-from ..fitting.halves import compare_halves
-from ..fitting.result import Result, plain
-from ..fitting.storage import save_result
+from ..files.catalogues import SourceList
+from ..fitting.checks.halves import Halves, compare_halves
+from ..fitting.checks.predictive import CountHistogram, predictive_histogram, quantile_residuals
+from ..fitting.results.result import Result, plain
+from ..fitting.results.storage import save_result
 from ..model.derived import populations
+from ..simulation.photons import Catalogue
+from ..sources.base import SourceCounts
 
 SUMMARY_FORMAT_VERSION = 1
 _SOFTWARE = "cpg_jax"  # marks the pictures that a fit drew
@@ -67,20 +71,28 @@ def _is_our_picture(path: Path) -> bool:
         return f"Software\0{_SOFTWARE}".encode() in file.read(512)
 
 
-def run_checks(result: Result, progress: bool) -> dict[str, Any]:
-    return {
-        "histogram": predictive_histogram(result, progress=progress),
-        "halves": {
-            name: compare_halves(result, name, progress=progress)
-            for name in populations(result._model)
-        },
-    }
+class Checks(NamedTuple):
+    histogram: CountHistogram
+    halves: dict[str, Halves]  # by population
+
+
+def run_checks(result: Result, progress: bool) -> Checks:
+    histogram, names = (
+        predictive_histogram(result, progress=progress),
+        populations(result.require_model()),
+    )
+    return Checks(
+        histogram, {name: compare_halves(result, name, progress=progress) for name in names}
+    )
 
 
 def _figures(
-    result: Result, truth: dict[str, float], true_counts: dict[str, Any], residuals: np.ndarray
-) -> dict[str, Any]:
-    dataset = result._model._datasets[0]
+    result: Result,
+    truth: dict[str, float],
+    true_counts: dict[str, SourceCounts],
+    residuals: np.ndarray,
+) -> dict[str, Figure]:
+    dataset = result.require_model().posterior.datasets[0]
     figures = {
         "corner": plots.corner(result, truth=truth),
         "counts": plots.sky_map(dataset.image(dataset.observed), dataset.bins),
@@ -93,7 +105,7 @@ def _figures(
     if any(name.endswith(".flux_fraction") for name in result.samples):
         figures["flux_fraction"] = plots.flux_fraction(result)
     for name in result.source_counts:
-        figures[f"response_{file_stem(name)}"] = plots.response(dataset.templates[name][0])
+        figures[f"response_{file_stem(name)}"] = plots.response(dataset.whole_responses(name)[0])
     return figures
 
 
@@ -101,9 +113,9 @@ def write_fit(
     folder: Path,
     result: Result,
     truth: dict[str, float],
-    true_counts: dict[str, Any],
-    catalogues: dict[str, Any],
-    checks: dict[str, Any],
+    true_counts: dict[str, SourceCounts],
+    catalogues: Mapping[str, SourceList | Catalogue],
+    checks: Checks | None,
 ) -> None:
     """Print the table, and write the plots, the posterior and, last, the summary."""
     print(result.table(truth))
@@ -116,11 +128,11 @@ def write_fit(
         "residual_max": np.nanmax(abs(residuals)),
     }
     if checks:
-        figures["count_histogram"] = plots.count_histogram(checks["histogram"])
-        report["histogram_p_value"] = checks["histogram"].p_value
-        report["halves"] = {name: asdict(halves) for name, halves in checks["halves"].items()}
-        print(f"Count histogram: p = {checks['histogram'].p_value:.2g}")
-        for name, halves in checks["halves"].items():
+        figures["count_histogram"] = plots.count_histogram(checks.histogram)
+        report["histogram_p_value"] = checks.histogram.p_value
+        report["halves"] = {name: asdict(halves) for name, halves in checks.halves.items()}
+        print(f"Count histogram: p = {checks.histogram.p_value:.2g}")
+        for name, halves in checks.halves.items():
             verdict = ": doubt its template" if halves.sigma > 3 else ""
             print(
                 f"N of {name}, upper over lower: {halves.ratio:.2f} ({halves.sigma:.1f}σ){verdict}"

@@ -6,9 +6,9 @@ import json
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
+import platformdirs
 
 from ..files.access import expanded
 from ..files.responses import read_response, save_response
@@ -20,16 +20,20 @@ _BUILDER_PACKAGES = ("sky", "instrument", "responses", "likelihood", "files", "c
 
 
 def cache_folder() -> Path:
-    """$CPG_CACHE_DIR, or cpg_jax in the user's cache folder."""
+    """$CPG_CACHE_DIR; or ~/.cache/cpg_jax wherever that is in use; or else the system's place."""
     if chosen := os.environ.get("CPG_CACHE_DIR"):
         return expanded(chosen)
-    return expanded(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "cpg_jax"
+    if shared := os.environ.get("XDG_CACHE_HOME"):
+        return expanded(shared) / "cpg_jax"
+    if (as_on_linux := expanded("~/.cache/cpg_jax")).is_dir():
+        return as_on_linux
+    return platformdirs.user_cache_path("cpg_jax", appauthor=False)
 
 
-def digest(*inputs: Any) -> str:
+def digest(*inputs: object) -> str:
     """A hash of arrays, files' contents and plain values, and of the code that builds responses."""
     package = Path(__file__).parents[1]
-    code = sorted(path for name in _BUILDER_PACKAGES for path in (package / name).glob("*.py"))
+    code = sorted(path for name in _BUILDER_PACKAGES for path in (package / name).rglob("*.py"))
     total = hashlib.sha256()
     for item in (*inputs, *code):
         if isinstance(item, Path):

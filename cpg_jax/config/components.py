@@ -1,25 +1,33 @@
 """The [components] tables."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import cast
 
+import numpy as np
 import numpyro.distributions as dist
 
-from .._checks import suggestion
+from ..guards import suggestion
+from ..likelihood.response import Response
 from ..model import priors
 from ..model.components import (
     Component,
     Interpolated,
     Mixture,
     Parameter,
+    Pattern,
     Poisson,
     Population,
+    Prior,
+    Shape,
     SharedFlux,
 )
-from ..model.forms import FORMS
-from .section import Section
-from .templates import SKY_KEYS, Log, Pending, Templates
+from ..types import Record
+from .schema.components import SOURCE_KEYS, ComponentTable, PriorTable
+from .schema.table import Entry
+from .templates import Log, Pending, Templates
 
-_PRIORS: dict[str, Any] = {
+_STAND_IN = 1.0  # for a template that is yet to be built
+_PRIORS: dict[str, Callable[..., dist.Distribution]] = {
     "uniform": priors.uniform,
     "log_uniform": priors.log_uniform,
     "uniform_angle": priors.uniform_angle,
@@ -28,135 +36,118 @@ _PRIORS: dict[str, Any] = {
     "beta": lambda *numbers: dist.Beta(*numbers, validate_args=True),
     "gamma": lambda *numbers: dist.Gamma(*numbers, validate_args=True),
 }
-_SOURCE_KEYS = list(
-    dict.fromkeys(k for variants in FORMS.values() for keys, _ in variants for k in keys)
-)
-_TEMPLATE_KEYS = ["template", "templates", "weights", "knots", "shape"]
-_KEYS = {
-    "population": ["form", "response", *_TEMPLATE_KEYS, *SKY_KEYS, *_SOURCE_KEYS],
-    "poisson": ["norm", *_TEMPLATE_KEYS],
-    "diffuse": ["norm", *_TEMPLATE_KEYS, *SKY_KEYS],
-    "background": ["norm"],
-    "shared_flux": ["components", "total_flux", "fractions"],
-}
 
 
-def read_prior(section: Section, key: str) -> Any:
-    """None, a number, a prior such as {uniform = [0, 2]}, or a list of them."""
-    given = section.get(key, default=None)
-    if isinstance(given, list):
-        return [read_prior(*entry) for entry in section.each(key)]
-    if not isinstance(given, dict):
-        return section.get(key, float, None)
-    table = section.table(key).allow([*_PRIORS, "name"])
-    kinds = [kind for kind in table.values if kind != "name"]
-    numbers = table.get(kinds[0], list) if len(kinds) == 1 else []
-    if len(numbers) != 2 or not all(type(number) in (int, float) for number in numbers):
-        raise ValueError(
-            f"{table.name} must be one prior with two numbers, like {{uniform = [0, 2]}}"
-        )
-    with table.blame():
-        prior = _PRIORS[kinds[0]](*map(float, numbers))
-        return Parameter(table.get("name", str), prior) if "name" in table else prior
+def read_prior(given: float | PriorTable) -> Prior:
+    if not isinstance(given, PriorTable):
+        return given
+    ((kind, numbers),) = given.kinds.items()
+    with given.blame():
+        prior = _PRIORS[kind](*map(float, numbers))
+        return prior if given.name is None else Parameter(given.name, prior)
+
+
+def _priors(table: ComponentTable, *keys: str) -> Record:
+    """For each of these keys that is given: a number, a prior, or a list of them."""
+    return {
+        key: list(map(read_prior, value)) if isinstance(value, list) else read_prior(value)
+        for key, value in table.given(*keys).items()
+    }
+
+
+def _outermost(tables: dict[str, ComponentTable]) -> list[str]:
+    """The components that are in no shared flux, after checking those that are."""
+    members: list[str] = []
+    for table in tables.values():
+        for member in table.components or []:
+            if not isinstance(member, str) or member not in tables:
+                hint = suggestion(member, tables)
+                raise ValueError(f"{table.name_of('components')} names {member!r}. {hint}")
+            if member in members:
+                raise ValueError(f"{table.name_of('components')}: {member} shares a flux already")
+            members.append(member)
+    roots = [name for name in tables if name not in members]
+    reached = list(roots)
+    for name in reached:
+        reached += tables[name].components or []
+    if looped := set(tables) - set(reached):
+        raise ValueError(f"components.{min(looped)} is in a shared flux that contains itself")
+    for name in members:
+        if tables[name].kind in ("poisson", "background"):
+            raise ValueError(
+                f'components.{name} is in counts and cannot share a flux: use kind = "diffuse"'
+            )
+    return roots
 
 
 class Components:
     """The components, first without their templates so that they can be checked quickly."""
 
-    def __init__(self, section: Section) -> None:
-        self._sections = {name: section.table(name) for name in section.values}
-        if not self._sections:
+    def __init__(self, tables: dict[str, ComponentTable]) -> None:
+        if not tables:
             raise ValueError("the config has no components: add a table like [components.sources]")
-        members: list[str] = []
-        for table in self._sections.values():
-            if "kind" not in table:
-                table.allow(["kind", *sum(_KEYS.values(), [])])
-            table.allow(["kind", *_KEYS[table.choice("kind", _KEYS)]])
-            for member in table.get("components", list, []):
-                if not isinstance(member, str) or member not in self._sections:
-                    hint = suggestion(member, self._sections)
-                    raise ValueError(f"{table.label('components')} names {member!r}. {hint}")
-                if member in members:
-                    raise ValueError(f"{table.label('components')}: {member} shares a flux already")
-                members.append(member)
-        self._roots = [name for name in self._sections if name not in members]
+        self._tables, self._roots = tables, _outermost(tables)
         self._pending: dict[str, list[Pending]] = {}
-        reached = list(self._roots)
-        for name in reached:
-            reached += self._sections[name].get("components", list, [])
-        if looped := set(self._sections) - set(reached):
-            raise ValueError(f"components.{min(looped)} is in a shared flux that contains itself")
-        for name in members:
-            if self._sections[name].get("kind") in ("poisson", "background"):
-                raise ValueError(
-                    f'components.{name} is in counts and cannot share a flux: use kind = "diffuse"'
-                )
 
     def read_templates(self, templates: Templates) -> None:
         """Read and check every template's files."""
-        for name, table in self._sections.items():
-            kind = table.get("kind")
-            if kind == "background":
+        for name, table in self._tables.items():
+            if table.kind == "background":
                 self._pending[name] = [lambda *_: templates.background()]
-            elif "response" in table:
+            elif table.has("response"):
                 self._pending[name] = [templates.stored_response(table)]
-            elif kind != "shared_flux":
-                places = table.each("templates") if "templates" in table else [(table, "template")]
-                method = "auto" if kind == "diffuse" else None
+            elif table.kind == "poisson":
+                self._pending[name] = [_ready(templates.counts_map(e)) for e in _entries(table)]
+            elif table.kind != "shared_flux":
+                method = "auto" if table.kind == "diffuse" else None
                 self._pending[name] = [
-                    _ready(templates.counts_map(section, key))
-                    if kind == "poisson"
-                    else templates.response(table, section, key, method)
-                    for section, key in places
+                    templates.response(table, e, method) for e in _entries(table)
                 ]
 
-    def built_templates(self, log: Log, progress: bool) -> dict[str, list[Any]]:
+    def built_templates(self, log: Log, progress: bool) -> dict[str, list[Pattern]]:
         return {
             name: [make(log, progress) for make in parts] for name, parts in self._pending.items()
         }
 
-    def assemble(self, built: dict[str, list[Any]], exposure: Any = None) -> list[Component]:
-        """The components, with None for any template that is not in ``built``."""
+    def assemble(
+        self, built: dict[str, list[Pattern]], exposure: np.ndarray | None = None
+    ) -> list[Component]:
+        """The components, with a stand-in for any template that is not in ``built``."""
         return [self._component(name, built, exposure) for name in self._roots]
 
-    def _component(self, name: str, built: dict[str, list[Any]], exposure: Any) -> Component:
-        table = self._sections[name]
-        kind = table.get("kind")
+    def _component(
+        self, name: str, built: dict[str, list[Pattern]], exposure: np.ndarray | None
+    ) -> Component:
+        table = self._tables[name]
         with table.blame():
-            if kind == "shared_flux":
-                members = [
-                    self._component(m, built, exposure) for m in table.get("components", list)
-                ]
-                return SharedFlux(
-                    name, members, *(read_prior(table, k) for k in ("total_flux", "fractions"))
-                )
+            if table.kind == "shared_flux":
+                table.require("components")
+                members = [self._component(m, built, exposure) for m in table.components or []]
+                return SharedFlux(name, members, **_priors(table, "total_flux", "fractions"))
             template = _shape(table, built.get(name))
-            if kind != "population":
-                return Poisson(
-                    name,
-                    template,
-                    read_prior(table, "norm"),
-                    exposure if kind == "poisson" else None,
-                )
-            parameters = {key: read_prior(table, key) for key in _SOURCE_KEYS if key in table}
-            return Population(
-                name, template, table.choice("form", FORMS, "broken_power_law"), **parameters
-            )
+            if table.kind == "population":
+                response = cast(Response | Shape, template)  # Model checks that it is
+                return Population(name, response, table.form, **_priors(table, *SOURCE_KEYS))
+            exposure = exposure if table.kind == "poisson" else None
+            return Poisson(name, template, exposure=exposure, **_priors(table, "norm"))
 
 
-def _ready(values: Any) -> Pending:
+def _entries(table: ComponentTable) -> list[Entry]:
+    return table.entries("templates") if table.has("templates") else [table.entry("template")]
+
+
+def _ready(values: np.ndarray) -> Pending:
     return lambda log, progress: values
 
 
-def _shape(table: Section, parts: list[Any] | None) -> Any:
-    if "templates" not in table:
-        for key in {"weights", "knots", "shape"} & set(table.values):
-            raise ValueError(f"{table.label(key)} needs a list of templates")
-        return parts[0] if parts else None
-    used = "weights" if "knots" in table else "shape"
-    for key in {"template", "response", used} & set(table.values):
-        raise ValueError(f"{table.label(key)} does not go with these templates: remove it")
-    parts = parts or [None] * len(table.get("templates", list))
-    if "knots" in table:
-        return Interpolated(parts, table.get("knots", list), read_prior(table, "shape"))
-    return Mixture(parts, read_prior(table, "weights"))
+def _shape(table: ComponentTable, parts: list[Pattern] | None) -> Pattern | Shape:
+    if table.templates is None:
+        for key in table.given("weights", "knots", "shape"):
+            raise ValueError(f"{table.name_of(key)} needs a list of templates")
+        return parts[0] if parts else _STAND_IN
+    for key in table.given("template", "response", "weights" if table.has("knots") else "shape"):
+        raise ValueError(f"{table.name_of(key)} does not go with these templates: remove it")
+    parts = parts or [_STAND_IN for _ in table.templates]
+    if table.knots is not None:
+        return Interpolated(parts, table.knots, **_priors(table, "shape"))
+    return Mixture(parts, **_priors(table, "weights"))

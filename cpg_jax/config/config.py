@@ -2,24 +2,26 @@
 
 import warnings
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from .._checks import ModelWarning, whole_number
-from ..files.access import PathLike, check_version
-from ..fitting.fit import DEFAULTS, check_seed, settings_for
-from ..model.model import Model, flatten
-from ..model.terms import Flattener
+from ..files.access import PathLike
+from ..fitting.calibration.calibrate import fewest_simulations
+from ..fitting.settings import DEFAULTS, check_seed, settings_for
+from ..guards import ModelWarning, suggestion, whole_number
+from ..model.components import Pattern
+from ..model.flatten import Flattener, flatten
+from ..model.model import Model
+from ..types import Record
 from .components import Components
 from .data import read_data
 from .instrument import read_instrument
 from .report import Report, read_report
-from .section import Section
+from .schema.root import FitTable
+from .source import Source, read_source
 from .templates import Log, Templates
 
-FORMAT_VERSION = 1
-_TABLES = ("format", "data", "instrument", "response", "components", "fit", "report", "truth")
+_SIMULATIONS = 300  # for calibrate = true
 
 
 class Config:
@@ -40,7 +42,7 @@ class Config:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ModelWarning)
             try:
-                self._read(Section.read(path, data_dir), counts_needed)
+                self._read(read_source(path, data_dir), counts_needed)
             except RecursionError:
                 raise ValueError(f"{path}: its shared fluxes are nested too deeply") from None
         ours = [str(found.message) for found in caught if found.category is ModelWarning]
@@ -48,57 +50,48 @@ class Config:
         for found in caught:
             warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
 
-    def _read(self, root: Section, counts_needed: bool) -> None:
-        check_version(root.get("format", int, FORMAT_VERSION), FORMAT_VERSION, "config")
-        root.allow(_TABLES)
-
-        self._components = Components(root.table("components"))
+    def _read(self, source: Source, counts_needed: bool) -> None:
+        root = source.tables
+        self._components = Components(root.components)
         flattener = Flattener()
         with root.blame("components"):
             terms = flatten(self._components.assemble({}), flattener)
-        self.parameters = list(flattener.coordinates)
-        truth = Section(_dotted(root.table("truth").values), "truth", root.folder)
-        self.truth = {
-            key: truth.get(key, float) for key in truth.allow(flattener.coordinates).values
-        }
+        self.parameters, self.truth = list(flattener.coordinates), dict(root.truth)
+        for name in self.truth:
+            if name not in self.parameters:
+                raise ValueError(f"unknown key truth.{name}. {suggestion(name, self.parameters)}")
+        self._read_fit(root.fit)
 
-        fit = root.table("fit").allow(["method", "seed", "calibrate", "checks", *DEFAULTS])
-        self.method, self.checks = (
-            fit.choice("method", DEFAULTS, "nuts"),
-            fit.get("checks", bool, False),
-        )
-        with fit.blame("seed"):
-            self.seed = check_seed(fit.get("seed", int, 0))
-        self.simulations = 300 if fit.get("calibrate", default=False) is True else 0
-        if not isinstance(fit.get("calibrate", default=False), bool):
-            self.simulations = whole_number(
-                "fit.calibrate", fit.get("calibrate"), 10 + 2 * len(self.parameters)
-            )
-        self._settings = {m: fit.table(m).allow(DEFAULTS[m]) for m in DEFAULTS}
-        for method, section in self._settings.items():
-            with section.blame():
-                settings_for(method, section.values, len(self.parameters))
-
-        data = read_data(root.table("data"), counts_needed)
-        instrument = read_instrument(root.table("instrument"), data)
+        data = read_data(root.data, counts_needed)
+        instrument = read_instrument(root.instrument, data)
         self.data = data.seen_by(instrument)
         self._counts = self.data.counts  # which checks them
-        self._has_exposure = "instrument" in root
-        self._templates = Templates(root, self.data, instrument)
+        self._has_exposure = root.has("instrument")
+        self._templates = Templates(source, self.data, instrument)
         self._components.read_templates(self._templates)
-        self._flux_unit = self._templates.instrument.flux_unit if self._has_exposure else "counts"
+        self._flux_unit = instrument.flux_unit if self._has_exposure else "counts"
         has_sources = any(term.form for term, _ in terms)
-        self.report = (
-            read_report(root.table("report"), self.data.bins, self._flux_unit, has_sources)
-            if counts_needed
-            else Report(None, {})
-        )
+        self.report = Report(None, {})
+        if counts_needed:
+            self.report = read_report(root.report, self.data.bins, self._flux_unit, has_sources)
 
-    def settings(self, method: str) -> dict[str, Any]:
+    def _read_fit(self, fit: FitTable) -> None:
+        self._fit, self.method, self.checks = fit, fit.method, fit.checks
+        with fit.blame("seed"):
+            self.seed = check_seed(fit.seed)
+        self.simulations = _SIMULATIONS if fit.calibrate is True else 0
+        if not isinstance(fit.calibrate, bool):
+            fewest = fewest_simulations(len(self.parameters))
+            self.simulations = whole_number("fit.calibrate", fit.calibrate, fewest)
+        for method in DEFAULTS:
+            with getattr(fit, method).blame():
+                settings_for(method, self.settings(method), len(self.parameters))
+
+    def settings(self, method: str) -> Record:
         """The [fit.<method>] table."""
-        return self._settings[method].values
+        return getattr(self._fit, method).given()
 
-    def templates(self, log: Log, progress: bool) -> dict[str, list[Any]]:
+    def templates(self, log: Log, progress: bool) -> dict[str, list[Pattern]]:
         """Each component's responses or maps."""
         return self._components.built_templates(log, progress)
 
@@ -114,13 +107,3 @@ class Config:
         )
         model.warnings = [*self.warnings, *model.warnings]
         return model
-
-
-def _dotted(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    """TOML reads sources.n_sources as nested tables; join the keys again."""
-    flat: dict[str, Any] = {}
-    for key, value in values.items():
-        flat |= (
-            _dotted(value, f"{prefix}{key}.") if isinstance(value, dict) else {prefix + key: value}
-        )
-    return flat

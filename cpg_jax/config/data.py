@@ -5,7 +5,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from .. import _checks as checks
+from .. import guards
 from ..files.events import read_events
 from ..files.maps import read_map
 from ..instrument.instrument import Instrument
@@ -16,7 +16,8 @@ from ..sky.labels import LabelBins
 from ..sky.maps import SkyMap
 from ..sky.noise import nothing_in, whole_counts, without_negative_noise
 from .masks import excluded_bins
-from .section import MAP_OPTIONS, Section
+from .schema.data import BinsTable, DataTable
+from .schema.table import Entry
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class Data:
     def _owners(self) -> np.ndarray:
         """The bin of each pixel, flat, or -1."""
         if self.factor == 1:
-            return self.bins._pixels[1]
+            return self.bins.as_pixels[1]
         rows, columns = np.indices(self.pixels.shape).reshape(2, -1) // self.factor
         return rows * self.bins.shape[1] + columns
 
@@ -55,8 +56,8 @@ class Data:
     def counts(self) -> np.ndarray:
         """The counts in each bin. Those in excluded bins are kept where they make sense."""
         values = whole_counts(self.image.values)
-        checks.check_counts(self.image.name, values, ~(self.pixel_mask | self.dead))
-        return self.summed(np.where(checks.not_finite_or_negative(values), 0, values))
+        guards.check_counts(self.image.name, values, ~(self.pixel_mask | self.dead))
+        return self.summed(np.where(guards.not_finite_or_negative(values), 0, values))
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """A map on the pixels, summed into the bins without the dead pixels."""
@@ -69,14 +70,16 @@ class Data:
         image.flat[first[owners >= 0]] = counts.flat[owners[owners >= 0]]
         return image
 
-    def read(self, section: Section, key: str) -> SkyMap:
+    def read(self, entry: Entry) -> SkyMap:
         """A non-negative map on the pixels, with any NaN under the mask filled from nearby."""
-        path, options = section.file(key, MAP_OPTIONS)
-        found, unused = read_map(path, self.pixels, **options), self.pixel_mask | self.dead
+        found, unused = (
+            read_map(entry.path, self.pixels, **entry.options),
+            self.pixel_mask | self.dead,
+        )
         values = without_negative_noise(found.values)
-        values = np.where(unused & checks.not_finite_or_negative(values), np.nan, values)
-        found = found._like(values).filled(unused)
-        checks.non_negative(found.name, found.values, "pixel")
+        values = np.where(unused & guards.not_finite_or_negative(values), np.nan, values)
+        found = found.with_values(values).filled(unused)
+        guards.non_negative(found.name, found.values, "pixel")
         if not found.values.any():
             raise ValueError(f"{found.name} is zero everywhere")
         return found
@@ -88,14 +91,14 @@ class Data:
 
     def seen_by(self, instrument: Instrument) -> "Data":
         """Without the counts that lie where the instrument has no exposure."""
-        for field in (instrument._area, instrument._efficiency):
+        for field in (instrument.area_field, instrument.efficiency_field):
             if isinstance(field.source, SkyMap) and (stray := self._where_zero(field.source)[1]):
-                checks.warn(
+                guards.warn(
                     f"{stray:,.0f} counts lie where {field.name} is zero, and are fitted. Unless a "
                     "background or the PSF put them there, mask those pixels, or make the exposure "
                     'zero in them and give exposure_at = "landing".'
                 )
-        exposure = instrument._exposure.source
+        exposure = instrument.exposure_field.source
         if not isinstance(exposure, SkyMap):
             return self
         zero, stray = self._where_zero(exposure)
@@ -103,7 +106,7 @@ class Data:
             new = replace(self, dead=zero)
             new = replace(new, mask=self.mask | (new.summed(~zero) == 0))
             outcome = "They are left out."
-        elif stray and not instrument._exposure_at_is_given:
+        elif stray and not instrument.exposure_at_is_given:
             new = replace(self, mask=self.mask | (self.summed(zero) > 0))
             outcome = (
                 'Every bin with such a pixel is masked. Give exposure_at = "landing" to leave out '
@@ -117,7 +120,7 @@ class Data:
                 "check data.mask and instrument.exposure_at"
             )
         if stray:
-            checks.warn(f"{stray:,.0f} counts lie where the exposure is zero. {outcome}")
+            guards.warn(f"{stray:,.0f} counts lie where the exposure is zero. {outcome}")
         return new
 
 
@@ -127,60 +130,56 @@ def _summed(values: np.ndarray, pixels: Bins, bins: Bins, factor: int) -> np.nda
     return pixels.rebin(values, factor) if isinstance(pixels, Grid) else np.asarray(values, float)
 
 
-def _stated_bins(data: Section) -> Bins | None:
-    if "bins" not in data:
-        return None
-    section = data.table("bins").allow(["shape", "bin_size", "center", "nside", "frame", "like"])
-    if "like" in section:
-        path, options = section.allow(["like"]).file("like", MAP_OPTIONS)
-        return read_map(path, **options)._bins
-    if "nside" in section:
-        section.allow(["nside", "frame"])
-        with section.blame():
-            return HealpixBins(
-                section.get("nside", int), frame=section.get("frame", str, "galactic")
-            )
-    return section.call(FlatBins, ["shape", "bin_size"], ["center"])
+def _stated_bins(table: BinsTable) -> Bins:
+    if table.has("like"):
+        like = table.entry("like")
+        return read_map(like.path, **like.options).known_bins
+    if table.nside is None:
+        table.require("shape", "bin_size")
+    with table.blame():
+        if table.nside is None:
+            return FlatBins(**table.given())
+        return HealpixBins(table.nside, frame=table.frame)
 
 
-def _counts(data: Section, pixels: Bins | None, needed: bool) -> SkyMap:
-    if "counts" in data and "events" in data:
+def _counts(data: DataTable, needed: bool) -> SkyMap:
+    pixels = None if data.bins is None else _stated_bins(data.bins)
+    if data.has("counts") and data.has("events"):
         raise ValueError("data has both counts and events: keep one")
     if pixels is not None and not needed:
         return SkyMap(np.zeros(pixels.shape), pixels)
-    if "events" not in data:
-        path, options = data.file("counts", MAP_OPTIONS)
-        counts = read_map(path, pixels, **options)
+    entry = data.entry("events" if data.has("events") else "counts")
+    path = entry.path
+    if not data.has("events"):
+        counts = read_map(path, pixels, **entry.options)
         if counts.bins is None:
             raise ValueError(f"{path} does not say where it lies on the sky: add [data.bins]")
         return counts
-    path, options = data.file("events", ["energy", "columns", "hdu"])
     if pixels is None:
         raise ValueError("data.events needs bins to count into: add [data.bins]")
-    if "energy" in options:
-        options["energy"] = data.table("events").quantity("energy")
-    return SkyMap(read_events(path, pixels, **options), pixels, str(path))
+    return SkyMap(read_events(path, pixels, **entry.options), pixels, str(path))
 
 
-def read_data(data: Section, counts_needed: bool) -> Data:
-    data.allow(["counts", "events", "bins", "rebin", "labels", "mask"])
-    counts = _counts(data, _stated_bins(data), counts_needed)
-    pixels = bins = counts._bins
-    factor = data.get("rebin", int, 1)
-    if "rebin" in data:
-        if "labels" in data or not isinstance(pixels, Grid):
+def _fitted_bins(data: DataTable, pixels: Bins) -> Bins:
+    if data.has("rebin"):
+        if data.has("labels") or not isinstance(pixels, Grid):
             raise ValueError(
                 "data.rebin is for images without data.labels; use labels alone instead"
             )
         with data.blame("rebin"):
-            bins = pixels.rebinned(factor)
-    elif "labels" in data:
-        path, options = data.file("labels", MAP_OPTIONS)
+            return pixels.rebinned(data.rebin)
+    if data.has("labels"):
+        entry = data.entry("labels")
         with data.blame("labels"):
-            bins = LabelBins(
-                np.nan_to_num(read_map(path, pixels, **options).values, nan=-1), pixels
-            )
+            labels = read_map(entry.path, pixels, **entry.options).values
+            return LabelBins(np.nan_to_num(labels, nan=-1), pixels)
+    return pixels
 
-    summed = partial(_summed, pixels=pixels, bins=bins, factor=factor)
-    mask = excluded_bins(data.table("mask"), pixels, bins, summed)
-    return Data(pixels, bins, factor, counts, mask, np.zeros(pixels.shape, bool))
+
+def read_data(data: DataTable, counts_needed: bool) -> Data:
+    counts = _counts(data, counts_needed)
+    pixels = counts.known_bins
+    bins = _fitted_bins(data, pixels)
+    summed = partial(_summed, pixels=pixels, bins=bins, factor=data.rebin)
+    mask = excluded_bins(data.mask, pixels, bins, summed)
+    return Data(pixels, bins, data.rebin, counts, mask, np.zeros(pixels.shape, bool))

@@ -3,11 +3,10 @@
 from dataclasses import dataclass
 
 from ..files.catalogues import SourceList, read_catalogue
-from ..fitting.result import check_flux_limits
+from ..fitting.results.result import check_flux_limits
 from ..sky.bins import Bins
-from .section import Section
-
-_CATALOGUE_KEYS = ("flux", "band", "photon_index", "unit", "columns", "hdu", "label")
+from ..types import Record
+from .schema.root import ReportTable
 
 
 @dataclass(frozen=True)
@@ -16,22 +15,19 @@ class Report:
     catalogues: dict[str, SourceList]  # by label
 
 
-def read_report(section: Section, bins: Bins, flux_unit: str, has_sources: bool) -> Report:
-    section.allow(["flux_limits", "catalogue"])
-    if section.values and not has_sources:
-        raise ValueError(f"{section.name} is about source counts, and no component is a population")
-    limits, catalogues = section.get("flux_limits", list, None), {}
-    if limits is not None:
-        if len(limits) != 2 or not all(type(limit) in (int, float) for limit in limits):
-            raise ValueError(f"{section.label('flux_limits')} must be two numbers, not {limits}")
-        with section.blame("flux_limits"):
-            limits = check_flux_limits(*limits)
-    if "catalogue" in section:
-        table = section.table("catalogue")
-        path, options = section.file("catalogue", _CATALOGUE_KEYS)
-        label = table.get("label", str, "catalogue")
-        options.pop("label", None)
-        options |= {"flux": table.get("flux"), "unit": table.get("unit", str, flux_unit)}
-        with section.blame("catalogue"):
-            catalogues[label] = read_catalogue(path, bins, **options)
+def read_report(table: ReportTable, bins: Bins, flux_unit: str, has_sources: bool) -> Report:
+    if table.given() and not has_sources:
+        raise ValueError("report is about source counts, and no component is a population")
+    limits, catalogues = None, {}
+    if (given := table.flux_limits) is not None:
+        if len(given) != 2 or not all(type(limit) in (int, float) for limit in given):
+            raise ValueError(f"{table.name_of('flux_limits')} must be two numbers, not {given}")
+        with table.blame("flux_limits"):
+            limits = check_flux_limits(*given)
+    if table.catalogue is not None:
+        entry = table.entry("catalogue")
+        options: Record = {"unit": flux_unit} | entry.options
+        label = options.pop("label", table.catalogue.label)
+        with table.blame("catalogue"):
+            catalogues[label] = read_catalogue(entry.path, bins, **options)
     return Report(limits, catalogues)

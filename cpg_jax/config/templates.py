@@ -3,17 +3,17 @@
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from .._checks import non_negative, positive, warn
 from ..files.responses import load_response, read_response
+from ..guards import non_negative, positive, warn
 from ..instrument.instrument import Instrument
 from ..likelihood.response import Response
+from ..model.components import Pattern
 from ..responses import pairing
 from ..responses.averages import background_map
-from ..responses.build import METHODS, build_response
+from ..responses.build import build_response
 from ..responses.nptf import mean_exposure
 from ..responses.sky_response import SkyResponse
 from ..sky.images import Grid
@@ -21,33 +21,30 @@ from ..sky.maps import SkyMap, mean_counts
 from ..sky.noise import SINGLE
 from ..sky.template import Template
 from ..sky.units import angle
+from ..types import Real, Record
 from .cache import cached_response, digest
 from .data import Data
-from .section import Section
+from .schema.components import ComponentTable
+from .schema.table import Entry
+from .source import Source
 
-SKY_KEYS = ("in_counts", "normalize", "margin")
 Log = Callable[[str], None]
-Pending = Callable[[Log, bool], Any]  # takes a log and whether to show progress
+Pending = Callable[[Log, bool], Pattern]  # takes a log and whether to show progress
 
 
 class Templates:
     """Makes templates for one config's data, instrument and [response] settings."""
 
-    def __init__(self, config: Section, data: Data, instrument: Instrument) -> None:
+    def __init__(self, source: Source, data: Data, instrument: Instrument) -> None:
         self.data, self.instrument = data, instrument
-        section = config.table("response").allow(["method", "accuracy", "tolerance", "seed"])
-        self._settings = {
-            "method": section.choice("method", METHODS, "auto"),
-            "accuracy": float(positive("response.accuracy", section.get("accuracy", float, 1.0))),
-            "seed": int(non_negative("response.seed", section.get("seed", int, 0))),
+        table = source.tables.response
+        self._settings: Record = {
+            "method": table.method,
+            "accuracy": float(positive("response.accuracy", table.accuracy)),
+            "seed": int(non_negative("response.seed", table.seed)),
         }
-        self._tolerance = float(
-            non_negative("response.tolerance", section.get("tolerance", float, 0))
-        )
-        self._instrument_inputs = (
-            config.table("instrument").values,
-            *config.table("instrument").files(),
-        )
+        self._tolerance = float(non_negative("response.tolerance", table.tolerance))
+        self._instrument_inputs = source.instrument_inputs
         self._exposure: np.ndarray | None = None
         self._built: dict[str, Response] = {}
 
@@ -59,13 +56,13 @@ class Templates:
             self._exposure = values.reshape(self.data.pixels.shape)
         return self._exposure
 
-    def counts_map(self, section: Section, key: str) -> np.ndarray:
+    def counts_map(self, entry: Entry) -> np.ndarray:
         """A map that is already in counts."""
         data = self.data
-        if section.says(key, "uniform"):
+        if entry.says("uniform"):
             live = data.summed(data.pixels.areas) if data.dead.any() else data.bins.areas
             return live / data.bins.areas.mean()
-        found = data.read(section, key)
+        found = data.read(entry)
         return data.summed(mean_counts(found.name, found, data.pixels))
 
     def background(self) -> np.ndarray:
@@ -74,30 +71,30 @@ class Templates:
             return self.data.summed(background_map(self.instrument, self.data.pixels))
         return background_map(self.instrument, self.data.bins)
 
-    def _margin(self, component: Section) -> float:
+    def _margin(self, component: ComponentTable) -> float:
         """As given, or else the PSF's reach."""
-        if "margin" in component:
+        if component.has("margin"):
             with component.blame("margin"):
-                return float(non_negative("margin", angle("margin", component.quantity("margin"))))
+                return float(non_negative("margin", angle("margin", component.margin)))
         return min(self.instrument.psf.containment(0.999), np.sqrt(self.data.pixels.areas.sum()))
 
     def _template(
-        self, component: Section, section: Section, key: str, whole_bins: bool = False
+        self, component: ComponentTable, entry: Entry, whole_bins: bool = False
     ) -> Template:
         """A default margin is rounded up to whole pixels. ``whole_bins`` rounds any margin up to
         whole bins, as it is in a stored response that has no instrument on record."""
-        pixels, normalize = self.data.pixels, component.get("normalize", bool, True)
-        margin: Any = self._margin(component)
-        uniform = section.says(key, "uniform")
-        grid = (self.data.bins if uniform else pixels)._pixels[0]
+        pixels, normalize = self.data.pixels, component.normalize
+        margin: Real = self._margin(component)
+        uniform = entry.says("uniform")
+        grid = (self.data.bins if uniform else pixels).as_pixels[0]
         unit = grid if whole_bins else pixels
-        if isinstance(unit, Grid) and margin and (whole_bins or "margin" not in component):
+        if isinstance(unit, Grid) and margin and (whole_bins or not component.has("margin")):
             padded = unit.padded(margin)
-            margin = (padded.shape[0] - unit.shape[0]) / 2 * unit._sides
+            margin = (padded.shape[0] - unit.shape[0]) / 2 * unit.sides
         if uniform:
             return Template(1.0, grid, normalize, margin=margin)
-        found = self.data.read(section, key)
-        if component.get("in_counts", bool, False):
+        found = self.data.read(entry)
+        if component.in_counts:
             found = self._without_exposure(found)
         return Template(found, normalize=normalize, margin=margin)
 
@@ -106,18 +103,18 @@ class Templates:
         exposure, dead = self.pixel_exposure(), self.data.dead
         seen = exposure > SINGLE * exposure.max()
         values = np.divide(counts.values * exposure.mean(), exposure, 0 * exposure, where=seen)
-        return counts._like(np.where(dead, np.nan, values)).filled(dead)
+        return counts.with_values(np.where(dead, np.nan, values)).filled(dead)
 
     def response(
-        self, component: Section, section: Section, key: str, method: str | None = None
+        self, component: ComponentTable, entry: Entry, method: str | None = None
     ) -> Pending:
-        """The response to ``section[key]``, with the ``SKY_KEYS`` of ``component``."""
-        template, data = self._template(component, section, key), self.data
-        settings: dict[str, Any] = {**self._settings, "method": method or self._settings["method"]}
+        """The response to one of a component's templates."""
+        template, data = self._template(component, entry), self.data
+        settings = {**self._settings, "method": method or self._settings["method"]}
 
         def build(log: Log, progress: bool) -> Response:
-            geometry = data.bins._description(), data.mask, template.bins._description()
-            name = digest(*geometry, template._mass, settings, *self._instrument_inputs)
+            geometry = data.bins.description(), data.mask, template.bins.description()
+            name = digest(*geometry, template.mass, settings, *self._instrument_inputs)
             if name not in self._built:
                 response, reused = cached_response(
                     name,
@@ -132,7 +129,7 @@ class Templates:
                     self.instrument,
                     template,
                 )
-                log(f"{'Reused' if reused else 'Built'} the response for {section.label(key)}")
+                log(f"{'Reused' if reused else 'Built'} the response for {entry.label}")
                 self._built[name] = (
                     response.coarsened(self._tolerance) if self._tolerance else response
                 )
@@ -140,18 +137,18 @@ class Templates:
 
         return build
 
-    def stored_response(self, component: Section) -> Pending:
+    def stored_response(self, component: ComponentTable) -> Pending:
         """A response from a file; with its template too, fits with it can be calibrated."""
-        path = component.file("response")[0]
-        if "template" not in component:
+        path = component.entry("response").path
+        if not component.has("template"):
             response = load_response(path)
         else:
-            template = self._template(component, component, "template")
+            template = self._template(component, component.entry("template"))
             response = read_response(path, self.instrument, template)
         if isinstance(response, SkyResponse):
-            if difference := self.data.bins._difference(response.bins):
+            if difference := self.data.bins.difference(response.bins):
                 raise ValueError(f"{path} is not on the bins of the counts: {difference}")
-            if "template" in component:
+            if component.has("template"):
                 response = self._paired(response, component, path)
             elif self._instrument_inputs[0] and (
                 difference := pairing.other_instrument(response, self.instrument)
@@ -166,14 +163,14 @@ class Templates:
             response.coarsened(self._tolerance) if self._tolerance else response
         )
 
-    def _paired(self, response: SkyResponse, component: Section, path: Path) -> SkyResponse:
+    def _paired(self, response: SkyResponse, component: ComponentTable, path: Path) -> SkyResponse:
         """The response, if it was built from the component's template and the instrument."""
         assert response.origin.template is not None
         difference = pairing.other_template(response, response.origin.template)
         if difference and response.origin.signature is None:
-            rounded = self._template(component, component, "template", whole_bins=True)
+            rounded = self._template(component, component.entry("template"), whole_bins=True)
             if not (difference := pairing.other_template(response, rounded)):
-                response = response._replace(origin=replace(response.origin, template=rounded))
+                response = response.replaced(origin=replace(response.origin, template=rounded))
                 warn(
                     f"{path} was built with its margin rounded up to whole bins, so its N and flux "
                     f"refer to {rounded.bins.areas.sum():.5g} square degrees."

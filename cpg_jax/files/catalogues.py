@@ -1,16 +1,19 @@
 """Catalogues of detected sources."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import exprel
 
-from .._checks import as_floats, refuse
+from ..guards import as_floats, refuse
 from ..sky.bins import Bins
+from ..types import Numbers, Real
 from .access import PathLike
-from .fits import choose_hdu, has_columns, is_table, open_fits, parse_unit, read_column
+from .fits import Hdu, choose_hdu, has_columns, is_table, open_fits, parse_unit, read_column
 from .positions import positions
+
+Energies = np.ndarray | None  # low and high, unless one column has the whole band
 
 
 class SourceList(NamedTuple):
@@ -64,14 +67,16 @@ def read_catalogue(
         return SourceList(x[inside], y[inside], total[inside])
 
 
-def _energies(name: str, value: Any) -> np.ndarray:
+def _energies(name: str, value: object) -> np.ndarray:
     ends = as_floats(name, value)
     if ends.shape != (2,) or not 0 < ends[0] < ends[1] < np.inf:
         raise ValueError(f"{name} must be two energies, low and high, not {value!r}")
     return ends
 
 
-def _spans(flux: Any, band: Any, photon_index: Any) -> dict[str, tuple[Any, Any]]:
+def _spans(
+    flux: object, band: Numbers | None, photon_index: object
+) -> Mapping[str, tuple[Energies, Energies]]:
     """For each column in use, its energies and the part of them that is in the band."""
     if isinstance(flux, str):
         if band is not None or photon_index is not None:
@@ -84,7 +89,9 @@ def _spans(flux: Any, band: Any, photon_index: Any) -> dict[str, tuple[Any, Any]
     band = _energies("band", band)
     whole = {name: _energies(f"the band of {name}", ends) for name, ends in flux.items()}
     parts = {name: ends.clip(*band) for name, ends in whole.items()}
-    spans = {name: (whole[name], part) for name, part in parts.items() if part[0] < part[1]}
+    spans: dict[str, tuple[np.ndarray, np.ndarray]] = {
+        name: (whole[name], part) for name, part in parts.items() if part[0] < part[1]
+    }
     edges = np.hstack([band[0], *sorted(tuple(part) for _, part in spans.values()), band[1]])
     if not np.allclose(edges[::2], edges[1::2], rtol=1e-6, atol=0):
         raise ValueError(
@@ -97,7 +104,7 @@ def _spans(flux: Any, band: Any, photon_index: Any) -> dict[str, tuple[Any, Any]
     return spans
 
 
-def _fluxes(table: Any, name: str, unit: str) -> np.ndarray:
+def _fluxes(table: Hdu, name: str, unit: str) -> np.ndarray:
     values = read_column(table, name)
     if values.ndim > 1:
         raise ValueError(f"column {name} has several values for each source: name one with one")
@@ -110,12 +117,12 @@ def _fluxes(table: Any, name: str, unit: str) -> np.ndarray:
     return values * found.to(wanted)
 
 
-def _share(whole: Any, part: Any, index: Any) -> Any:
+def _share(whole: Energies, part: Energies, index: Real | None) -> np.ndarray | float:
     """Of the photons that a power law E^-index has between the energies ``whole``."""
-    if whole is None or np.array_equal(whole, part):
+    if whole is None or part is None or index is None or np.array_equal(whole, part):
         return 1.0
 
-    def integral(low: float, high: float) -> Any:
+    def integral(low: float, high: float) -> np.ndarray:
         length = np.log(high / low)
         return (low / whole[0]) ** (1.0 - index) * length * exprel((1.0 - index) * length)
 

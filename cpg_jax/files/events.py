@@ -1,22 +1,22 @@
 """Event lists."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from astropy import units
 
 from ..sky.bins import Bins
 from ..sky.units import in_unit
+from ..types import Numbers
 from .access import PathLike
-from .fits import choose_hdu, has_columns, is_table, open_fits, parse_unit, read_column
+from .fits import Hdu, choose_hdu, has_columns, is_table, open_fits, parse_unit, read_column
 from .positions import positions
 
 
 def read_events(
     path: PathLike,
     bins: Bins,
-    energy: Any = None,
+    energy: Numbers | None = None,
     *,
     columns: Sequence[str] | None = None,
     hdu: int | str | None = None,
@@ -45,7 +45,7 @@ def read_events(
         return counts
 
 
-def _in_band(table: Any, energy: Any, telescope: str) -> np.ndarray:
+def _in_band(table: Hdu, energy: Numbers, telescope: str) -> np.ndarray:
     if not has_columns(table, ["ENERGY"]) and telescope.strip().lower() == "nustar":
         values, unit = np.round(0.04 * read_column(table, "PI") + 1.6, 9), units.keV
     else:

@@ -8,15 +8,20 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from astropy import units
 from astropy.io import fits
+from astropy.units import UnitBase
 from astropy.utils.exceptions import AstropyWarning
 
-from .._checks import suggestion, warn
+from ..guards import suggestion, warn
 from .access import PathLike, reading
+
+Hdu: TypeAlias = (
+    fits.PrimaryHDU | fits.ImageHDU | fits.CompImageHDU | fits.BinTableHDU | fits.TableHDU
+)
 
 _SPELLINGS = {
     "s|sec|second": "s",
@@ -60,6 +65,7 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
             _mend(hdu.header)
         try:
             for hdu in hdus:
+                hdu.stored_scale = hdu.header.get("BSCALE", 1)  # which reading the data removes
                 hdu.data  # noqa: B018 (reads it)
         except (TypeError, ValueError, AttributeError) as error:
             raise ValueError(f"the file is truncated or damaged ({error})") from None
@@ -77,17 +83,17 @@ def _mend(header: fits.Header) -> None:
             header[key] = float(year[1])
 
 
-def is_image(hdu: Any) -> bool:
+def is_image(hdu: Hdu) -> bool:
     return bool(hdu.is_image) and hdu.data is not None
 
 
-def is_table(hdu: Any) -> bool:
+def is_table(hdu: Hdu) -> bool:
     return not hdu.is_image and hasattr(hdu, "columns")
 
 
 def choose_hdu(
-    hdus: fits.HDUList, hdu: int | str | None, suits: Callable[[Any], bool], what: str
-) -> Any:
+    hdus: fits.HDUList, hdu: int | str | None, suits: Callable[[Hdu], bool], what: str
+) -> Hdu:
     """The HDU asked for; or else the primary, or the only one, that holds ``what``."""
     names = [h.name or str(i) for i, h in enumerate(hdus)]
     if hdu is not None:
@@ -106,7 +112,7 @@ def choose_hdu(
     return hdus[found[0]]
 
 
-def table_with(hdus: fits.HDUList, column: str) -> Any:
+def table_with(hdus: fits.HDUList, column: str) -> Hdu:
     """The first table that has ``column``."""
     tables = [hdu for hdu in hdus if is_table(hdu) and has_columns(hdu, [column])]
     if not tables:
@@ -116,11 +122,11 @@ def table_with(hdus: fits.HDUList, column: str) -> Any:
     return tables[0]
 
 
-def has_columns(table: Any, names: Sequence[str]) -> bool:
+def has_columns(table: Hdu, names: Sequence[str]) -> bool:
     return {name.upper() for name in names} <= {name.upper() for name in table.columns.names}
 
 
-def parse_unit(text: Any) -> Any:
+def parse_unit(text: object) -> UnitBase | None:
     """An astropy unit, less any counts and photons; None if nothing is left of ``text``.
 
     A unit that is not understood is returned as such, and fails where it has to be converted.
@@ -143,14 +149,16 @@ def _spelled(word: re.Match[str]) -> str:
     return word[0]
 
 
-def angle_unit(text: Any, assumed: str = "deg") -> Any:
+def angle_unit(text: object, assumed: str = "deg") -> UnitBase:
     unit = parse_unit(text) or parse_unit(assumed)
-    if not unit.is_equivalent("deg"):
+    if unit is None or not unit.is_equivalent("deg"):
         raise ValueError(f"{text or assumed!r} is not a known unit of angle")
     return unit
 
 
-def read_column(table: Any, name: str, unit: Any = None, assumed: Any = None) -> np.ndarray:
+def read_column(
+    table: Hdu, name: str, unit: str | None = None, assumed: str | None = None
+) -> np.ndarray:
     """A column in any letter case, converted to ``unit``; if it has none it is in ``assumed``.
 
     Null entries are NaN.

@@ -3,16 +3,15 @@
 import math
 import re
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
 from astropy_healpix import HEALPix
 
-from .._checks import is_word, one_of, warn
+from ..guards import is_word, one_of, warn
 from ..sky.healpix import HealpixBins
-from .fits import has_columns, is_table, parse_unit, read_column
-from .planes import Cube
+from .fits import Hdu, has_columns, is_table, parse_unit, read_column
+from .planes import Content, Cube
 from .wcs import stated_frame
 
 FRAMES = {"G": "galactic", "C": "equatorial", "Q": "equatorial", "E": "ecliptic"}
@@ -79,14 +78,14 @@ def reordered(values: np.ndarray, bins: HealpixBins, order: str) -> np.ndarray:
     return values[(healpix.ring_to_nested if order == "ring" else healpix.nested_to_ring)(pixels)]
 
 
-def is_healpix(hdu: Any) -> bool:
+def is_healpix(hdu: Hdu) -> bool:
     return is_table(hdu) and any(key in hdu.header for key in ("PIXTYPE", "NSIDE", "ORDERING"))
 
 
 def read_table(
-    table: Any, hdus: fits.HDUList, column: str | None, band: Any, stated: Stated
-) -> tuple[Any, ...]:
-    """The values, their bins and unit, and whether they are a sum. Missing pixels are NaN."""
+    table: Hdu, hdus: fits.HDUList, column: str | None, band: int | str | None, stated: Stated
+) -> Content:
+    """Missing pixels are NaN."""
     header = table.header
     index = next((name for name in table.columns.names if name.upper() in ("PIXEL", "PIX")), None)
     scheme = str(header.get("INDXSCHM", "")).strip() or "IMPLICIT"
@@ -131,16 +130,16 @@ def read_table(
         values = _spread(values, pixels, bins, np.nan)
     if values.size != bins.n_bins:
         raise ValueError(f"it has {values.size} pixels, but NSIDE = {nside} has {bins.n_bins}")
-    return values, bins, unit, summed
+    return Content(values, bins, unit, summed)
 
 
-def _bands(table: Any, hdus: fits.HDUList) -> Any:
+def _bands(table: Hdu, hdus: fits.HDUList) -> Hdu | None:
     """The table that describes each plane, if there is one."""
     names = table.header.get("BANDSHDU"), "BANDS", "EBOUNDS", "ENERGIES"
     return next((hdus[n] for n in names if n and n in hdus and is_table(hdus[n])), None)
 
 
-def _nside(header: fits.Header, bands: Any, plane: Any) -> int:
+def _nside(header: fits.Header, bands: Hdu | None, plane: int | str | None) -> int:
     """A plane's own NSIDE takes the place of the header's."""
     if bands is not None and has_columns(bands, ["NSIDE"]):
         nsides = read_column(bands, "NSIDE").astype(int)
@@ -153,7 +152,9 @@ def _nside(header: fits.Header, bands: Any, plane: Any) -> int:
     return int(header.get("NSIDE", 2**order if isinstance(order, int) and order >= 0 else 0))
 
 
-def _sparse_planes(table: Any, name: str, index: str, bands: Any) -> tuple[np.ndarray, np.ndarray]:
+def _sparse_planes(
+    table: Hdu, name: str, index: str, bands: Hdu | None
+) -> tuple[np.ndarray, np.ndarray]:
     """The pixels that any band lists, and each band's values there."""
     pixels, place = np.unique(read_column(table, index).astype(int), return_inverse=True)
     channel = np.zeros(place.size, int)

@@ -2,17 +2,28 @@
 
 import re
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from astropy.io import fits
+from astropy.units import UnitBase
 
-from .._checks import EXPOSURE_UNITS, is_word, warn
+from ..guards import EXPOSURE_UNITS, is_word, warn
+from ..sky.bins import Bins
 from ..sky.maps import Summed
 from .fits import has_columns, is_table
 
 _UNSEEN = -1.6375e30  # HEALPix's mark for a pixel with no value
 _ENERGY_AXIS = re.compile(r"ENER|E_MIN|FREQ|WAVE")
+
+
+class Content(NamedTuple):
+    """One map as a file holds it."""
+
+    values: np.ndarray
+    bins: Bins | None  # if the file says
+    unit: UnitBase | None
+    plane_sum: Summed | None  # if several planes were added
 
 
 @dataclass(frozen=True)
@@ -25,12 +36,12 @@ class Cube:
     """
 
     name: str
-    unit: Any = None
+    unit: UnitBase | None = None
     over_energy: bool = False
     sampled: bool = False
 
     @classmethod
-    def described_by(cls, hdus: fits.HDUList, unit: Any, labels: list[str]) -> "Cube":
+    def described_by(cls, hdus: fits.HDUList, unit: UnitBase | None, labels: list[str]) -> "Cube":
         """``labels`` are the CTYPE of each extra axis, or the names of the planes' columns."""
         tables = [hdu for hdu in hdus if is_table(hdu) and not has_columns(hdu, ["TIME"])]
         in_bands = any(has_columns(t, ["E_MIN"]) or has_columns(t, ["ENERGY_MIN"]) for t in tables)
@@ -41,7 +52,9 @@ class Cube:
         sampled = per_energy or (at_energies and not in_bands)
         return cls(hdus.name, unit, in_bands or at_energies or labelled, sampled)
 
-    def choose(self, planes: np.ndarray, band: int | str | None) -> tuple[np.ndarray, Any]:
+    def choose(
+        self, planes: np.ndarray, band: int | str | None
+    ) -> tuple[np.ndarray, Summed | None]:
         """One map from ``planes``, with NaN for UNSEEN; and a ``Summed`` if several were added."""
         count = len(planes)
         if count == 1 and (band is None or is_word(band, "sum")):
@@ -66,7 +79,7 @@ class Cube:
         return _seen(planes).sum(axis=0), Summed(count, self.over_energy)
 
 
-def _is_exposure(unit: Any) -> bool:
+def _is_exposure(unit: UnitBase | None) -> bool:
     return unit is not None and any(map(unit.is_equivalent, (*EXPOSURE_UNITS, "cm2", "cm2 s sr")))
 
 

@@ -2,18 +2,17 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
 
-from .._checks import warn
+from ..guards import warn
 from ..sky.bins import Bins
 from ..sky.frames import convert, frame_name, is_convertible, is_equatorial
 from ..sky.images import FlatBins
 from ..sky.spaces import SPHERE
 from ..sky.units import check_latitude
-from .fits import has_columns, read_column
+from .fits import Hdu, has_columns, read_column
 from .wcs import column_wcs, stated_frame
 
 Positions = tuple[np.ndarray, np.ndarray]
@@ -35,7 +34,7 @@ _EDGE_ERROR = 0.02  # the same at its edge, past which the user is told
 
 
 def positions(
-    table: Any, hdus: fits.HDUList, bins: Bins, columns: Sequence[str] | None
+    table: Hdu, hdus: fits.HDUList, bins: Bins, columns: Sequence[str] | None
 ) -> Positions:
     """Degrees in the frame of ``bins``. Columns that do not say theirs are taken to be in it."""
     if columns is not None and (np.ndim(columns) != 1 or len(columns) != 2):
@@ -69,12 +68,12 @@ def positions(
     return (x, y) if frame in (None, "flat") else convert(x, y, str(frame), bins.frame)
 
 
-def _in_pixels(table: Any, name: str) -> bool:
+def _in_pixels(table: Hdu, name: str) -> bool:
     """Whether a column says so. One that does not can be counted into flat bins as it stands."""
     return "pix" in str(next(c.unit for c in table.columns if c.name.upper() == name.upper()))
 
 
-def _default_columns(table: Any, headers: Sequence[fits.Header], frame: str) -> Sequence[str]:
+def _default_columns(table: Hdu, headers: Sequence[fits.Header], frame: str) -> Sequence[str]:
     if frame == "flat":
         return "XY"
     if present := [pair for pair in _USUAL if has_columns(table, pair)]:
@@ -89,7 +88,7 @@ def _has_word(name: str, pattern: str) -> bool:
     return any(re.fullmatch(pattern, word) for word in words)
 
 
-def _typed_name(table: Any, name: str) -> str:
+def _typed_name(table: Hdu, name: str) -> str:
     """What a column's TCTYP says that it holds, if that is a place on the sky; or else its name."""
     column = next(c for c in table.columns if c.name.upper() == name.upper())
     kind = str(column.coord_type or "")[:4].rstrip("-").upper()
@@ -118,7 +117,7 @@ def _on_flat_bins(
     x: np.ndarray, y: np.ndarray, frame: str | None, names: list[str], bins: Bins, file: str
 ) -> Positions:
     """Flat bins have their stated area, so a degree of longitude must count as cos(latitude)."""
-    middle = bins._middle
+    middle = bins.middle
     if frame in (None, "flat") and not re.search("lon", names[0], re.IGNORECASE):
         turned = x - 360 * np.round((x - middle[0]) / 360)
         could_be_longitude = frame is None and np.all(~((x < -180) | (x > 360)))
@@ -140,7 +139,7 @@ def _on_flat_bins(
             "on the same projection: to be sure of that, use the bins of an image with a WCS."
         )
         return _equal_area(x, y, middle)
-    pixels = bins._pixels[0]
+    pixels = bins.as_pixels[0]
     assert isinstance(pixels, FlatBins)
     edge = min(abs(middle[1]) + pixels.shape[0] * pixels.bin_size / 2, 90)
     if (error := 1 - np.cos(np.radians(edge))) > _EDGE_ERROR:

@@ -1,25 +1,24 @@
 """PSFs from FITS images."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
+from astropy.units import UnitBase
 
 from ..instrument.shaped import ImagePSF, MappedPSF
 from ..sky.frames import frame_name
 from ..sky.spaces import SPHERE
-from .fits import angle_unit
+from .fits import Hdu, angle_unit
 from .wcs import has_scale, image_wcs, pixel_matrix, sky_axes
 
 # From pixel coordinates, counted from 1, to degrees from the source along x and y.
 Placement = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
-_ROUND = 0.01  # the largest harmonic in bearing; the fourth is left out, as pixels are square
 _UPRIGHT = 0.01  # of a pixel: corners this near to a plain grid's are taken to be on it
 
 
-def detector_psf(hdu: Any, unit: str | None) -> ImagePSF:
+def detector_psf(hdu: Hdu, unit: str | None) -> ImagePSF:
     """An image along the detector's own axes, with the source in its middle."""
     image, header = _plane(hdu), _with_scales(hdu)
     sides = np.linalg.norm(pixel_matrix(header, hdu.name), axis=0)
@@ -28,7 +27,7 @@ def detector_psf(hdu: Any, unit: str | None) -> ImagePSF:
     return ImagePSF(image, sides[0] * _unit(header, unit))
 
 
-def sky_psf(hdu: Any, hdus: fits.HDUList, unit: str | None) -> ImagePSF:
+def sky_psf(hdu: Hdu, hdus: fits.HDUList, unit: str | None) -> ImagePSF:
     """An image with the source at CRPIX, whose offsets grow with longitude and latitude."""
     image, hdu.header = _plane(hdu), _with_scales(hdu)
     for i, side in enumerate(image.shape[::-1], start=1):
@@ -55,25 +54,18 @@ def sky_psf(hdu: Any, hdus: fits.HDUList, unit: str | None) -> ImagePSF:
     upright = np.array([a - a.mean() for a in (columns, rows)]) * size
     is_plain = abs(corners - upright).max() < _UPRIGHT * size
     psf = ImagePSF(image, size) if is_plain else MappedPSF(image, corners)
-    psf._frame = None if _is_round(psf) else frame
+    psf.frame = None if psf.is_round else frame
     return psf
 
 
-def _is_round(psf: ImagePSF) -> bool:
-    """Whether turning it would change nothing, so that it suits any frame and any roll."""
-    offsets = psf._dx + 1j * psf._dy
-    bearings = np.sign(offsets)  # of unit length
-    return all(abs(psf._shares @ bearings**order) < _ROUND for order in (1, 2, 3))
-
-
-def _plane(hdu: Any) -> np.ndarray:
+def _plane(hdu: Hdu) -> np.ndarray:
     image = np.array(hdu.data, dtype=float)
     if image.ndim < 2 or image.size != np.prod(image.shape[-2:]) or 1 in image.shape[-2:]:
         raise ValueError(f"a PSF image must have one band, but its shape is {image.shape}")
     return image.reshape(image.shape[-2:])
 
 
-def _with_scales(hdu: Any) -> fits.Header:
+def _with_scales(hdu: Hdu) -> fits.Header:
     """The header, in which CDELT1 and CUNIT1 alone stand for both axes."""
     header = hdu.header.copy()
     if not has_scale(header, 1):
@@ -85,7 +77,7 @@ def _with_scales(hdu: Any) -> fits.Header:
     return header
 
 
-def _unit(header: fits.Header, unit: str | None, axis: int = 1) -> Any:
+def _unit(header: fits.Header, unit: str | None, axis: int = 1) -> UnitBase:
     found = angle_unit(header.get(f"CUNIT{axis}"), unit or "deg")
     if unit and found != angle_unit(unit):
         raise ValueError(f"its header says the pixels are in {found}, but unit is {unit!r}")
@@ -93,7 +85,7 @@ def _unit(header: fits.Header, unit: str | None, axis: int = 1) -> Any:
 
 
 def _placement(
-    hdu: Any, hdus: fits.HDUList, unit: str | None
+    hdu: Hdu, hdus: fits.HDUList, unit: str | None
 ) -> tuple[Placement, str | None, float]:
     """Where the pixels are, the frame of that if it is on the sky, and a pixel's side."""
     degrees = np.array([_unit(hdu.header, unit, axis).to("deg") for axis in (1, 2)])
@@ -109,7 +101,7 @@ def _placement(
     wcs = image_wcs(hdu, hdus, [1, 2], unit or "deg")
     keywords = wcs.wcs
 
-    def direction(columns: Any, rows: Any) -> np.ndarray:
+    def direction(columns: np.ndarray, rows: np.ndarray) -> np.ndarray:
         world = wcs.all_pix2world(columns, rows, 1)
         return SPHERE.embed(world[keywords.lng], world[keywords.lat])
 

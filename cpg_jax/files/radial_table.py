@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._checks import one_of
+from ..guards import one_of
 from ..instrument.psf import RadialPSF
 from .access import read_text
 

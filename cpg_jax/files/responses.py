@@ -1,14 +1,12 @@
 """Responses as versioned FITS files."""
 
 import json
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from .._checks import warn
-from .._version import __version__
+from ..guards import warn
 from ..instrument.instrument import Instrument
 from ..likelihood.response import Response
 from ..responses import pairing
@@ -18,16 +16,26 @@ from ..sky.healpix import HealpixBins
 from ..sky.images import FlatBins, WCSBins
 from ..sky.labels import LabelBins
 from ..sky.template import Template
+from ..types import Record
+from ..version import __version__
 from .access import PathLike, check_version, writing
 from .fits import open_fits
 
 FORMAT_VERSION = 1
 
 
-def bins_from(description: dict[str, Any]) -> Bins:
-    """The bins that ``Bins._description`` describes."""
+def bins_from(description: Record, given: Bins | None) -> Bins:
+    """The bins that ``Bins.description`` describes. A user's own kind must be ``given``."""
     bins: Bins
-    if description["kind"] == "flat":
+    if description["kind"] == "own":
+        if given is None:
+            raise ValueError("it lies on bins of a kind of your own: give them as bins")
+        bins = given.as_pixels[0]
+        if difference := bins.difference_from(
+            {k: v for k, v in description.items() if k != "labels"}
+        ):
+            raise ValueError(f"it lies on other bins: {difference}")
+    elif description["kind"] == "flat":
         bins = FlatBins(description["shape"], description["bin_size"], description["center"])
     elif description["kind"] == "wcs":
         bins = WCSBins(WCS(fits.Header.fromstring(description["header"])), description["shape"])
@@ -42,7 +50,7 @@ def save_response(path: PathLike, response: Response, overwrite: bool = False) -
     if isinstance(response, SkyResponse):
         origin = response.origin
         rows = np.flatnonzero(~origin.mask)
-        geometry = {**origin.bins._description(), "spill": origin.spill, "method": origin.method}
+        geometry = {**origin.bins.description(), "spill": origin.spill, "method": origin.method}
         instrument = origin.instrument if origin.signature is None else None
         geometry["instrument"] = (
             pairing.signature(instrument, origin) if instrument else origin.signature
@@ -61,15 +69,22 @@ def save_response(path: PathLike, response: Response, overwrite: bool = False) -
 
 
 def load_response(
-    path: PathLike, instrument: Instrument | None = None, template: Template | None = None
+    path: PathLike,
+    instrument: Instrument | None = None,
+    template: Template | None = None,
+    *,
+    bins: Bins | None = None,
 ) -> Response:
     """Read a response written by ``save_response``.
 
     The file does not hold the instrument and template that it was built from. Give them again
     if a fit with it is to be calibrated. They are checked against what it records of them.
+    So are ``bins``, which are needed only if they are a subclass of your own.
     """
-    response = read_response(path, instrument, template)
+    response = read_response(path, instrument, template, bins)
     if isinstance(response, SkyResponse):
+        if bins is not None:
+            bins.require_same(str(path), response)
         difference = pairing.other_instrument(response, instrument) if instrument else ""
         if difference or (template and (difference := pairing.other_template(response, template))):
             raise ValueError(
@@ -81,7 +96,10 @@ def load_response(
 
 
 def read_response(
-    path: PathLike, instrument: Instrument | None, template: Template | None
+    path: PathLike,
+    instrument: Instrument | None,
+    template: Template | None,
+    bins: Bins | None = None,
 ) -> Response:
     """``load_response`` for a caller that makes sure by itself that the three belong together."""
     with open_fits(path) as hdus:
@@ -94,7 +112,7 @@ def read_response(
         geometry = json.loads(hdus["GEOMETRY"].data.tobytes())
         if "LABELS" in hdus:
             geometry["labels"] = hdus["LABELS"].data
-        bins, rows = bins_from(geometry), hdus["BINS"].data
+        bins, rows = bins_from(geometry, bins), hdus["BINS"].data
         whole, share = np.zeros((bins.n_bins, eps.size)), np.zeros(bins.n_bins)
         mask = np.ones(bins.shape, bool)
         whole[rows], share[rows], mask.flat[rows] = mu, hdus["TEMPLATE"].data, False

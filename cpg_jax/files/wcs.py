@@ -1,16 +1,15 @@
 """Geometry from FITS headers. astropy interprets every keyword; here they are only tidied."""
 
 import re
-from typing import Any
 
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from .._checks import warn
+from ..guards import warn
 from ..sky.frames import frame_name
 from ..sky.images import FlatBins
-from .fits import angle_unit, parse_unit
+from .fits import Hdu, angle_unit, parse_unit
 
 _SKY_AXIS = re.compile(r"RA--|DEC-|.L(ON|AT)")
 _LINEAR = re.compile(r"(CDELT|CRPIX|CROTA)\d|(CD|PC)\d+_\d+|(CD|PC)\d{6}")
@@ -27,7 +26,7 @@ def has_scale(header: fits.Header, axis: int) -> bool:
     return any(re.fullmatch(rf"CDELT{axis}|(CD|PC){axis}_\d", key) for key in header)
 
 
-def image_wcs(hdu: Any, hdus: fits.HDUList, axes: list[int], unit: str = "deg") -> WCS:
+def image_wcs(hdu: Hdu, hdus: fits.HDUList, axes: list[int], unit: str = "deg") -> WCS:
     """The WCS of an image's two celestial ``axes``, which are in ``unit`` if they do not say."""
     header = hdu.header.copy()
     for i in range(1, hdu.data.ndim + 1):  # wcslib knows only standard units, and reads every axis
@@ -82,7 +81,7 @@ def flat_bins(header: fits.Header, shape: tuple[int, ...], name: str) -> FlatBin
     header = header.copy()
     if not has_scale(header, 2) and "CDELT1" in header:
         header["CDELT2"] = header["CDELT1"]
-    degrees = np.array([unit.to("deg") for unit in units])
+    degrees = np.array([unit.to("deg") for unit in units if unit is not None])
     matrix = degrees[:, None] * pixel_matrix(header, name)
     size = matrix[0, 0]
     if not has_scale(header, 1) or not abs(matrix - size * np.eye(2)).max() < _ALIKE * size:
@@ -103,7 +102,7 @@ def stated_frame(longitude: str, *headers: fits.Header) -> str | None:
     return None
 
 
-def column_wcs(table: Any, names: list[str]) -> WCS | None:
+def column_wcs(table: Hdu, names: list[str]) -> WCS | None:
     """The WCS of two columns of sky pixels, with its axes in their order; None if there is none."""
     numbers = [[n.upper() for n in table.columns.names].index(name.upper()) + 1 for name in names]
     header = table.header.copy()

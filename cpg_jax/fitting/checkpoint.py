@@ -1,12 +1,14 @@
 """A sampler's state on disk, so that an interrupted run can go on."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..files.access import PathLike, check_version, expanded, reading, writing
+from ..types import Record
 
 FORMAT_VERSION = 2
 
@@ -15,7 +17,7 @@ class Stored(NamedTuple):
     """A checkpoint's contents."""
 
     version: int
-    identity: dict[str, Any]  # the seed, the settings and the model's fingerprint
+    identity: Record  # the seed, the settings and the model's fingerprint
     arrays: dict[str, np.ndarray]
 
 
@@ -37,7 +39,7 @@ class OtherRunError(RuntimeError):
 class Checkpoint:
     """Named arrays in an .npz file, tied to the model and settings that made them."""
 
-    def __init__(self, path: PathLike, identity: dict[str, Any]) -> None:
+    def __init__(self, path: PathLike, identity: Record) -> None:
         self.path, self._identity = expanded(path), identity
 
     def load(self, match_model: bool = True) -> Stored | None:
@@ -59,7 +61,7 @@ class Checkpoint:
             "restore that, or delete the checkpoint to start again"
         )
 
-    def save(self, arrays: dict[str, Any]) -> None:
+    def save(self, arrays: Mapping[str, Any]) -> None:
         with writing(self.path, overwrite=True) as temporary, temporary.open("wb") as stream:
             np.savez(
                 stream, format_version=FORMAT_VERSION, identity=json.dumps(self._identity), **arrays

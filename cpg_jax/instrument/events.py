@@ -1,13 +1,12 @@
 """An instrument known only through simulated detector events."""
 
-from typing import Any
-
 import numpy as np
 
-from .. import _checks as checks
+from .. import guards
 from ..sky.bins import Bins
 from ..sky.maps import SkyMap
 from ..sky.units import in_unit
+from ..types import Numbers
 from .psf import PSF, Offsets, Rule
 from .shaped import hilbert_index
 
@@ -15,17 +14,17 @@ from .shaped import hilbert_index
 class EventPSF(PSF):
     """A source's photons scatter as the simulated events of its cell did."""
 
-    def __init__(self, true: Any, measured: Any, weights: Any, cells: Bins) -> None:
-        weights = checks.non_negative("weights", in_unit("weights", weights, "cm2 s sr"), "event")
+    def __init__(self, true: Numbers, measured: Numbers, weights: Numbers, cells: Bins) -> None:
+        weights = guards.non_negative("weights", in_unit("weights", weights, "cm2 s sr"), "event")
         true, measured = in_unit("true", true, "deg"), in_unit("measured", measured, "deg")
         if weights.ndim != 1 or not true.shape == measured.shape == (2, weights.size):
             raise ValueError(
                 f"true and measured must each be (x, y) for {weights.size} weights, "
                 f"not shapes {true.shape} and {measured.shape}"
             )
-        checks.refuse("true", true, ~np.isfinite(true), "finite")
-        checks.refuse("measured", measured, ~np.isfinite(measured), "finite")
-        self.cells, space = cells, cells._space
+        guards.refuse("true", true, ~np.isfinite(true), "finite")
+        guards.refuse("measured", measured, ~np.isfinite(measured), "finite")
+        self.cells, space = cells, cells.space
         cell = cells.locate(*true)
         used = (cell >= 0) & (weights > 0)
         if not used.any():
@@ -49,14 +48,14 @@ class EventPSF(PSF):
         return float(np.quantile(radii, fraction, weights=self._weights, method="inverted_cdf"))
 
     def _events_at(self, x: np.ndarray, y: np.ndarray, u: np.ndarray) -> Offsets:
-        start = self._starts[self.cells._locate_nearest(self.cells._space.embed(x, y))]
+        start = self._starts[self.cells.locate_nearest(self.cells.space.embed(x, y))]
         event = np.searchsorted(self._edges[:-1], start[:, None] + u)
         return self._dx[event], self._dy[event]
 
-    def _rule(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
+    def quadrature(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
         dx, dy = self._events_at(x, y, (np.arange(n) + turns[:, None]) / n)
         return dx, dy, np.full(dx.shape, 1 / n)
 
-    def _sample(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
+    def draw(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
         dx, dy = self._events_at(x, y, rng.random((x.size, 1)))
         return dx[:, 0], dy[:, 0]

@@ -7,7 +7,7 @@ across the PSF the two are the same.
 
 import numpy as np
 
-from .._checks import one_of, warn
+from ..guards import one_of, warn
 from ..sky.images import WCSBins
 from ..sky.maps import SkyMap
 from ..sky.noise import nothing_in
@@ -48,13 +48,13 @@ def where_it_acts(exposure: object, psf: PSF, given: str | None) -> str:
 
 
 def _is_sharp(exposure: SkyMap, psf: PSF) -> bool:
-    bins, radius = exposure._bins, psf.containment(0.68)
+    bins, radius = exposure.known_bins, psf.containment(0.68)
     if radius == 0:
         return False
     pixels = np.random.default_rng(0).permutation(bins.n_bins)[:_PROBES]
-    pixels = pixels[np.isfinite(bins._centers[0, pixels])]
-    here, points = exposure.values.reshape(-1)[pixels], bins._centers[:, pixels]
+    pixels = pixels[np.isfinite(bins.center_points[0, pixels])]
+    here, points = exposure.values.reshape(-1)[pixels], bins.center_points[:, pixels]
     bearings = np.exp(2j * np.pi * np.arange(6) / 6)
-    around = [bins._space.displace(points, *np.array([z.real, z.imag]) * radius) for z in bearings]
-    blurred = np.mean([exposure._at(place) for place in around], axis=0)
+    around = [bins.space.displace(points, *np.array([z.real, z.imag]) * radius) for z in bearings]
+    blurred = np.mean([exposure.at(place) for place in around], axis=0)
     return bool(np.mean(abs(blurred - here) > _SHARP * here.mean()) > _FEW)

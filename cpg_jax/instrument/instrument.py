@@ -2,16 +2,17 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
-from .. import _checks as checks
+from .. import guards
 from ..sky.bins import Bins
 from ..sky.frames import convert
-from ..sky.maps import Field, SkyMap
+from ..sky.maps import Field, SkyMap, Varying
 from ..sky.noise import RIPPLE, nothing_in
-from ..sky.units import angle, in_unit, is_sky_coord, position
+from ..sky.units import Place, angle, in_unit, is_sky_coord, position
+from ..types import Numbers
 from .events import EventPSF
 from .exposure import where_it_acts
 from .psf import PSF, DeltaPSF, Offsets
@@ -28,12 +29,14 @@ class Pointing:
         weight: this observation's exposure over the instrument's ``exposure``.
     """
 
-    def __init__(self, center: Any = None, roll: Any = 0.0, weight: float = 1.0) -> None:
+    def __init__(
+        self, center: Place | None = None, roll: Numbers = 0.0, weight: float = 1.0
+    ) -> None:
         self.center = (
             center if center is None or is_sky_coord(center) else position("center", center)
         )
         self.roll = angle("roll", roll)
-        self.weight = float(checks.non_negative("weight", in_unit("weight", weight, "")))
+        self.weight = float(guards.non_negative("weight", in_unit("weight", weight, "")))
 
     def __repr__(self) -> str:
         return f"Pointing({self.center}, roll={self.roll}, weight={self.weight})"
@@ -65,48 +68,48 @@ class Instrument:
     def __init__(
         self,
         psf: PSF | None = None,
-        exposure: Any = 1.0,
-        effective_area: Any = 1.0,
+        exposure: Varying = 1.0,
+        effective_area: Varying = 1.0,
         *,
-        vignetting: Callable[[np.ndarray], Any] | None = None,
-        efficiency: Any = 1.0,
-        field_of_view: Any = None,
+        vignetting: Callable[[np.ndarray], Numbers] | None = None,
+        efficiency: Varying = 1.0,
+        field_of_view: Numbers | None = None,
         pointings: Sequence[Pointing] | None = None,
         flux_unit: str = "photons / cm² / s",
         exposure_at: str | None = None,
     ) -> None:
         self.flux_unit = flux_unit
-        self.psf = checks.list_of("psf", [psf or DeltaPSF()], PSF)[0]
-        unit = checks.matching_unit("exposure", exposure, *checks.EXPOSURE_UNITS)
-        self._exposure = Field("exposure", exposure, unit)
-        unit = checks.matching_unit("effective_area", effective_area, "cm2", "cm2 keV")
-        self._area = Field("effective_area", effective_area, unit)
-        if self._exposure.unit != "s" and self._area.source != 1.0:
+        self.psf = guards.list_of("psf", [psf or DeltaPSF()], PSF)[0]
+        unit = guards.matching_unit("exposure", exposure, *guards.EXPOSURE_UNITS)
+        self.exposure_field = Field("exposure", exposure, unit)
+        unit = guards.matching_unit("effective_area", effective_area, "cm2", "cm2 keV")
+        self.area_field = Field("effective_area", effective_area, unit)
+        if self.exposure_field.unit != "s" and self.area_field.source != 1.0:
             raise ValueError("the exposure already includes the area: set effective_area to 1")
         self._vignetting = Field("vignetting", 1.0 if vignetting is None else vignetting)
-        self._efficiency = Field("efficiency", efficiency)
-        if not callable(self._efficiency.source):
-            _at_most_one(self._efficiency.source)
+        self.efficiency_field = Field("efficiency", efficiency)
+        if not callable(self.efficiency_field.source):
+            _at_most_one(self.efficiency_field.source)
         self.field_of_view = (
             None if field_of_view is None else angle("field_of_view", field_of_view, positive=True)
         )
         if pointings is None and (vignetting is not None or field_of_view is not None):
             pointings = [Pointing()]
-        if pointings is not None and not checks.list_of("pointings", pointings, Pointing):
+        if pointings is not None and not guards.list_of("pointings", pointings, Pointing):
             raise ValueError("pointings is empty")
         self.pointings = tuple(pointings or ())
-        self.exposure_at = where_it_acts(self._exposure.source, self.psf, exposure_at)
-        self._exposure_at_is_given = exposure_at is not None
-        if self.psf._frame and any(pointing.roll % 360 for pointing in self.pointings):
-            checks.warn(
+        self.exposure_at = where_it_acts(self.exposure_field.source, self.psf, exposure_at)
+        self.exposure_at_is_given = exposure_at is not None
+        if self.psf.frame and any(pointing.roll % 360 for pointing in self.pointings):
+            guards.warn(
                 "The PSF is an image on the sky, and each pointing's roll turns it as if it were "
                 "one on the detector. Leave roll at 0 if the image is already the right way up."
             )
 
     @cached_property
-    def _landing_peak(self) -> float | None:
+    def landing_peak(self) -> float | None:
         """The largest value of an exposure map that acts where photons land."""
-        exposure = self._exposure.source
+        exposure = self.exposure_field.source
         if self.exposure_at == "source" or not isinstance(exposure, SkyMap):
             return None
         return max(float(exposure.values.max()), 1e-300)
@@ -116,14 +119,16 @@ class Instrument:
 
         These are where an exposure map that acts at landing is zero.
         """
-        self._views(pixels)  # checks the frames
-        exposure = self._exposure.source
+        self.views(pixels)  # checks the frames
+        exposure = self.exposure_field.source
         if self.exposure_at == "source" or not isinstance(exposure, SkyMap):
             return np.zeros(pixels.shape, bool)
-        return exposure._at(pixels._centers).reshape(pixels.shape) <= nothing_in(exposure.values)
+        return exposure.at(pixels.center_points).reshape(pixels.shape) <= nothing_in(
+            exposure.values
+        )
 
     @classmethod
-    def from_events(cls, true: Any, measured: Any, weights: Any, cells: Bins) -> Self:
+    def from_events(cls, true: Numbers, measured: Numbers, weights: Numbers, cells: Bins) -> Self:
         """The instrument that a weighted list of simulated detector events describes.
 
         Args:
@@ -140,15 +145,15 @@ class Instrument:
     def __repr__(self) -> str:
         return f"Instrument({type(self.psf).__name__}, {len(self.pointings)} pointings)"
 
-    def _views(self, bins: Bins) -> list["View"]:
-        for field in (self._exposure, self._area, self._efficiency):
+    def views(self, bins: Bins) -> list["View"]:
+        for field in (self.exposure_field, self.area_field, self.efficiency_field):
             if isinstance(field.source, SkyMap):
-                bins._require_frame(field.source.name, field.source._bins)
+                bins.require_frame(field.source.name, field.source.known_bins)
         pointings: Sequence[Pointing | None] = self.pointings or [None]
         return [View(self, pointing, bins) for pointing in pointings]
 
 
-def _at_most_one(efficiency: Any) -> Any:
+def _at_most_one(efficiency: Numbers) -> np.ndarray:
     if np.max(efficiency, initial=0) > 1 + RIPPLE:
         raise ValueError(f"efficiency must be at most 1, but it reaches {np.max(efficiency):g}")
     return np.minimum(efficiency, 1.0)
@@ -158,12 +163,14 @@ class View:
     """One pointing of an instrument, or the whole sky if it has none."""
 
     def __init__(self, instrument: Instrument, pointing: Pointing | None, bins: Bins) -> None:
-        self.instrument, self.pointing, self.space = instrument, pointing, bins._space
+        self.instrument, self.pointing, self.space = instrument, pointing, bins.space
         self._psf_poles = None  # north and south, of the frame of the PSF, if it is another
-        if bins.frame not in ("flat", psf_frame := instrument.psf._frame or bins.frame):
-            self._psf_poles = self.space.embed(*convert([0, 0], [90, -90], psf_frame, bins.frame)).T
+        if bins.frame not in ("flat", psf_frame := instrument.psf.frame or bins.frame):
+            self._psf_poles = self.space.embed(
+                *convert(np.zeros(2), np.array([90, -90]), psf_frame, bins.frame)
+            ).T
         if pointing is not None:
-            center = bins._middle if pointing.center is None else pointing.center
+            center = bins.middle if pointing.center is None else pointing.center
             self._axis = self.space.embed(*np.array(position("center", center, bins.frame)))
             self._cos, self._sin = (
                 np.cos(np.radians(pointing.roll)),
@@ -182,27 +189,27 @@ class View:
         side = self.instrument.field_of_view
         return np.full(x.shape, -np.inf) if side is None else np.maximum(abs(x), abs(y)) - side / 2
 
-    def time(self, points: np.ndarray) -> Any:
+    def time(self, points: np.ndarray) -> np.ndarray | float:
         """The exposure."""
         weight = 1.0 if self.pointing is None else self.pointing.weight
-        return weight * self.instrument._exposure.at(points, self.space)
+        return weight * self.instrument.exposure_field.at(points, self.space)
 
     def kappa(self, points: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """κ: photons per unit flux from sources at ``points``, which are at (x, y)."""
-        area = self.instrument._area.at(points, self.space) * np.ones_like(x)
-        peak, weight = self.instrument._landing_peak, self.pointing.weight if self.pointing else 1
+        area = self.instrument.area_field.at(points, self.space) * np.ones_like(x)
+        peak, weight = self.instrument.landing_peak, self.pointing.weight if self.pointing else 1
         time = self.time(points) if peak is None else weight * peak
         return time * area * self.instrument._vignetting.evaluate(np.hypot(x, y))
 
-    def efficiency(self, points: np.ndarray, x: np.ndarray, y: np.ndarray) -> Any:
+    def efficiency(self, points: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """η for photons that land at ``points``, which are at (x, y) if there is a pointing."""
-        field = self.instrument._efficiency
+        field = self.instrument.efficiency_field
         if self.pointing is not None and callable(field.source):
             value = _at_most_one(field.evaluate(x, y))
         else:
             value = _at_most_one(field.at(points, self.space))
-        if peak := self.instrument._landing_peak:
-            value = value * self.instrument._exposure.at(points, self.space) / peak
+        if peak := self.instrument.landing_peak:
+            value = value * self.instrument.exposure_field.at(points, self.space) / peak
         return value if self.instrument.field_of_view is None else value * (self.outside(x, y) < 0)
 
     def _in_our_frame(self, place: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> Offsets:
@@ -217,7 +224,7 @@ class View:
 
     def land(
         self, points: np.ndarray, x: np.ndarray, y: np.ndarray, dx: np.ndarray, dy: np.ndarray
-    ) -> tuple[np.ndarray, Any]:
+    ) -> tuple[np.ndarray, np.ndarray]:
         """Where photons land, given their sources and offsets, and η there."""
         dx, dy = self._in_our_frame(points if self.pointing is None else self._axis, dx, dy)
         if self.pointing is None:

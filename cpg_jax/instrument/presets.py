@@ -1,10 +1,11 @@
 """Built-in telescopes."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..sky.maps import Varying
+from ..types import Numbers
 from .instrument import Instrument, Pointing
 from .psf import PSF, GaussianPSF, KingPSF
 from .varying import EllipticalPSF
@@ -32,13 +33,13 @@ def nustar_vignetting(off_axis: np.ndarray) -> np.ndarray:
 
 
 def nustar(
-    exposure: Any = 2e5,
+    exposure: Varying = 2e5,
     pointings: Sequence[Pointing] | None = None,
     *,
-    effective_area: Any = NUSTAR_AREA,
+    effective_area: Varying = NUSTAR_AREA,
     psf: PSF | None = None,
-    vignetting: Any = nustar_vignetting,
-    efficiency: Any = 1.0,
+    vignetting: Callable[[np.ndarray], Numbers] | None = nustar_vignetting,
+    efficiency: Varying = 1.0,
     exposure_at: str | None = None,
 ) -> Instrument:
     """An analytic approximation to one NuSTAR telescope, with a 12′ square field.
@@ -62,7 +63,7 @@ def nustar(
 
 
 def fermi_lat(
-    exposure: Any, psf: PSF | None = None, *, exposure_at: str | None = None
+    exposure: Varying, psf: PSF | None = None, *, exposure_at: str | None = None
 ) -> Instrument:
     """Fermi-LAT, from an exposure map in cm² s; flux is in photons / cm² / s.
 

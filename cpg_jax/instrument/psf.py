@@ -1,19 +1,21 @@
 """What every point-spread function provides, and those with circular symmetry."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
-from .. import _checks as checks
+from .. import guards
 from ..sky.units import angle, in_unit
+from ..types import Numbers
 
 Offsets = tuple[np.ndarray, np.ndarray]
 Rule = tuple[np.ndarray, np.ndarray, np.ndarray]  # dx, dy and weight, each (sources, points)
 
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
+_DRAWS = 200_000  # twenty of them lie past the builder's reach, which holds 99.99%
 
 
 def strata(n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -30,31 +32,50 @@ def spiral(radii: np.ndarray, turns: np.ndarray) -> Offsets:
     return points.real, points.imag
 
 
-class PSF:
+class PSF(ABC):
     """A point-spread function φ(y | x): the base class of those that an instrument accepts.
 
     Offsets are in degrees. A source's (x, y) is its offset from the optical axis in detector
     coordinates if the instrument has pointings, and its place on the sky if not.
+
+    To add a round one, subclass ``CircularPSF``. For any other, write ``draw``: responses are then
+    built from random photons. Write ``quadrature`` too, and they are integrated, with less noise.
+
+    Attributes:
+        frame: of the offsets, for an image that was taken on the sky; otherwise None.
     """
 
-    _has_density = True
-    _frame: str | None = None  # of the offsets, for an image that was taken on the sky
+    frame: str | None = None
 
-    def containment(self, fraction: float) -> float:
-        """The radius in degrees that holds ``fraction`` of the photons (roughly, if it varies)."""
-        raise NotImplementedError
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
+        """One random offset (dx, dy) for each source. All four arrays have shape (sources,)."""
 
-    def _rule(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
-        """About n quadrature points for each source, with weights that sum to one.
+    def quadrature(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
+        """dx, dy and weights that sum to one, at up to n points: each is (sources, points).
 
         ``turns``, in [0, 1), varies the rule from source to source so that its errors average
-        out. The response builder uses this and the simulator uses ``_sample``.
+        out. The response builder uses this and the simulator uses ``draw``.
         """
-        raise NotImplementedError
+        raise ValueError(f'{type(self).__name__} has no quadrature: use method="sample"')
 
-    def _sample(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
-        """One random offset for each source."""
-        raise NotImplementedError
+    @cached_property
+    def has_density(self) -> bool:
+        """Whether ``quadrature`` can be used."""
+        return type(self).quadrature is not PSF.quadrature
+
+    def containment(self, fraction: float) -> float:
+        """The radius in degrees that holds ``fraction`` of the photons (roughly, if it varies).
+
+        By default it is measured from draws for a source at (0, 0). Override it if the PSF is
+        wider elsewhere, as it decides how far outside the image sources are counted.
+        """
+        return float(np.quantile(self._drawn_radii, fraction))
+
+    @cached_property
+    def _drawn_radii(self) -> np.ndarray:
+        at_origin = np.zeros(_DRAWS)
+        return np.hypot(*self.draw(np.random.default_rng(0), at_origin, at_origin))
 
 
 class DeltaPSF(PSF):
@@ -64,65 +85,92 @@ class DeltaPSF(PSF):
         """Zero."""
         return 0.0
 
-    def _rule(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
+    def quadrature(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
         zero = np.zeros((x.size, 1))
         return zero, zero, zero + 1
 
-    def _sample(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
+    def draw(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
         return np.zeros_like(x), np.zeros_like(x)
 
 
-class Circular(PSF):
-    """A PSF given by its density at each radius, which is integrated numerically."""
+class CircularPSF(PSF):
+    """The base class for a round PSF of your own. Write ``profile``, and the rest follows.
 
-    def _profile(self, radius: np.ndarray) -> np.ndarray:
-        """Proportional to the probability per square degree."""
-        raise NotImplementedError
+    Example:
+        >>> class Exponential(cpg.CircularPSF):
+        ...     def profile(self, radius):
+        ...         return np.exp(-radius / 0.1)
+        >>> print(f"{Exponential().containment(0.5):.4f} degrees")
+        0.1678 degrees
+    """
 
-    def _radii(self) -> np.ndarray:
-        """A grid from zero that resolves the profile and spans it."""
-        raise NotImplementedError
+    @abstractmethod
+    def profile(self, radius: np.ndarray) -> np.ndarray:
+        """Proportional to the probability per square degree, at radii in degrees."""
 
-    def _draw_radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        raise NotImplementedError
+    def radii(self) -> np.ndarray:
+        """A grid that resolves the profile and spans it.
+
+        By default it runs from 0.4 milliarcseconds to 180° in steps of 0.05%.
+        """
+        return np.geomspace(1e-7, 180.0, 43_000)
+
+    def draw_radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        """The distances of n random photons; by default from the integral of ``profile``."""
+        return np.interp(rng.random(n), *self._enclosed)
 
     @cached_property
     def _enclosed(self) -> tuple[np.ndarray, np.ndarray]:
-        radii = self._radii()
-        enclosed = cumulative_trapezoid(self._profile(radii) * radii, radii, initial=0)
-        return enclosed / enclosed[-1], radii
+        """The fraction of the photons within each radius of the grid, and those radii."""
+        radii, name = self.radii(), f"the profile of {type(self).__name__}"
+        with np.errstate(over="ignore"):  # far out in the wings, which then hold nothing
+            density = guards.as_floats(name, self.profile(radii))
+        if (bad := guards.not_finite_or_negative(density)).any():
+            raise ValueError(
+                f"{name} must be finite and non-negative, but is not at {radii[bad.argmax()]:g}°"
+            )
+        enclosed = cumulative_trapezoid(density * radii, radii, initial=0)
+        if not enclosed[-1] > 0:
+            raise ValueError(f"{name} is zero everywhere")
+        enclosed /= enclosed[-1]
+        if type(self).radii is CircularPSF.radii and np.interp(90.0, radii, enclosed) < 0.99:
+            raise ValueError(
+                f"{name} puts over 1% of its photons beyond 90°: radii are in degrees, and it must "
+                "fall faster than 1 / r², or be cut off"
+            )
+        return enclosed, radii
 
     def containment(self, fraction: float) -> float:
         """The radius in degrees that holds ``fraction`` of the photons."""
         return float(np.interp(fraction, *self._enclosed))
 
-    def _rule(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
+    def quadrature(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
         edges, middles = strata(n)
         dx, dy = spiral(np.interp(middles, *self._enclosed), turns)
         return dx, dy, np.broadcast_to(np.diff(edges), dx.shape)
 
-    def _sample(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
-        radius, bearing = self._draw_radii(rng, x.size), rng.uniform(0, 2 * np.pi, x.size)
+    def draw(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
+        radius, bearing = self.draw_radii(rng, x.size), rng.uniform(0, 2 * np.pi, x.size)
         return radius * np.cos(bearing), radius * np.sin(bearing)
 
 
-class GaussianPSF(Circular):
+class GaussianPSF(CircularPSF):
     """A circular Gaussian with standard deviation ``sigma`` along each axis, in degrees."""
 
-    def __init__(self, sigma: Any) -> None:
+    def __init__(self, sigma: Numbers) -> None:
         self.sigma = angle("sigma", sigma, positive=True)
 
-    def _profile(self, radius: np.ndarray) -> np.ndarray:
+    def profile(self, radius: np.ndarray) -> np.ndarray:
         return np.exp(-((radius / self.sigma) ** 2) / 2)
 
-    def _radii(self) -> np.ndarray:
+    def radii(self) -> np.ndarray:
         return np.linspace(0, 7 * self.sigma, 8000)
 
-    def _draw_radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
+    def draw_radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return rng.rayleigh(self.sigma, n)
 
 
-class KingPSF(Circular):
+class KingPSF(CircularPSF):
     """A King function, ∝ (1 + r² / (2 γ σ²))^-γ as for Fermi-LAT, or a sum of them.
 
     Args:
@@ -131,31 +179,33 @@ class KingPSF(Circular):
         weights: each term's share of the photons; equal if not given.
     """
 
-    def __init__(self, sigma: Any, gamma: Any, weights: Sequence[float] | None = None) -> None:
-        self.sigma = np.atleast_1d(checks.positive("sigma", in_unit("sigma", sigma, "deg")))
-        self.gamma = np.atleast_1d(checks.positive("gamma", gamma))
-        checks.refuse("gamma", self.gamma, self.gamma <= 1, "above 1", "term")
+    def __init__(
+        self, sigma: Numbers, gamma: Numbers, weights: Sequence[float] | None = None
+    ) -> None:
+        self.sigma = np.atleast_1d(guards.positive("sigma", in_unit("sigma", sigma, "deg")))
+        self.gamma = np.atleast_1d(guards.positive("gamma", gamma))
+        guards.refuse("gamma", self.gamma, self.gamma <= 1, "above 1", "term")
         shares = np.ones(self.sigma.size) if weights is None else weights
-        shares = np.atleast_1d(checks.positive("weights", shares))
+        shares = np.atleast_1d(guards.positive("weights", shares))
         if not self.sigma.shape == self.gamma.shape == shares.shape == (shares.size,):
             raise ValueError("sigma, gamma and weights must have one entry for each term")
         self.weights = shares / shares.sum()
 
-    def _profile(self, radius: np.ndarray) -> np.ndarray:
+    def profile(self, radius: np.ndarray) -> np.ndarray:
         shape = (1 + radius[:, None] ** 2 / (2 * self.gamma * self.sigma**2)) ** -self.gamma
         return shape @ (self.weights * (1 - 1 / self.gamma) / self.sigma**2)
 
-    def _radii(self) -> np.ndarray:
+    def radii(self) -> np.ndarray:
         tail = np.exp(min(10 / (self.gamma.min() - 1), 200.0)) * np.sqrt(2 * self.gamma.max())
         return np.append(0, np.geomspace(1e-3 * self.sigma.min(), tail * self.sigma.max(), 20_000))
 
-    def _draw_radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
+    def draw_radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
         term = rng.choice(self.weights.size, n, p=self.weights)
         gamma = self.gamma[term]
         return self.sigma[term] * np.sqrt(2 * gamma * np.minimum(rng.pareto(gamma - 1), 1e100))
 
 
-class RadialPSF(Circular):
+class RadialPSF(CircularPSF):
     """A table of the density against radius: linear between rows, and zero past the last.
 
     Args:
@@ -163,31 +213,31 @@ class RadialPSF(Circular):
         density: the probability per solid angle at each radius, in any normalisation.
     """
 
-    def __init__(self, radius: Any, density: Any) -> None:
-        radius = checks.non_negative("radius", in_unit("radius", radius, "deg"), "row")
-        density = checks.non_negative("density", density, "row")
+    def __init__(self, radius: Numbers, density: Numbers) -> None:
+        radius = guards.non_negative("radius", in_unit("radius", radius, "deg"), "row")
+        density = guards.non_negative("density", density, "row")
         if radius.ndim != 1 or radius.size < 2 or radius.shape != density.shape:
             raise ValueError("radius and density must be equal lists of at least two rows")
-        checks.refuse("radius", radius, np.diff(radius, prepend=-1) <= 0, "increasing", "row")
+        guards.refuse("radius", radius, np.diff(radius, prepend=-1) <= 0, "increasing", "row")
         if not density.any():
             raise ValueError("density is zero everywhere")
         self.radius, self.density = radius, density
 
-    def _profile(self, radius: np.ndarray) -> np.ndarray:
+    def profile(self, radius: np.ndarray) -> np.ndarray:
         return np.interp(radius, self.radius, self.density)
 
-    def _radii(self) -> np.ndarray:
+    def radii(self) -> np.ndarray:
         rows = np.append(0, self.radius)
         return np.unique(np.linspace(rows[:-1], rows[1:], max(8000 // rows.size, 16)))
 
-    def _draw_radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
+    def draw_radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """By rejection, under the larger of the densities at each ring's two edges."""
         edges = np.append(0, self.radius)
-        ceiling = np.maximum(self._profile(edges[:-1]), self.density)
+        ceiling = np.maximum(self.profile(edges[:-1]), self.density)
         mass = ceiling * np.diff(edges**2)
         radii = np.zeros(0)
         while radii.size < n:
             ring = rng.choice(mass.size, n, p=mass / mass.sum())
             trial = np.sqrt(rng.uniform(edges[ring] ** 2, edges[ring + 1] ** 2))
-            radii = np.append(radii, trial[rng.random(n) * ceiling[ring] < self._profile(trial)])
+            radii = np.append(radii, trial[rng.random(n) * ceiling[ring] < self.profile(trial)])
         return radii[:n]

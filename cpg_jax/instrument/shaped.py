@@ -1,15 +1,17 @@
 """PSFs without circular symmetry: an image, and a user's function."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy.ndimage import map_coordinates
 
-from .. import _checks as checks
+from .. import guards
 from ..sky.noise import without_negative_noise
 from ..sky.units import angle
+from ..types import Numbers
 from .psf import PSF, Offsets, Rule, spiral
+
+_ROUND = 0.01  # the largest harmonic in bearing; the fourth is left out, as pixels are square
 
 
 def hilbert_index(column: np.ndarray, row: np.ndarray, bits: int) -> np.ndarray:
@@ -32,9 +34,9 @@ class ImagePSF(PSF):
         pixel_size: a pixel's side, in degrees.
     """
 
-    def __init__(self, image: Any, pixel_size: Any) -> None:
-        image = without_negative_noise(checks.as_floats("image", image))
-        image = checks.non_negative("image", image, "pixel")
+    def __init__(self, image: Numbers, pixel_size: Numbers) -> None:
+        image = without_negative_noise(guards.as_floats("image", image))
+        image = guards.non_negative("image", image, "pixel")
         if image.ndim != 2 or not image.any():
             raise ValueError(f"image must be 2-D and not all zero; it has shape {image.shape}")
         self.image = image / image.sum()
@@ -63,14 +65,20 @@ class ImagePSF(PSF):
         order = np.argsort(radii)
         return float(np.interp(fraction, np.cumsum(self._shares[order]), radii[order]))
 
-    def _rule(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
+    @property
+    def is_round(self) -> bool:
+        """Whether turning it would change nothing, so that it suits any frame and any roll."""
+        bearings = np.sign(self._dx + 1j * self._dy)  # of unit length
+        return all(abs(self._shares @ bearings**order) < _ROUND for order in (1, 2, 3))
+
+    def quadrature(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
         effort = self._shares**0.7  # faint wings get more points than their share
         steps = (np.arange(n) + turns[:, None]) / n
         cell = np.searchsorted(np.cumsum(effort)[:-1], steps * effort.sum())
         weights = (self._shares / effort)[cell]
         return self._dx[cell], self._dy[cell], weights / weights.sum(axis=1, keepdims=True)
 
-    def _sample(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
+    def draw(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
         pixel = rng.choice(self.image.size, x.size, p=self.image.ravel())
         row, column = np.divmod(pixel, self.image.shape[1])
         u, v = rng.random((2, x.size))
@@ -107,26 +115,26 @@ class FunctionPSF(PSF):
 
     def __init__(
         self,
-        radius: Any,
-        density: Callable[..., Any] | None = None,
-        sample: Callable[..., Any] | None = None,
+        radius: Numbers,
+        density: Callable[..., Numbers] | None = None,
+        sample: Callable[..., tuple[Numbers, Numbers]] | None = None,
     ) -> None:
         if density is None and sample is None:
             raise ValueError("give density, sample or both")
         self.radius = angle("radius", radius, positive=True)
-        self.density, self.sample, self._has_density = density, sample, density is not None
+        self.density, self.sample, self.has_density = density, sample, density is not None
         self._edges = np.append(0, np.geomspace(1e-3, 1, 160)) * self.radius
 
     def containment(self, fraction: float) -> float:
         """``radius`` for nearly all the photons; for fewer, a guess at a source at (0, 0)."""
         if fraction > 0.9:
             return self.radius
-        offsets = self._sample(np.random.default_rng(0), np.zeros(4000), np.zeros(4000))
+        offsets = self.draw(np.random.default_rng(0), np.zeros(4000), np.zeros(4000))
         return float(np.quantile(np.hypot(*offsets), fraction))
 
     def _evaluate(self, dx: np.ndarray, dy: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         assert self.density is not None
-        values = checks.non_negative("the PSF's density", self.density(dx, dy, x, y))
+        values = guards.non_negative("the PSF's density", self.density(dx, dy, x, y))
         return np.broadcast_to(values, np.broadcast_shapes(dx.shape, x.shape))
 
     def _survey(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -138,7 +146,7 @@ class FunctionPSF(PSF):
             raise ValueError("the PSF's density is zero everywhere within its radius")
         return values
 
-    def _rule(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
+    def quadrature(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
         profile = np.sqrt(self._survey(x, y).mean(axis=(0, 2)))
         effort = (profile[1:] + profile[:-1] + 1e-4 * profile.max()) * np.diff(self._edges**2)
         enclosed = np.append(0, np.cumsum(effort)) / effort.sum()
@@ -147,9 +155,9 @@ class FunctionPSF(PSF):
         weights = self._evaluate(dx, dy, x[:, None], y[:, None]) * np.diff(squares)
         return dx, dy, weights / weights.sum(axis=1, keepdims=True)
 
-    def _sample(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
+    def draw(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
         if self.sample is not None:
-            dx, dy = (checks.as_floats("sample", a) for a in self.sample(rng, x, y))
+            dx, dy = (guards.as_floats("sample", a) for a in self.sample(rng, x, y))
             if not dx.shape == dy.shape == x.shape:
                 raise ValueError(f"sample must return two arrays of shape {x.shape}")
             return dx, dy

@@ -1,24 +1,26 @@
 """PSFs that change shape with a source's place in the field of view."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
-from .. import _checks as checks
+from .. import guards
 from ..sky.units import in_unit
+from ..types import Numbers
 from .psf import PSF, Offsets, Rule
 
 
-def _off_axis_angles(off_axis: Any, n_values: int, of: str) -> np.ndarray:
-    angles = checks.non_negative("off_axis", in_unit("off_axis", off_axis, "deg"), "entry")
+def _off_axis_angles(off_axis: Numbers, n_values: int, of: str) -> np.ndarray:
+    angles = guards.non_negative("off_axis", in_unit("off_axis", off_axis, "deg"), "entry")
     if angles.shape != (n_values,):
         raise ValueError(f"off_axis and {of} must be lists of equal length")
-    checks.refuse("off_axis", angles, np.diff(angles, prepend=-1) <= 0, "increasing", "entry")
+    guards.refuse("off_axis", angles, np.diff(angles, prepend=-1) <= 0, "increasing", "entry")
     return angles
 
 
-def _to_azimuth(radial: np.ndarray, tangential: np.ndarray, x: Any, y: Any) -> Offsets:
+def _to_azimuth(
+    radial: np.ndarray, tangential: np.ndarray, x: np.ndarray, y: np.ndarray
+) -> Offsets:
     """Turn offsets that are given for a source on the +x axis to the source's own azimuth."""
     azimuth = np.arctan2(y, x)
     cos, sin = np.cos(azimuth), np.sin(azimuth)
@@ -35,9 +37,9 @@ class EllipticalPSF(PSF):
             them and constant beyond.
     """
 
-    def __init__(self, psf: PSF, off_axis: Any, axis_ratio: Any) -> None:
-        self.psf, self._has_density = psf, psf._has_density
-        self.axis_ratio = np.atleast_1d(checks.positive("axis_ratio", axis_ratio))
+    def __init__(self, psf: PSF, off_axis: Numbers, axis_ratio: Numbers) -> None:
+        self.psf, self.has_density = psf, psf.has_density
+        self.axis_ratio = np.atleast_1d(guards.positive("axis_ratio", axis_ratio))
         self.off_axis = _off_axis_angles(off_axis, self.axis_ratio.size, "axis_ratio")
 
     def containment(self, fraction: float) -> float:
@@ -48,12 +50,12 @@ class EllipticalPSF(PSF):
         stretch = np.sqrt(np.interp(np.hypot(x, y), self.off_axis, self.axis_ratio))
         return _to_azimuth(dx / stretch, dy * stretch, x, y)
 
-    def _rule(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
-        dx, dy, weights = self.psf._rule(x, y, turns, n)
+    def quadrature(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
+        dx, dy, weights = self.psf.quadrature(x, y, turns, n)
         return *self._stretch(dx, dy, x[:, None], y[:, None]), weights
 
-    def _sample(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
-        return self._stretch(*self.psf._sample(rng, x, y), x, y)
+    def draw(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
+        return self._stretch(*self.psf.draw(rng, x, y), x, y)
 
 
 class OffAxisPSF(PSF):
@@ -65,10 +67,10 @@ class OffAxisPSF(PSF):
         off_axis: their increasing angles from the axis, in degrees.
     """
 
-    def __init__(self, psfs: Sequence[PSF], off_axis: Any) -> None:
-        self.psfs = checks.list_of("psfs", psfs, PSF)
+    def __init__(self, psfs: Sequence[PSF], off_axis: Numbers) -> None:
+        self.psfs = guards.list_of("psfs", psfs, PSF)
         self.off_axis = _off_axis_angles(off_axis, len(self.psfs), "psfs")
-        self._has_density = all(psf._has_density for psf in self.psfs)
+        self.has_density = all(psf.has_density for psf in self.psfs)
 
     def containment(self, fraction: float) -> float:
         """A radius in degrees that holds at least ``fraction`` of the photons everywhere."""
@@ -78,15 +80,15 @@ class OffAxisPSF(PSF):
         nearest = np.searchsorted((self.off_axis[1:] + self.off_axis[:-1]) / 2, np.hypot(x, y))
         return [(self.psfs[i], nearest == i) for i in np.unique(nearest)]
 
-    def _rule(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
+    def quadrature(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
         rule = np.zeros((3, x.size, n))
         for psf, members in self._members(x, y):
-            part = np.array(psf._rule(x[members], y[members], turns[members], n))
+            part = np.array(psf.quadrature(x[members], y[members], turns[members], n))
             rule[:, members, : part.shape[-1]] = part
         return *_to_azimuth(rule[0], rule[1], x[:, None], y[:, None]), rule[2]
 
-    def _sample(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
+    def draw(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
         offsets = np.zeros((2, x.size))
         for psf, members in self._members(x, y):
-            offsets[:, members] = psf._sample(rng, x[members], y[members])
+            offsets[:, members] = psf.draw(rng, x[members], y[members])
         return _to_azimuth(offsets[0], offsets[1], x, y)

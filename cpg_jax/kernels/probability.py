@@ -1,13 +1,14 @@
 """ln P(k) from the series coefficients: choice of solver, fallback and derivative rules."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..types import Floats
 from . import fourier, logsumexp, recursion
 from .tracing import traced_once
 
@@ -15,7 +16,12 @@ RECURSION_LIMIT = 192  # on a CPU the recursion beats the transform for series u
 _TILE = 32_768  # coefficients
 
 
-def _settled(solve: Any, nu: Array, scale: Array, counts: Array) -> tuple[Array, ...]:
+def _settled(
+    solve: Callable[[Array, Array, Array], tuple[Array, ...]],
+    nu: Array,
+    scale: Array,
+    counts: Array,
+) -> tuple[Array, ...]:
     """``solve``, but a bin with no counts, or with nothing shining into it, needs no solver."""
     log_ratio, ratios, trusted = solve(nu, scale, counts)
     empty = counts == 0
@@ -27,7 +33,9 @@ def _settled(solve: Any, nu: Array, scale: Array, counts: Array) -> tuple[Array,
     )
 
 
-def _put(wholes: tuple[Array, ...], pieces: tuple[Any, ...], start: Array) -> tuple[Array, ...]:
+def _put(
+    wholes: tuple[Array, ...], pieces: tuple[Floats | bool, ...], start: Array
+) -> tuple[Array, ...]:
     """Write results for some bins into those for all."""
     return tuple(
         lax.dynamic_update_slice_in_dim(whole, piece, start, -1)

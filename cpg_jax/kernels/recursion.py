@@ -1,12 +1,12 @@
 """The Bell recursion by plain multiply-adds: the quickest route for small counts on a CPU."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..types import Floats
 from .logsumexp import MAX_LOG_RATIO
 
 BLOCK = 8  # steps taken in one pass over memory; the number of rows is a multiple of it
@@ -27,7 +27,7 @@ def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
     terms = lax.pad(nu * (tilt * j)[:, None], 0.0, ((0, BLOCK, 0), (0, 0, 0)))
     delay = size - 1.0 - counts
 
-    def advance(state: tuple[Array, Array], first: Any) -> tuple[tuple[Array, Array], Array]:
+    def advance(state: tuple[Array, Array], first: Floats) -> tuple[tuple[Array, Array], Array]:
         """Add the last block's contribution to all later steps, then solve the next block.
 
         The block is carried between passes so that XLA stores it and does not recompute it.

@@ -2,12 +2,14 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 
+Output = TypeVar("Output")
 
-def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
+
+def traced_once(function: Callable[..., Output]) -> Callable[..., Output]:
     """``jax.jit``, with one trace shared by a value and its custom derivative rule.
 
     JAX runs derivative rules under an empty mesh and values under none, and caches the two
@@ -16,7 +18,7 @@ def traced_once(function: Callable[..., Any]) -> Callable[..., Any]:
     compiled = jax.jit(function)
 
     @functools.wraps(function)
-    def call(*args: Any) -> Any:
+    def call(*args: object) -> Output:
         with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
             return compiled(*args)
 

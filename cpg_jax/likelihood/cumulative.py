@@ -7,28 +7,28 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from ..sources.base import SourceCounts
+from ..sources.base import Tabulated
 from .likelihood import Likelihood
 from .response import Response
 
 
-class _PartialSums(SourceCounts):
+class _PartialSums(Tabulated):
     """Multiplies a generating function by 1 / (e (1 - z)) = exp(Σ z^j / j - 1).
 
     That is at ε = 1. Thinning turns 1 - z into ε (1 - z), as it does for real sources.
     """
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         return jnp.ones((), bool)
 
-    def _table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+    def table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
         values = jnp.append(-1 - log_eps, 1 / np.arange(1, max_count + 1))
         return values[:, None], jnp.zeros(max_count + 1)
 
 
 def cumulative_probability(
     counts: np.ndarray,
-    populations: Sequence[SourceCounts],
+    populations: Sequence[Tabulated],
     responses: Sequence[Response],
     rate: ArrayLike,
 ) -> np.ndarray:

@@ -29,7 +29,9 @@ def _population_counts(key: Array, population: SourceCounts, response: Response)
     points of a unit-rate process along the summed intensities of all (bin, kind, node) cells.
     """
     eps, threshold = response.eps, 1 / jnp.where(response.eps > 0, response.eps, 1.0)
-    per_node = jnp.stack([population.n_above(threshold), eps * population._moment(1, 0, threshold)])
+    per_node = jnp.stack(
+        [population.n_above(threshold), eps * population.integral(1, 0, threshold)]
+    )
     intensity = response.mu[:, None] * per_node * (eps > 0)
     edges = jnp.cumsum(intensity)
     total = jnp.where(jnp.isfinite(edges[-1]), edges[-1], 0.0)  # invalid, so it must not hang
@@ -42,8 +44,8 @@ def _population_counts(key: Array, population: SourceCounts, response: Response)
         u, time, trial = random.uniform(keys[1], (3, _CHUNK), minval=1e-300)
         x = eps[i] * jnp.where(
             faint,
-            population._quantile(u, 1, 0.0, threshold[i]),
-            population._quantile(u, 0, threshold[i], jnp.inf),
+            population.quantile(u, 1, 0.0, threshold[i]),
+            population.quantile(u, 0, threshold[i], jnp.inf),
         )
         kept = (points < total) & ((faint == 0) | (trial < jnp.exp(-x * time)))
         photons = faint + _poisson(keys[2], jnp.where(kept, x * (1 - faint * time), 0.0))

@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from .. import _checks as checks
-from .._pytree import Frozen
+from .. import guards
+from ..frozen import Frozen
 from ..kernels import thinning
 from ..kernels.probability import log_probability
-from ..sources.base import SourceCounts
+from ..sources.base import Tabulated
 from .layout import Layout
 from .series import Nodes, coefficients, tables
 
@@ -26,7 +26,6 @@ class Group(Frozen):
     Whole numbers are kept as floats so that ``jax.grad`` accepts a ``Likelihood``.
     """
 
-    _leaves = ("bins", "counts", "weights")
     bins: Array
     counts: Array
     weights: Array  # shape (bins, columns of the table)
@@ -40,7 +39,7 @@ class Group(Frozen):
 class Emission:
     """What shines into the bins: the populations, their responses' nodes, and the Poisson rate."""
 
-    populations: Sequence[SourceCounts]
+    populations: Sequence[Tabulated]
     nodes: Sequence[Nodes]
     rate: Array
 
@@ -52,7 +51,7 @@ class Emission:
 
         def evaluate(table: Array, scale: Array, rate: Array, group: Group) -> Array:
             rate, counts = group.rates(rate), group.counts
-            bad = checks.not_finite_or_negative(rate) | (counts < 0) | (counts != jnp.floor(counts))
+            bad = guards.not_finite_or_negative(rate) | (counts < 0) | (counts != jnp.floor(counts))
             beyond = counts >= len(table)
             nu = coefficients(table, group.weights, jnp.where(bad, 0.0, rate))
             counts = jnp.where(bad | beyond, 0, counts).astype(np.int32)
@@ -80,7 +79,7 @@ class Emission:
         """
         joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups)
         counts, rate = lax.stop_gradient(joined.counts), joined.rates(self.rate)
-        bad = checks.not_finite_or_negative(rate)
+        bad = guards.not_finite_or_negative(rate)
 
         def series(share: Array, weights: Array, rate: Array) -> Array:
             nodes = [(log_eps + jnp.log(share), basis) for log_eps, basis in self.nodes]
@@ -96,7 +95,7 @@ class Emission:
         @jax.checkpoint  # or the idle branch would fill the long series' residuals with zeros
         def redone() -> Array:
             wanted = jnp.split(counts * redo, np.cumsum([n for n, _ in layout[:-1]], dtype=int))
-            parts = [group._replace(counts=k) for group, k in zip(groups, wanted, strict=True)]
+            parts = [group.replaced(counts=k) for group, k in zip(groups, wanted, strict=True)]
             return jnp.concatenate(self.in_full(parts, layout, "auto", None))
 
         in_full = lax.cond(redo.any(), redone, lambda: jnp.zeros(counts.size))

@@ -1,12 +1,13 @@
 """The detector effect correction μ_B(ε)."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._checks import (
+from ..frozen import Frozen
+from ..guards import (
     MAX_EPS_NODES,
     exposure_values,
     is_traced,
@@ -16,8 +17,9 @@ from .._checks import (
     unitless,
     warn,
 )
-from .._pytree import Frozen
+from ..types import Floats, Numbers
 from .nodes import coarsen, share_between_nodes
+from .series import Nodes
 
 _FLUX_KEPT = 0.05  # by which a ρ(f) that was cut off or sampled may miss conserving flux
 
@@ -33,13 +35,11 @@ class Response(Frozen):
     """
 
     # mu is _weights, or _weights @ _basis where that is smaller.
-    _leaves = ("eps", "_weights", "_basis")
     eps: Array
     _weights: Array
     _basis: Array | None
-    mask: np.ndarray | None = None  # true for bins that a builder was told to skip
 
-    def __init__(self, eps: Any, mu: Any) -> None:
+    def __init__(self, eps: Numbers, mu: Numbers) -> None:
         require_x64()
         eps, mu = non_negative("eps", unitless("eps", eps), "node"), non_negative("mu", mu)
         if eps.ndim != 1 or eps.size == 0:
@@ -48,11 +48,18 @@ class Response(Frozen):
             raise ValueError(f"eps has {eps.size:,} nodes: use at most {MAX_EPS_NODES:,}")
         if mu.ndim < 2 or mu.shape[-1] != eps.size:
             raise ValueError(f"mu must have shape (bins, {eps.size}) to match eps, not {mu.shape}")
-        self._set(eps=jnp.asarray(eps), _weights=jnp.asarray(mu.reshape(-1, eps.size)), _basis=None)
+        self.eps = jnp.asarray(eps)
+        self._weights = jnp.asarray(mu.reshape(-1, eps.size))
+        self._basis = None
 
     @classmethod
     def nptf(
-        cls, template: Any, f: Any, weight: Any, exposure: Any = 1.0, exposure_step: float = 0.02
+        cls,
+        template: Numbers,
+        f: Numbers,
+        weight: Numbers,
+        exposure: Numbers = 1.0,
+        exposure_step: float = 0.02,
     ) -> Self:
         """The NPTF approximation: ``template[b] * weight[i]`` at ε = ``f[i] * exposure[b]``.
 
@@ -86,14 +93,16 @@ class Response(Frozen):
         elif is_traced(exposure):
             raise ValueError("a per-bin exposure sets array shapes, so it cannot be traced")
         else:
-            levels, shares = _exposure_levels(exposure, positive("exposure_step", exposure_step))
+            levels, shares = _exposure_levels(
+                exposure, float(positive("exposure_step", exposure_step))
+            )
         if levels.size * f.size > MAX_EPS_NODES:
             raise ValueError(
                 f"{levels.size} exposure levels times {f.size} values of f exceed "
                 f"{MAX_EPS_NODES:,} nodes: raise exposure_step or mask bins of low exposure"
             )
-        return cls._unchecked(
-            eps=jnp.outer(levels, f).reshape(-1),
+        return cls.unchecked(
+            eps=jnp.outer(jnp.asarray(levels), jnp.asarray(f)).reshape(-1),
             _weights=jnp.asarray(template[:, None] * shares),
             _basis=jnp.kron(np.eye(levels.size), weight[None]),
         )
@@ -102,6 +111,11 @@ class Response(Frozen):
     def mu(self) -> Array:
         """The masses, shape (B, E)."""
         return self._weights if self._basis is None else self._weights @ self._basis
+
+    @property
+    def mask(self) -> np.ndarray | None:
+        """True for the bins that a builder was told to skip; None if it was not built."""
+        return None
 
     @property
     def n_bins(self) -> int:
@@ -122,23 +136,24 @@ class Response(Frozen):
         tolerance = float(non_negative("tolerance", tolerance))
         return Response(*coarsen(np.asarray(self.eps), np.asarray(self.mu), tolerance))
 
-    def _kernel_form(self) -> tuple[Any, tuple[Array, Any]]:
+    def _kernel_form(self) -> tuple[Floats, Nodes]:
         """The weights, and ln(eps) with the basis, with any node at ε = 0 switched off."""
         xp = jnp if is_traced(self) else np
         eps, weights = xp.asarray(self.eps), xp.asarray(self._weights)
         used = (eps > 0) & (eps < np.inf)
         log_eps = xp.log(xp.where(used, eps, xp.max(xp.where(used, eps, 1e-30))))
-        basis: Any = self._basis
+        basis: Floats | None = self._basis
         if basis is None and xp is np and (factors := _rank_one(weights)):
             weights, basis = factors
         if basis is None:
             return weights * used, (log_eps, None)
         return weights, (log_eps, xp.asarray(basis) * used)
 
-    def _take(self, bins: np.ndarray) -> "Response":
-        """Some of the bins, left on the host so that a likelihood can share them out."""
+    def take(self, bins: np.ndarray) -> "Response":
+        """The response for some flat bin numbers, without any geometry."""
+        # They are left on the host, so that a likelihood can share them out.
         weights = self._weights if is_traced(self._weights) else np.asarray(self._weights)
-        return Response._unchecked(eps=self.eps, _weights=weights[bins], _basis=self._basis)
+        return Response.unchecked(eps=self.eps, _weights=weights[bins], _basis=self._basis)
 
     def __repr__(self) -> str:
         return f"Response({self.n_bins} bins, {self.eps.shape[-1]} nodes)"

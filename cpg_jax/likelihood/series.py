@@ -1,24 +1,24 @@
 """The series coefficients ν[b, j] = Σ_i mu[b, i] g[j, i], summed over populations."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..sources.base import SourceCounts
+from ..sources.base import Tabulated
+from ..types import Floats
 
-Nodes = tuple[Array, Array | None]  # a response's ln(eps), and its basis if it is factored
+Nodes = tuple[Floats, Floats | None]  # a response's ln(eps), and its basis if it is factored
 
 
-def _table(population: SourceCounts, nodes: Nodes, size: int) -> tuple[Array, Array]:
-    values, scale = population._table(nodes[0], size - 1)
+def _table(population: Tabulated, nodes: Nodes, size: int) -> tuple[Array, Array]:
+    values, scale = population.table(jnp.asarray(nodes[0]), size - 1)
     return values if nodes[1] is None else values @ nodes[1].T, scale
 
 
 def tables(
-    populations: Sequence[SourceCounts], nodes: Sequence[Nodes], size: int
+    populations: Sequence[Tabulated], nodes: Sequence[Nodes], size: int
 ) -> tuple[Array, Array]:
     """Every population's table side by side, on one scale: shapes (size, columns), (size,)."""
     pairs = list(zip(populations, nodes, strict=True))
@@ -28,7 +28,7 @@ def tables(
         return _table(*pairs[0], size)
 
     # Populations of one form share one compiled kernel.
-    alike: dict[Any, list[int]] = {}
+    alike: dict[object, list[int]] = {}
     for p, pair in enumerate(pairs):
         leaves, structure = jax.tree.flatten(pair)
         alike.setdefault((structure, *map(jnp.shape, leaves)), []).append(p)

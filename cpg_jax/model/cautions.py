@@ -7,8 +7,8 @@ import numpy as np
 from ..responses.averages import bin_average
 from ..sky.maps import SkyMap
 from ..sky.noise import nothing_in
+from .coordinate import Coordinate
 from .dataset import Dataset
-from .priors import Coordinate
 
 _DISTINCT_SIGMA = 3.0
 _DISTINCT_SHAPE = 1e-3  # of a template's weighted square that the others must leave unexplained
@@ -44,11 +44,11 @@ def counts_without_exposure(dataset: Dataset) -> list[str]:
     """Counts in bins that an exposure map says were not observed, which would pass for sources."""
     exposures = list(dataset.exposures.values())
     for instrument in dataset.instruments:
-        source = instrument._exposure.source
-        if isinstance(source, SkyMap) and not instrument._exposure_at_is_given:
-            everywhere = partial(instrument._exposure.at, space=dataset.bins._space)
+        source = instrument.exposure_field.source
+        if isinstance(source, SkyMap) and not instrument.exposure_at_is_given:
+            everywhere = partial(instrument.exposure_field.at, space=dataset.known_bins.space)
             if source.values.min() <= nothing_in(source.values):
-                means = bin_average(everywhere, dataset.bins, dataset.keeps.ravel())
+                means = bin_average(everywhere, dataset.known_bins, dataset.keeps.ravel())
                 exposures.append(means[dataset.used])
     if not exposures:
         return []
@@ -65,12 +65,12 @@ def empty_population_trap(dataset: Dataset, coordinates: dict[str, Coordinate]) 
     """Populations that can hide any flux by probably having no sources."""
     found = []
     for term in dataset.terms:
-        slot = term.arguments.get("n_sources", np.inf)
-        if number := coordinates.get(slot):
-            few = number.value(number.z_at(np.array(0.01))) < 1
+        slot = term.slot("n_sources")
+        if isinstance(slot, str):
+            few = bool(coordinates[slot].values_at([0.01]).min() < 1)
         else:
-            few = slot < 1
-        flux = coordinates.get(str(term.flux[0][0])) if term.flux else None
+            few = slot is not None and slot < 1
+        flux = coordinates.get(str(term.flux[0].slot)) if term.flux else None
         if flux and flux.kind == "uniform" and few:
             found.append(
                 f"N of {term.name} can be below 1 while {flux.name} has a uniform prior, so the "

@@ -7,16 +7,19 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
+
+from ..types import Record
 
 _BLOCK = 256
 # On a CPU, XLA's older code generator compiles a chart's hundreds of small kernels twice as fast.
-_QUICK: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_QUICK: Record = {"xla_cpu_use_fusion_emitters": False}
 # JAX fills in a cached trace's derivative rules on first use, and fails if two threads do so.
 _TRACING = threading.RLock()
 
 
 @cache
-def _options() -> dict[str, Any] | None:
+def _options() -> Record | None:
     """The quick options, unless this version of XLA has dropped them."""
     try:
         jax.jit(lambda x: x + 1).lower(0.0).compile(_QUICK)
@@ -25,21 +28,21 @@ def _options() -> dict[str, Any] | None:
     return _QUICK
 
 
-def quick_jit(function: Callable[..., Any]) -> Any:
+def quick_jit(function: Callable[..., object]) -> jax.stages.Wrapped:
     """``jax.jit`` for a function that is never called from within other compiled code.
 
     Any thread may call it: they take turns to trace.
     """
 
     @wraps(function)
-    def in_turn(*arguments: Any) -> Any:
+    def in_turn(*arguments: object) -> object:
         with _TRACING:
             return function(*arguments)
 
     return jax.jit(in_turn, compiler_options=_options())
 
 
-def in_blocks(function: Callable[..., Any], points: np.ndarray, *arguments: Any) -> Any:
+def in_blocks(function: Callable[..., object], points: np.ndarray, *arguments: object) -> Any:
     """``function(rows, *arguments)`` for points with any leading shape, which its results take.
 
     The rows go in blocks of one size, so that runs of every length share one compilation.
@@ -47,7 +50,7 @@ def in_blocks(function: Callable[..., Any], points: np.ndarray, *arguments: Any)
     rows = points.reshape(-1, points.shape[-1])
     padded = np.resize(rows, (-(-len(rows) // _BLOCK), _BLOCK, rows.shape[1]))
 
-    def joined(*parts: Any) -> np.ndarray:
+    def joined(*parts: Array) -> np.ndarray:
         whole = np.concatenate(parts)[: len(rows)]
         return whole.reshape(points.shape[:-1] + whole.shape[1:])
 

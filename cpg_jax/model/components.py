@@ -1,12 +1,20 @@
 """The parts that a model is composed of. They only describe; ``Model`` checks and combines them."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from numpyro.distributions import Distribution
 
-from .. import _checks as checks
+from .. import guards
+from ..likelihood.response import Response
 from ..sources.base import SourceCounts
+from ..types import Numbers
+
+# A fixed number, a NumPyro distribution or a ``Parameter``.
+Prior: TypeAlias = "float | Distribution | Parameter"
+# Where a component shines: a response, or a map or number in counts.
+Pattern: TypeAlias = Response | Numbers
 
 
 def _name(name: str) -> str:
@@ -18,14 +26,14 @@ def _name(name: str) -> str:
 class Parameter:
     """A prior with a name of its own. Everything that uses it shares the one value."""
 
-    def __init__(self, name: str, prior: Any) -> None:
+    def __init__(self, name: str, prior: float | Distribution) -> None:
         self.name, self.prior = _name(name), prior
 
 
 class Shape:
     """A template whose shape is fitted: a weighted sum of responses, or of Poisson maps."""
 
-    def __init__(self, templates: Sequence[Any]) -> None:
+    def __init__(self, templates: Sequence[Pattern]) -> None:
         if not isinstance(templates, list | tuple) or len(templates) < 2:
             raise ValueError("templates must be a list of at least two responses or maps")
         self.templates = tuple(templates)
@@ -40,7 +48,9 @@ class Mixture(Shape):
             By default every mixture is equally likely.
     """
 
-    def __init__(self, templates: Sequence[Any], weights: Sequence[Any] | None = None) -> None:
+    def __init__(
+        self, templates: Sequence[Pattern], weights: Sequence[Prior] | None = None
+    ) -> None:
         super().__init__(templates)
         self.weights = weights
 
@@ -54,9 +64,11 @@ class Interpolated(Shape):
         shape: its prior or value, within the knots; uniform over them by default.
     """
 
-    def __init__(self, templates: Sequence[Any], knots: Any, shape: Any = None) -> None:
+    def __init__(
+        self, templates: Sequence[Pattern], knots: Numbers, shape: "Prior | None" = None
+    ) -> None:
         super().__init__(templates)
-        self.knots, self.shape = checks.as_floats("knots", knots), shape
+        self.knots, self.shape = guards.as_floats("knots", knots), shape
         if self.knots.shape != (len(templates),) or not np.all(np.diff(self.knots) > 0):
             raise ValueError("knots must increase, with one for each template")
 
@@ -86,18 +98,21 @@ class Population(Component):
               coordinates), or ``amplitude, breaks, indices`` (standard)
             - ``"single_flux"``: ``n_sources``, and ``total_flux`` or ``flux``
             - ``"log_normal"``: ``n_sources, sigma``, and ``total_flux`` or ``median_flux``
-            - a function that takes the parameters by name and returns a source-count function
+            - a subclass of ``SmoothCounts``, or any function that takes the parameters by name and
+              returns a source-count function. Its parameters may be vectors: give a prior with a
+              shape, such as ``Normal(0, 1).expand([20])``.
     """
 
     def __init__(
         self,
         name: str,
-        response: Any,
+        response: Response | Shape,
         form: str | Callable[..., SourceCounts] = "broken_power_law",
-        **parameters: Any,
+        **parameters: "Prior | Sequence[Prior] | np.ndarray",
     ) -> None:
         super().__init__(name)
-        self.template, self.form, self.parameters = response, form, parameters
+        self.template: Pattern | Shape = response
+        self.form, self.parameters = form, parameters
 
 
 class Poisson(Component):
@@ -113,7 +128,13 @@ class Poisson(Component):
         exposure: counts per unit flux in each bin, so that a map's intensity can be reported.
     """
 
-    def __init__(self, name: str, template: Any, norm: Any = None, exposure: Any = None) -> None:
+    def __init__(
+        self,
+        name: str,
+        template: Pattern | Shape,
+        norm: "Prior | None" = None,
+        exposure: Numbers | None = None,
+    ) -> None:
         super().__init__(name)
         self.template, self.norm, self.exposure = template, norm, exposure
 
@@ -133,11 +154,11 @@ class SharedFlux(Component):
         self,
         name: str,
         components: Sequence[Component],
-        total_flux: Any = None,
-        fractions: Sequence[Any] | None = None,
+        total_flux: "Prior | None" = None,
+        fractions: Sequence[Prior] | None = None,
     ) -> None:
         super().__init__(name)
-        self.components = checks.list_of("components", components, Component)
+        self.components = guards.list_of("components", components, Component)
         if len(self.components) < 2:
             raise ValueError(f"{name} needs at least two components to share its flux")
         self.total_flux, self.fractions = total_flux, fractions

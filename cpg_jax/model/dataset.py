@@ -2,19 +2,22 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _checks as checks
+from .. import guards
 from ..instrument.instrument import Instrument
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
 from ..responses.nptf import mean_exposure
+from ..responses.sky_response import Origin
+from ..sky.bins import Bins
 from ..sky.maps import caution_about_mask, mean_counts
 from ..sky.noise import nothing_in, whole_counts, without_negative_noise
-from .components import Shape
+from ..types import Numbers
+from .components import Poisson, Population, Shape
 from .density import Arrays
 from .terms import Term
 
@@ -30,12 +33,12 @@ class Dataset:
 
     def __init__(
         self,
-        counts: Any,
-        terms: Sequence[tuple[Term, Any]],
-        mask: Any,
-        bins: Any,
+        counts: Numbers,
+        terms: Sequence[tuple[Term, Population | Poisson]],
+        mask: Numbers | None,
+        bins: Bins | None,
         method: str,
-        devices: Sequence[Any] | None,
+        devices: Sequence[jax.Device] | None,
     ) -> None:
         self.terms = [term for term, _ in terms]
         self.templates = {
@@ -44,9 +47,9 @@ class Dataset:
             else (part.template,)
             for term, part in terms
         }
-        self.bins: Any = bins or getattr(counts, "bins", None)
+        self.bins: Bins | None = bins or getattr(counts, "bins", None)
         label = getattr(counts, "name", "counts")
-        self.counts = whole_counts(checks.as_floats(label, counts))
+        self.counts = whole_counts(guards.as_floats(label, counts))
         self.used = np.flatnonzero(~self._mask(mask))
         if self.used.size == 0:
             raise ValueError("mask excludes every bin (true or 1 means excluded)")
@@ -69,8 +72,14 @@ class Dataset:
                 *(self.means[term.name] for term in self.terms if not term.form),
             ]
         )
-        self.arrays = Arrays(likelihood, likelihood._place(maps, split=False))
+        self.arrays = Arrays(likelihood, likelihood.on_devices(maps))
         self._check_reachable()
+
+    @property
+    def known_bins(self) -> Bins:
+        """The bins, which are known wherever an instrument or an area is."""
+        assert self.bins is not None
+        return self.bins
 
     @property
     def observed(self) -> np.ndarray:
@@ -103,28 +112,35 @@ class Dataset:
         image.flat[self.used] = values
         return image
 
-    def origins(self, term: Term) -> list[Any]:
+    def origins(self, term: Term) -> list[Origin | None]:
         return [getattr(template, "origin", None) for template in self.templates[term.name]]
 
-    def with_counts(self, counts: Any) -> "Dataset":
+    def whole_responses(self, name: str) -> list[Response]:
+        """A population's, one for each of its templates."""
+        return [template for template in self.templates[name] if isinstance(template, Response)]
+
+    def unmasked_responses(self, name: str) -> list[Response]:
+        return [response.take(self.used) for response in self.whole_responses(name)]
+
+    def with_counts(self, counts: Numbers) -> "Dataset":
         new = copy.copy(self)
         if self.bins is not None:
-            self.bins._require_same("counts", counts)
-        new.counts = self._shaped("counts", whole_counts(checks.as_floats("counts", counts)))
+            self.bins.require_same("counts", counts)
+        new.counts = self.shaped("counts", whole_counts(guards.as_floats("counts", counts)))
         self._check_counts("counts", new.counts)
         new.arrays = self.arrays._replace(
             likelihood=self.arrays.likelihood.with_counts(new.observed)
         )
         return new
 
-    def _shaped(self, name: str, values: np.ndarray) -> np.ndarray:
+    def shaped(self, name: str, values: np.ndarray) -> np.ndarray:
         if values.shape != self.counts.shape and not (
             values.size == self.counts.size and 1 in (values.ndim, self.counts.ndim)
         ):
             raise ValueError(f"{name} has shape {values.shape} and the counts {self.counts.shape}")
         return values.reshape(self.counts.shape)
 
-    def _mask(self, mask: Any) -> np.ndarray:
+    def _mask(self, mask: Numbers | None) -> np.ndarray:
         """The mask given, or else the one that the responses were built with."""
         built = [
             (name, template.mask)
@@ -134,10 +150,10 @@ class Dataset:
         ]
         skipped = np.zeros(self.counts.shape, bool)
         for name, theirs in built:
-            skipped |= self._shaped(f"the response of {name}", theirs)
+            skipped |= self.shaped(f"the response of {name}", theirs)
         if mask is None:
             return skipped
-        mask = self._shaped("mask", checks.as_mask("mask", mask))
+        mask = self.shaped("mask", guards.as_mask("mask", mask))
         if (lost := skipped & ~mask).any():
             raise ValueError(
                 f"a response was built with bin {lost.argmax()} masked, but mask keeps it"
@@ -145,44 +161,45 @@ class Dataset:
         return mask
 
     def _check_counts(self, label: str, counts: np.ndarray) -> None:
-        checks.check_counts(label, counts, self.keeps)
+        guards.check_counts(label, counts, self.keeps)
 
-    def _check_geometry(self, label: str, maps: list[Any]) -> None:
+    def _check_geometry(self, label: str, maps: list[object]) -> None:
         for name, templates in self.templates.items():
             for template in templates:
                 theirs = getattr(template, "bins", None)
                 self.bins = self.bins or theirs
-                if theirs is not None and (difference := self.bins._difference(theirs)):
+                if theirs and self.bins and (difference := self.bins.difference(theirs)):
                     source = getattr(template, "name", f"the template of {name}")
                     raise ValueError(f"{source} is not on the bins of {label}: {difference}")
-        located = [values.bins for values in maps if getattr(values, "bins", None) is not None]
+        located = [bins for values in maps if (bins := getattr(values, "bins", None)) is not None]
         for values in maps if located else []:
-            (self.bins or located[0])._require_same("a map", values)
+            (self.bins or located[0]).require_same("a map", values)
         if self.bins is not None:
-            self.counts = self.bins._shaped(label, self.counts)
+            self.counts = self.bins.shaped(label, self.counts)
 
     def _leave_out_dead_bins(self) -> None:
         """Mask the bins in which an exposure map that acts at landing is zero throughout."""
         instruments = self.instruments
         if not instruments or not all(
-            i.dead_pixels(self.bins._pixels[0]).any() for i in instruments
+            i.dead_pixels(self.known_bins.as_pixels[0]).any() for i in instruments
         ):
             return
-        exposure = sum(mean_exposure(i, self.bins, self.keeps.ravel()) for i in instruments)
-        dead = np.asarray(exposure)[self.used] <= nothing_in(np.asarray(exposure))
+        means = [mean_exposure(i, self.known_bins, self.keeps.ravel()) for i in instruments]
+        exposure = np.sum(means, axis=0)
+        dead = exposure[self.used] <= nothing_in(exposure)
         if lost := int(self.observed[dead].sum()):
             self.cautions.append(
                 f"{lost:,} counts are left out, as the exposure is zero in their bins."
             )
         self.used = self.used[~dead]
 
-    def _exposure(self, term: str, given: Any) -> np.ndarray:
+    def _exposure(self, term: str, given: Numbers) -> np.ndarray:
         name = getattr(given, "name", f"the exposure of {term}")
-        return self._map(name, without_negative_noise(checks.exposure_values(name, given)))
+        return self._map(name, without_negative_noise(guards.exposure_values(name, given)))
 
     def _map(self, name: str, values: np.ndarray) -> np.ndarray:
-        values = self._shaped(name, values) if values.ndim else np.full(self.counts.shape, values)
-        checks.non_negative(name, self.image(values.ravel()[self.used], 0.0))
+        values = self.shaped(name, values) if values.ndim else np.full(self.counts.shape, values)
+        guards.non_negative(name, self.image(values.ravel()[self.used], 0.0))
         return values.ravel()[self.used]
 
     def _means(self, term: Term) -> np.ndarray:
@@ -200,16 +217,14 @@ class Dataset:
 
     def _region_flux(self, term: Term) -> np.ndarray | None:
         """For each template, the flux from the unmasked bins per unit norm or total flux."""
-        if all(self.origins(term)):
-            return np.array(
-                [origin.template_share[self.used].sum() for origin in self.origins(term)]
-            )
+        if all(origins := self.origins(term)):
+            return np.array([o.template_share[self.used].sum() for o in origins if o])
         if (exposure := self.exposures.get(term.name)) is None:
             return None
         return self.means[term.name] @ np.divide(1, exposure, 0 * exposure, where=exposure > 0)
 
     def _response(self, term: Term) -> Response:
-        parts = [template._take(self.used) for template in self.templates[term.name]]
+        parts = self.unmasked_responses(term.name)
         if len(parts) == 1:
             return parts[0]
         alike = all(np.array_equal(part.eps, parts[0].eps) for part in parts)

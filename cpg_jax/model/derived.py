@@ -1,6 +1,7 @@
 """Quantities that follow from the parameters."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,23 +9,25 @@ import numpy as np
 from jax import Array
 
 from ..likelihood.response import Response
+from ..sky.bins import SQUARE_DEGREES
 from ..sources.power_law import BrokenPowerLaw
+from ..types import Real, Values
 from .compiling import in_blocks, quick_jit
 from .dataset import Dataset
 from .model import Model
-from .terms import Term, Values
+from .posterior import Posterior, once_per_model
+from .terms import Term
 
 BETWEEN = "_between"  # ends the name of a quantity that counts only sources between flux limits
-SQUARE_DEGREES = np.degrees(1.0) ** 2  # in a steradian
 
 
-def derived(model: Model, values: Values) -> dict[str, Array]:
+def derived(posterior: Posterior, values: Values) -> dict[str, Array]:
     """Each component's N, fluxes, expected counts, intensity and share of the flux.
 
     In a joint model, a component's counts, intensity and share are those of its first data set.
     """
-    found: dict[str, Array] = {}
-    for dataset in reversed(model._datasets):
+    found: dict[str, Real] = {}
+    for dataset in reversed(posterior.datasets):
         fluxes = {}
         for term in dataset.terms:
             name = term.name
@@ -39,10 +42,12 @@ def derived(model: Model, values: Values) -> dict[str, Array]:
     return {name: jnp.asarray(value) for name, value in found.items()}
 
 
-def derived_between(model: Model, values: Values, low: Any, high: Any) -> dict[str, Array]:
+def derived_between(
+    posterior: Posterior, values: Values, low: Array, high: Array
+) -> dict[str, Array]:
     """N, fluxes, intensities and shares, counting only sources with low < F ≤ high."""
-    found: dict[str, Array] = {}
-    for dataset in reversed(model._datasets):
+    found: dict[str, Real] = {}
+    for dataset in reversed(posterior.datasets):
         fluxes = {term.name: term.norm(values) for term in dataset.terms if not term.form}
         unchanged = {f"{name}.intensity" for name in fluxes}
         for term in (term for term in dataset.terms if term.form):
@@ -68,7 +73,7 @@ def _has_total_flux(dataset: Dataset, term: Term) -> bool:
     return bool(term.form) or term.root != term.name or is_diffuse
 
 
-def _in_region(dataset: Dataset, values: Values, fluxes: dict[str, Any]) -> dict[str, Array]:
+def _in_region(dataset: Dataset, values: Values, fluxes: dict[str, Real]) -> dict[str, Array]:
     """Intensities and shares of the flux, from each term's total flux or norm."""
     found, in_region = {}, {}
     for term in dataset.terms:
@@ -86,7 +91,7 @@ def _in_region(dataset: Dataset, values: Values, fluxes: dict[str, Any]) -> dict
     return found
 
 
-def _of_population(term: Term, values: Values) -> dict[str, Any]:
+def _of_population(term: Term, values: Values) -> dict[str, Real]:
     population = term.population(values)
     found = {"n_sources": population.n_sources, "total_flux": population.total_flux}
     if isinstance(population, BrokenPowerLaw):
@@ -95,32 +100,41 @@ def _of_population(term: Term, values: Values) -> dict[str, Any]:
     return {f"{term.name}.{key}": value for key, value in found.items()}
 
 
+@once_per_model
+def _compiled_derived(posterior: Posterior) -> Callable[[np.ndarray], dict[str, Array]]:
+    def one(z: Array) -> dict[str, Array]:
+        values = posterior.space.values(z)
+        return derived(posterior, values) | values
+
+    return quick_jit(jax.vmap(one))
+
+
 def named_samples(model: Model, z: np.ndarray) -> dict[str, np.ndarray]:
     """Free and derived parameters for draws of z with any leading shape."""
-    density = model._density
+    space = model.posterior.space
+    found = in_blocks(_compiled_derived(model.posterior), z)
+    given = {*space.coordinates, *model._fixed}
+    return space.by_entry(found) | {name: a for name, a in found.items() if name not in given}
 
-    def one(z: Array) -> dict[str, Array]:
-        values = density.values(z)
-        return derived(model, values) | values
 
-    found = in_blocks(density.compiled.setdefault("derived", quick_jit(jax.vmap(one))), z)
-    order = [*model.parameters, *(name for name in found if name not in model._fixed)]
-    return {name: found[name] for name in order}
+@once_per_model
+def _compiled_between(posterior: Posterior) -> Callable[..., dict[str, Array]]:
+    def one(x: Array, low: Array, high: Array) -> dict[str, Array]:
+        return derived_between(posterior, posterior.space.split(x), low, high)
+
+    return quick_jit(jax.vmap(one, (0, None, None)))
 
 
 def samples_between(model: Model, x: np.ndarray, low: float, high: float) -> dict[str, np.ndarray]:
     """``derived_between`` for the free parameters' values x, with any leading shape."""
-
-    def one(x: Array, low: Array, high: Array) -> dict[str, Array]:
-        return derived_between(model, model._density.named(x), low, high)
-
-    function = quick_jit(jax.vmap(one, (0, None, None)))
-    return in_blocks(model._density.compiled.setdefault(BETWEEN, function), x, low, high)
+    return in_blocks(_compiled_between(model.posterior), x, low, high)
 
 
 def populations(model: Model) -> dict[str, Term]:
     """The model's populations by name."""
-    return {term.name: term for d in reversed(model._datasets) for term in d.terms if term.form}
+    return {
+        term.name: term for d in reversed(model.posterior.datasets) for term in d.terms if term.form
+    }
 
 
 def has_sources_on_sky(model: Model) -> bool:
@@ -130,19 +144,31 @@ def has_sources_on_sky(model: Model) -> bool:
 
 
 def first_dataset(model: Model, name: str) -> Dataset:
-    return next(dataset for dataset in model._datasets if name in dataset.templates)
+    return next(dataset for dataset in model.posterior.datasets if name in dataset.templates)
 
 
-def source_count_curves(model: Model, name: str, z: np.ndarray, flux: np.ndarray) -> Any:
-    """For each draw: dN/dF, N(>F) and the flux from above F, each of shape (draws, fluxes); and
-    ``share_per_deg2``."""
-    term, dataset = populations(model)[name], first_dataset(model, name)
+class Curves(NamedTuple):
+    """A population at each draw. All but the last have shape (draws, fluxes)."""
 
-    def one(z: Array, flux: Array) -> tuple[Array, Array, Array, Array | None]:
-        values = model._density.values(z)
+    dnds: np.ndarray
+    number_above: np.ndarray
+    flux_above: np.ndarray
+    share_per_deg2: np.ndarray | None
+
+
+@once_per_model
+def _compiled_curves(posterior: Posterior, name: str) -> Callable[..., tuple[Array | None, ...]]:
+    dataset = next(dataset for dataset in posterior.datasets if name in dataset.templates)
+    term = next(term for term in dataset.terms if term.name == name)
+
+    def one(z: Array, flux: Array) -> tuple[Array | None, ...]:
+        values = posterior.space.values(z)
         population = term.population(values)
         above = population.moment(np.arange(2)[:, None], flux)
         return population.dnds(flux), above[0], above[1], share_per_deg2(dataset, term, values)
 
-    function = quick_jit(jax.vmap(one, (0, None)))
-    return in_blocks(model._density.compiled.setdefault(("curves", name), function), z, flux)
+    return quick_jit(jax.vmap(one, (0, None)))
+
+
+def source_count_curves(model: Model, name: str, z: np.ndarray, flux: np.ndarray) -> Curves:
+    return Curves(*in_blocks(_compiled_curves(model.posterior, name), z, flux))

@@ -3,7 +3,6 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,11 +10,12 @@ import numpy as np
 from jax import Array
 from numpyro.distributions import Distribution, constraints
 
-from .. import _checks as checks
+from .. import guards
 from ..likelihood.draws import draw_counts
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
 from ..sources.base import SourceCounts
+from ..types import Numbers
 
 
 class CPGCounts(Distribution):
@@ -44,19 +44,19 @@ class CPGCounts(Distribution):
         self,
         populations: Sequence[SourceCounts] = (),
         responses: Sequence[Response] = (),
-        rate: Any = 0.0,
-        mask: Any = None,
+        rate: Numbers = 0.0,
+        mask: Numbers | None = None,
         *,
         method: str = "auto",
         max_count: int | None = None,
         validate_args: bool | None = None,
     ) -> None:
-        checks.require_x64()
-        self.populations = checks.list_of("populations", populations, SourceCounts)
-        self.responses = checks.list_of("responses", responses, Response)
+        guards.require_x64()
+        self.populations = guards.list_of("populations", populations, SourceCounts)
+        self.responses = guards.list_of("responses", responses, Response)
         if len(self.populations) != len(self.responses):
             raise ValueError(f"got {len(populations)} populations and {len(responses)} responses")
-        self.rate = checks.non_negative("rate", rate)
+        self.rate = guards.non_negative("rate", rate)
         shapes = {(response.n_bins,) for response in responses} | {self.rate.shape} - {()}
         if len(shapes) > 1:
             raise ValueError(f"rate and responses disagree on the bins: {sorted(shapes)}")
@@ -65,7 +65,7 @@ class CPGCounts(Distribution):
         self._excluded = bytes(math.prod(self.batch_shape))  # hashable, as JAX needs
         for excluded in [mask] if mask is not None else [r.mask for r in responses]:
             if excluded is not None:
-                self._exclude(checks.as_mask("mask", excluded))
+                self._exclude(guards.as_mask("mask", excluded))
 
     def _exclude(self, mask: np.ndarray) -> None:
         if mask.size != len(self._excluded):
@@ -74,17 +74,17 @@ class CPGCounts(Distribution):
             )
         self._excluded = (np.frombuffer(self._excluded, bool) | mask.reshape(-1)).tobytes()
 
-    def mask(self, mask: Any) -> Distribution:
+    def mask(self, mask: Numbers) -> Distribution:
         """NumPyro's own would make the counts traced, so a known mask is taken in here."""
-        if checks.is_traced(mask) or np.shape(mask) != self.batch_shape or not self.batch_shape:
+        if guards.is_traced(mask) or np.shape(mask) != self.batch_shape or not self.batch_shape:
             return super().mask(mask)
         masked = copy.copy(self)
         masked._exclude(~np.asarray(mask, bool))
         return masked
 
-    def log_prob(self, value: Any, intermediates: Any = None) -> Array:
+    def log_prob(self, value: Numbers, intermediates: object = None) -> Array:
         """ln P(value) per bin; ``value`` broadcasts against the batch shape."""
-        value = checks.as_floats("counts", value)
+        value = guards.as_floats("counts", value)
         try:
             shape = np.broadcast_shapes(value.shape, self.batch_shape)
         except ValueError:
@@ -95,7 +95,7 @@ class CPGCounts(Distribution):
         bins = np.broadcast_to(bins, shape).reshape(-1)
         responses = self.responses
         if shape != self.batch_shape:
-            responses = [response._take(bins) for response in responses]
+            responses = [response.take(bins) for response in responses]
         excluded = np.frombuffer(self._excluded, bool)[bins]
         like = Likelihood(
             value + np.zeros(shape), responses, excluded, self.method, max_count=self.max_count
@@ -104,7 +104,7 @@ class CPGCounts(Distribution):
         values = like.log_prob_bins(self.populations, rate)
         return jnp.zeros(bins.size).at[np.flatnonzero(~excluded)].set(values).reshape(shape)
 
-    def sample(self, key: Any, sample_shape: tuple[int, ...] = ()) -> Array:
+    def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
         """Random counts, shape ``sample_shape + (B,)``."""
         rate = jnp.broadcast_to(self.rate, self.batch_shape).reshape(-1)
         keys = jax.random.split(key, math.prod(sample_shape))
@@ -115,7 +115,7 @@ class CPGCounts(Distribution):
         total = jnp.zeros(self.batch_shape)
         for population, response in zip(self.populations, self.responses, strict=True):
             seen = response.moment(order)
-            total += seen * jnp.where(seen > 0, population._moment(order, 0.0, jnp.inf), 0.0)
+            total += seen * jnp.where(seen > 0, population.integral(order, 0.0, jnp.inf), 0.0)
         return total
 
     @property

@@ -1,30 +1,32 @@
 """The named source-count functions, their parameters and their domains."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 
-from .. import _checks as checks
+from .. import guards
 from ..kernels.power_law import MAX_INDEX
 from ..sources.base import SourceCounts
 from ..sources.peaked import LogNormal, SingleFlux
 from ..sources.power_law import BrokenPowerLaw
+from ..types import Numbers, Real
 
 Form = Callable[..., SourceCounts]
 LISTS = {"indices": "index", "breaks": "break", "break_ratios": "break_ratio"}
 
 
-def natural(n_sources: Any, total_flux: Any, indices: Any, break_ratios: Any = ()) -> SourceCounts:
+def natural(
+    n_sources: Real, total_flux: Real, indices: Numbers, break_ratios: Numbers = ()
+) -> SourceCounts:
     return BrokenPowerLaw.from_natural(n_sources, total_flux, indices, break_ratios)
 
 
-def single_flux(n_sources: Any, total_flux: Any) -> SourceCounts:
+def single_flux(n_sources: Real, total_flux: Real) -> SourceCounts:
     return SingleFlux(n_sources, total_flux / n_sources)
 
 
-def log_normal(n_sources: Any, total_flux: Any, sigma: Any) -> SourceCounts:
+def log_normal(n_sources: Real, total_flux: Real, sigma: Real) -> SourceCounts:
     return LogNormal(n_sources, total_flux / n_sources * jnp.exp(-(sigma**2) / 2), sigma)
 
 
@@ -47,11 +49,11 @@ FORMS: dict[str, list[tuple[tuple[str, ...], Form]]] = {
 
 def choose_form(name: str, form: str, given: Iterable[str]) -> Form:
     """The variant of ``form`` that takes exactly the ``given`` parameters."""
-    variants = FORMS[checks.one_of(f"{name}.form", form, FORMS)]
+    variants = FORMS[guards.one_of(f"{name}.form", form, FORMS)]
     known = dict.fromkeys(key for keys, _ in variants for key in keys)
     for key in given:
         if key not in known:
-            raise ValueError(f"{name} has no parameter {key!r}. {checks.suggestion(key, known)}")
+            raise ValueError(f"{name} has no parameter {key!r}. {guards.suggestion(key, known)}")
     for keys, function in variants:
         if set(keys) == set(given):
             return function

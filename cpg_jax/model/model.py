@@ -5,22 +5,24 @@ import hashlib
 import json
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
 
-from .. import _checks as checks
-from .._checks import ModelWarning as ModelWarning
+from .. import guards
+from ..guards import ModelWarning as ModelWarning
 from ..simulation.photons import MAX_CATALOGUE, Simulation
+from ..sky.bins import Bins
+from ..types import Numbers, Record, Seed
 from . import overview
 from .cautions import counts_without_exposure, degenerate_templates, empty_population_trap
-from .components import Component, SharedFlux
+from .components import Component
 from .dataset import Dataset
-from .density import Arrays, Density
+from .flatten import Flattener, flatten
 from .joint import check_shared
-from .simulator import Simulator
-from .terms import Flattener
+from .posterior import Posterior
+from .space import ParameterSpace
 
 
 class Model:
@@ -45,22 +47,22 @@ class Model:
 
     def __init__(
         self,
-        counts: Any,
+        counts: Numbers,
         components: Sequence[Component],
-        mask: Any = None,
+        mask: Numbers | None = None,
         *,
-        bins: Any = None,
+        bins: Bins | None = None,
         method: str = "auto",
-        devices: Sequence[Any] | None = None,
+        devices: Sequence[jax.Device] | None = None,
         flux_unit: str | None = None,
     ) -> None:
-        checks.require_x64()
+        guards.require_x64()
         flattener = Flattener()
-        self._components = [checks.list_of("components", components, Component)]
+        self._components = [guards.list_of("components", components, Component)]
         terms = flatten(self._components[0], flattener)
         self._assemble([Dataset(counts, terms, mask, bins, method, devices)], flattener)
-        self.flux_unit = flux_unit or self._datasets[0].flux_unit
-        (dataset,) = self._datasets
+        (dataset,) = self.posterior.datasets
+        self.flux_unit = flux_unit or dataset.flux_unit
         self.warnings = [
             *dataset.cautions,
             *counts_without_exposure(dataset),
@@ -77,80 +79,77 @@ class Model:
         Parameters with the same name are shared: give components the same name to share all of
         theirs, or use a ``Parameter`` to share one.
         """
-        if not checks.list_of("models", models, Model):
+        if not guards.list_of("models", models, Model):
             raise ValueError("models is empty")
         joint, flattener = object.__new__(cls), Flattener()
         joint._components = [parts for model in models for parts in model._components]
         for parts in joint._components:
             flatten(parts, flattener)
-        joint._assemble([dataset for model in models for dataset in model._datasets], flattener)
+        joint._assemble(
+            [dataset for model in models for dataset in model.posterior.datasets], flattener
+        )
         joint.flux_unit = models[0].flux_unit
-        cautions = check_shared(joint._datasets)
-        units = {m.flux_unit for m in models if any(d.instruments for d in m._datasets)}
+        cautions = check_shared(joint.posterior.datasets)
+        units = {m.flux_unit for m in models if any(d.instruments for d in m.posterior.datasets)}
         if len(units) > 1 and len(joint.parameters) < sum(len(m.parameters) for m in models):
             cautions.append(
                 f"The models share parameters, but have flux in {' and in '.join(sorted(units))}."
             )
         for message in cautions:
-            checks.warn(message)
+            guards.warn(message)
         joint.warnings = [message for model in models for message in model.warnings] + cautions
         return joint
 
     def _assemble(self, datasets: list[Dataset], flattener: Flattener) -> None:
-        self._datasets, self._fixed = datasets, flattener.fixed
-        self._density = Density(
-            list(flattener.coordinates.values()),
-            [dataset.terms for dataset in datasets],
-            [dataset.sizes for dataset in datasets],
-        )
+        self._fixed = flattener.fixed
+        self._posterior = Posterior(ParameterSpace(list(flattener.coordinates.values())), datasets)
+
+    @property
+    def posterior(self) -> Posterior:
+        """The density and its transforms, for a sampler of your own."""
+        return self._posterior
 
     @property
     def parameters(self) -> tuple[str, ...]:
-        """The names of the free parameters, in the order that arrays of them take."""
-        return tuple(coordinate.name for coordinate in self._density.coordinates)
+        """The names of the free parameters, in the order that arrays of them take.
 
-    @property
-    def _data(self) -> list[Arrays]:
-        return [dataset.arrays for dataset in self._datasets]
+        A vector ``w`` is listed by its entries: ``w[0]``, ``w[1]`` and so on.
+        """
+        return self.posterior.names
 
-    def with_counts(self, *counts: Any) -> Self:
+    def with_counts(self, *counts: Numbers) -> Self:
         """The same model for other images, one for each data set, reusing compiled code."""
-        if len(counts) != len(self._datasets):
-            raise ValueError(f"give {len(self._datasets)} image(s), one for each data set")
         new = copy.copy(self)
-        new._datasets = [d.with_counts(c) for d, c in zip(self._datasets, counts, strict=True)]
+        new._posterior = self.posterior.with_counts(*counts)
         return new
 
-    def log_likelihood(self, values: Mapping[str, float]) -> float:
+    def log_likelihood(self, values: Mapping[str, Numbers]) -> float:
         """The log-likelihood at a value, by name, for each free parameter."""
-        pieces = self._density.pieces(self._given(values), [d.maps for d in self._data])
-        return sum(
-            float(d.likelihood.log_prob(*p)) for d, p in zip(self._data, pieces, strict=True)
-        )
+        lightings = self.posterior.lightings(self.posterior.space.given(values))
+        pairs = zip(self.posterior.data, lightings, strict=True)
+        return sum(float(arrays.likelihood.log_prob(*lighting)) for arrays, lighting in pairs)
 
-    def simulate(self, values: Mapping[str, float], seed: Any = 0) -> list[Simulation]:
+    def simulate(self, values: Mapping[str, Numbers], seed: Seed = 0) -> list[Simulation]:
         """Simulate photons at a value, by name, for each free parameter.
 
         Returns a ``Simulation`` for each data set, with no counts in masked bins. The responses
         must come from ``build_response``.
         """
-        simulator = Simulator(self._density, self._datasets)
+        simulator = self.posterior.simulator
         simulator.require_photons()
-        return simulator.draw(self._given(values), np.random.default_rng(seed), MAX_CATALOGUE)
-
-    def _given(self, values: Mapping[str, float]) -> dict[str, float]:
-        if missing := [name for name in self.parameters if name not in values]:
-            raise ValueError(f"no value is given for {', '.join(missing)}")
-        return {name: float(values[name]) for name in self.parameters}
+        given = self.posterior.space.given(values)
+        return simulator.draw(given, np.random.default_rng(seed), MAX_CATALOGUE)
 
     def overview(self) -> str:
         """The bins and counts in use, their area, the mean exposure and the PSF's width."""
-        return overview.text([overview.facts(dataset) for dataset in self._datasets])
+        return overview.text([overview.facts(dataset) for dataset in self.posterior.datasets])
 
-    def describe(self) -> dict[str, Any]:
+    def describe(self) -> Record:
         """The components, priors and data, as plain values."""
+        vectors = {name: list(shape) for name, shape in self.posterior.shapes.items() if shape}
         return {
-            "priors": {c.name: str(c) for c in self._density.coordinates},
+            "priors": {entry.name: str(entry) for entry in self.posterior.space.entries},
+            **({"shapes": vectors} if vectors else {}),
             "fixed": self._fixed,
             "flux_unit": self.flux_unit,
             "datasets": [
@@ -167,13 +166,14 @@ class Model:
                         for term in dataset.terms
                     },
                 }
-                for dataset in self._datasets
+                for dataset in self.posterior.datasets
             ],
         }
 
-    def _fingerprint(self) -> str:
+    def fingerprint(self) -> str:
+        """A hash of the description and the arrays, by which a checkpoint knows its model."""
         digest = hashlib.sha256(json.dumps(self.describe()).encode())
-        for dataset in self._datasets:
+        for dataset in self.posterior.datasets:
             for array in jax.tree.leaves(
                 (
                     dataset.observed,
@@ -186,31 +186,5 @@ class Model:
         return digest.hexdigest()
 
     def __repr__(self) -> str:
-        return "Model(" + ", ".join(f"{c.name} ~ {c}" for c in self._density.coordinates) + ")"
-
-
-def _names(components: Sequence[Component]) -> list[str]:
-    inner = [_names(part.components) for part in components if isinstance(part, SharedFlux)]
-    return [part.name for part in components] + sum(inner, [])
-
-
-def flatten(components: Sequence[Component], flattener: Flattener) -> list[Any]:
-    """The components' terms, after every check that needs no data."""
-    names = _names(components)
-    if not names:
-        raise ValueError("a model needs at least one component")
-    if repeated := {name for name in names if names.count(name) > 1}:
-        raise ValueError(f"two components are named {repeated.pop()!r}")
-    terms = [term for part in components for term in flattener.terms(part)]
-    for term, _ in terms:
-        if term.form:
-            _check_shapes(term, flattener)
-    return terms
-
-
-def _check_shapes(term: Any, flattener: Flattener) -> None:
-    """Trace the source-count function once, so that wrong lists fail here."""
-    try:
-        jax.eval_shape(term.population, dict.fromkeys(flattener.coordinates, 1.0))
-    except ValueError as error:
-        raise ValueError(f"{term.name}: {error}") from None
+        priors = self.posterior.space.coordinates
+        return "Model(" + ", ".join(f"{name} ~ {prior}" for name, prior in priors.items()) + ")"

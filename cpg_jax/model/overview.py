@@ -1,21 +1,22 @@
 """What a fit is about to use, in a few lines by which a misread file shows itself."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from ..responses.averages import bin_average
 from ..responses.nptf import mean_exposure
+from ..responses.sky_response import Origin
+from ..types import Record
 from .dataset import Dataset
 
 _COARSE = 0.1  # the accuracy of means that are printed to three digits
 
 
-def facts(dataset: Dataset) -> dict[str, Any]:
+def facts(dataset: Dataset) -> Record:
     """The bins and counts in use, and what is known of the area, the exposure and the PSF."""
     whole = dataset.counts[np.isfinite(dataset.counts) & (dataset.counts > 0)].sum()
-    found: dict[str, Any] = {
+    found: Record = {
         "bins": int(dataset.used.size),
         "bins_in_image": int(dataset.counts.size),
         "counts": int(dataset.observed.sum()),
@@ -32,20 +33,20 @@ def facts(dataset: Dataset) -> dict[str, Any]:
     return found | _exposure_and_psf(dataset)
 
 
-def template_area(origin: Any) -> float | None:
+def template_area(origin: Origin | None) -> float | None:
     """The square degrees that N refers to, for a response built from a normalised template."""
     template = origin and origin.template
-    if not template or not np.isclose(template._total, 1):
+    if not template or not np.isclose(template.total, 1):
         return None
-    return float(template.bins.areas.ravel()[template._mass > 0].sum())
+    return float(template.bins.areas.ravel()[template.mass > 0].sum())
 
 
 def _exposure_and_psf(dataset: Dataset) -> dict[str, float]:
     if instruments := dataset.instruments:
-        instrument, bins = instruments[0], dataset.bins
-        used, views = dataset.keeps.ravel(), instrument._views(bins)
+        instrument, bins = instruments[0], dataset.known_bins
+        used, views = dataset.keeps.ravel(), instrument.views(bins)
 
-        def time(points: np.ndarray) -> Any:
+        def time(points: np.ndarray) -> np.ndarray | float:
             return sum(v.time(points) * (v.outside(*v.detector(points)) < 0) for v in views)
 
         def mean(values: np.ndarray) -> float:
@@ -59,7 +60,8 @@ def _exposure_and_psf(dataset: Dataset) -> dict[str, float]:
     if dataset.exposures:
         return {"counts_per_flux": float(next(iter(dataset.exposures.values())).mean())}
     for term in dataset.terms:
-        if all(dataset.origins(term)) and (share := dataset.origins(term)[0].template_share).any():
+        origins = dataset.origins(term)
+        if all(origins) and origins[0] and (share := origins[0].template_share).any():
             counts = dataset.means[term.name][0].sum()
             return {"counts_per_flux": float(counts / max(share[dataset.used].sum(), 1e-300))}
     return {}
@@ -71,15 +73,13 @@ def _angle(degrees: float) -> str:
     return f"{degrees * 60:.3g} arcmin" if degrees >= 1 / 60 else f"{degrees * 3600:.3g} arcsec"
 
 
-def _lines(found: dict[str, Any]) -> list[str]:
+def _lines(found: Record) -> list[str]:
     area = exposure = psf = "not known"
     if "area_deg2" in found:
         area = f"{found['area_deg2']:.5g} square degrees, in the {found['frame']} frame"
     if "counts_per_flux" in found:
         exposure = f"{found['counts_per_flux']:.3g} counts per unit flux"
-        if not np.isclose(
-            found.get("exposure", found["counts_per_flux"]), found["counts_per_flux"]
-        ):
+        if "exposure" in found and not np.isclose(found["exposure"], found["counts_per_flux"]):
             exposure = f"{found['exposure']:.3g}; with the area and losses, {exposure}"
     if "psf_radius_deg" in found:
         radius = found["psf_radius_deg"]
@@ -96,6 +96,6 @@ def _lines(found: dict[str, Any]) -> list[str]:
     return lines
 
 
-def text(found: Sequence[dict[str, Any]]) -> str:
+def text(found: Sequence[Record]) -> str:
     """The facts of each data set, for people."""
     return "\n".join(line for one in found for line in _lines(one))

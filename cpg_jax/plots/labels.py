@@ -2,8 +2,11 @@
 
 import numpy as np
 
-from ..fitting.result import Result
+from ..fitting.results.result import Result
+from ..model.coordinate import entry_name
 from ..model.derived import BETWEEN
+
+_ENTRIES_SHOWN = 3
 
 
 def plain_text(text: str) -> str:
@@ -25,3 +28,14 @@ def axis(result: Result, name: str) -> tuple[bool, str]:
     log = draws.min() > 0 and (prior.startswith("log_uniform") or high > 100 * low or high < 1e-3)
     unit = unit_of(name, result.info["model"]["flux_unit"])
     return bool(log), plain_text(("log₁₀ " if log else "") + name + (f"\n[{unit}]" if unit else ""))
+
+
+def shown_parameters(result: Result) -> list[str]:
+    """The free parameters, with only the first few entries of each vector."""
+    shapes = result.info["model"].get("shapes", {})
+    hidden = {
+        entry_name(name, index)
+        for name, shape in shapes.items()
+        for index in list(np.ndindex(*shape))[_ENTRIES_SHOWN:]
+    }
+    return [name for name in result.parameters if name not in hidden]

@@ -1,32 +1,54 @@
 """Plots of images, responses and checks of fit."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from ..fitting.checks import CountHistogram
+from ..fitting.checks.predictive import CountHistogram
 from ..likelihood.response import Response
-from ..sky.bins import Bins
+from ..sky.bins import Bins, lattice
 from ..sky.images import FlatBins
+from ..types import Numbers
 from .labels import plain_text
 from .posterior import draw_band
 
+Extent = tuple[float, float, float, float]  # left, right, bottom and top
 
-def _raster(values: np.ndarray, bins: Bins | None) -> tuple[np.ndarray, Any, tuple[str, str]]:
+_SIDE = 900  # points along each side of a picture of bins that are not a flat grid
+_PROBES = 50  # points in each bin, from which its extent is found
+
+
+def _sampled(values: np.ndarray, pixels: Bins, extent: Extent) -> np.ndarray:
+    left, right, bottom, top = extent
+    x, y = np.meshgrid(np.linspace(left, right, _SIDE), np.linspace(bottom, top, _SIDE))
+    pixel = pixels.locate(x, y)
+    return np.where(pixel >= 0, values[pixel], np.nan)
+
+
+def _raster(
+    values: np.ndarray, bins: Bins | None
+) -> tuple[np.ndarray, Extent | None, tuple[str, str]]:
     """An image, its extent and its axis labels. The sphere is drawn in longitude and latitude."""
     if bins is None:
         return np.atleast_2d(values), None, ("column", "row")
-    pixels, owner = bins._pixels
-    values = np.where(owner >= 0, bins._shaped("values", values).ravel()[owner], np.nan)
+    pixels, owner = bins.as_pixels
+    values = np.where(owner >= 0, bins.shaped("values", values).ravel()[owner], np.nan)
     if isinstance(pixels, FlatBins):
         half = np.array(pixels.shape[::-1])[:, None] * pixels.bin_size * np.array([-0.5, 0.5])
         return (
             values.reshape(pixels.shape),
-            (np.vstack(pixels.center) + half).ravel(),
+            tuple((np.vstack(pixels.center) + half).ravel()),
             ("x [deg]", "y [deg]"),
         )
+    if pixels.frame == "flat":  # of a user's own kind
+        x, y = pixels.position(np.arange(pixels.n_bins)[:, None], *lattice(_PROBES))
+        pad = 0.03 * max(np.ptp(x), np.ptp(y))
+        box = x.min() - pad, x.max() + pad, y.min() - pad, y.max() + pad
+        return _sampled(values, pixels, box), box, ("x [deg]", "y [deg]")
     shown = np.isfinite(values) | ~np.isfinite(values).any()
     lon, lat = (a.ravel()[shown] for a in pixels.centers)
     middle = np.exp(1j * np.radians(lon)).mean()
@@ -34,20 +56,21 @@ def _raster(values: np.ndarray, bins: Bins | None) -> tuple[np.ndarray, Any, tup
     middle = middle if pixels.frame == "galactic" else middle % 360 or 180.0
     lon, pad = (lon - middle + 180) % 360 - 180 + middle, np.sqrt(pixels.areas.max()) * 0.7
     extent = lon.max() + pad, lon.min() - pad, max(lat.min() - pad, -90), min(lat.max() + pad, 90)
-    pixel = pixels.locate(
-        *np.meshgrid(np.linspace(*extent[:2], 900), np.linspace(*extent[2:], 900))
-    )
     labels = f"{pixels.frame} longitude [deg]", f"{pixels.frame} latitude [deg]"
-    return np.where(pixel >= 0, values[pixel], np.nan), extent, labels
+    return _sampled(values, pixels, extent), extent, labels
 
 
 def _map(values: np.ndarray, bins: Bins | None, label: str, **style: Any) -> Figure:
     image, extent, labels = _raster(values, bins)
     figure = Figure(figsize=(6.4, 5), layout="compressed")
     ax = figure.subplots()
-    aspect: Any = "auto" if len(image) == 1 else "equal"
     drawn = ax.imshow(
-        image, origin="lower", extent=extent, aspect=aspect, interpolation="nearest", **style
+        image,
+        origin="lower",
+        extent=extent,
+        aspect="auto" if len(image) == 1 else "equal",
+        interpolation="nearest",
+        **style,
     )
     ax.set(xlabel=labels[0], ylabel=labels[1], facecolor="0.8")
     ax.locator_params(axis="x", nbins=5)  # the labels of a small field are long
@@ -56,13 +79,16 @@ def _map(values: np.ndarray, bins: Bins | None, label: str, **style: Any) -> Fig
 
 
 def sky_map(
-    values: Any, bins: Bins | None = None, mask: Any = None, label: str = "counts per bin"
+    values: Numbers,
+    bins: Bins | None = None,
+    mask: Numbers | None = None,
+    label: str = "counts per bin",
 ) -> Figure:
     """A map on any bins, on a square-root colour scale. Masked bins are grey."""
     bins = bins or getattr(values, "bins", None)
     if bins is not None:
-        bins._require_same("values", values)
-        bins._require_same("mask", mask)
+        bins.require_same("values", values)
+        bins.require_same("mask", mask)
     values = np.asarray(values, float)
     if mask is not None:
         values = np.where(np.asarray(mask).reshape(values.shape), np.nan, values)
@@ -74,7 +100,9 @@ def residual_map(residuals: np.ndarray, bins: Bins | None = None) -> Figure:
     return _map(residuals, bins, "quantile residual [σ]", cmap="RdBu_r", vmin=-4, vmax=4)
 
 
-def draw_response(ax: Any, response: Response, rows: Any, **style: Any) -> None:
+def draw_response(
+    ax: Axes, response: Response, rows: Sequence[int] | np.ndarray, **style: Any
+) -> None:
     """ε μ_B(ε) per unit ln ε, which shows where each bin's counts come from."""
     eps, mu = np.asarray(response.eps), np.asarray(response.mu)[rows]
     edges = eps.max() * 1.02 * np.geomspace(1e-3, 1, 31)
@@ -94,7 +122,7 @@ def draw_response(ax: Any, response: Response, rows: Any, **style: Any) -> None:
     )
 
 
-def response(response: Response, bins: Any = None) -> Figure:
+def response(response: Response, bins: int | Sequence[int] | np.ndarray | None = None) -> Figure:
     """μ_B(ε) for the given flat bin numbers, or for eight that span the mean counts."""
     if bins is None:
         means = np.asarray(response.moment(1))

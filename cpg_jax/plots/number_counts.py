@@ -1,24 +1,34 @@
 """Source counts per square degree, as papers show them."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.container import ErrorbarContainer
 from matplotlib.figure import Figure
 from scipy import special
 
-from .._checks import as_floats, refuse, unitless
-from ..fitting.result import Result
-from ..model.derived import SQUARE_DEGREES, first_dataset
+from ..files.catalogues import SourceList
+from ..fitting.results.result import Result
+from ..guards import as_floats, refuse, unitless
+from ..model.derived import first_dataset
+from ..simulation.photons import Catalogue
+from ..sky.bins import SQUARE_DEGREES
+from ..types import Numbers, Record
 from .labels import plain_text
 from .posterior import draw_band
+
+Sources: TypeAlias = SourceList | Catalogue | Numbers
 
 _BINS_PER_DECADE = 3
 _DECADES_SHOWN = (3.0, 5.0)  # below the top of each panel
 _ONE_SIGMA = special.ndtr([-1.0, 1.0])
 
 
-def number_counts(result: Result, catalogue: Any = None) -> Figure:
+def number_counts(
+    result: Result, catalogue: Sources | Mapping[str, Sources] | None = None
+) -> Figure:
     """F² dN/dF and N(>F) per square degree of the unmasked bins, with 68% and 95% bands.
 
     Args:
@@ -59,29 +69,29 @@ def number_counts(result: Result, catalogue: Any = None) -> Figure:
     return figure
 
 
-def _in_region(result: Result, population: str, sources: Any) -> tuple[np.ndarray, float]:
+def _in_region(result: Result, population: str, sources: Sources) -> tuple[np.ndarray, float]:
     """The positive fluxes of the sources in the unmasked bins, and those bins' square degrees."""
-    dataset = first_dataset(result._model, population)
+    dataset = first_dataset(result.require_model(), population)
     flux = as_floats(
         "the catalogue's flux", unitless("a catalogue", getattr(sources, "flux", sources))
     )
     if flux.ndim != 1:
         raise ValueError(f"a catalogue's fluxes must be one list, not shape {flux.shape}")
     refuse("the catalogue's flux", flux, ~np.isfinite(flux), "finite", "source")
-    if hasattr(sources, "x"):
-        flux = flux[np.isin(dataset.bins.locate(sources.x, sources.y), dataset.used)]
+    if hasattr(sources, "x") and hasattr(sources, "y"):
+        flux = flux[np.isin(dataset.known_bins.locate(sources.x, sources.y), dataset.used)]
     return flux[flux > 0], (dataset.solid_angle or np.nan) * SQUARE_DEGREES
 
 
 def _draw_catalogue(
-    left: Any, right: Any, flux: np.ndarray, area: float, marker: str
-) -> tuple[Any, list[float]]:
+    left: Axes, right: Axes, flux: np.ndarray, area: float, marker: str
+) -> tuple[ErrorbarContainer, list[float]]:
     """Points in bins of ln F, and the number above each bin's lower edge; and their heights."""
     cells, numbers = np.unique(np.floor(_BINS_PER_DECADE * np.log10(flux)), return_counts=True)
     edges = 10 ** ((cells + np.array([[0.0], [0.5], [1.0]])) / _BINS_PER_DECADE)
     per_source = edges[1] * _BINS_PER_DECADE / np.log(10) / area
     above = np.cumsum(numbers[::-1])[::-1]
-    style = {"fmt": marker, "color": "k", "markersize": 3.5, "linewidth": 0.8}
+    style: Record = {"fmt": marker, "color": "k", "markersize": 3.5, "linewidth": 0.8}
     heights, widths = numbers * per_source, np.diff(edges, axis=0)
     left.errorbar(edges[1], heights, _poisson_errors(numbers) * per_source, widths, **style)
     handle = right.errorbar(edges[0], above / area, _poisson_errors(above) / area, **style)

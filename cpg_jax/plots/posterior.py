@@ -1,19 +1,20 @@
 """Plots of a posterior."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
-from ..fitting.result import Result
+from ..fitting.results.result import Result
 from ..sources.base import SourceCounts
-from .labels import axis, plain_text
+from .labels import axis, plain_text, shown_parameters
 
 
 def draw_band(
-    ax: Any, x: np.ndarray, band: np.ndarray, color: str, label: str, **style: Any
+    ax: Axes, x: np.ndarray, band: np.ndarray, color: str, label: str, **style: Any
 ) -> None:
     """A median with its 68% and 95% ranges."""
     ax.fill_between(x, band[0], band[4], color=color, alpha=0.15, lw=0, **style)
@@ -22,7 +23,7 @@ def draw_band(
 
 
 def draw_contours(
-    ax: Any, x: np.ndarray, y: np.ndarray, color: str, levels: Sequence[float] = (0.95, 0.68)
+    ax: Axes, x: np.ndarray, y: np.ndarray, color: str, levels: Sequence[float] = (0.95, 0.68)
 ) -> None:
     """The regions of highest density that hold ``levels`` of the draws."""
     ranges = [
@@ -69,22 +70,25 @@ def corner(
     names: Sequence[str] | None = None,
     truth: Mapping[str, float] | None = None,
 ) -> Figure:
-    """Each parameter, and the 68% and 95% regions of each pair. Give a mapping to overlay fits."""
+    """Each parameter, and the 68% and 95% regions of each pair. Give a mapping to overlay fits.
+
+    Without ``names`` it shows the free parameters, and of a vector the first three entries.
+    """
     if isinstance(results, Result):
         before = results.unadjusted
         results = {"calibrated": results, "unadjusted": before} if before else {"": results}
     first = next(iter(results.values()))
-    names = list(names or first.parameters)
+    names = list(names or shown_parameters(first))
     logs, labels = zip(*(axis(first, name) for name in names), strict=True)
     side = max(1.9 * len(names), 4)
     figure = Figure(figsize=(side, side), layout="constrained")
     axes = figure.subplots(len(names), len(names), sharex="col", squeeze=False)
 
-    def shown(values: Any, i: int) -> Any:
+    def shown(values: np.ndarray, i: int) -> np.ndarray:
         return np.log10(np.maximum(values, 1e-300)) if logs[i] else values
 
     for row, column in np.ndindex(axes.shape):
-        ax: Any = axes[row, column]
+        ax = cast(Axes, axes[row, column])
         if column > row:
             ax.set_axis_off()
             continue
@@ -99,7 +103,7 @@ def corner(
                 draw_contours(ax, x, y, f"C{k}")
         for line, i in [(ax.axvline, column), (ax.axhline, row)][: 1 + (row != column)]:
             if truth and names[i] in truth:
-                line(shown(truth[names[i]], i), color="k", lw=0.8)
+                line(float(shown(np.asarray(truth[names[i]]), i)), color="k", lw=0.8)
         ax.tick_params(labelsize=7, labelleft=column == 0 < row, left=row != column)
         ax.set_xlabel(labels[column] if row == len(names) - 1 else "", fontsize=8)
         ax.set_ylabel(labels[row] if column == 0 < row else "", fontsize=8)
@@ -112,10 +116,10 @@ def corner(
 
 def traces(result: Result) -> Figure:
     """Each free parameter along each chain (the first eight), before any calibration."""
-    result = result.unadjusted or result
-    figure = Figure(figsize=(9, 0.6 + 1.5 * len(result.parameters)), layout="constrained")
-    axes = figure.subplots(len(result.parameters), sharex=True, squeeze=False)[:, 0]
-    for ax, name in zip(axes, result.parameters, strict=True):
+    result, names = result.unadjusted or result, shown_parameters(result)
+    figure = Figure(figsize=(9, 0.6 + 1.5 * len(names)), layout="constrained")
+    axes = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
+    for ax, name in zip(axes, names, strict=True):
         (log, label), draws = axis(result, name), result.samples[name][:8].T
         ax.plot(np.log10(draws) if log else draws, lw=0.4)
         ax.set_ylabel(label, fontsize=7)

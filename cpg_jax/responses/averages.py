@@ -1,44 +1,47 @@
 """Averages over bins that involve no PSF."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from .. import _checks as checks
+from .. import guards
 from ..instrument.instrument import Instrument
 from ..instrument.psf import DeltaPSF
 from ..sky.bins import Bins, lattice
 from ..sky.maps import caution_about_mask
 from ..sky.template import Template
+from ..types import Numbers
 from .sources import source_batches
 
 
-def used_bins(bins: Bins, mask: Any) -> np.ndarray:
+def used_bins(bins: Bins, mask: Numbers | None) -> np.ndarray:
     """True for each bin that ``mask`` keeps, flat."""
     if not isinstance(bins, Bins):
         raise TypeError(f"bins must be flat, WCS, HEALPix or label bins, not {bins!r}")
     if mask is None:
         return np.ones(bins.n_bins, bool)
-    bins._require_same("mask", mask)
+    bins.require_same("mask", mask)
     if caution := caution_about_mask(mask):
-        checks.warn(caution)
-    used = ~bins._shaped("mask", checks.as_mask("mask", mask)).reshape(-1)
+        guards.warn(caution)
+    used = ~bins.shaped("mask", guards.as_mask("mask", mask)).reshape(-1)
     if not used.any():
         raise ValueError("mask excludes every bin (true or 1 means excluded)")
     return used
 
 
 def bin_average(
-    function: Callable[[np.ndarray], Any], bins: Bins, used: np.ndarray, accuracy: float = 1.0
+    function: Callable[[np.ndarray], np.ndarray | float],
+    bins: Bins,
+    used: np.ndarray,
+    accuracy: float = 1.0,
 ) -> np.ndarray:
     """The mean of ``function(points)`` over each used bin, flat; zero in the others."""
-    pixels, owner = bins._pixels
+    pixels, owner = bins.as_pixels
     members = np.flatnonzero((owner >= 0) & used[owner])
     u, v = lattice(accuracy * np.clip(5e5 / members.size, 8, 4000))
     areas, total = pixels.areas.reshape(-1), np.zeros(bins.n_bins)
     for part in np.array_split(members, members.size * u.size // 2**18 + 1):
-        points = pixels._place(part[:, None], u, v)
+        points = pixels.place(part[:, None], u, v)
         values = np.nan_to_num(function(points) * np.ones(points.shape[1:]))
         np.add.at(total, owner[part], values.mean(axis=1) * areas[part])
     return total / np.maximum(bins.areas.reshape(-1), 1e-300)
@@ -46,12 +49,12 @@ def bin_average(
 
 def template_share(template: Template, bins: Bins, used: np.ndarray) -> np.ndarray:
     """T_B: the template's integral over each used bin, flat."""
-    if not bins._difference(template.bins):
-        return template._mass * used
+    if not bins.difference(template.bins):
+        return template.mass * used
     share = np.zeros(bins.n_bins + 1)
     for batch in source_batches(template, DeltaPSF(), bins, used, 1, 0.5):
         points, weights, _ = batch.nodes()
-        np.add.at(share, bins._locate(points), weights)
+        np.add.at(share, bins.locate_points(points), weights)
     return share[:-1] * used
 
 
@@ -61,11 +64,11 @@ def background_map(instrument: Instrument, bins: Bins) -> np.ndarray:
     The background bypasses the optics: it is uniform over the field of view (or over the bins,
     if there is none) and follows the exposure time, but not the area, vignetting or PSF.
     """
-    if instrument._exposure.unit != "s":
+    if instrument.exposure_field.unit != "s":
         raise ValueError("a detector background needs the exposure in seconds, without the area")
-    views = instrument._views(bins)
+    views = instrument.views(bins)
 
-    def exposure(points: np.ndarray) -> Any:
+    def exposure(points: np.ndarray) -> np.ndarray | float:
         return sum(view.time(points) * (view.outside(*view.detector(points)) < 0) for view in views)
 
     area = bins.areas.sum() if instrument.field_of_view is None else instrument.field_of_view**2

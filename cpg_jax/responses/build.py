@@ -1,14 +1,13 @@
 """μ_B(ε) and Poisson maps from an instrument and a template."""
 
-from typing import Any
-
 import numpy as np
 
-from .. import _checks as checks
+from .. import guards
 from ..instrument.instrument import Instrument
 from ..likelihood.response import Response
 from ..sky.bins import Bins
 from ..sky.template import Template
+from ..types import Numbers
 from .averages import template_share, used_bins
 from .histogram import Histogram
 from .integrate import Integration
@@ -22,10 +21,10 @@ def build_response(
     instrument: Instrument,
     bins: Bins,
     template: Template,
-    mask: Any = None,
+    mask: Numbers | None = None,
     *,
     method: str = "auto",
-    eps: Any = None,
+    eps: Numbers | None = None,
     accuracy: float = 1.0,
     seed: int = 0,
     progress: bool = True,
@@ -55,12 +54,12 @@ def build_response(
         >>> print(f"{response.moment(1).sum():.0f} counts per unit flux")
         250 counts per unit flux
     """
-    checks.require_x64()
+    guards.require_x64()
     used, accuracy = _checked(instrument, bins, template, mask, accuracy)
-    method = checks.one_of("method", method, METHODS)
+    method = guards.one_of("method", method, METHODS)
     if method == "auto":
-        method = "integrate" if instrument.psf._has_density else "sample"
-    if method == "integrate" and not instrument.psf._has_density:
+        method = "integrate" if instrument.psf.has_density else "sample"
+    if method == "integrate" and not instrument.psf.has_density:
         raise ValueError('this PSF has no density to integrate: use method="sample"')
     row = np.cumsum(used) - 1
     share = template_share(template, bins, used)
@@ -102,7 +101,7 @@ def diffuse_map(
     instrument: Instrument,
     bins: Bins,
     template: Template,
-    mask: Any = None,
+    mask: Numbers | None = None,
     *,
     accuracy: float = 1.0,
     progress: bool = True,
@@ -118,7 +117,7 @@ def diffuse_map(
 
 
 def _checked(
-    instrument: Instrument, bins: Bins, template: Template, mask: Any, accuracy: float
+    instrument: Instrument, bins: Bins, template: Template, mask: Numbers | None, accuracy: float
 ) -> tuple[np.ndarray, float]:
     for name, value, kind in [
         ("instrument", instrument, Instrument),
@@ -127,6 +126,6 @@ def _checked(
         if not isinstance(value, kind):
             raise TypeError(f"{name} must be a cpg_jax.{kind.__name__}, not {type(value).__name__}")
     used = used_bins(bins, mask)
-    bins._require_frame("the template", template.bins)
-    checks.require_memory(5e3 * used.sum(), "This response", "Use larger bins, or mask some.")
-    return used, float(checks.positive("accuracy", accuracy))
+    bins.require_frame("the template", template.bins)
+    guards.require_memory(5e3 * used.sum(), "This response", "Use larger bins, or mask some.")
+    return used, float(guards.positive("accuracy", accuracy))

@@ -1,11 +1,10 @@
 """Collecting weighted values of ε into μ."""
 
-from typing import Any
-
 import numpy as np
 
-from .. import _checks as checks
+from .. import guards
 from ..likelihood.nodes import coarsen, share_between_nodes
+from ..types import Numbers
 
 TOLERANCE = 1e-3  # of Response.coarsened, at accuracy 1
 
@@ -17,7 +16,7 @@ class Histogram:
     those that matter.
     """
 
-    def __init__(self, n_rows: int, bound: float, eps: Any, accuracy: float) -> None:
+    def __init__(self, n_rows: int, bound: float, eps: Numbers | None, accuracy: float) -> None:
         self._tolerance = TOLERANCE / accuracy**2 if eps is None else None
         if eps is None:
             if bound <= 0:
@@ -27,8 +26,8 @@ class Histogram:
             depth = np.append(np.arange(0, 11.5, 0.04 / accuracy), np.arange(12.0, 19))
             self._nodes = bound * np.exp(-depth[::-1])
         else:
-            self._nodes = np.unique(checks.positive("eps", eps, "node"))
-        checks.require_memory(
+            self._nodes = np.unique(guards.positive("eps", eps, "node"))
+        guards.require_memory(
             16 * n_rows * self._nodes.size, "This response", "Use larger bins, or mask some."
         )
         self._mass = np.zeros((n_rows, self._nodes.size + 1))  # column 0 is ε = 0

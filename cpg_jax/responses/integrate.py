@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 from tqdm.auto import tqdm
 
-from .._checks import n_cores
+from ..guards import n_cores
 from ..instrument.instrument import Instrument, View
 from ..sky.bins import Bins
 from ..sky.template import Template
@@ -74,7 +74,7 @@ class Integration:
                 f"this response needs {work:.0e} PSF evaluations, over the limit of "
                 f"{_MAX_WORK:.0e}: use larger bins, a coarser template or a lower accuracy"
             )
-        return cls(instrument._views(bins), bins, batches, n_points, seed)
+        return cls(instrument.views(bins), bins, batches, n_points, seed)
 
     def _nodes(self, i: int) -> tuple[tuple[np.ndarray, ...], np.random.Generator | None]:
         rng = None if self.seed is None else np.random.default_rng([self.seed, i])
@@ -119,14 +119,14 @@ class Integration:
                 continue
             x, y = x[seen], y[seen]
             if rng is None:
-                dx, dy, shares = psf._rule(x, y, turns[seen], self.n_points)
+                dx, dy, shares = psf.quadrature(x, y, turns[seen], self.n_points)
             else:
-                offsets = psf._sample(rng, x.repeat(self.n_points), y.repeat(self.n_points))
+                offsets = psf.draw(rng, x.repeat(self.n_points), y.repeat(self.n_points))
                 dx, dy = (a.reshape(seen.size, -1) for a in offsets)
                 shares = np.full(dx.shape, 1 / self.n_points)
             landed, efficiency = view.land(points[:, seen, None], x[:, None], y[:, None], dx, dy)
             value = photons[seen, None] * shares * (efficiency if self.detected_only else 1.0)
-            landing = self.bins._locate(landed)
+            landing = self.bins.locate_points(landed)
             kept = (landing >= 0) & (value > 0)
             sources.append(seen.repeat(kept.sum(axis=1)))
             landings.append(landing[kept])

@@ -1,14 +1,14 @@
 """The NPTF's PSF correction ρ(f), by the paper's Algorithm 2."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from .. import _checks as checks
+from .. import guards
 from ..instrument.instrument import Instrument, View
 from ..sky.bins import Bins
 from ..sky.template import Template
+from ..types import Numbers
 from .averages import bin_average, used_bins
 from .histogram import Histogram
 from .integrate import Integration, kappas
@@ -18,7 +18,7 @@ def mean_exposure(
     instrument: Instrument, bins: Bins, used: np.ndarray, accuracy: float = 1.0
 ) -> np.ndarray:
     """κ̄_B: each bin's average counts per unit flux, with no PSF."""
-    views = instrument._views(bins)
+    views = instrument.views(bins)
 
     def detected(points: np.ndarray) -> np.ndarray:
         total = np.zeros(points.shape[1:])
@@ -40,7 +40,7 @@ def _shares(views: list[View], points: np.ndarray) -> list[np.ndarray]:
 def psf_correction(
     instrument: Instrument,
     bins: Bins,
-    mask: Any = None,
+    mask: Numbers | None = None,
     *,
     accuracy: float = 1.0,
     seed: int = 0,
@@ -52,13 +52,13 @@ def psf_correction(
     image's edge too. The arguments are as for ``build_response``.
     """
     used = used_bins(bins, mask)
-    accuracy = float(checks.positive("accuracy", accuracy))
+    accuracy = float(guards.positive("accuracy", accuracy))
     uniform = Template(bins.areas * used.reshape(bins.shape), bins)
-    sampled = None if instrument.psf._has_density else seed
+    sampled = None if instrument.psf.has_density else seed
     # Every bin adds to one histogram, so far fewer sources are needed than for μ_B(ε).
     plan = Integration.plan(instrument, bins, used, uniform, accuracy, sampled)
     landing = bins
-    if bins._pixels[0] is bins:
+    if bins.as_pixels[0] is bins:
         extent = np.sqrt(bins.areas.sum())
         landing = bins.padded(min(instrument.psf.containment(0.999), extent))
     batches = plan.batches[:: max(len(plan.batches) // int(200 * accuracy + 1), 1)]

@@ -21,7 +21,7 @@ def signature(instrument: Instrument, origin: Origin) -> dict[str, list[float]]:
     return {
         "exposure": mean_exposure(instrument, origin.bins, probes)[probes].tolist(),
         "PSF": [float(instrument.psf.containment(fraction)) for fraction in (0.5, 0.9)],
-        "exposure_at": [float(instrument._landing_peak is not None)],
+        "exposure_at": [float(instrument.landing_peak is not None)],
     }
 
 

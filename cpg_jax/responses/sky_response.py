@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Self
 
+import equinox as eqx
 import numpy as np
 
 from ..instrument.instrument import Instrument
@@ -28,20 +29,19 @@ class Origin:
 class SkyResponse(Response):
     """A ``Response`` with its geometry, which gives fits their intensities and calibration."""
 
-    _static = ("origin",)
-    origin: Origin
+    origin: Origin = eqx.field(static=True)
 
     @classmethod
     def of(cls, eps: np.ndarray, mu: np.ndarray, origin: Origin) -> Self:
-        return cls._unchecked(**Response(eps, mu).__dict__, origin=origin)
+        return cls.unchecked(**vars(Response(eps, mu)), origin=origin)
 
     @property
     def bins(self) -> Bins:
         return self.origin.bins
 
     @property
-    def mask(self) -> np.ndarray:  # type: ignore[override]
+    def mask(self) -> np.ndarray:
         return self.origin.mask
 
     def coarsened(self, tolerance: float = 1e-3) -> Self:
-        return self._replace(**super().coarsened(tolerance).__dict__)
+        return self.replaced(**vars(super().coarsened(tolerance)))

@@ -28,10 +28,10 @@ class Batch:
             if rng is None
             else rng.random((2, self.pixels.size, self.per_pixel))
         )
-        points = self.template.bins._place(self.pixels[:, None], u, v)
-        density = self.template._density(points)
+        points = self.template.bins.place(self.pixels[:, None], u, v)
+        density = self.template.density(points)
         total = density.sum(axis=1, keepdims=True)
-        weights = self.template._mass[self.pixels, None] * density / np.where(total > 0, total, 1)
+        weights = self.template.mass[self.pixels, None] * density / np.where(total > 0, total, 1)
         # Every pixel uses the same turns, so a uniform template gives an even mean count.
         turns = np.broadcast_to((np.arange(self.per_pixel) * np.sqrt(2) + 0.5) % 1, weights.shape)
         kept = weights > 0
@@ -48,8 +48,8 @@ def psf_points(psf: PSF, bins: Bins, used: np.ndarray, accuracy: float) -> int:
 
 def is_concentrated(template: Template, bins: Bins, used: np.ndarray) -> bool:
     """Whether the template, in effect, covers under a third of the bins' area."""
-    density = template._mass / np.maximum(template.bins.areas.reshape(-1), 1e-300)
-    return 3 * template._total**2 / (density @ template._mass) < bins.areas.reshape(-1)[used].sum()
+    density = template.mass / np.maximum(template.bins.areas.reshape(-1), 1e-300)
+    return 3 * template.total**2 / (density @ template.mass) < bins.areas.reshape(-1)[used].sum()
 
 
 def _bin_area(bins: Bins, used: np.ndarray) -> float:
@@ -61,16 +61,16 @@ def source_batches(
     template: Template, psf: PSF, bins: Bins, used: np.ndarray, n_points: int, accuracy: float
 ) -> list[Batch]:
     """Sources that resolve the PSF and the bins, and thin out where only wings reach the image."""
-    bins._require_frame("the template", template.bins)
-    pixels, owner = bins._pixels
+    bins.require_frame("the template", template.bins)
+    pixels, owner = bins.as_pixels
     targets = np.flatnonzero((owner >= 0) & used[owner])
-    cells = np.flatnonzero(template._mass)
-    _, distance = pixels._nearest(template.bins._centers[:, cells], targets)
-    margin = pixels._radii(targets[:: targets.size // 20_000 + 1]).max()
+    cells = np.flatnonzero(template.mass)
+    _, distance = pixels.nearest(template.bins.center_points[:, cells], targets)
+    margin = pixels.radii(targets[:: targets.size // 20_000 + 1]).max()
     reach = psf.containment(REACH)
     near = distance <= reach + margin + 10 * np.sqrt(template.bins.areas.max())  # a cheap first cut
     cells = cells[near]
-    gap = distance[near] - margin - template.bins._radii(cells)
+    gap = distance[near] - margin - template.bins.radii(cells)
     cells, gap = cells[gap <= reach], gap[gap <= reach]
     if cells.size == 0:
         return []
@@ -79,7 +79,7 @@ def source_batches(
     spacing_squared = max((0.4 * psf.containment(0.5)) ** 2, area / 370)
     by_area = template.bins.areas.reshape(-1)[cells] / spacing_squared
     thinning = np.select([gap > psf.containment(0.999), gap > psf.containment(0.99)], [64, 8], 1)
-    mass = template._mass[cells] / thinning
+    mass = template.mass[cells] / thinning
     by_mass = min(_LEAST_WORK * accuracy / n_points, 2e6) * mass / mass.sum()
     wanted = np.minimum(accuracy * np.maximum(by_area / thinning, by_mass), 2e6)
     return list(_batches(template, cells, wanted, n_points))

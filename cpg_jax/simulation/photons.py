@@ -3,17 +3,18 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
 
 import jax
 import numpy as np
+from jax import Array
 
-from .. import _checks as checks
+from .. import guards
 from ..instrument.instrument import Instrument, View
 from ..sky.bins import Bins
 from ..sky.maps import mean_counts
 from ..sky.template import Template
 from ..sources.base import SourceCounts
+from ..types import Numbers, Seed
 
 MAX_CATALOGUE = 2_000_000  # larger populations list only the sources that may be seen
 MAX_PHOTONS = 2e9
@@ -44,17 +45,17 @@ class Simulation:
 
 
 @jax.jit
-def _sizes(population: SourceCounts, threshold: Any) -> tuple[Any, ...]:
-    faint_flux = population._moment(1, 0.0, threshold)
+def _sizes(population: SourceCounts, threshold: float) -> tuple[Array, Array, Array]:
+    faint_flux = population.integral(1, 0.0, threshold)
     return population.n_sources, population.n_above(threshold), faint_flux
 
 
 @jax.jit
-def _fluxes(population: SourceCounts, u: Any, faint: Any, threshold: Any) -> Any:
+def _fluxes(population: SourceCounts, u: Array, faint: Array, threshold: float) -> Array:
     return jax.numpy.where(
         faint,
-        population._quantile(u, 1, 0.0, threshold),
-        population._quantile(u, 0, threshold, np.inf),
+        population.quantile(u, 1, 0.0, threshold),
+        population.quantile(u, 0, threshold, np.inf),
     )
 
 
@@ -68,11 +69,11 @@ class Camera:
     def __init__(
         self, instrument: Instrument, bins: Bins, template: Template, ceiling: float = 0.0
     ) -> None:
-        bins._require_frame("the template", template.bins)
+        bins.require_frame("the template", template.bins)
         self.bins, self.template = bins, template
-        self.views: list[View] = instrument._views(bins)
+        self.views: list[View] = instrument.views(bins)
         if not ceiling:
-            probes = template._draw(np.random.default_rng(0), 20_000)
+            probes = template.draw(np.random.default_rng(0), 20_000)
             ceiling = max(1.05 * self._kappas(probes).sum(axis=0).max(), 1e-300)
         self.ceiling = ceiling
 
@@ -83,7 +84,7 @@ class Camera:
         self, rng: np.random.Generator, n: int, ceiling: float
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Sources, their κ over the ceiling, and a higher ceiling to start again with if needed."""
-        points = self.template._draw(rng, n)
+        points = self.template.draw(rng, n)
         kappas = self._kappas(points)
         highest = kappas.sum(axis=0).max(initial=0)
         return points, kappas / ceiling, 1.5 * highest if highest > ceiling else 0.0
@@ -102,9 +103,9 @@ class Camera:
             for start in range(0, sent.sum(), _CHUNK):
                 photons = np.arange(start, min(start + _CHUNK, ends[-1]))
                 source = np.searchsorted(ends, photons, side="right")
-                offsets = view.instrument.psf._sample(rng, x[source], y[source])
+                offsets = view.instrument.psf.draw(rng, x[source], y[source])
                 landed, efficiency = view.land(points[:, source], x[source], y[source], *offsets)
-                landing = self.bins._locate(landed)
+                landing = self.bins.locate_points(landed)
                 counted = (landing >= 0) & (rng.random(source.size) < efficiency)
                 image += np.bincount(landing[counted], minlength=image.size)
                 per_source += np.bincount(source[counted], minlength=per_source.size)
@@ -113,7 +114,7 @@ class Camera:
     def diffuse(self, rng: np.random.Generator, flux: float, ceiling: float = 0.0) -> np.ndarray:
         """Counts from diffuse emission, in which every photon has its own position."""
         ceiling = ceiling or self.ceiling
-        total = rng.poisson(_affordable(flux * self.template._total * ceiling))
+        total = rng.poisson(_affordable(flux * self.template.total * ceiling))
         image = np.zeros(self.bins.n_bins, int)
         for start in range(0, total, _CHUNK):
             points, chances, higher = self._positions(rng, min(_CHUNK, total - start), ceiling)
@@ -136,10 +137,10 @@ class Camera:
         kept if that photon is their first, which is exact for any N. ``weight`` multiplies N.
         """
         ceiling = ceiling or self.ceiling
-        sizes = np.array(_sizes(population, 1 / ceiling)) * self.template._total * weight
+        sizes = np.array(_sizes(population, 1 / ceiling)) * self.template.total * weight
         complete = bool(sizes[0] <= limit)
         means = [sizes[0], 0] if complete else [sizes[1], sizes[2] * ceiling]
-        checks.require_memory(200 * sum(means), "This simulation", "Lower the flux or exposure.")
+        guards.require_memory(200 * sum(means), "This simulation", "Lower the flux or exposure.")
         faint = np.repeat([False, True], rng.poisson(means))
         padding = 0, max(256, 4 ** ((faint.size.bit_length() + 1) // 2)) - faint.size  # few shapes
         u, threshold = np.pad(1 - rng.random(faint.size), padding), 0.0 if complete else 1 / ceiling
@@ -154,7 +155,7 @@ class Camera:
         _affordable(flux @ chances.sum(axis=0) * ceiling)
         emitted = faint + rng.poisson(np.minimum(flux * ceiling * (1 - time), 1e18))
         image, counts = self._expose(rng, points, chances, emitted)
-        return image, Catalogue(*self.bins._space.coordinates(points), flux, counts, complete)
+        return image, Catalogue(*self.bins.space.coordinates(points), flux, counts, complete)
 
 
 @lru_cache(maxsize=8)
@@ -183,8 +184,8 @@ def simulate(
     populations: Sequence[tuple[SourceCounts, Template]] = (),
     *,
     diffuse: Sequence[tuple[float, Template]] = (),
-    rate: Any = 0.0,
-    seed: Any = 0,
+    rate: Numbers = 0.0,
+    seed: Seed = 0,
 ) -> Simulation:
     """Simulate an image, photon by photon.
 
@@ -201,11 +202,11 @@ def simulate(
         >>> print(image.counts.shape, image.counts.sum() == image.catalogues[0].counts.sum())
         (4, 4) True
     """
-    checks.require_x64()
+    guards.require_x64()
     rng = np.random.default_rng(seed)
-    bins._require_same("rate", rate)
-    rate = checks.non_negative("rate", mean_counts("rate", rate, bins))
-    rate = bins._shaped("rate", rate) if rate.ndim else np.full(bins.shape, rate)
+    bins.require_same("rate", rate)
+    rate = guards.non_negative("rate", mean_counts("rate", rate, bins))
+    rate = bins.shaped("rate", rate) if rate.ndim else np.full(bins.shape, rate)
     counts, catalogues = rng.poisson(rate.reshape(-1)), []
     for population, template in populations:
         image, catalogue = camera_for(instrument, bins, template).population(
@@ -214,6 +215,6 @@ def simulate(
         counts += image
         catalogues.append(catalogue)
     for flux, template in diffuse:
-        flux = float(checks.non_negative("a diffuse flux", flux))
+        flux = float(guards.non_negative("a diffuse flux", flux))
         counts += camera_for(instrument, bins, template).diffuse(rng, flux)
     return Simulation(counts.reshape(bins.shape), tuple(catalogues))

@@ -1,20 +1,24 @@
 """What every division of the sky into bins provides."""
 
 import math
+from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._checks import MAX_BINS, as_floats
+from ..guards import MAX_BINS, as_floats
+from ..types import Numbers, Real, Record
 from .frames import chosen_frame, convert, from_sky_coord
 from .spaces import GALACTIC, PLANE, SPHERE, Plane
-from .units import angle, check_latitude, in_unit, is_sky_coord, position
+from .units import Place, angle, check_latitude, in_unit, is_sky_coord, position
 
 # Degrees within which a bin's centre is on a mask's edge. Rounding moves the centres of one ring or
 # row by less, so they all fall on one side.
 ON_EDGE = 1e-9
+SQUARE_DEGREES = np.degrees(1.0) ** 2  # in a steradian
+_PROBES = 16  # bins whose places describe a user's kind of bins
+_STEP = 1e-4  # of a bin's side, for differences: far above rounding, and far below its curvature
 
 
 def lattice(at_least: float) -> tuple[np.ndarray, np.ndarray]:
@@ -26,58 +30,98 @@ def lattice(at_least: float) -> tuple[np.ndarray, np.ndarray]:
     return (i + 0.5) / size, (i * step % size + 0.5) / size
 
 
-def _same(a: Any, b: Any) -> bool:
+def _same(a: Numbers, b: Numbers) -> bool:
     if isinstance(a, str) or np.shape(a) != np.shape(b):
         return bool(isinstance(a, str) and a == b)
     return np.allclose(a, b, rtol=1e-10, atol=1e-12)
 
 
-class Bins:
+class Bins(ABC):
     """Bins on the sky, numbered in the C order of ``shape``.
 
     Positions are (x, y) in degrees for flat bins, and (longitude, latitude) in degrees in
     ``frame`` for the others. Galactic longitudes are given from -180 to 180, and others from 0 to
     360. Masks have the shape of the bins and are true where *excluded*.
+
+    To add a kind, set ``shape`` (and ``frame``, unless it is flat), and write ``index`` and
+    ``position``. Other methods work on *points*: arrays whose first axis holds (x, y) on a plane,
+    or a unit vector on the sphere, as ``space.embed(x, y)`` makes them.
+
+    Example:
+        Three rings of one square degree each:
+
+        >>> class Rings(cpg.Bins):
+        ...     shape = (3,)
+        ...     def index(self, x, y):
+        ...         ring = (np.pi * (x**2 + y**2)).astype(int)
+        ...         return np.where(ring < 3, ring, -1)
+        ...     def position(self, bins, u, v):
+        ...         radius, bearing = np.sqrt((bins + u) / np.pi), 2 * np.pi * v
+        ...         return radius * np.cos(bearing), radius * np.sin(bearing)
+        >>> print(Rings().areas.round(2), Rings().locate(0.7, 0.0))
+        [1. 1. 1.] 1
     """
 
     shape: tuple[int, ...]
     frame: str = "flat"
+    # The (u, v) at which a bin's extent is measured: all along its sides, which may be curved.
+    _outline = np.array([[u, v] for u in range(9) for v in range(9) if 0 in (u % 8, v % 8)]).T / 8
+
+    @abstractmethod
+    def index(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """The flat number of the bin at each position, or -1: ``locate`` without its checks."""
+
+    @abstractmethod
+    def position(self, bins: np.ndarray, u: Real, v: Real) -> tuple[np.ndarray, np.ndarray]:
+        """The (x, y) at (u, v) of the unit square, mapped onto each of ``bins``.
+
+        The arguments broadcast. Equal areas of the square must cover equal areas of a bin, because
+        sources are placed by it.
+        """
 
     def _set_shape(self, shape: tuple[int, ...]) -> None:
         if math.prod(shape) > MAX_BINS:
             raise ValueError(f"{math.prod(shape):,} bins is over the limit of {MAX_BINS:,}: rebin")
         self.shape = shape
 
-    def _locate(self, points: np.ndarray) -> np.ndarray:
-        """The bin of each point, or -1."""
-        raise NotImplementedError
+    def locate_points(self, points: np.ndarray) -> np.ndarray:
+        """``index`` for points."""
+        known = np.isfinite(points[0])
+        found = self.index(*self.space.coordinates(np.where(known, points, 0.0)))
+        return np.where(known, found, -1).astype(int)
 
-    def _place(self, bins: np.ndarray, u: Any, v: Any) -> np.ndarray:
-        """The points at (u, v) of the unit square within ``bins``; all three broadcast."""
-        raise NotImplementedError
+    def place(self, bins: np.ndarray, u: Real, v: Real) -> np.ndarray:
+        """``position`` as points."""
+        return self.space.embed(*self.position(*np.broadcast_arrays(bins, u, v)))
 
-    def _description(self) -> dict[str, Any]:
-        """Plain values from which the bins can be built again."""
-        raise NotImplementedError
+    def description(self) -> Record:
+        """Plain values by which the bins are known again. The library's own are built from them."""
+        some = np.linspace(0, self.n_bins - 1, _PROBES).astype(int)
+        probes = self.place(some[:, None], np.array([0.1, 0.8]), np.array([0.3, 0.9]))
+        return {"kind": "own", "shape": self.shape, "frame": self.frame, "places": probes.tolist()}
 
-    def _difference(self, other: "Bins") -> str:
+    def difference(self, other: "Bins") -> str:
         """How ``other`` differs, or an empty string if it is the same bins."""
-        mine, theirs = self._description(), other._description()
+        return self.difference_from(other.description())
+
+    def difference_from(self, theirs: Record) -> str:
+        """``difference`` for the ``description`` of other bins."""
         if "labels" in theirs:
             return "its bins are a label map"
-        for key, value in mine.items():
+        for key, value in self.description().items():
             if not _same(value, theirs[key]):
                 shown = f": {theirs[key]} against {value}" if np.size(value) < 4 else ""
                 return f"its {key} differs{shown}"
         return ""
 
     @property
-    def _pixels(self) -> tuple["Bins", np.ndarray]:
+    def as_pixels(self) -> tuple["Bins", np.ndarray]:
         """The four-sided pixels that the bins are made of, and the bin of each, or -1."""
         return self, np.arange(self.n_bins)
 
     @property
-    def _space(self) -> Plane:
+    def space(self) -> Plane:
+        """The plane or the sphere, which converts between positions and points."""
         return {"flat": PLANE, "galactic": GALACTIC}.get(self.frame, SPHERE)
 
     @property
@@ -86,45 +130,62 @@ class Bins:
         return math.prod(self.shape)
 
     @cached_property
-    def _centers(self) -> np.ndarray:
-        return self._place(np.arange(self.n_bins), 0.5, 0.5)
+    def center_points(self) -> np.ndarray:
+        """The point at the centre of each bin."""
+        return self.place(np.arange(self.n_bins), 0.5, 0.5)
 
     @property
     def centers(self) -> tuple[np.ndarray, np.ndarray]:
         """The position of each bin's centre: two arrays of ``shape``."""
-        x, y = self._space.coordinates(self._centers)
+        x, y = self.space.coordinates(self.center_points)
         return x.reshape(self.shape), y.reshape(self.shape)
 
-    @property
+    @cached_property
     def areas(self) -> np.ndarray:
-        """Each bin's solid angle in square degrees."""
-        raise NotImplementedError
+        """Each bin's solid angle in square degrees; zero off the sky.
 
-    def _radii(self, bins: np.ndarray) -> np.ndarray:
-        """Degrees from each bin's centre to its farthest corner."""
-        corners = self._place(bins[:, None], np.array([0, 0, 1, 1]), np.array([0, 1, 0, 1]))
-        chords = np.linalg.norm(corners - self._centers[:, bins, None], axis=0)
-        return self._space.arc(np.nan_to_num(chords).max(axis=1))
+        By default it is the Jacobian of ``position``, at four Gauss-Legendre points.
+        """
+        bins, nodes = np.arange(self.n_bins), 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
+        patches = [self._patches(bins, u, v) for u in nodes for v in nodes]
+        whole = np.sum(patches, axis=0) / (4 * _STEP**2)
+        return np.nan_to_num(whole * (1.0 if self.frame == "flat" else SQUARE_DEGREES)).reshape(
+            self.shape
+        )
 
-    def _nearest(self, points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _patches(self, bins: np.ndarray, u: float, v: float) -> np.ndarray:
+        """The area onto which a small square about (u, v) is mapped."""
+        du = self.place(bins, u + _STEP / 2, v) - self.place(bins, u - _STEP / 2, v)
+        dv = self.place(bins, u, v + _STEP / 2) - self.place(bins, u, v - _STEP / 2)
+        if self.frame == "flat":
+            return abs(du[0] * dv[1] - du[1] * dv[0])
+        return np.linalg.norm(np.cross(du, dv, axis=0), axis=0)
+
+    def radii(self, bins: np.ndarray) -> np.ndarray:
+        """Degrees from each bin's centre to the farthest part of its outline."""
+        corners = self.place(bins[:, None], *self._outline)
+        chords = np.linalg.norm(corners - self.center_points[:, bins, None], axis=0)
+        return self.space.arc(np.nan_to_num(chords).max(axis=1))
+
+    def nearest(self, points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each point, the closest of the bins ``among`` and its distance in degrees."""
-        among = among[np.isfinite(self._centers[0, among])]
-        tree = KDTree(self._centers[:, among].T, balanced_tree=False, compact_nodes=False)
+        among = among[np.isfinite(self.center_points[0, among])]
+        tree = KDTree(self.center_points[:, among].T, balanced_tree=False, compact_nodes=False)
         chord, which = tree.query(np.nan_to_num(np.moveaxis(points, 0, -1)))
-        return among[which], self._space.arc(chord)
+        return among[which], self.space.arc(chord)
 
-    def _locate_nearest(self, points: np.ndarray) -> np.ndarray:
+    def locate_nearest(self, points: np.ndarray) -> np.ndarray:
         """The bin of each point, or for a point outside them all, one at the nearest edge."""
-        bins = self._locate(points)
+        bins = self.locate_points(points)
         if (outside := bins < 0).any():
-            bins[outside] = self._nearest(points[:, outside], np.arange(self.n_bins))[0]
+            bins[outside] = self.nearest(points[:, outside], np.arange(self.n_bins))[0]
         return bins
 
     def _locate_given(self, points: np.ndarray) -> np.ndarray:
-        """``_locate`` for a user's positions, many of which may lie exactly on edges."""
-        return self._locate(points)
+        """``locate_points`` for a user's positions, many of which may lie exactly on edges."""
+        return self.locate_points(points)
 
-    def locate(self, x: Any, y: Any = None) -> np.ndarray:
+    def locate(self, x: Numbers, y: Numbers | None = None) -> np.ndarray:
         """The flat index of the bin that holds each position, or -1 outside them all.
 
         Give x and y in the bins' frame, or one astropy ``SkyCoord`` in any frame.
@@ -134,35 +195,35 @@ class Bins:
         x, y = in_unit("x", x, "deg"), in_unit("y", y, "deg")
         if self.frame != "flat":
             check_latitude("y", y)
-        return self._locate_given(self._space.embed(x, y))
+        return self._locate_given(self.space.embed(x, y))
 
-    def histogram(self, x: Any, y: Any = None) -> np.ndarray:
+    def histogram(self, x: Numbers, y: Numbers | None = None) -> np.ndarray:
         """The image of counts from event positions, given as for ``locate``."""
         bins = self.locate(x, y).reshape(-1)
         return np.bincount(bins[bins >= 0], minlength=self.n_bins).reshape(self.shape)
 
-    def padded(self, margin: Any) -> "Bins":
+    def padded(self, margin: Numbers) -> "Bins":
         """These bins and enough more to reach ``margin`` degrees past every edge."""
         return self
 
-    def mask_ring(self, inner: Any, outer: Any, center: Any = (0.0, 0.0)) -> np.ndarray:
+    def mask_ring(self, inner: Numbers, outer: Numbers, center: Place = (0.0, 0.0)) -> np.ndarray:
         """A mask that keeps the bins centred ``inner`` to ``outer`` degrees from ``center``.
 
         ``center`` is in the bins' frame, or is a ``SkyCoord``. Bins on either edge are kept.
         """
         nearest, farthest = angle("inner", inner), angle("outer", outer)
         if nearest > farthest:
-            raise ValueError(f"inner ({inner}) must not exceed outer ({outer})")
-        origin = self._space.embed(*np.array(position("center", center, self.frame)))
-        distance = np.hypot(*self._space.offsets(origin, self._centers)).reshape(self.shape)
+            raise ValueError(f"inner ({inner!s}) must not exceed outer ({outer!s})")
+        origin = self.space.embed(*np.array(position("center", center, self.frame)))
+        distance = np.hypot(*self.space.offsets(origin, self.center_points)).reshape(self.shape)
         return ~((distance >= nearest - ON_EDGE) & (distance <= farthest + ON_EDGE))
 
-    def mask_disc(self, radius: Any, center: Any = (0.0, 0.0)) -> np.ndarray:
+    def mask_disc(self, radius: Numbers, center: Place = (0.0, 0.0)) -> np.ndarray:
         """A mask that keeps only the bins centred within ``radius`` degrees of ``center``."""
         return self.mask_ring(0.0, angle("radius", radius, positive=True), center)
 
     def mask_band(
-        self, half_width: Any, latitude: Any = 0.0, frame: str | None = None
+        self, half_width: Numbers, latitude: Numbers = 0.0, frame: str | None = None
     ) -> np.ndarray:
         """A mask that excludes the bins centred within ``half_width`` degrees of ``latitude``.
 
@@ -172,31 +233,50 @@ class Bins:
         distance = abs(convert(*self.centers, self.frame, frame)[1] - angle("latitude", latitude))
         return distance <= angle("half_width", half_width) + ON_EDGE
 
-    def _shaped(self, name: str, values: np.ndarray) -> np.ndarray:
+    def shaped(self, name: str, values: np.ndarray) -> np.ndarray:
         """``values``, one per bin, in the shape of the bins."""
         if values.shape not in (self.shape, (self.n_bins,)):
             raise ValueError(f"{name} has shape {values.shape} and the bins have {self.shape}")
         return values.reshape(self.shape)
 
-    def _values(self, name: str, values: Any) -> np.ndarray:
+    def _values(self, name: str, values: Numbers) -> np.ndarray:
         """An array, or a map that lies on these bins, as floats in their shape."""
-        self._require_same(name, values)
-        return self._shaped(name, as_floats(name, values))
+        self.require_same(name, values)
+        return self.shaped(name, as_floats(name, values))
 
-    def _require_same(self, name: str, values: Any) -> None:
+    def require_same(self, name: str, values: object) -> None:
         """Refuse a map that says it lies on other bins."""
         theirs = getattr(values, "bins", None)
-        if theirs is not None and (difference := self._difference(theirs)):
+        if theirs is not None and (difference := self.difference(theirs)):
             raise ValueError(f"{getattr(values, 'name', name)} lies on other bins: {difference}")
 
     @property
-    def _middle(self) -> tuple[float, float]:
+    def middle(self) -> tuple[float, float]:
         """Where a telescope points unless it is told."""
         raise ValueError("these bins have no middle to point at: give the instrument pointings")
 
-    def _require_frame(self, name: str, other: "Bins") -> None:
+    def require_frame(self, name: str, other: "Bins") -> None:
+        """Refuse bins in another frame."""
         if other.frame != self.frame:
             raise ValueError(f"{name} is in the {other.frame} frame and the bins in {self.frame}")
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}(shape={self.shape}, frame={self.frame!r})"
+
+
+class PointBins(Bins):
+    """The library's own bins, which work on points and so spare the trigonometry."""
+
+    _outline = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])  # their sides are straight
+
+    @abstractmethod
+    def locate_points(self, points: np.ndarray) -> np.ndarray: ...
+
+    @abstractmethod
+    def place(self, bins: np.ndarray, u: Real, v: Real) -> np.ndarray: ...
+
+    def index(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return self.locate_points(self.space.embed(x, y))
+
+    def position(self, bins: np.ndarray, u: Real, v: Real) -> tuple[np.ndarray, np.ndarray]:
+        return self.space.coordinates(self.place(bins, u, v))

@@ -5,12 +5,12 @@ A name is ``"galactic"``, ``"equatorial"`` (ICRS, or FK5 at J2000, which is with
 names, such as ``"flat"``, are of frames that cannot be converted.
 """
 
-from typing import Any
-
 import numpy as np
 from astropy import coordinates
+from astropy.coordinates import SkyCoord
 
-from .._checks import one_of
+from ..guards import one_of
+from ..types import Numbers
 
 CHOICES = ("galactic", "equatorial", "ecliptic", "fk4")
 _ASTROPY = {
@@ -48,12 +48,12 @@ def is_convertible(frame: str) -> bool:
     return frame.partition(" ")[0] in _ASTROPY
 
 
-def _astropy(frame: str) -> Any:
+def _astropy(frame: str) -> coordinates.BaseCoordinateFrame:
     kind, _, equinox = frame.partition(" ")
     return _ASTROPY[kind](**({"equinox": equinox} if equinox else {}))
 
 
-def from_sky_coord(name: str, position: Any, frame: str) -> tuple[np.ndarray, np.ndarray]:
+def from_sky_coord(name: str, position: SkyCoord, frame: str) -> tuple[np.ndarray, np.ndarray]:
     """An astropy ``SkyCoord`` as degrees of longitude and latitude in ``frame``."""
     if not is_convertible(frame):
         raise ValueError(f"{name} is a place on the sky, and the bins are {frame}: give their x, y")
@@ -63,12 +63,14 @@ def from_sky_coord(name: str, position: Any, frame: str) -> tuple[np.ndarray, np
     return moved.lon.deg, moved.lat.deg
 
 
-def sky_coord(longitude: Any, latitude: Any, frame: str) -> Any:
+def sky_coord(longitude: Numbers, latitude: Numbers, frame: str) -> SkyCoord:
     """Degrees in a named frame, as an astropy ``SkyCoord``."""
     return coordinates.SkyCoord(longitude, latitude, unit="deg", frame=_astropy(frame))
 
 
-def convert(longitude: Any, latitude: Any, old: str, new: str) -> tuple[np.ndarray, np.ndarray]:
+def convert(
+    longitude: np.ndarray, latitude: np.ndarray, old: str, new: str
+) -> tuple[np.ndarray, np.ndarray]:
     """Degrees in one frame as degrees in another."""
     if old == new:
         return longitude, latitude

@@ -1,15 +1,14 @@
 """HEALPix bins."""
 
-from typing import Any
-
 import numpy as np
 from astropy_healpix.core import healpix_to_xyz, xyz_to_healpix
 
-from .._checks import one_of, whole_number
-from .bins import Bins
+from ..guards import one_of, whole_number
+from ..types import Real, Record
+from .bins import PointBins
 
 
-class HealpixBins(Bins):
+class HealpixBins(PointBins):
     """The whole sky in HEALPix pixels.
 
     Args:
@@ -26,15 +25,15 @@ class HealpixBins(Bins):
         self.frame = one_of("frame", frame, ["galactic", "equatorial", "ecliptic"])
         self._set_shape((12 * self.nside**2,))
 
-    def _locate(self, points: np.ndarray) -> np.ndarray:
+    def locate_points(self, points: np.ndarray) -> np.ndarray:
         with np.errstate(invalid="ignore"):  # NaN gives -1
             return np.asarray(xyz_to_healpix(*points, self.nside, order=self.order))
 
-    def _place(self, bins: np.ndarray, u: Any, v: Any) -> np.ndarray:
+    def place(self, bins: np.ndarray, u: Real, v: Real) -> np.ndarray:
         u, v = np.asarray(u, float), np.asarray(v, float)
         return np.stack(healpix_to_xyz(bins, self.nside, u, v, order=self.order))
 
-    def _description(self) -> dict[str, Any]:
+    def description(self) -> Record:
         return {"kind": "healpix", "nside": self.nside, "order": self.order, "frame": self.frame}
 
     @property

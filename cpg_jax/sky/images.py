@@ -1,78 +1,81 @@
 """Bins in rows and columns: a flat grid, or an image with a FITS WCS."""
 
 import math
+from abc import abstractmethod
+from collections.abc import Iterable
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from astropy.wcs import WCS
 
-from .._checks import whole_number
-from .bins import Bins
+from ..guards import whole_number
+from ..types import Numbers, Real, Record
+from .bins import Bins, PointBins
 from .frames import frame_name
 from .spaces import SPHERE
-from .units import angle, position
+from .units import Place, angle, position
 
 WHOLE_PIXEL = 1e-3  # of a pixel: a margin this near to a whole number of them is that number
 _NUDGE = 1e-6  # of a pixel: more than a round trip through the sky moves a position
 
 
-class Grid(Bins):
+class Grid(PointBins):
     """Bins of ``shape`` (rows, columns). Pixel coordinates run from 0 to n along each edge."""
 
-    def _set_grid(self, shape: Any) -> None:
-        sides = (shape, shape) if np.ndim(shape) == 0 else tuple(shape)
+    def _set_grid(self, shape: Numbers) -> None:
+        sides = tuple(shape) if np.ndim(shape) and isinstance(shape, Iterable) else (shape, shape)
         if len(sides) != 2:
             raise ValueError(f"shape must be (rows, columns), not {shape!r}")
         self._set_shape(tuple(whole_number("shape", side) for side in sides))
 
-    def _to_pixel(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        raise NotImplementedError
+    @abstractmethod
+    def _to_pixel(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
 
-    def _from_pixel(self, column: np.ndarray, row: np.ndarray) -> np.ndarray:
-        raise NotImplementedError
+    @abstractmethod
+    def _from_pixel(self, column: np.ndarray, row: np.ndarray) -> np.ndarray: ...
 
+    @abstractmethod
     def _regridded(self, start: int, step: int, shape: tuple[int, int]) -> Self:
         """A grid whose corner is at pixel (start, start), with bins ``step`` pixels wide."""
-        raise NotImplementedError
 
     def _locate_given(self, points: np.ndarray) -> np.ndarray:
         """Events on an edge, as whole sky pixels often are, all go to the bin above it."""
-        return self._locate(points, _NUDGE)
+        return self.locate_points(points, _NUDGE)
 
-    def _locate(self, points: np.ndarray, nudge: float = 0.0) -> np.ndarray:
+    def locate_points(self, points: np.ndarray, nudge: float = 0.0) -> np.ndarray:
         column, row = (np.floor(place + nudge) for place in self._to_pixel(points))
         inside = (column >= 0) & (column < self.shape[1]) & (row >= 0) & (row < self.shape[0])
         return np.where(inside, row * self.shape[1] + column, -1).astype(int)
 
-    def _locate_nearest(self, points: np.ndarray) -> np.ndarray:
+    def locate_nearest(self, points: np.ndarray) -> np.ndarray:
         column, row = (np.nan_to_num(a).clip(-1, 1e9).astype(int) for a in self._to_pixel(points))
         return np.ravel_multi_index((row, column), self.shape, mode="clip")
 
-    def _place(self, bins: np.ndarray, u: Any, v: Any) -> np.ndarray:
+    def place(self, bins: np.ndarray, u: Real, v: Real) -> np.ndarray:
         row, column = np.divmod(bins, self.shape[1])
         return self._from_pixel(*np.broadcast_arrays(column + u, row + v))
 
     @property
-    def _middle(self) -> tuple[float, float]:
-        x, y = self._space.coordinates(self._from_pixel(*np.vstack(self.shape[::-1]) / 2))
+    def middle(self) -> tuple[float, float]:
+        x, y = self.space.coordinates(self._from_pixel(*np.vstack(self.shape[::-1]) / 2))
         return round(float(x[0]), 12), round(float(y[0]), 12)
 
     @cached_property
-    def _sides(self) -> np.ndarray:
+    def sides(self) -> np.ndarray:
         """Degrees from one column to the next and from one row to the next, at the middle."""
         around = np.vstack(self.shape[::-1]) / 2 + np.array([[1, -1, 0, 0], [0, 0, 1, -1]]) / 200
         points = self._from_pixel(*around)
-        steps = np.array(self._space.offsets(points.mean(axis=1), points))
+        steps = np.array(self.space.offsets(points.mean(axis=1), points))
         steps = 100 * (steps[:, ::2] - steps[:, 1::2])
         if not np.isfinite(steps).all():
             raise ValueError("the middle of the image is off the sky, so it can have no margin")
         return abs(np.linalg.det(steps)) / np.linalg.norm(steps, axis=0)[::-1]
 
-    def padded(self, margin: Any) -> Self:
+    def padded(self, margin: Numbers) -> Self:
         """These bins and enough more to reach ``margin`` degrees past every edge."""
         margin = angle("margin", margin)
-        extra = math.ceil(margin / self._sides.min() - WHOLE_PIXEL) if margin > 0 else 0
+        extra = math.ceil(margin / self.sides.min() - WHOLE_PIXEL) if margin > 0 else 0
         return self._regridded(-extra, 1, (self.shape[0] + 2 * extra, self.shape[1] + 2 * extra))
 
     def rebinned(self, factor: int) -> Self:
@@ -82,7 +85,7 @@ class Grid(Bins):
             raise ValueError(f"the factor {factor} does not divide the shape {self.shape}")
         return self._regridded(0, factor, (self.shape[0] // factor, self.shape[1] // factor))
 
-    def rebin(self, values: Any, factor: int) -> np.ndarray:
+    def rebin(self, values: Numbers, factor: int) -> np.ndarray:
         """A map on these bins, summed into ``rebinned(factor)``."""
         rows, columns = self.rebinned(factor).shape
         values = self._values("values", values)
@@ -98,7 +101,7 @@ class FlatBins(Grid):
         center: the (x, y) of the middle of the grid, in degrees.
     """
 
-    def __init__(self, shape: Any, bin_size: Any, center: Any = (0.0, 0.0)) -> None:
+    def __init__(self, shape: Numbers, bin_size: Numbers, center: Place = (0.0, 0.0)) -> None:
         self._set_grid(shape)
         self.bin_size = angle("bin_size", bin_size, positive=True)
         self.center = position("center", center)
@@ -114,7 +117,7 @@ class FlatBins(Grid):
     def _regridded(self, start: int, step: int, shape: tuple[int, int]) -> Self:
         return type(self)(shape, self.bin_size * step, self.center)  # always about the middle
 
-    def _description(self) -> dict[str, Any]:
+    def description(self) -> Record:
         return {
             "kind": "flat",
             "shape": self.shape,
@@ -136,7 +139,7 @@ class WCSBins(Grid):
         shape: (rows, columns).
     """
 
-    def __init__(self, wcs: WCS, shape: Any) -> None:
+    def __init__(self, wcs: WCS, shape: Numbers) -> None:
         if not isinstance(wcs, WCS) or not wcs.has_celestial:
             raise ValueError("wcs must be an astropy WCS with celestial axes")
         self._set_grid(shape)
@@ -172,12 +175,12 @@ class WCSBins(Grid):
             wcs.wcs.cdelt = wcs.wcs.cdelt * step
         return type(self)(wcs, shape)
 
-    def _description(self) -> dict[str, Any]:
+    def description(self) -> Record:
         return {"kind": "wcs", "shape": self.shape, "header": self.wcs.to_header_string(relax=True)}
 
-    def _difference(self, other: Bins) -> str:
+    def difference(self, other: Bins) -> str:
         if not isinstance(other, WCSBins) or other.shape != self.shape:
-            return super()._difference(other)
+            return super().difference(other)
         if other.frame != self.frame:
             return f"its WCS is {other.frame}, not {self.frame}"
         # Not on the very edges, which in an all-sky image are one and the same meridian.
@@ -191,7 +194,7 @@ class WCSBins(Grid):
         bins, nodes = np.arange(self.n_bins), 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
         total = np.zeros(self.n_bins)
         for u, v in zip(np.repeat(nodes, 2), np.tile(nodes, 2), strict=True):
-            here = self._place(bins, u, v)
-            du, dv = self._place(bins, u + 1e-3, v) - here, self._place(bins, u, v + 1e-3) - here
+            here = self.place(bins, u, v)
+            du, dv = self.place(bins, u + 1e-3, v) - here, self.place(bins, u, v + 1e-3) - here
             total += np.linalg.norm(np.cross(du, dv, axis=0), axis=0) / 4e-6
         return np.nan_to_num(total * np.degrees(1.0) ** 2).reshape(self.shape)

@@ -1,16 +1,16 @@
 """Irregular bins, each a set of pixels."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from .._checks import refuse
-from .bins import Bins
+from ..guards import refuse
+from ..types import Numbers, Real, Record
+from .bins import Bins, PointBins
 from .noise import whole_counts
 
 
-class LabelBins(Bins):
+class LabelBins(PointBins):
     """Bins made of the pixels that share a label, in order of increasing label.
 
     Args:
@@ -18,7 +18,7 @@ class LabelBins(Bins):
         pixels: the flat, WCS or HEALPix bins that ``labels`` is a map on.
     """
 
-    def __init__(self, labels: Any, pixels: Bins) -> None:
+    def __init__(self, labels: Numbers, pixels: Bins) -> None:
         if isinstance(pixels, LabelBins):
             raise ValueError("pixels must be flat, WCS or HEALPix bins")
         labels = whole_counts(pixels._values("labels", labels).reshape(-1))
@@ -30,45 +30,50 @@ class LabelBins(Bins):
         self._index = np.where(labels >= 0, np.searchsorted(names, labels), -1)
         self._set_shape((names.size,))
 
-    def rebin(self, values: Any) -> np.ndarray:
+    def rebin(self, values: Numbers) -> np.ndarray:
         """A map on the pixels, summed into the bins."""
         values = self.pixels._values("values", values).reshape(-1)
         return np.bincount(self._index + 1, values, self.n_bins + 1)[1:]
 
-    def _locate(self, points: np.ndarray) -> np.ndarray:
-        pixel = self.pixels._locate(points)
+    def locate_points(self, points: np.ndarray) -> np.ndarray:
+        pixel = self.pixels.locate_points(points)
         return np.where(pixel >= 0, self._index[pixel], -1)
+
+    def place(self, bins: np.ndarray, u: Real, v: Real) -> np.ndarray:
+        raise TypeError("label bins have no simple shape: place points in their pixels")
 
     def _locate_given(self, points: np.ndarray) -> np.ndarray:
         pixel = self.pixels._locate_given(points)
         return np.where(pixel >= 0, self._index[pixel], -1)
 
-    def _locate_nearest(self, points: np.ndarray) -> np.ndarray:
-        bins = self._locate(points)
+    def locate_nearest(self, points: np.ndarray) -> np.ndarray:
+        bins = self.locate_points(points)
         if (outside := bins < 0).any():
             labelled = np.flatnonzero(self._index >= 0)
-            bins[outside] = self._index[self.pixels._nearest(points[:, outside], labelled)[0]]
+            bins[outside] = self._index[self.pixels.nearest(points[:, outside], labelled)[0]]
         return bins
 
-    def _description(self) -> dict[str, Any]:
-        return {**self.pixels._description(), "labels": self._index}
+    def description(self) -> Record:
+        return {**self.pixels.description(), "labels": self._index}
 
-    def _difference(self, other: Bins) -> str:
+    def difference(self, other: Bins) -> str:
         if not isinstance(other, LabelBins) or not np.array_equal(self._index, other._index):
             return "its labels differ"
-        return self.pixels._difference(other.pixels)
+        return self.pixels.difference(other.pixels)
 
     @property
-    def _middle(self) -> tuple[float, float]:
-        return self.pixels._middle
+    def middle(self) -> tuple[float, float]:
+        return self.pixels.middle
 
     @property
-    def _pixels(self) -> tuple[Bins, np.ndarray]:
+    def as_pixels(self) -> tuple[Bins, np.ndarray]:
         return self.pixels, self._index
 
     @cached_property
-    def _centers(self) -> np.ndarray:
-        sums = np.stack([self.rebin(a * self.pixels.areas.ravel()) for a in self.pixels._centers])
+    def center_points(self) -> np.ndarray:
+        sums = np.stack(
+            [self.rebin(a * self.pixels.areas.ravel()) for a in self.pixels.center_points]
+        )
         return sums / (self.areas if self.frame == "flat" else np.linalg.norm(sums, axis=0))
 
     @property
@@ -76,6 +81,6 @@ class LabelBins(Bins):
         """Each bin's solid angle in square degrees."""
         return self.rebin(self.pixels.areas)
 
-    def padded(self, margin: Any) -> Bins:
+    def padded(self, margin: Numbers) -> Bins:
         """The pixels, and enough more to reach ``margin`` degrees past every edge."""
         return self.pixels.padded(margin)

@@ -1,12 +1,13 @@
 """Quantities that vary over the sky."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from astropy.units import Quantity
 
-from .._checks import as_floats, as_mask, check_not_summed, non_negative, warn
+from ..guards import as_floats, as_mask, check_not_summed, non_negative, warn
+from ..types import Numbers
 from .bins import Bins
 from .noise import without_negative_noise
 from .spaces import Plane
@@ -31,43 +32,43 @@ class SkyMap:
     Past its edges a map keeps the value at the nearest edge.
     """
 
-    def __init__(self, values: Any, bins: Bins | None, name: str = "the map") -> None:
+    def __init__(self, values: Numbers, bins: Bins | None, name: str = "the map") -> None:
         self.unit = getattr(values, "unit", None)
         self.values = as_floats(name, values)
         self.bins, self.name = bins, name
-        self._summed: Summed | None = getattr(values, "_summed", None)
+        self.plane_sum: Summed | None = getattr(values, "plane_sum", None)
         if bins is not None:
-            self.values = bins._shaped(name, self.values)
+            self.values = bins.shaped(name, self.values)
 
-    def __array__(self, dtype: Any = None, copy: Any = None) -> np.ndarray:
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
         return np.array(self.values, dtype=dtype, copy=copy)
 
     def __repr__(self) -> str:
         return f"SkyMap({self.name}, {self.bins or self.values.shape})"
 
     @property
-    def _bins(self) -> Bins:
+    def known_bins(self) -> Bins:
         if self.bins is None:
             raise ValueError(f"{self.name} does not say where it lies on the sky: give bins")
         return self.bins
 
-    def _like(self, values: np.ndarray, bins: Bins | None = None) -> "SkyMap":
+    def with_values(self, values: np.ndarray, bins: Bins | None = None) -> "SkyMap":
         """Other values with this map's unit and name."""
         new = SkyMap(values, bins or self.bins, self.name)
-        new.unit, new._summed = self.unit, self._summed
+        new.unit, new.plane_sum = self.unit, self.plane_sum
         return new
 
-    def _at(self, points: np.ndarray) -> np.ndarray:
-        return self.values.reshape(-1)[self._bins._locate_nearest(points)]
+    def at(self, points: np.ndarray) -> np.ndarray:
+        return self.values.reshape(-1)[self.known_bins.locate_nearest(points)]
 
-    def filled(self, mask: Any) -> "SkyMap":
+    def filled(self, mask: Numbers) -> "SkyMap":
         """The map with each NaN under ``mask`` replaced by the nearest known value.
 
         Sources under a mask still shine into the region, so templates and exposures need values
         there. A NaN outside the mask is an error.
         """
         if self.bins is not None:
-            self.bins._require_same("mask", mask)
+            self.bins.require_same("mask", mask)
         mask = as_mask("mask", mask)
         values, missing = self.values.copy(), np.isnan(self.values)
         if (exposed := missing & ~np.broadcast_to(mask, values.shape)).any():
@@ -75,9 +76,9 @@ class SkyMap:
             raise ValueError(f"{self.name} is NaN or UNSEEN inside the region, first at [{where}]")
         if missing.any():
             holes, known = np.flatnonzero(missing), np.flatnonzero(~missing)
-            nearest, _ = self._bins._nearest(self._bins._centers[:, holes], known)
+            nearest, _ = self.known_bins.nearest(self.known_bins.center_points[:, holes], known)
             values.flat[holes] = values.flat[nearest]
-        return self._like(values)
+        return self.with_values(values)
 
 
 class Mask(SkyMap):
@@ -87,13 +88,13 @@ class Mask(SkyMap):
         super().__init__(excluded, bins, name)
         self.values = self.values == 1
 
-    def __or__(self, other: Any) -> "Mask":
+    def __or__(self, other: Numbers) -> "Mask":
         if self.bins is not None:
-            self.bins._require_same("the other mask", other)
+            self.bins.require_same("the other mask", other)
         return Mask(self.values | as_mask("the other mask", other), self.bins, self.name)
 
 
-def mean_counts(name: str, values: Any, bins: Bins | None) -> np.ndarray:
+def mean_counts(name: str, values: Numbers, bins: Bins | None) -> np.ndarray:
     """A Poisson template in counts per bin, from one in counts per bin or per solid angle."""
     unit, counts = getattr(values, "unit", None), without_negative_noise(as_floats(name, values))
     if unit is None or (factor := per_square_degree(unit)) is None:
@@ -106,10 +107,10 @@ def mean_counts(name: str, values: Any, bins: Bins | None) -> np.ndarray:
         return counts
     if bins is None:
         raise ValueError(f"{name} is in {unit}, which needs the bins' areas: give bins")
-    return (bins._shaped(name, counts) if counts.ndim else counts) * factor * bins.areas
+    return (bins.shaped(name, counts) if counts.ndim else counts) * factor * bins.areas
 
 
-def caution_about_mask(mask: Any) -> str | None:
+def caution_about_mask(mask: object) -> str | None:
     """For a map used as a mask as it stands, a warning if it looks like one of the other kind."""
     if not isinstance(mask, SkyMap) or isinstance(mask, Mask):
         return None
@@ -127,18 +128,22 @@ def caution_about_mask(mask: Any) -> str | None:
     )
 
 
+# A quantity over the sky: a number, a ``SkyMap``, or a function of (x, y).
+Varying: TypeAlias = Numbers | Callable[..., Numbers]
+
+
 class Field:
     """A non-negative number, ``SkyMap`` or function of (x, y), evaluated at points."""
 
-    def __init__(self, name: str, value: Any, unit: str = "") -> None:
+    def __init__(self, name: str, value: Varying, unit: str = "") -> None:
         self.name, self.unit = name, unit
-        self.source: float | SkyMap | Callable[..., Any]
+        self.source: float | SkyMap | Callable[..., Numbers]
         if isinstance(value, SkyMap):
             check_not_summed(name, value)
             values = value.values if value.unit is None else Quantity(value.values, value.unit)
             values = without_negative_noise(in_unit(value.name, values, unit))
             values = non_negative(value.name, values, "pixel")
-            self.source = SkyMap(values, value._bins, value.name)
+            self.source = SkyMap(values, value.known_bins, value.name)
         elif callable(value):
             self.source = value
         elif np.ndim(value):
@@ -146,16 +151,17 @@ class Field:
         else:
             self.source = float(non_negative(name, in_unit(name, value, unit)))
 
-    def evaluate(self, *arguments: np.ndarray) -> Any:
+    def evaluate(self, *arguments: np.ndarray) -> np.ndarray | float:
         """A number's or function's value at coordinates."""
         if not callable(self.source):
+            assert not isinstance(self.source, SkyMap)
             return self.source
         values = self.source(*arguments)
         values = in_unit(f"the value of {self.name}", values, self.unit)
         return non_negative(f"the value of {self.name}", values)
 
-    def at(self, points: np.ndarray, space: Plane) -> Any:
+    def at(self, points: np.ndarray, space: Plane) -> np.ndarray | float:
         """The value at points; a plain number if it is the same everywhere."""
         if isinstance(self.source, SkyMap):
-            return self.source._at(points)
+            return self.source.at(points)
         return self.evaluate(*space.coordinates(points)) if callable(self.source) else self.source

@@ -1,15 +1,15 @@
 """A grid that goes on past an image's edges by an exact margin."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from .bins import Bins
+from ..types import Real, Record
+from .bins import Bins, PointBins
 from .images import WHOLE_PIXEL, Grid
 
 
-class TrimmedGrid(Bins):
+class TrimmedGrid(PointBins):
     """A grid with ``trim`` = (columns, rows) of pixels, which need not be whole, cut off each side.
 
     The outer bins keep their numbers, and are narrower.
@@ -28,17 +28,17 @@ class TrimmedGrid(Bins):
             spans.append((start, end - start))
         return spans
 
-    def _place(self, bins: np.ndarray, u: Any, v: Any) -> np.ndarray:
+    def place(self, bins: np.ndarray, u: Real, v: Real) -> np.ndarray:
         (left, width), (bottom, height) = self._spans(bins)
         return self.grid._from_pixel(*np.broadcast_arrays(left + u * width, bottom + v * height))
 
-    def _locate(self, points: np.ndarray) -> np.ndarray:
+    def locate_points(self, points: np.ndarray) -> np.ndarray:
         axes = zip(self.grid._to_pixel(points), self.shape[::-1], self.trim, strict=True)
         inside = [(place >= trim) & (place < side - trim) for place, side, trim in axes]
-        return np.where(inside[0] & inside[1], self.grid._locate(points), -1)
+        return np.where(inside[0] & inside[1], self.grid.locate_points(points), -1)
 
-    def _description(self) -> dict[str, Any]:
-        return {**self.grid._description(), "kind": "trimmed", "trim": self.trim}
+    def description(self) -> Record:
+        return {**self.grid.description(), "kind": "trimmed", "trim": self.trim}
 
     @cached_property
     def kept(self) -> np.ndarray:
@@ -56,7 +56,7 @@ def with_margin(image: Grid, margin: np.ndarray) -> Bins:
     """The image's bins, and more out to exactly ``margin`` degrees, as measured at its middle."""
     if not margin.any():
         return image
-    pixels = margin / image._sides  # along x and along y
-    padded = image.padded(pixels.max() * image._sides.min())
+    pixels = margin / image.sides  # along x and along y
+    padded = image.padded(pixels.max() * image.sides.min())
     trim = (padded.shape[0] - image.shape[0]) / 2 - pixels
     return padded if (trim <= WHOLE_PIXEL).all() else TrimmedGrid(padded, trim.clip(0))

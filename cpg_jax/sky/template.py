@@ -2,33 +2,41 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from .._checks import as_floats, non_negative
+from ..guards import as_floats, non_negative
+from ..types import Numbers
 from .bins import Bins, lattice
+from .healpix import HealpixBins
 from .images import Grid
-from .maps import Field, SkyMap
+from .maps import Field, SkyMap, Varying
 from .margin import with_margin
 from .noise import without_negative_noise
 from .units import in_unit, per_square_degree
 
 
-def _in_square_degrees(function: Callable[..., Any], x: np.ndarray, y: np.ndarray) -> Any:
+def _in_square_degrees(function: Callable[..., Numbers], x: np.ndarray, y: np.ndarray) -> Numbers:
     values = function(x, y)
     factor = per_square_degree(getattr(values, "unit", None))
     return values if factor is None else np.asarray(values) * factor
 
 
-def _extended(values: Any, bins: Bins, margin: np.ndarray) -> tuple[Any, Bins]:
-    """A template's values and extent, ``margin`` degrees further out along x and along y."""
-    pixels, is_map = bins._pixels[0], np.ndim(values) > 0
+def _extent(bins: Bins, margin: np.ndarray) -> Bins:
+    """The pixels of ``bins``, and more out to ``margin`` degrees along x and along y."""
+    pixels = bins.as_pixels[0]
+    if isinstance(pixels, Grid):
+        return with_margin(pixels, margin)
+    if margin.any() and not isinstance(pixels, HealpixBins):  # the whole sky has no edge
+        raise ValueError("margin is for images: give the template wider bins of its own")
+    return pixels
+
+
+def _extended(values: np.ndarray, bins: Bins, margin: np.ndarray) -> tuple[np.ndarray, Bins]:
+    """A map and its bins, carried on through the margin at its edge values."""
+    pixels, extent = bins.as_pixels[0], _extent(bins, margin)
     if not isinstance(pixels, Grid):
-        return values, bins if is_map else pixels  # the whole sky has no edge
-    extent = with_margin(pixels, margin)
-    if not is_map:
-        return values, extent
+        return values, bins
     if pixels is not bins:
         raise ValueError("a map on label bins has no edge values for a margin: give it on pixels")
     values = np.pad(values, (extent.shape[0] - pixels.shape[0]) // 2, mode="edge")
@@ -60,54 +68,62 @@ class Template:
     """
 
     def __init__(
-        self, values: Any, bins: Bins | None = None, normalize: bool = True, *, margin: Any = None
+        self,
+        values: Varying,
+        bins: Bins | None = None,
+        normalize: bool = True,
+        *,
+        margin: Numbers | None = None,
     ) -> None:
         name = "template"
         if isinstance(values, SkyMap):
-            name, bins = f"template {values.name}", bins or values._bins
-            bins._require_same(name, values)
+            name, bins = f"template {values.name}", bins or values.known_bins
+            bins.require_same(name, values)
         if not isinstance(bins, Bins):
             raise TypeError("a template needs bins that give its extent")
         per_area = per_square_degree(getattr(values, "unit", None))
-        is_map = isinstance(values, SkyMap) or np.ndim(values) > 0
-        if is_map:
-            values = without_negative_noise(bins._shaped(name, as_floats(name, values)))
-            values = non_negative(name, values, "pixel")
+        image = None
+        if isinstance(values, SkyMap) or (not callable(values) and np.ndim(values) > 0):
+            image = without_negative_noise(bins.shaped(name, as_floats(name, values)))
+            image = non_negative(name, image, "pixel")
         if margin is not None:
             margin = non_negative("margin", in_unit("margin", margin, "deg"), "entry")
             if margin.shape not in ((), (2,)):
                 raise ValueError("margin must be one angle, or one along x and one along y")
-            values, bins = _extended(values, bins, margin)
+            if image is None:
+                bins = _extent(bins, margin)
+            else:
+                image, bins = _extended(image, bins, margin)
 
-        self.bins, owner = bins._pixels
+        self.bins, owner = bins.as_pixels
         area = np.where(owner >= 0, self.bins.areas.reshape(-1), 0.0)
         self._function = None
         if callable(values):
             self._function = Field(name, partial(_in_square_degrees, values))
             mean, self._peak = self._survey()
             mass = mean * area
-        elif not is_map:
+        elif image is None:
             mass = non_negative(name, values) * (per_area or 1.0) * area
         else:
             if per_area:  # a margin's narrow bins are already allowed for in the values
-                values = values * getattr(bins, "grid", bins).areas
-                values = values if normalize else values * per_area
-            mass = values.reshape(-1)[owner] * area / np.maximum(bins.areas.ravel()[owner], 1e-300)
+                image = image * getattr(bins, "grid", bins).areas
+                image = image if normalize else image * per_area
+            mass = image.reshape(-1)[owner] * area / np.maximum(bins.areas.ravel()[owner], 1e-300)
         if not mass.any():
             raise ValueError(f"{name} is zero everywhere")
-        self._mass = mass / mass.sum() if normalize else mass
-        self._cumulative = np.cumsum(self._mass)
+        self.mass = mass / mass.sum() if normalize else mass
+        self._cumulative = np.cumsum(self.mass)
 
     def __repr__(self) -> str:
         return f"Template(on {self.bins})"
 
     @property
-    def _total(self) -> float:
+    def total(self) -> float:
         return float(self._cumulative[-1])
 
-    def _density(self, points: np.ndarray) -> np.ndarray:
+    def density(self, points: np.ndarray) -> np.ndarray:
         """Proportional, within one pixel, to the density of sources."""
-        values = 1.0 if self._function is None else self._function.at(points, self.bins._space)
+        values = 1.0 if self._function is None else self._function.at(points, self.bins.space)
         return np.where(np.isfinite(points[0]), values, 0.0)
 
     def _survey(self) -> tuple[np.ndarray, np.ndarray]:
@@ -120,18 +136,18 @@ class Template:
         for budget in (2e6, 4e6):
             u, v = lattice(np.clip(budget / max(pixels.size, 1), 5, 2e5))
             for part in np.array_split(pixels, pixels.size * u.size // 2**20 + 1):
-                values = self._density(self.bins._place(part[:, None], u, v))
+                values = self.density(self.bins.place(part[:, None], u, v))
                 mean[part], peak[part] = values.mean(axis=1), values.max(axis=1)
             pixels = np.flatnonzero(peak > 1e-3 * mean.sum())[:10_000]
         return mean, peak
 
-    def _draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """Random source positions: a pixel by its mass, then a place in it by rejection."""
-        pixels = np.searchsorted(self._cumulative, rng.random(n) * self._total, side="right")
-        points = self.bins._place(pixels, *rng.random((2, n)))
+        pixels = np.searchsorted(self._cumulative, rng.random(n) * self.total, side="right")
+        points = self.bins.place(pixels, *rng.random((2, n)))
         waiting = np.arange(n if self._function else 0)
         while waiting.size:
             height = rng.random(waiting.size) * 1.5 * self._peak[pixels[waiting]]
-            waiting = waiting[height >= self._density(points[:, waiting])]
-            points[:, waiting] = self.bins._place(pixels[waiting], *rng.random((2, waiting.size)))
+            waiting = waiting[height >= self.density(points[:, waiting])]
+            points[:, waiting] = self.bins.place(pixels[waiting], *rng.random((2, waiting.size)))
         return points

@@ -1,29 +1,35 @@
 """Plain numbers from astropy quantities."""
 
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 from astropy import units
+from astropy.coordinates import SkyCoord
+from astropy.units import UnitBase
 
-from .._checks import as_floats, refuse
+from ..guards import as_floats, refuse
+from ..types import Numbers
 from .frames import from_sky_coord
 
+# A pair of angles in the bins' frame, or a ``SkyCoord`` in any.
+Place: TypeAlias = Numbers | SkyCoord
 
-def in_unit(name: str, value: Any, unit: str) -> Any:
+
+def in_unit(name: str, value: object, unit: str) -> np.ndarray:
     """``value`` as floats: converted if it is a quantity, and taken to be in ``unit`` if not."""
-    if getattr(value, "unit", None) is not None and hasattr(value, "to"):
+    if (given := getattr(value, "unit", None)) is not None and hasattr(value, "to"):
         try:
             value = value.to(unit).value
         except ValueError:  # astropy's UnitsError
             raise ValueError(
-                f"{name} is in {value.unit}, which is not {unit or 'a pure number'}"
+                f"{name} is in {given}, which is not {unit or 'a pure number'}"
             ) from None
     elif isinstance(value, list | tuple) and any(hasattr(item, "unit") for item in value):
         value = [in_unit(name, item, unit) for item in value]
     return as_floats(name, value)
 
 
-def angle(name: str, value: Any, positive: bool = False) -> float:
+def angle(name: str, value: object, positive: bool = False) -> float:
     """One angle in degrees."""
     degrees = in_unit(name, value, "deg")
     if degrees.ndim:
@@ -33,12 +39,12 @@ def angle(name: str, value: Any, positive: bool = False) -> float:
     return float(degrees)
 
 
-def is_sky_coord(value: Any) -> bool:
+def is_sky_coord(value: object) -> bool:
     """Whether this is an astropy coordinate, which knows its own frame."""
     return hasattr(value, "transform_to")
 
 
-def position(name: str, value: Any, frame: str = "flat") -> tuple[float, float]:
+def position(name: str, value: Place, frame: str = "flat") -> tuple[float, float]:
     """An (x, y) or (longitude, latitude) pair in degrees in ``frame``, or a ``SkyCoord``."""
     if is_sky_coord(value):
         value = from_sky_coord(name, value, frame)
@@ -56,7 +62,7 @@ def check_latitude(name: str, degrees: np.ndarray) -> None:
         raise ValueError(f"{name} has a latitude of {worst:g}°: the longitude comes first")
 
 
-def per_square_degree(unit: Any) -> float | None:
+def per_square_degree(unit: UnitBase | None) -> float | None:
     """The factor that makes values in ``unit`` per square degree; None if not per solid angle."""
     if unit is None or isinstance(unit, units.UnrecognizedUnit) or not hasattr(unit, "powers"):
         return None

@@ -1,6 +1,6 @@
 """What every source-count function provides."""
 
-from typing import Any
+from abc import abstractmethod
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import as_floats, is_traced, non_negative, refuse, unitless
-from .._pytree import Frozen
+from ..frozen import Frozen
+from ..guards import as_floats, is_traced, non_negative, refuse, unitless
 from ..kernels.gamma import FAR
+from ..types import Real
 
 # A flux of zero is evaluated as none of this flux, so that the derivative there is Poisson's.
 FAINTEST = 1e-35
@@ -33,15 +34,35 @@ def log_limit(flux: ArrayLike) -> Array:
     return jnp.where(inside, jnp.log(jnp.where(inside, flux, 1.0)), beyond)
 
 
-class SourceCounts(Frozen):
+class Tabulated(Frozen):
+    """All that a likelihood asks of a population."""
+
+    @abstractmethod
+    def table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+        """∫ dF dN/dF (Poisson(j; eps[i] F) - [j = 0]) as ``values[j, i] * exp(scale[j])``.
+
+        The rows j run from 0 to ``max_count``. ``scale`` has no derivative, is at most zero, and
+        is zero for j < 2. The result is finite even when the parameters are not valid.
+        """
+
+    @abstractmethod
+    def is_valid(self) -> Array:
+        """Whether the parameters, which may be traced, are in their domain."""
+
+
+class SourceCounts(Tabulated):
     """A source-count function dN/dF: the base class of those that a likelihood accepts.
 
-    Flux F is in any unit such that ``eps * F`` is a number of counts.
+    Flux F is in any unit such that ``eps * F`` is a number of counts. It is an Equinox module,
+    whose fields are its parameters.
+
+    To add one, subclass ``SmoothCounts``, which needs only the formula. Subclass this if you have
+    closed forms for ``dnds``, ``integral``, ``quantile``, ``table`` and ``is_valid``.
     """
 
+    @abstractmethod
     def dnds(self, flux: ArrayLike) -> Array:
         """dN/dF at ``flux`` (any shape), in sources per unit flux."""
-        raise NotImplementedError
 
     def moment(self, order: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = np.inf) -> Array:
         """∫ F^order dN/dF dF over low < F ≤ high; inf where it diverges.
@@ -57,41 +78,29 @@ class SourceCounts(Frozen):
         refuse("order", power, ~jnp.isfinite(power), "finite", "entry")
         refuse("low", start, ~(start >= 0), "zero or more", "entry")
         refuse("high", end, ~(end >= start), "at least low", "entry")
-        return jnp.where(end > start, self._moment(power, start, end), 0.0)
+        return jnp.where(end > start, self.integral(power, start, end), 0.0)
 
-    def _moment(self, order: Any, low: ArrayLike, high: ArrayLike) -> Array:
+    @abstractmethod
+    def integral(self, order: Real, low: ArrayLike, high: ArrayLike) -> Array:
         """``moment`` without its checks. ``order`` is a number, or has the limits' shape."""
-        raise NotImplementedError
 
-    def _quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
+    @abstractmethod
+    def quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
         """Fluxes that follow F^order dN/dF on (low, high] when ``u`` is uniform on (0, 1)."""
-        raise NotImplementedError
-
-    def _table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
-        """∫ dF dN/dF (Poisson(j; eps[i] F) - [j = 0]) as ``values[j, i] * exp(scale[j])``.
-
-        ``scale`` has no derivative, is at most zero, and is zero for j < 2. The result is
-        finite even when the parameters are not valid.
-        """
-        raise NotImplementedError
-
-    def _is_valid(self) -> Array:
-        """Whether the parameters, which may be traced, are in their domain."""
-        raise NotImplementedError
 
     @property
     def n_sources(self) -> Array:
         """The mean number of sources N; inf where it diverges."""
-        return self._moment(0, 0.0, jnp.inf)
+        return self.integral(0, 0.0, jnp.inf)
 
     @property
     def total_flux(self) -> Array:
         """The mean total flux F_PS; inf where it diverges."""
-        return self._moment(1, 0.0, jnp.inf)
+        return self.integral(1, 0.0, jnp.inf)
 
     def n_above(self, flux: ArrayLike) -> Array:
         """N(>F), the mean number of sources brighter than ``flux`` (any shape)."""
-        return self._moment(0, jnp.asarray(flux, float), jnp.inf)
+        return self.integral(0, jnp.asarray(flux, float), jnp.inf)
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = (), min_flux: float = 0.0) -> Array:
         """Random fluxes of sources brighter than ``min_flux``, from a JAX random key."""
@@ -99,4 +108,4 @@ class SourceCounts(Frozen):
         if not is_traced(number) and jnp.isinf(number):
             raise ValueError("the number of faint sources diverges: give min_flux above zero")
         shape = (shape,) if isinstance(shape, int) else shape
-        return self._quantile(jax.random.uniform(key, shape, minval=1e-300), 0, min_flux, jnp.inf)
+        return self.quantile(jax.random.uniform(key, shape, minval=1e-300), 0, min_flux, jnp.inf)

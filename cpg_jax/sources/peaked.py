@@ -1,17 +1,19 @@
 """Populations gathered around one flux."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
 
-from .._checks import positive, require_x64
+from ..guards import positive, require_x64
 from ..kernels.gamma import log_factorials
 from ..kernels.quadrature import log_kernel, quadrature_table, scaled_rows
+from ..types import Real
 from .base import FAINTEST, SourceCounts, log_limit, scalar
+
+_REACH = 60  # standard deviations: a very bright bin draws on fluxes far out in the tail
+_NODES = 48  # enough for an integrand with one smooth peak
 
 
 def _gain_and_flux(valid: Array, number: Array, flux: Array) -> tuple[Array, Array]:
@@ -29,13 +31,13 @@ class SingleFlux(SourceCounts):
         flux: the flux of each.
     """
 
-    _leaves = ("_number", "flux")
     _number: Array
     flux: Array
 
     def __init__(self, n_sources: ArrayLike, flux: ArrayLike) -> None:
         require_x64()
-        self._set(_number=scalar("n_sources", n_sources), flux=scalar("flux", flux))
+        self._number = scalar("n_sources", n_sources)
+        self.flux = scalar("flux", flux)
 
     def __repr__(self) -> str:
         return f"SingleFlux({self._number}, {self.flux})"
@@ -44,17 +46,17 @@ class SingleFlux(SourceCounts):
         """A delta function: inf at the sources' flux and zero elsewhere."""
         return jnp.where(jnp.equal(flux, self.flux), jnp.inf, 0.0)
 
-    def _moment(self, order: Any, low: ArrayLike, high: ArrayLike) -> Array:
+    def integral(self, order: Real, low: ArrayLike, high: ArrayLike) -> Array:
         return self._number * self.flux**order * ((self.flux > low) & (self.flux <= high))
 
-    def _quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
+    def quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
         return jnp.full_like(u, self.flux)
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         return (self._number >= 0) & (self.flux >= 0) & jnp.isfinite(self._number * self.flux)
 
-    def _table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
-        gain, flux = _gain_and_flux(self._is_valid(), self._number, self.flux)
+    def table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+        gain, flux = _gain_and_flux(self.is_valid(), self._number, self.flux)
         j = jnp.arange(max_count + 1.0)
         log_terms = log_kernel(j[:, None], log_eps + jnp.log(flux))
         values, scale = scaled_rows(log_terms - log_factorials(max_count)[:, None], j)
@@ -70,18 +72,15 @@ class LogNormal(SourceCounts):
         sigma: the standard deviation of ln F.
     """
 
-    _leaves = ("_number", "median_flux", "sigma")
     _number: Array
     median_flux: Array
     sigma: Array
 
     def __init__(self, n_sources: ArrayLike, median_flux: ArrayLike, sigma: ArrayLike) -> None:
         require_x64()
-        self._set(
-            _number=scalar("n_sources", n_sources),
-            median_flux=scalar("median_flux", median_flux),
-            sigma=scalar("sigma", positive("sigma", sigma)),
-        )
+        self._number = scalar("n_sources", n_sources)
+        self.median_flux = scalar("median_flux", median_flux)
+        self.sigma = scalar("sigma", positive("sigma", sigma))
 
     def __repr__(self) -> str:
         return f"LogNormal({self._number}, {self.median_flux}, {self.sigma})"
@@ -92,7 +91,7 @@ class LogNormal(SourceCounts):
         z = (s - log_limit(self.median_flux)) / self.sigma
         return self._number * jnp.exp(-(z**2) / 2 - s) / (np.sqrt(2 * np.pi) * self.sigma)
 
-    def _range(self, order: Any, low: ArrayLike, high: ArrayLike) -> tuple[Array, ...]:
+    def _range(self, order: Real, low: ArrayLike, high: ArrayLike) -> tuple[Array, ...]:
         """F^order dN/dF is log-normal too: its centre, and the limits' tail areas on the side
         (``sign``) where they do not round to one."""
         centre = log_limit(self.median_flux) + order * self.sigma**2
@@ -100,26 +99,26 @@ class LogNormal(SourceCounts):
         sign = jnp.where(start > 0, -1.0, 1.0)
         return centre, sign, ndtr(sign * start), ndtr(sign * end)
 
-    def _moment(self, order: Any, low: ArrayLike, high: ArrayLike) -> Array:
+    def integral(self, order: Real, low: ArrayLike, high: ArrayLike) -> Array:
         _, sign, start, end = self._range(order, low, high)
         whole = self._number * self.median_flux**order * jnp.exp((order * self.sigma) ** 2 / 2)
         return whole * sign * (end - start)
 
-    def _quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
+    def quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
         centre, sign, start, end = self._range(order, low, high)
         return jnp.exp(centre + sign * self.sigma * ndtri(start + u * (end - start)))
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         finite = jnp.isfinite(self._number * self.median_flux * self.sigma)
         return finite & (self._number >= 0) & (self.median_flux >= 0) & (self.sigma > 0)
 
-    def _table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
-        gain, median = _gain_and_flux(self._is_valid(), self._number, self.median_flux)
-        centre, sigma = jnp.log(median), jnp.where(self._is_valid(), self.sigma, 1.0)
+    def table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+        gain, median = _gain_and_flux(self.is_valid(), self._number, self.median_flux)
+        centre, sigma = jnp.log(median), jnp.where(self.is_valid(), self.sigma, 1.0)
 
         def log_density(s: Array) -> Array:
             return -(((s - centre) / sigma) ** 2) / 2 - jnp.log(np.sqrt(2 * np.pi) * sigma)
 
-        low, high = lax.stop_gradient((centre - 60 * sigma, centre + 60 * sigma))
-        values, scale = quadrature_table(log_density, low, high, log_eps, max_count, 48)
+        low, high = lax.stop_gradient((centre - _REACH * sigma, centre + _REACH * sigma))
+        values, scale = quadrature_table(log_density, low, high, log_eps, max_count, _NODES)
         return gain * values, scale

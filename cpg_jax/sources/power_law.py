@@ -1,25 +1,28 @@
 """The broken power law, in standard and natural coordinates."""
 
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._checks import as_floats, is_traced, positive, refuse, require_x64, unitless
+from ..guards import as_floats, is_traced, positive, refuse, require_x64, unitless
 from ..kernels.gamma import FAR, power_integral
 from ..kernels.power_law import MAX_INDEX, log_weights, power_law_table, segment_limits
+from ..types import Numbers, Real
 from .base import FAINTEST, SourceCounts, log_limit, scalar
 
 
-def _vector(name: str, value: Any) -> Any:
+def _vector(name: str, value: np.ndarray) -> np.ndarray:
     if value.ndim > 1:
         raise ValueError(f"{name} must be a list, not shape {value.shape}; batch with jax.vmap")
     return value.reshape(-1)
 
 
-def _checked_indices(indices: Any, n_breaks: int, first_above: int, last_below: int) -> Any:
+def _checked_indices(
+    indices: Numbers, n_breaks: int, first_above: int, last_below: int
+) -> np.ndarray:
     indices = _vector("indices", as_floats("indices", indices))
     if len(indices) != n_breaks + 1:
         raise ValueError(
@@ -46,12 +49,11 @@ class BrokenPowerLaw(SourceCounts):
     Values outside these ranges raise ``ValueError``, or give a likelihood of -inf when traced.
     """
 
-    _leaves = ("amplitude", "breaks", "indices")
     amplitude: Array
     breaks: Array
     indices: Array
 
-    def __init__(self, amplitude: ArrayLike, breaks: Any, indices: Any) -> None:
+    def __init__(self, amplitude: ArrayLike, breaks: Numbers, indices: Numbers) -> None:
         require_x64()
         amplitude = scalar("amplitude", amplitude)
         breaks = _vector("breaks", positive("breaks", unitless("breaks", breaks), "break"))
@@ -61,15 +63,17 @@ class BrokenPowerLaw(SourceCounts):
             rising = np.diff(breaks, prepend=np.inf) >= 0
             refuse("breaks", breaks, rising, "decreasing, from bright to faint", "break")
         indices = _checked_indices(indices, len(breaks), 1, 2)
-        self._set(
-            amplitude=amplitude,
-            breaks=jnp.asarray(breaks),
-            indices=jnp.asarray(indices),
-        )
+        self.amplitude = amplitude
+        self.breaks = jnp.asarray(breaks)
+        self.indices = jnp.asarray(indices)
 
     @classmethod
     def from_natural(
-        cls, n_sources: ArrayLike, total_flux: ArrayLike, indices: Any, break_ratios: Any = ()
+        cls,
+        n_sources: ArrayLike,
+        total_flux: ArrayLike,
+        indices: Numbers,
+        break_ratios: Numbers = (),
     ) -> Self:
         """Build from the paper's natural coordinates.
 
@@ -89,7 +93,7 @@ class BrokenPowerLaw(SourceCounts):
         valid = (indices[0] > 2) & (indices[-1] < 1) & (number > 0) & (flux >= 0)
         valid &= jnp.all(jnp.isfinite(jnp.hstack([number, flux, indices])))
         valid &= jnp.all((ratios > 0) & (ratios < 1))
-        unit = cls._unchecked(
+        unit = cls.unchecked(
             amplitude=jnp.ones(()),
             breaks=jnp.cumprod(jnp.append(1.0, jnp.where(valid, ratios, 0.5))),
             indices=jnp.where(valid, indices, np.linspace(3.0, 0.0, len(indices))),
@@ -103,7 +107,7 @@ class BrokenPowerLaw(SourceCounts):
         amplitude = jnp.where(
             valid, jnp.where(filled, weight / jnp.where(filled, first, 1.0), empty), jnp.nan
         )
-        return unit._replace(amplitude=amplitude, breaks=first * unit.breaks)
+        return unit.replaced(amplitude=amplitude, breaks=first * unit.breaks)
 
     @property
     def break_ratios(self) -> Array:
@@ -128,7 +132,7 @@ class BrokenPowerLaw(SourceCounts):
         fall = self.indices[segment] * (s - log_breaks[anchor])
         return self.amplitude * jnp.exp(at_breaks[anchor] - fall)
 
-    def _pieces(self, order: Any, low: ArrayLike, high: ArrayLike) -> tuple[Array, ...]:
+    def _pieces(self, order: Real, low: ArrayLike, high: ArrayLike) -> tuple[Array, ...]:
         """Per segment, in s = ln(F / breaks[0]): the moment in units of A F_b^(order + 1), the
         log-slope of its integrand, and its limits."""
         first = jnp.log(self.breaks[0])
@@ -145,12 +149,12 @@ class BrokenPowerLaw(SourceCounts):
         mass = power_integral(offset, slope, faint, jnp.where(diverges, faint, bright))
         return jnp.where(diverges, jnp.inf, mass), slope, *jnp.broadcast_arrays(faint, bright)
 
-    def _moment(self, order: Any, low: ArrayLike, high: ArrayLike) -> Array:
+    def integral(self, order: Real, low: ArrayLike, high: ArrayLike) -> Array:
         mass = self._pieces(order, low, high)[0].sum(axis=-1)
         mass = jnp.where(jnp.isinf(mass) & (self.amplitude == 0), 0.0, mass)
         return self.amplitude * self.breaks[0] ** (order + 1) * mass
 
-    def _quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
+    def quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
         mass, slope, faint, bright = self._pieces(order, low, high)
         edges = jnp.cumsum(mass, axis=-1)
         target = (u * edges[..., -1])[..., None]
@@ -163,7 +167,7 @@ class BrokenPowerLaw(SourceCounts):
         s = jnp.where(slope > 0, bright - distance, faint + distance)
         return self.breaks[0] * jnp.exp(jnp.where(chosen, s, 0.0).sum(axis=-1))
 
-    def _is_valid(self) -> Array:
+    def is_valid(self) -> Array:
         return (
             jnp.isfinite(self.amplitude * self.breaks[0])
             & (self.amplitude >= 0)
@@ -174,8 +178,8 @@ class BrokenPowerLaw(SourceCounts):
             & (self.indices[-1] < 2)
         )
 
-    def _table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
-        valid = self._is_valid()
+    def table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+        valid = self.is_valid()
         breaks = jnp.where(valid, self.breaks, 0.5 ** np.arange(len(self.breaks)))
         indices = jnp.where(valid, self.indices, 1.5)
         amplitude = jnp.where(valid, self.amplitude, 0.0)

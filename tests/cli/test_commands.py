@@ -109,7 +109,7 @@ def test_a_stopped_command_resumes_to_the_same_draws(data, tmp_path, how):
     )
     subprocess.run([*command, tmp_path / "b"], check=True)
     np.testing.assert_array_equal(
-        *(cpg.load_result(tmp_path / f"{n}/posterior.nc")._z for n in "ab")
+        *(cpg.load_result(tmp_path / f"{n}/posterior.nc").z for n in "ab")
     )
 
 

@@ -133,7 +133,9 @@ def population(home, rebin, margin, more=""):
 def test_the_area_that_n_refers_to_does_not_depend_on_rebin(home, rebin, margin, side):
     model = population(home, rebin, margin)
     assert f"N of sky refers to {side**2 / 3600:.5g} square degrees" in model.overview()
-    assert model._datasets[0].means["sky"].sum() == pytest.approx(1e5 * 144 / side**2, rel=5e-3)
+    assert model.posterior.datasets[0].means["sky"].sum() == pytest.approx(
+        1e5 * 144 / side**2, rel=5e-3
+    )
 
 
 def test_a_response_stored_with_its_margin_rounded_up_is_still_used(home):

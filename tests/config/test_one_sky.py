@@ -52,8 +52,8 @@ def header(frame, side=SIDE, pixel=PIXEL, mirrored=False):
 def photons(bins, counts, rng):
     """A place within its bin for each count."""
     held = np.repeat(np.arange(bins.n_bins), counts.ravel())
-    points = bins._place(held, *rng.uniform(0.05, 0.95, (2, held.size)))
-    return SkyCoord(*bins._space.coordinates(points), unit="deg", frame="galactic")
+    points = bins.place(held, *rng.uniform(0.05, 0.95, (2, held.size)))
+    return SkyCoord(*bins.space.coordinates(points), unit="deg", frame="galactic")
 
 
 def write_events(path, sky, **keywords):

@@ -192,7 +192,7 @@ def test_units_as_people_spell_them_and_through_writing(tmp_path, spelling, fact
         tmp_path / "e.fits", fits.PrimaryHDU(IMAGE, HEADER + fits.Header({"BUNIT": spelling}))
     )
     cpg.write_map(tmp_path / "again.fits", found := cpg.read_map(path), found.bins)
-    exposure = cpg.Instrument(exposure=cpg.read_map(tmp_path / "again.fits"))._exposure.source
+    exposure = cpg.Instrument(exposure=cpg.read_map(tmp_path / "again.fits")).exposure_field.source
     np.testing.assert_allclose(exposure.values, IMAGE * factor)
 
 

@@ -103,7 +103,7 @@ def test_a_config_fits_each_bin_without_its_dead_pixels(tmp_path, rebin, bins, c
     (tmp_path / "c.toml").write_text(CONFIG.format(rebin=rebin, component=component))
     model = Config(tmp_path / "c.toml").model(print, False)
     assert "1,200 counts lie where the exposure is zero. They are left out." in model.warnings
-    (dataset,) = model._datasets
+    (dataset,) = model.posterior.datasets
     assert (dataset.used.size, dataset.observed.sum()) == (bins, 240)
     ratio = dataset.means["smooth"][0] / dataset.observed
     np.testing.assert_allclose(ratio, ratio.mean(), rtol=0.02)

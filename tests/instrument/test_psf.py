@@ -25,11 +25,11 @@ PSFS = {
 @pytest.mark.parametrize("name", PSFS)
 def test_the_quadrature_rule_and_the_sampler_agree(name):
     psf, cells, n = PSFS[name], cpg.FlatBins(5, 0.9), 100_000
-    dx, dy, weights = psf._rule(np.full(55, 1.2), np.full(55, 0.9), np.arange(55) * 2**0.5 % 1, 512)
-    expected = np.bincount(cells.locate(dx, dy).ravel() + 1, weights.ravel() / 55, 26)[1:]
-    drawn = cells.histogram(
-        *psf._sample(np.random.default_rng(0), np.full(n, 1.2), np.full(n, 0.9))
+    dx, dy, weights = psf.quadrature(
+        np.full(55, 1.2), np.full(55, 0.9), np.arange(55) * 2**0.5 % 1, 512
     )
+    expected = np.bincount(cells.locate(dx, dy).ravel() + 1, weights.ravel() / 55, 26)[1:]
+    drawn = cells.histogram(*psf.draw(np.random.default_rng(0), np.full(n, 1.2), np.full(n, 0.9)))
     assert np.all(abs(drawn.ravel() / n - expected) < 4 * np.sqrt(expected / n) + 1e-3)
 
 
@@ -41,9 +41,9 @@ def test_containment_matches_closed_forms():
 def test_nustar_has_its_published_widths_and_a_tangential_long_axis():
     psf = cpg.nustar().psf
     assert 2 * psf.psf.containment(0.5) * 3600 == pytest.approx(58, abs=0.2)
-    peak, at_nine_arcsec = psf.psf._profile(np.array([0, 9 / 3600]))
+    peak, at_nine_arcsec = psf.psf.profile(np.array([0, 9 / 3600]))
     assert at_nine_arcsec / peak == pytest.approx(0.5, abs=0.005)
-    dx, dy = psf._sample(np.random.default_rng(0), np.zeros(50_000), np.full(50_000, 6 / 60))
+    dx, dy = psf.draw(np.random.default_rng(0), np.zeros(50_000), np.full(50_000, 6 / 60))
     assert np.median(abs(dx)) / np.median(abs(dy)) == pytest.approx(2.92, rel=0.04)
 
 

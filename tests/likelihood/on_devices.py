@@ -25,7 +25,9 @@ components = [
 ]
 model = cpg.Model(counts, components, devices=devices)
 like = cpg.Likelihood(counts, [response], devices=devices)
-value, gradient = model._density.value_and_grad(np.array([0.1]), model._data, 1.0)
+value, gradient = model.posterior.value_and_gradient(
+    model.posterior.space.expansion(np.array([0.1]), 1.0)
+)
 found = {
     "rows held": sum(group.weights.addressable_shards[0].data.shape[0] for group in like._groups),
     "value and gradient": [float(value), float(np.asarray(gradient)[0])],

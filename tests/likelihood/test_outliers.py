@@ -53,8 +53,8 @@ def test_outliers_agree_with_the_recursion(like, in_full, law):
 
 def test_values_are_approximate_only_below_a_floor(like):
     exact = like.log_prob_bins([KINKED], RATE)
-    above = like._exact_above(exact.sum() - 1e-6).log_prob_bins([KINKED], RATE)
-    below = like._exact_above(exact.sum() + 10).log_prob_bins([KINKED], RATE)
+    above = like.exact_above(exact.sum() - 1e-6).log_prob_bins([KINKED], RATE)
+    below = like.exact_above(exact.sum() + 10).log_prob_bins([KINKED], RATE)
     np.testing.assert_array_equal(above, exact)
     assert 1e-3 < abs(below - exact).max() < 0.2
 

@@ -178,3 +178,12 @@ def test_the_derivative_at_zero_flux_is_poissons(law):
 def test_one_bright_bin_does_not_pad_a_whole_new_image():
     like = cpg.Likelihood(np.zeros(20_000)).with_counts(np.r_[5000, np.zeros(19_999)])
     assert like._layout == ((19_999, 8), (1, 5120))
+
+
+def test_a_bound_method_can_be_compiled_and_a_response_can_be_a_key():
+    response, law = cpg.Response([1.0], [[1.0]]), cpg.SingleFlux(3.0, 2.0)
+    value = jax.jit(cpg.Likelihood([0], [response]).log_prob)([law])
+    assert value == pytest.approx(3 * (np.exp(-2) - 1))
+    assert {response: 1, law: 2}[response] == 1 and law != cpg.SingleFlux(3.0, 2.0)
+    with pytest.raises(AttributeError):
+        law.flux = 1.0

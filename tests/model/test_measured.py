@@ -8,7 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import cpg_jax as cpg
-from cpg_jax.fitting import peak
+from cpg_jax.fitting.samplers import peak
 from cpg_jax.model.density import Density
 from cpg_jax.model.measured import warps
 from cpg_jax.model.measured.frame import Frame, chart_of
@@ -24,18 +24,16 @@ QUICK = ["shared"]
 def test_the_chart_is_a_bijection_with_the_exact_jacobian(name):
     """Against the priors' own densities, and the determinant of the differentiated map."""
     model = forms.model_of(name, decades=4)
-    density, size = model._density, len(model.parameters)
-    z = density.z_at(np.random.default_rng(0).random((200, size)))
-    z = z[density.is_possible(z)]
+    space, size = model.posterior.space, len(model.parameters)
+    z = space.z_at(np.random.default_rng(0).random((200, size)))
+    z = z[model.posterior.density.is_possible(z)]
     for middle in z[:3]:  # any gauge must do
-        frame = Frame.about(model, middle)
+        frame = Frame.about(model.posterior, middle)
         y = frame.y_of(z)
         np.testing.assert_allclose(frame.z_of(y), z, atol=1e-6)
         for point in y[:20]:
             at = frame.expansion(point)
-            priors = sum(
-                c.prior.log_prob(x) for c, x in zip(density.coordinates, at.x, strict=True)
-            )
+            priors = sum(c.prior.log_prob(x) for c, x in zip(space.entries, at.x, strict=True))
             expected = (
                 priors + np.linalg.slogdet(at.jacobian / at.x[:, None])[1] + np.log(abs(at.x)).sum()
             )
@@ -55,7 +53,7 @@ def test_with_the_likelihood_off_the_draws_follow_the_priors(name, decades, gaug
     result = cpg.fit(model, draws=2000, target_accept=0.9, starts=1, progress=False)
 
     rng = np.random.default_rng(1)
-    priors = {c.name: c.prior for c in model._density.coordinates}
+    priors = {c.name: c.prior for c in model.posterior.space.entries}
     keys = jax.random.split(jax.random.key(rng.integers(2**31)), len(priors))
     expected = {
         n: np.asarray(p.sample(k, (40_000,)))
@@ -74,7 +72,7 @@ def test_with_the_likelihood_off_the_draws_follow_the_priors(name, decades, gaug
 
 def test_roles_follow_the_structure():
     def roles(name):
-        return {e.name: e for e in chart_of(forms.model_of(name, 2)).roles.emitters}
+        return {e.name: e for e in chart_of(forms.model_of(name, 2).posterior).roles.emitters}
 
     assert roles("own form")["ps"].amount == "ps.norm"
     assert roles("natural")["bg"].pinned == "bg.norm"
@@ -85,13 +83,13 @@ def test_roles_follow_the_structure():
 def test_the_light_stays_put_as_the_bright_slope_nears_two():
     """At a fixed amplitude and break, F_PS diverges there and the image hardly changes."""
     model = forms.model_of("natural", decades=8)
-    frame = Frame.about(model, np.zeros(5))
+    frame = Frame.about(model.posterior, np.zeros(5))
     ys = []
     for slope in (2.01, 2.00001):
         law = cpg.BrokenPowerLaw(5.0, [3.0], [slope, -1.0])
         x = {"ps.n_sources": law.n_sources, "ps.total_flux": law.total_flux, "bg.norm": 1.0}
         x |= {"ps.index_1": slope, "ps.index_2": -1.0}
-        y = frame.y_of(model._density.z_of(np.array([x[name] for name in model.parameters])))
+        y = frame.y_of(model.posterior.space.z_of(np.array([x[name] for name in model.parameters])))
         ys.append(dict(zip(model.parameters, y, strict=True)))
     for name in ("ps.n_sources", "ps.total_flux"):  # ln F_PS itself moves by 6.9
         assert abs(ys[0][name] - ys[1][name]) < 0.05

@@ -36,7 +36,7 @@ def test_nested_shares_divide_one_flux():
     rate = 7.2 * A.moment(1) + 0.5 * RAMP + 1.5 * STEP + 0.3
     expected = cpg.Likelihood(COUNTS, [A]).log_prob([cpg.SingleFlux(4.0, 10.8 / 4)], rate)
     assert model.log_likelihood(values) == pytest.approx(float(expected))
-    assert derived(model, values)["ps.flux_fraction"] == pytest.approx(0.54)
+    assert derived(model.posterior, values)["ps.flux_fraction"] == pytest.approx(0.54)
 
 
 @pytest.mark.parametrize(

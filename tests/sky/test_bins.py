@@ -96,4 +96,4 @@ def test_right_ascension_is_positive_and_a_telescope_points_at_the_middle():
 def test_a_map_per_solid_angle_is_a_density():
     bins = cpg.WCSBins(WCS({"CTYPE1": "GLON-CAR", "CTYPE2": "GLAT-CAR", "CDELT2": 20}), (4, 1))
     template = cpg.Template(cpg.SkyMap(np.ones((4, 1)) / u.sr / u.s, bins))
-    np.testing.assert_allclose(template._mass, bins.areas.ravel() / bins.areas.sum())
+    np.testing.assert_allclose(template.mass, bins.areas.ravel() / bins.areas.sum())

@@ -52,7 +52,7 @@ def test_draws_follow_n_above(name):
 @pytest.mark.parametrize("name", ["log-normal", "custom"])
 def test_quadrature_table_matches_adaptive_integration(name):
     law = LAWS[name]
-    values, scale = jax.jit(lambda law: law._table(jnp.log(np.array([0.02, 1.0])), 260))(law)
+    values, scale = jax.jit(lambda law: law.table(jnp.log(np.array([0.02, 1.0])), 260))(law)
     for i, eps in enumerate([0.02, 1.0]):
         for j in [0, 1, 15, 16, 31] + [250] * i:
             expected = integral(

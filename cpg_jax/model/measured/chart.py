@@ -12,17 +12,19 @@ the logs of their sum and ratio. So the map is a bijection with an exact Jacobia
 ``Gauge`` holds: a poor gauge makes sampling slow, and cannot change the posterior.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from ...types import Floats, Real
 from ..compiling import quick_jit
-from ..density import Density, expand
+from ..density import Density
+from ..space import Expansion, expand
 from . import warps
 from .roles import Roles
 from .shares import steps_to_ratio
@@ -30,7 +32,7 @@ from .sight import Gauge, Sight, log_total_flux, sight_of, steepest_faint_index,
 from .trees import Emitter, Leaf, Tree, emitters_in, gather, leaves, splits, spread
 from .warps import Step
 
-Named = dict[str, Any]
+Named = dict[str, Real]
 _FARTHEST = 100.0  # in ln N; past it moments could overflow
 _RAREST = 1e-4  # a wall that cuts off less of a prior than this is taken to cut off this much
 _BEND, _SQUEEZE = 0.08, 20.0  # past a wall z is compressed this much, after a bend this wide
@@ -41,31 +43,31 @@ class Chart:
 
     def __init__(self, density: Density, roles: Roles) -> None:
         self.density, self.roles = density, roles
-        self._names = [c.name for c in density.coordinates]
-        self._priors = {c.name: c for c in density.coordinates}
-        self._plain = [name for name in self._names if name not in roles.limits]
+        self.space, self._priors = density.space, density.space.coordinates
+        self._plain = [name for name in self._priors if name not in roles.limits]
 
     @property
     def scale_indices(self) -> list[int]:
         """The coordinates that say how bright a population's sources are."""
-        return [self._names.index(e.scale) for e in self.roles.emitters if e.scale]
+        return [self.space.names.index(e.scale) for e in self.roles.emitters if e.scale]
 
     @property
     def unchanged(self) -> list[bool]:
         """Whether each coordinate is just z."""
-        bent = {emitter.faint_index for emitter in self.roles.emitters}
-        return [name in self._plain and name not in bent for name in self._names]
+        changed = {*self.roles.limits, *(emitter.faint_index for emitter in self.roles.emitters)}
+        return [name not in changed for name in self.space.names]
 
     def values_and_prior(self, y: Array, gauge: Gauge) -> tuple[Array, Array]:
         """x, and the priors' log density in y."""
-        found, log_terms = dict(zip(self._names, y, strict=True)), []
-        values = {name: self._priors[name].value(found[name]) for name in self._plain}
+        found: Named = dict(self.space.split(y))
+        log_terms: list[Real] = []
+        values: Named = {name: self._priors[name].value(found[name]) for name in self._plain}
 
         def warp(name: str, steps: list[Step]) -> None:
             found[name], log_slope = warps.forward(steps, found[name])
             log_terms.append(log_slope)
 
-        def restore(name: str, t: Array) -> None:
+        def restore(name: str, t: Real) -> None:
             limits = self.roles.limits[name]
             ceiling = values.get(limits.below or "")
             values[name], log_slope = limits.value(t, self._softness(name, gauge), ceiling)
@@ -80,10 +82,12 @@ class Chart:
             if index := emitter.faint_index:
                 warp(index, self._steps_to_faint_z(emitter, values, gauge))
                 values[index] = self._priors[index].value(found[index])
-        log_terms += [sum(self._priors[name].log_densities(found[name])) for name in self._plain]
+        log_terms += [
+            jnp.add(*self._priors[name].log_densities(found[name])).sum() for name in self._plain
+        ]
 
         sights, log_fluxes = self._sights(values, found, shifts, gauge)
-        amounts: dict[Leaf, Any] = {}
+        amounts: dict[Leaf, Real] = {}
         for name, tree in self.roles.light_trees.items():
             if isinstance(tree, Leaf):
                 warp(name, _steps_to_amount(tree, gauge))
@@ -91,7 +95,7 @@ class Chart:
                 log_terms.append(log_slope)
             for split in splits(tree):
                 warp(split.name, steps_to_ratio(split, sights, log_fluxes, gauge))
-            total = found[name] - self._total_shift(tree, values, sights, gauge)
+            total: Real = found[name] - self._total_shift(tree, values, sights, gauge)
             for leaf, light in spread(tree, total, found).items():
                 amounts[leaf] = light - sights[leaf].light
 
@@ -103,16 +107,17 @@ class Chart:
             total, ratios = gather(tree, amounts)
             for key, t in (ratios | {name: total}).items():
                 restore(key, t)
-        return jnp.stack([values[name] for name in self._names]), sum(log_terms, jnp.zeros(()))
+        return self.space.join(values), jnp.asarray(sum(log_terms))
 
     def coordinates(self, z: Array, gauge: Gauge) -> Array:
         """y at a point of the priors' coordinates."""
-        values, found = self.density.values(z), dict(zip(self._names, z, strict=True))
+        values: Named = dict(self.space.values(z))
+        found: Named = dict(self.space.split(z))
         for name, limits in self.roles.limits.items():
             ceiling = values.get(limits.below or "")
             found[name] = limits.coordinate(values[name], self._softness(name, gauge), ceiling)
 
-        amounts: dict[Leaf, Any] = {}
+        amounts: dict[Leaf, Real] = {}
         for name, tree in self.roles.flux_trees.items():
             amounts |= spread(tree, found[name], found)
         shifts = self._shifts(values)
@@ -140,17 +145,17 @@ class Chart:
             if index := emitter.faint_index:
                 steps = self._steps_to_faint_z(emitter, values, gauge)
                 found[index] = warps.backward(steps, found[index])
-        return jnp.stack([found[name] for name in self._names])
+        return self.space.join(found)
 
-    def _softness(self, name: str, gauge: Gauge) -> Array:
-        return gauge.softness[self._names.index(name)]
+    def _softness(self, name: str, gauge: Gauge) -> Floats:
+        return gauge.softness[self.space.places[name]]
 
     def _shapes(self, values: Named) -> Named:
         """The values that are known before any amount, fraction or N that has a role."""
         fluxes = [name for emitter in self.roles.emitters for name in emitter.fluxes]
         return {name: values[name] for name in self._plain + fluxes if name in values}
 
-    def _shifts(self, values: Named) -> dict[Emitter, Any]:
+    def _shifts(self, values: Named) -> dict[Emitter, Real]:
         plain = {name: values[name] for name in self._plain}
         return {emitter: typical_shift(emitter, plain) for emitter in self.roles.emitters}
 
@@ -164,8 +169,8 @@ class Chart:
         return [bend, Step(wall / _BEND, scale=_BEND)]
 
     def _sights(
-        self, values: Named, found: Named, shifts: Mapping[Emitter, Any], gauge: Gauge
-    ) -> tuple[dict[Leaf, Sight], dict[Emitter, Any]]:
+        self, values: Named, found: Named, shifts: Mapping[Emitter, Real], gauge: Gauge
+    ) -> tuple[dict[Leaf, Sight], dict[Emitter, Real]]:
         """Each leaf's sight, and ln of the typical flux of each natural population.
 
         That flux is as its coordinate says, unless at the peak's total flux N would meet a limit.
@@ -197,17 +202,17 @@ class Chart:
         return shift
 
     @cached_property
-    def expansion(self) -> Any:
+    def expansion(self) -> Callable[[Floats, Gauge], Expansion]:
         """An ``Expansion`` in y, compiled: a function of y and the gauge."""
         return quick_jit(partial(expand, self.values_and_prior))
 
     @cached_property
-    def compiled_values(self) -> Any:
+    def compiled_values(self) -> Callable[[np.ndarray, Gauge], tuple[Array, Array]]:
         """``values_and_prior`` for rows of y."""
         return quick_jit(jax.vmap(self.values_and_prior, (0, None)))
 
     @cached_property
-    def compiled_coordinates(self) -> Any:
+    def compiled_coordinates(self) -> Callable[[np.ndarray, Gauge], Array]:
         """``coordinates`` for rows of z."""
         return quick_jit(jax.vmap(self.coordinates, (0, None)))
 
@@ -223,7 +228,7 @@ def _steps_to_amount(leaf: Leaf, gauge: Gauge) -> list[Step]:
     return [Step(log_factor=gauge.log_depths[leaf.emitters[0].row], sign=-1)]
 
 
-def _log_flux(emitter: Emitter, amounts: Mapping[Leaf, Any], values: Named) -> Array:
+def _log_flux(emitter: Emitter, amounts: Mapping[Leaf, Real], values: Named) -> Real:
     """ln of a population's total flux, as the coordinates have it before their limits bend."""
     own = (amount for leaf, amount in amounts.items() if emitter in leaf.emitters)
     return log_total_flux(emitter, next(own, 0.0), values)

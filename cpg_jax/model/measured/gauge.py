@@ -1,10 +1,10 @@
 """Fitting a chart to an image. These choices affect the speed of a fit, and never its answer."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
+from ...types import Values
 from ..dataset import Dataset
 from .chart import Chart
 from .sight import Gauge
@@ -32,7 +32,7 @@ def blank_gauge(chart: Chart, datasets: Sequence[Dataset]) -> Gauge:
     }
     rows = {name: np.full(len(emitters), starts.get(name, 0), float) for name in Gauge._fields}
     return Gauge(**rows)._replace(
-        softness=np.ones((len(chart.density.coordinates), 2)),
+        softness=np.ones((chart.space.size, 2)),
         exposures=np.array([np.pad(row, (0, max(map(len, totals)) - len(row))) for row in totals]),
         offsets=np.zeros((len(emitters), len(chart.roles.pinned))),
     )
@@ -43,10 +43,10 @@ def gauge_at(chart: Chart, datasets: Sequence[Dataset], z: np.ndarray, informati
 
     If they are not ``informative``, and the posterior is the prior, it expects nothing of them.
     """
-    values = {name: float(value) for name, value in chart.density.physical(z).items()}
-    pieces = chart.density.pieces(values, [dataset.arrays.maps for dataset in datasets])
+    values = chart.space.at(z)
+    lightings = chart.density.lightings(values, [dataset.arrays.maps for dataset in datasets])
     gauge = blank_gauge(chart, datasets)._replace(softness=_softness(chart, values))
-    for d, (dataset, (populations, _)) in enumerate(zip(datasets, pieces, strict=True)):
+    for d, (dataset, (populations, _)) in enumerate(zip(datasets, lightings, strict=True)):
         survey = Survey(dataset, populations, values)
         for emitter in (emitter for emitter in chart.roles.emitters if emitter.dataset == d):
             _set_peak(gauge, emitter, survey, values)
@@ -57,15 +57,15 @@ def gauge_at(chart: Chart, datasets: Sequence[Dataset], z: np.ndarray, informati
     return gauge
 
 
-def _softness(chart: Chart, values: Mapping[str, Any]) -> np.ndarray:
+def _softness(chart: Chart, values: Values) -> np.ndarray:
     """Limits bend as gently as they can without distorting the coordinates at the peak.
 
     An amount's upper limit bends late: unseen bright sources can take a total flux far above its
     peak, while the light that is seen must stay exact.
     """
     numbers = {emitter.number for emitter in chart.roles.emitters}
-    softness = np.ones((len(chart.density.coordinates), 2))
-    for i, coordinate in enumerate(chart.density.coordinates):
+    softness = np.ones((chart.space.size, 2))
+    for i, coordinate in enumerate(chart.space.entries):
         if limits := chart.roles.limits.get(coordinate.name):
             ends = np.array(limits.ends)
             with np.errstate(invalid="ignore"):
@@ -79,7 +79,7 @@ def _softness(chart: Chart, values: Mapping[str, Any]) -> np.ndarray:
     return softness
 
 
-def _set_peak(gauge: Gauge, emitter: Emitter, survey: Survey, values: Mapping[str, Any]) -> None:
+def _set_peak(gauge: Gauge, emitter: Emitter, survey: Survey, values: Values) -> None:
     i, seen = emitter.row, survey.seen[emitter.name]
     gauge.thresholds[i] = seen.threshold / seen.eps
     gauge.amounts[i] = max(values.get(emitter.amount or "", 1.0), 1e-300)

@@ -1,7 +1,5 @@
 """What an image can tell of a population: its light, its graininess and its typical flux."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -9,12 +7,13 @@ from jax import Array
 from ...sources.base import SourceCounts
 from ...sources.peaked import LogNormal, SingleFlux
 from ...sources.power_law import BrokenPowerLaw
+from ...types import Real
 
 _OCTAVES = np.array([0.5, 1.0, 2.0])  # a threshold is blurred over these, to round its corner
 _REACH = 10.0  # how far above its knee a population's typical flux looks
 
 
-def light_and_grain(population: SourceCounts, threshold: Any) -> tuple[Array, Array]:
+def light_and_grain(population: SourceCounts, threshold: Real) -> tuple[Array, Array]:
     """∫ dN/dF F₀ min(F / F₀, 1)^p dF for p = 1 and 2, where F₀ is the ``threshold`` of detection.
 
     The first is the flux that raises the general level of counts, in which a source that stands
@@ -24,11 +23,11 @@ def light_and_grain(population: SourceCounts, threshold: Any) -> tuple[Array, Ar
     cuts = threshold * _OCTAVES
     orders = np.repeat([[0.0], [1.0], [2.0]], _OCTAVES.size, axis=1)
     low, high = jnp.where(orders == 0, cuts, 0.0), jnp.where(orders == 0, np.inf, cuts)
-    number, flux, square = population._moment(orders, low, high)
+    number, flux, square = population.integral(orders, low, high)
     return (flux + cuts * number).mean(), (square / cuts + cuts * number).mean()
 
 
-def log_typical_flux(population: SourceCounts) -> Any:
+def log_typical_flux(population: SourceCounts) -> Real:
     """ln of a flux that stays put when a slope changes, as the mean flux and a break do not.
 
     It is the second moment over the first, both cut off at the bright end.
@@ -43,5 +42,5 @@ def log_typical_flux(population: SourceCounts) -> Any:
         knee = population.breaks[0]
     else:
         return jnp.log(population.breaks[0])
-    flux, square = population._moment(np.array([1.0, 2.0]), 0.0, _REACH * knee)
+    flux, square = population.integral(np.array([1.0, 2.0]), 0.0, _REACH * knee)
     return jnp.log(square / flux)

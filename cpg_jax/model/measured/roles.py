@@ -7,23 +7,24 @@ serves every image. A parameter with no role, or with two, keeps its prior's coo
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ...types import Values
 from ..dataset import Dataset
 from ..density import Density
 from ..forms import is_built_in
-from ..terms import Product, Term
+from ..terms import Product, Slot, Term
 from .limits import SoftLimits
 from .trees import Emitter, Leaf, Split, Tree, emitters_in
 
 _ALIKE = 0.8  # the squared cosine between two templates, above which they trade light
 _STEEP = 1.5  # a faint index above this puts most of the flux in the faintest sources
 _NARROW = 3.0  # a norm is pinned if the middle 92% of its prior spans less than this factor
-_MIDDLE = np.array([0.04, 0.96])  # for a Gaussian these are √12 standard deviations apart
+_MIDDLE = (0.04, 0.96)  # for a Gaussian these are √12 standard deviations apart
 
 
 class Roles:
@@ -38,7 +39,7 @@ class Roles:
     """
 
     def __init__(self, density: Density, datasets: Sequence[Dataset]) -> None:
-        self._coordinates = {c.name: c for c in density.coordinates}
+        self._coordinates = density.space.coordinates
         first_seen: dict[str, tuple[Term, int]] = {}
         for i, terms in enumerate(density.terms):
             for term in terms:
@@ -55,14 +56,13 @@ class Roles:
         self.light_trees = _joined(self.flux_trees, datasets)
 
     def _middle(self, name: str) -> np.ndarray:
-        prior = self._coordinates[name]
-        return np.asarray(prior.value(prior.z_at(_MIDDLE)))
+        return self._coordinates[name].values_at(_MIDDLE)
 
     def spread(self, emitter: Emitter) -> float:
         """About the standard deviation of a pinned norm's prior."""
         return float(np.diff(self._middle(emitter.pinned or ""))[0] / np.sqrt(12))
 
-    def _claim(self, slot: Any, is_fraction: bool = False) -> str | None:
+    def _claim(self, slot: Slot | None, is_fraction: bool = False) -> str | None:
         """Give a role to a fitted parameter that has no other use."""
         if not isinstance(slot, str) or len(self._uses[slot]) > 1:
             return None
@@ -76,70 +76,77 @@ class Roles:
         each data set, or have seen one side already in another flux."""
         depth = len(flux)
         after = {term.flux[depth : depth + 1] for term in self._terms if term.flux[:depth] == flux}
-        return len(after) == 2 and all(after) and len({factor[0][0] for factor in after}) == 1
+        return len(after) == 2 and all(after) and len({factor[0].slot for factor in after}) == 1
 
     def _emitter(self, term: Term, row: int, dataset: int) -> Emitter:
-        arguments, built_in = term.arguments, is_built_in(term.form)
-        if not term.form and len(term.flux) == 1 and isinstance(norm := term.flux[0][0], str):
+        built_in = is_built_in(term.form)
+        if not term.form and len(term.flux) == 1 and isinstance(norm := term.flux[0].slot, str):
             low, high = self._middle(norm)
             if high < _NARROW * low and len(self._uses[norm]) == 1:
                 return Emitter(term, row, dataset, pinned=norm)
         if term.flux:
-            amount, shares = self._claim(term.flux[0][0]), []
+            amount, shares = self._claim(term.flux[0].slot), []
             for depth, factor in enumerate(term.flux[1:] if amount else (), start=1):
-                if not (self._divides(term.flux[:depth]) and self._claim(factor[0], True)):
+                if not (self._divides(term.flux[:depth]) and self._claim(factor.slot, True)):
                     break
                 shares.append(factor)
-            number = self._claim(arguments["n_sources"]) if built_in else None
+            number = self._claim(term.slot("n_sources")) if built_in else None
             return Emitter(term, row, dataset, amount, tuple(shares), number)
         if not built_in:
             return Emitter(term, row, dataset, self._claim(self._factor_of(term)))
-        amount = self._claim(arguments.get("amplitude", arguments.get("n_sources")))
-        slots = arguments.get("breaks") or [arguments.get("flux", arguments.get("median_flux"))]
-        faint = arguments["indices"][-1] if amount and len(slots) > 1 else None
-        prior = self._coordinates.get(faint or "")
-        if not (prior and prior.kind and prior.high > _STEEP and len(self._uses[faint]) == 1):
-            faint = None
+        amount = self._claim(term.slot("amplitude") or term.slot("n_sources"))
+        slots = term.slots("breaks") or [term.slot("flux") or term.slot("median_flux") or 0.0]
+        faint = self._if_steep(term.slots("indices")[-1]) if amount and len(slots) > 1 else None
         fluxes = self._claim_in_order(slots)
         return Emitter(term, row, dataset, amount, fluxes=fluxes, faint_index=faint)
 
-    def _claim_in_order(self, slots: list[Any]) -> tuple[str, ...]:
+    def _if_steep(self, index: Slot) -> str | None:
+        """A faint index with no other use, if its prior lets it come near 2."""
+        if not isinstance(index, str) or len(self._uses[index]) > 1:
+            return None
+        prior = self._coordinates[index]
+        return index if prior.kind and prior.high > _STEEP else None
+
+    def _limits_of(self, slot: Slot) -> tuple[float, float]:
+        if isinstance(slot, str):
+            return self._coordinates[slot].low, self._coordinates[slot].high
+        return slot, slot
+
+    def _claim_in_order(self, slots: list[Slot]) -> tuple[str, ...]:
         """Breaks must fall, which would be a wall wherever their priors overlap."""
-        priors = [self._coordinates.get(slot) for slot in slots]
-        lows = [p.low if p else slot for p, slot in zip(priors, slots, strict=True)]
-        highs = [p.high if p else slot for p, slot in zip(priors, slots, strict=True)]
+        lows, highs = zip(*map(self._limits_of, slots), strict=True)
         claimed: list[str] = []
         for i, slot in enumerate(slots):
             low, high = max(*lows[i:], 0.0), min(highs[: i + 1])
-            if low < high and self._claim(slot):
+            if low < high and (name := self._claim(slot)):
                 overlaps = i > 0 and slots[i - 1] in claimed and max(lows[i - 1 :]) < high
-                below = slots[i - 1] if overlaps else None
-                self.limits[slot] = replace(self.limits[slot], low=low, high=high, below=below)
-                claimed.append(slot)
+                below = claimed[-1] if overlaps else None
+                self.limits[name] = replace(self.limits[name], low=low, high=high, below=below)
+                claimed.append(name)
         return tuple(claimed)
 
     def _factor_of(self, term: Term) -> str | None:
         """The positive parameter, if any, to which a user's dN/dF is proportional."""
         slots = [slot for slot in jax.tree.leaves(term.arguments) if isinstance(slot, str)]
         priors = [self._coordinates[slot] for slot in slots]
-        middle = {c.name: c.value(c.z_at(np.array(0.5))) for c in priors}
+        middle = {c.name: c.values_at([0.5])[0] for c in priors}
         fluxes = np.geomspace(1e-30, 1e30, 61)
 
         @jax.jit
-        def flux_by_decade(values: dict[str, Any]) -> Any:
+        def flux_by_decade(values: Values) -> Array:
             return term.population(values).moment(1, fluxes[:-1], fluxes[1:])
 
         before = flux_by_decade(middle)
-        for prior in priors:
+        for prior in (prior for prior in priors if not prior.shape):
             after = flux_by_decade(middle | {prior.name: 2 * middle[prior.name]})
             if prior.low >= 0 and before.any() and jnp.allclose(after, 2 * before, atol=0):
                 return prior.name
         return None
 
 
-def _uses(terms: Sequence[Term]) -> dict[Any, set[Any]]:
+def _uses(terms: Sequence[Term]) -> dict[Slot | None, set[object]]:
     """The places in which each parameter stands."""
-    uses: dict[Any, set[Any]] = defaultdict(set)
+    uses: dict[Slot | None, set[object]] = defaultdict(set)
     for term in terms:
         for depth, (slot, _) in enumerate(term.flux):
             uses[slot].add((term.root, term.flux[:depth]))
@@ -152,8 +159,10 @@ def _uses(terms: Sequence[Term]) -> dict[Any, set[Any]]:
 def _tree(emitters: list[Emitter], depth: int = 0) -> Tree:
     if any(len(emitter.shares) == depth for emitter in emitters):
         return Leaf(tuple(emitters))
-    first, second = ([e for e in emitters if e.shares[depth][1] == rest] for rest in (False, True))
-    name = str(emitters[0].shares[depth][0])
+    first, second = (
+        [e for e in emitters if e.shares[depth].is_rest == rest] for rest in (False, True)
+    )
+    name = str(emitters[0].shares[depth].slot)
     return Split(name, _tree(first, depth + 1), _tree(second, depth + 1))
 
 

@@ -1,11 +1,11 @@
 """The coordinate of a split: the log-ratio of its two sides' light, bent to suit the data."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import jax.numpy as jnp
 from jax.nn import softplus
 
+from ...types import Real
 from .sight import Gauge, Sight
 from .trees import Emitter, Leaf, Split
 from .warps import Step
@@ -14,7 +14,7 @@ _SHARPNESS = 4.0  # the power at which a smooth maximum is taken
 
 
 def steps_to_ratio(
-    split: Split, sights: Mapping[Leaf, Sight], log_fluxes: Mapping[Emitter, Any], gauge: Gauge
+    split: Split, sights: Mapping[Leaf, Sight], log_fluxes: Mapping[Emitter, Real], gauge: Gauge
 ) -> list[Step]:
     """From the split's coordinate to ln(the first side's light over the second's)."""
     steps: list[Step] = []
@@ -26,7 +26,7 @@ def steps_to_ratio(
 
 
 def _steps_to_odds(
-    leaf: Leaf, sight: Sight, log_fluxes: Mapping[Emitter, Any], gauge: Gauge
+    leaf: Leaf, sight: Sight, log_fluxes: Mapping[Emitter, Real], gauge: Gauge
 ) -> list[Step]:
     emitter, steps = leaf.emitters[0], []
     i = emitter.row

@@ -1,11 +1,15 @@
 """How the image would see each component, as a function of the coordinates that set its shape."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ...sources.base import SourceCounts
+from ...sources.power_law import BrokenPowerLaw
+from ...types import Floats, Real, Values
 from .light import light_and_grain, log_typical_flux
 from .trees import Emitter, Leaf
 
@@ -18,23 +22,29 @@ class Gauge(NamedTuple):
     Light and grain are those of ``light_and_grain``, in counts.
     """
 
-    softness: Any  # of each parameter's lower and upper limit, shape (parameters, 2)
-    exposures: Any  # each template's counts per unit amount, padded with zeros
-    offsets: Any  # how far ln(its tree's light) falls per unit of each pinned norm
-    thresholds: Any  # the flux at which a source stands out
-    amounts: Any  # at the peak
-    log_fluxes: Any  # ln of the typical flux at the peak
-    log_totals: Any  # ln of the total flux at the peak
-    log_floors: Any  # ln of the typical flux below which sources look like diffuse emission
-    log_squeezes: Any  # ln of the factor by which the typical flux is compressed below that
-    log_hidings: Any  # ln of the typical flux above which a shared flux can hide in unseen sources
-    grain_weights: Any  # one over the error on its grain
-    light_weights: Any  # one over the error on its leaf's light
-    log_significances: Any  # ln of its leaf's significance per unit light, at the peak
-    reaches: Any  # times the significance per unit light: how far the data hold its leaf down
-    log_depths: Any  # ln of the factor by which amounts too small to see are compressed
-    tilts: Any  # from 0 to 1: how far its share follows its significance in place of its light
-    headrooms: Any  # all the light that it could take from those like it, over its grain
+    softness: np.ndarray  # of each parameter's lower and upper limit, shape (parameters, 2)
+    exposures: np.ndarray  # each template's counts per unit amount, padded with zeros
+    offsets: np.ndarray  # how far ln(its tree's light) falls per unit of each pinned norm
+    thresholds: np.ndarray  # the flux at which a source stands out
+    amounts: np.ndarray  # at the peak
+    log_fluxes: np.ndarray  # ln of the typical flux at the peak
+    log_totals: np.ndarray  # ln of the total flux at the peak
+    log_floors: np.ndarray  # ln of the typical flux below which sources look like diffuse emission
+    log_squeezes: np.ndarray  # ln of the factor by which the typical flux is compressed below that
+    log_hidings: (
+        np.ndarray
+    )  # ln of the typical flux above which a shared flux can hide in unseen sources
+    grain_weights: np.ndarray  # one over the error on its grain
+    light_weights: np.ndarray  # one over the error on its leaf's light
+    log_significances: np.ndarray  # ln of its leaf's significance per unit light, at the peak
+    reaches: (
+        np.ndarray
+    )  # times the significance per unit light: how far the data hold its leaf down
+    log_depths: np.ndarray  # ln of the factor by which amounts too small to see are compressed
+    tilts: (
+        np.ndarray
+    )  # from 0 to 1: how far its share follows its significance in place of its light
+    headrooms: np.ndarray  # all the light that it could take from those like it, over its grain
 
 
 class Sight(NamedTuple):
@@ -44,17 +54,17 @@ class Sight(NamedTuple):
     significance: Array  # per unit light
 
 
-def finite(shift: Array) -> Array:
+def finite(shift: Real) -> Array:
     """Any shift is valid, but one that is not a number would hide part of the posterior."""
     return jnp.where(jnp.isfinite(shift), shift, 0.0)
 
 
-def _unit_population(emitter: Emitter, known: Mapping[str, Any]) -> Any:
+def _unit_population(emitter: Emitter, known: Values) -> SourceCounts:
     """A population in natural coordinates, as one source of unit mean flux."""
     return emitter.term.population(known, n_sources=1.0, total_flux=1.0)
 
 
-def typical_shift(emitter: Emitter, shapes: Mapping[str, Any]) -> Any:
+def typical_shift(emitter: Emitter, shapes: Values) -> Real:
     """ln of the typical flux over the mean flux, or over the flux that is a parameter."""
     if emitter.is_natural:
         return finite(log_typical_flux(_unit_population(emitter, shapes)))
@@ -65,14 +75,14 @@ def typical_shift(emitter: Emitter, shapes: Mapping[str, Any]) -> Any:
     return finite(log_typical_flux(population))
 
 
-def log_total_flux(emitter: Emitter, log_amount: Any, known: Mapping[str, Any]) -> Array:
+def log_total_flux(emitter: Emitter, log_amount: Real, known: Values) -> Floats:
     """ln of an emitter's total flux, from that of its leaf's amount, if it has one."""
     start = 1 + len(emitter.shares) if emitter.amount else 0
     return log_amount + jnp.log(emitter.term.norm(known, start) + _TINY)
 
 
 def _unit_light(
-    emitter: Emitter, known: Mapping[str, Any], log_mean_flux: Any, gauge: Gauge
+    emitter: Emitter, known: Values, log_mean_flux: Real, gauge: Gauge
 ) -> tuple[Array, Array]:
     """An emitter's light and grain in counts, per unit of its leaf's amount."""
     term, i = emitter.term, emitter.row
@@ -94,7 +104,7 @@ def _unit_light(
 
 
 def sight_of(
-    leaf: Leaf, known: Mapping[str, Any], log_mean_fluxes: Mapping[Emitter, Any], gauge: Gauge
+    leaf: Leaf, known: Values, log_mean_fluxes: Mapping[Emitter, Real], gauge: Gauge
 ) -> Sight:
     """Faint sources are seen by the light that they add, and brighter ones by their grain.
 
@@ -102,19 +112,20 @@ def sight_of(
     """
     light, signal = jnp.array(_TINY), jnp.zeros(())
     for emitter in leaf.emitters:
-        own_light, grain = _unit_light(emitter, known, log_mean_fluxes.get(emitter), gauge)
+        own_light, grain = _unit_light(emitter, known, log_mean_fluxes.get(emitter, 0.0), gauge)
         light, signal = light + own_light, signal + gauge.grain_weights[emitter.row] * grain
     square = (signal / light) ** 2 + gauge.light_weights[leaf.emitters[0].row] ** 2
     return Sight(finite(jnp.log(light)), finite(jnp.log(square) / 2))
 
 
-def steepest_faint_index(emitter: Emitter, known: Mapping[str, Any], gauge: Gauge) -> Array:
+def steepest_faint_index(emitter: Emitter, known: Values, gauge: Gauge) -> Array:
     """The faint index at which a power law with the peak's grain would give all the light.
 
     The flux below the last break is F² dN/dF there, over 2 - n.
     """
     ones = {emitter.amount or "": 1.0, emitter.faint_index or "": 1.0}
-    population: Any = emitter.term.population({**known, **ones})
+    population = emitter.term.population({**known, **ones})
+    assert isinstance(population, BrokenPowerLaw)
     light, grain = light_and_grain(population, gauge.thresholds[emitter.row])
     faint = population.breaks[-1] ** 2 * population.dnds(population.breaks[-1])
     room = gauge.headrooms[emitter.row] * grain - (light - faint)

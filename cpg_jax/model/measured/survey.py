@@ -1,12 +1,13 @@
 """A rough account of an image's noise, and of how well it measures each component."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ...sources.base import SourceCounts
+from ...types import Values
 from ..dataset import Dataset
 from ..density import Blend
 from .light import light_and_grain, log_typical_flux
@@ -39,7 +40,7 @@ class Survey:
     """
 
     def __init__(
-        self, dataset: Dataset, populations: Sequence[SourceCounts], values: Mapping[str, Any]
+        self, dataset: Dataset, populations: Sequence[SourceCounts | Blend], values: Values
     ) -> None:
         maps = {
             t.name: np.asarray(t.weights(values)) @ dataset.means[t.name] for t in dataset.terms
@@ -81,7 +82,9 @@ def _shares(light: np.ndarray) -> np.ndarray:
     return light / light.sum() if light.sum() > 0 else np.full(light.size, 1 / light.size)
 
 
-def _seen(population: SourceCounts, exposure: np.ndarray, threshold: float, eps: float) -> Seen:
+def _seen(
+    population: SourceCounts | Blend, exposure: np.ndarray, threshold: float, eps: float
+) -> Seen:
     population = population.population if isinstance(population, Blend) else population
     light, grain = np.array(_light_and_grain(population, threshold / eps)) * exposure.sum()
     log_flux = np.nan_to_num(_log_typical_flux(population), posinf=0, neginf=0)

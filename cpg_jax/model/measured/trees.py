@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import jax.numpy as jnp
 from jax.nn import log_sigmoid
 
+from ...types import Real, Values
 from ..forms import is_built_in
 from ..terms import Product, Term
 
@@ -49,7 +49,7 @@ class Emitter:
         """The one parameter, if there is one, that brightens every source alike."""
         if self.number or not self.fluxes:
             return self.number
-        return self.fluxes[0] if len(self.term.arguments.get("breaks", ())) < 2 else None
+        return self.fluxes[0] if len(self.term.slots("breaks")) < 2 else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +91,7 @@ def emitters_in(tree: Tree) -> list[Emitter]:
     return [emitter for leaf in leaves(tree) for emitter in leaf.emitters]
 
 
-def spread(tree: Tree, total: Any, ratios: Mapping[str, Any]) -> dict[Leaf, Any]:
+def spread(tree: Tree, total: Real, ratios: Values) -> dict[Leaf, Real]:
     """The log of each leaf's part, from the logs of the total and of the ratio at each split."""
     if isinstance(tree, Leaf):
         return {tree: total}
@@ -99,7 +99,7 @@ def spread(tree: Tree, total: Any, ratios: Mapping[str, Any]) -> dict[Leaf, Any]
     return first | spread(tree.second, total + log_sigmoid(-ratios[tree.name]), ratios)
 
 
-def gather(tree: Tree, parts: Mapping[Leaf, Any]) -> tuple[Any, dict[str, Any]]:
+def gather(tree: Tree, parts: Mapping[Leaf, Real]) -> tuple[Real, dict[str, Real]]:
     """The inverse of ``spread``. Both have a Jacobian of one."""
     if isinstance(tree, Leaf):
         return parts[tree], {}

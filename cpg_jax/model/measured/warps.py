@@ -6,24 +6,26 @@ cliff into a parabola, and leave the plateau before it as it is.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 from jax.nn import log_sigmoid, softplus
 
+from ...types import Floats, Real
+
 _LINEAR = -30.0  # below this, softplus(t) is exp(t) to rounding
 _LARGEST = 600.0  # exp of more than this could overflow
 
 
-def to_log(t: Any) -> tuple[Array, Array]:
+def to_log(t: Real) -> tuple[Array, Array]:
     """ln softplus(t), which is t far below zero and ln t far above."""
     small = t < _LINEAR
     value = jnp.where(small, t, jnp.log(softplus(jnp.where(small, 0.0, t))))
     return value, log_sigmoid(t) - value
 
 
-def from_log(log_value: Any) -> tuple[Array, Array]:
+def from_log(log_value: Real) -> tuple[Array, Floats]:
     """The inverse of ``to_log``."""
     small = log_value < _LINEAR
     value = jnp.exp(jnp.where(small, 0.0, jnp.minimum(log_value, _LARGEST)))
@@ -39,13 +41,13 @@ class Step(NamedTuple):
     just its shift and scale.
     """
 
-    shift: Any = 0.0
-    log_factor: Any = None
-    scale: Any = 1.0
+    shift: Real = 0.0
+    log_factor: Real | None = None
+    scale: Real = 1.0
     sign: int = 1
 
 
-def _stretch(t: Any, log_factor: Any) -> tuple[Any, Any]:
+def _stretch(t: Real, log_factor: Real | None) -> tuple[Real, Real]:
     if log_factor is None:
         return t, 0.0
     log_value, first_slope = to_log(t)
@@ -53,15 +55,15 @@ def _stretch(t: Any, log_factor: Any) -> tuple[Any, Any]:
     return u, first_slope + second_slope
 
 
-def forward(steps: Sequence[Step], t: Any) -> tuple[Any, Any]:
-    log_slope = 0.0
+def forward(steps: Sequence[Step], t: Real) -> tuple[Real, Real]:
+    log_slope: Real = 0.0
     for shift, log_factor, scale, sign in steps:
         u, own_slope = _stretch(scale * (sign * t + shift), log_factor)
         t, log_slope = sign * u, log_slope + own_slope + jnp.log(scale)
     return t, log_slope
 
 
-def backward(steps: Sequence[Step], u: Any) -> Any:
+def backward(steps: Sequence[Step], u: Real) -> Real:
     """The inverse of ``forward``, without its slope."""
     for shift, log_factor, scale, sign in reversed(steps):
         t = _stretch(sign * u, None if log_factor is None else -log_factor)[0]

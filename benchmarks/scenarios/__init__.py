@@ -1,0 +1,1 @@
+"""The studies that paper.py runs."""

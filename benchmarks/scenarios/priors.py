@@ -1,0 +1,76 @@
+"""The priors scenario: how eight priors divide pure Poisson data between sources and diffuse."""
+
+import itertools
+from typing import Any
+
+import jax
+import numpy as np
+from journal import Journal
+from matplotlib.figure import Figure
+
+from .fits import envelope, fit_trial
+
+EDGES = np.linspace(0, 1, 11)
+EXCEPTION = ("natural", "log", "uniform")
+
+
+def histogram(trial: dict) -> np.ndarray:
+    omega = np.array(trial["draws"]["sources.flux_fraction"]).clip(0, 1)
+    return np.histogram(omega, EDGES)[0] / omega.size
+
+
+def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, Figure]:
+    images = [scenario.simulate([seed, i]).counts for i in range(trials)]
+    figure = Figure(figsize=(13, 5.6), layout="constrained")
+    axes = figure.subplots(2, 4, sharex=True, sharey=True)
+    found, claims = {}, {}
+    cases = itertools.product(["standard", "natural"], ["log", "uniform"], ["log", "uniform"])
+    for case, ax in zip(cases, axes.flat, strict=True):
+        coordinates, number, flux = case
+        label = f"{coordinates}: {number} {'A' if coordinates == 'standard' else 'N'}, {flux} F"
+        model = scenario.model(
+            envelope(images, trials), coordinates=coordinates, number_prior=number, flux_prior=flux
+        )
+        fits = [
+            journal.entry(f"{label} {i}", fit_trial, model, image, "short nuts", 1000 * seed + i)
+            for i, image in enumerate(images)
+        ]
+        shares = np.array([histogram(fit) for fit in fits])
+        found[label] = {
+            "nuts": shares.mean(axis=0).tolist(),
+            "r_hat": [fit["r_hat"] for fit in fits],
+        }
+        low, middle, high = np.quantile(shares, [0.16, 0.5, 0.84], axis=0)
+        ax.stairs(high, EDGES, baseline=low, fill=True, alpha=0.3)
+        ax.stairs(middle, EDGES, color="C0", label="NUTS: median and 68% of trials")
+
+        flat = coordinates == "natural" and case != EXCEPTION
+        if flat:
+            claims[f"{label}: ω is flat"] = bool(abs(shares.mean(axis=0) - 0.1).max() < 0.06)
+        else:  # these can have separate modes, which NUTS does not cross
+            sampler = "careful dynesty" if case == EXCEPTION else "dynesty"
+            trial = journal.entry(
+                f"{label} {sampler}", fit_trial, model, images[0], sampler, seed, 4000
+            )
+            nested = histogram(trial)
+            found[label]["nested"] = nested.tolist()
+            ax.stairs(nested, EDGES, color="C3", ls="--", label="nested sampling, first trial")
+            if case == EXCEPTION:  # the mode with no sources and a huge flux is all at ω near 1
+                spike = float(np.mean(np.array(trial["draws"]["sources.flux_fraction"]) > 0.99))
+                claims[f"{label}: ω is not flat; {spike:.1%} is above 0.99, over twice 1%"] = (
+                    spike > 0.02
+                )
+            else:
+                ends = [s[0] + s[-1] for s in (nested, shares.mean(axis=0))]
+                claims[f"{label}: ω piles at 0 or 1"] = bool(min(ends) > 0.6)
+        ax.set(title=label, xlim=(0, 1), ylim=(0, 1.03))
+        print(
+            label,
+            {key: np.round(value, 2).tolist() for key, value in found[label].items()},
+            flush=True,
+        )
+        jax.clear_caches()
+    axes[0, 0].legend(fontsize=8)
+    figure.supxlabel("ω, the point sources' share of the flux")
+    figure.supylabel("posterior probability per 0.1")
+    return {"omega": found, "claims": claims}, figure

@@ -1,0 +1,1 @@
+"""What speed.py and responses.py time, and how."""

@@ -1,0 +1,59 @@
+"""From a TOML file to its checked tables."""
+
+import contextlib
+import tomllib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from ..files.access import PathLike, check_version, expanded, read_text, reading
+from ..types import Record
+from .schema.root import FORMAT_VERSION, ConfigFile
+from .schema.table import Entry
+
+_DEEPEST = 32  # levels of tables and lists; the keys that exist need about six
+
+
+def _parse(text: str) -> Record:
+    too_deep = ValueError(f"its tables or lists are nested more than {_DEEPEST} deep")
+    try:
+        values = tomllib.loads(text)
+    except RecursionError:
+        raise too_deep from None
+    level: list[dict[str, object] | list[object]] = [values]
+    for _ in range(_DEEPEST + 1):
+        inner = (part.values() if isinstance(part, dict) else part for part in level)
+        level = [item for part in inner for item in part if isinstance(item, dict | list)]
+    if level:
+        raise too_deep
+    return values
+
+
+class Source(NamedTuple):
+    """A config's tables, and all that its instrument depends on, for the cache of responses."""
+
+    tables: ConfigFile
+    instrument_inputs: list[object]
+
+
+def read_source(path: PathLike, folder: PathLike | None) -> Source:
+    """``folder`` is where relative paths start, if not beside the file."""
+    with reading(path) as path:
+        values = _parse(read_text(path))
+    folder = expanded(folder or path.parent)
+    if not folder.is_dir():
+        raise FileNotFoundError(f"{folder}: no such folder")
+    if type(version := values.get("format")) is int:  # first, as a later version has other keys
+        check_version(version, FORMAT_VERSION, "config")
+    tables, instrument = ConfigFile.read(values, folder), values.get("instrument", {})
+    return Source(tables, [instrument, *_files_in(instrument, folder)])
+
+
+def _files_in(value: object, folder: Path) -> Iterator[Path]:
+    """Every existing file that a value names, at any depth."""
+    if isinstance(value, dict | list):
+        for item in value.values() if isinstance(value, dict) else value:
+            yield from _files_in(item, folder)
+    elif isinstance(value, str):
+        with contextlib.suppress(OSError):
+            yield Entry(value, "", folder).path

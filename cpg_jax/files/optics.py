@@ -1,0 +1,108 @@
+"""Calibration files: effective area, vignetting and PSFs."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import exprel
+
+from ..instrument.psf import PSF
+from ..instrument.varying import OffAxisPSF
+from ..sky.units import in_unit
+from ..types import Numbers
+from .access import PathLike, reading
+from .fits import Hdu, choose_hdu, is_fits, is_image, open_fits, read_column, table_with
+from .psf_images import detector_psf, sky_psf
+from .radial_table import read_radial_table
+
+_COVER = 0.01  # rounded edges leave gaps or overlaps that add up to less
+_OFF_AXIS_NAME = re.compile(r"2DPSF_([\d.]+)\s*ARCMIN", re.IGNORECASE)
+
+
+def _spectrum(low: np.ndarray, high: np.ndarray, band: Numbers, photon_index: float) -> np.ndarray:
+    """∫ (E / keV)^-index dE over the part of each channel that is inside ``band``."""
+    band = in_unit("band", band, "keV")
+    if band.shape != (2,) or not 0 < band[0] < band[1]:
+        raise ValueError(f"band must be (low, high) in keV, not {band}")
+    if band[0] < low.min() * (1 - 1e-5) or band[1] > high.max() * (1 + 1e-5):
+        raise ValueError(f"it covers {low.min():g} to {high.max():g} keV, and band is {band}")
+    low, high = low.clip(*band), high.clip(*band)
+    width = np.log(high / low)
+    if abs((cover := width.sum() / np.log(band[1] / band[0])) - 1) > _COVER:
+        raise ValueError(f"its channels must cover the band once, but cover it {cover:.3g} times")
+    return low ** (1 - photon_index) * width * exprel((1 - photon_index) * width)
+
+
+def read_arf(path: PathLike, band: Numbers = (3.0, 10.0), photon_index: float = 1.5) -> float:
+    """∫ A(E) (E / keV)^-photon_index dE over ``band`` (keV), in cm² keV, from an OGIP ARF.
+
+    Use it as an instrument's ``effective_area``. Times the exposure it is the paper's κ, and
+    flux is then the spectrum's normalisation at 1 keV. The ARF must be for a source on axis, with
+    no extraction region: the response applies the vignetting and the PSF itself.
+    """
+    with open_fits(path) as hdus:
+        table = table_with(hdus, "SPECRESP")
+        low, high = (read_column(table, n, "keV").ravel() for n in ("ENERG_LO", "ENERG_HI"))
+        area = read_column(table, "SPECRESP", "cm2").ravel()
+        return float(area @ _spectrum(low, high, band, photon_index))
+
+
+def read_vignetting(
+    path: PathLike, band: Numbers = (3.0, 10.0), photon_index: float = 1.5
+) -> Callable[[np.ndarray], np.ndarray]:
+    """An instrument's ``vignetting`` from a file like NuSTAR's ``nuAvign*.fits``.
+
+    It is averaged over azimuth, and over ``band`` (keV) with the weight E^-photon_index. It is
+    linear in the off-axis angle, and keeps its last value past the table.
+    """
+    with open_fits(path) as hdus:
+        table = table_with(hdus, "VIGNET")
+        low, high, theta, values = _vignetting_entries(table)
+        channels, channel = np.unique([low, high], axis=1, return_inverse=True)
+        angles, angle = np.unique(theta, return_inverse=True)
+        totals, entries = np.zeros((2, angles.size, channels.shape[1]))
+        np.add.at(totals, (angle, channel.ravel()), values)
+        np.add.at(entries, (angle, channel.ravel()), 1)  # several, for several azimuths
+        if not entries.all():
+            raise ValueError(f"VIGNET has {values.size} entries, not one for each angle and energy")
+        weights = _spectrum(channels[0], channels[1], band, photon_index)
+        mean = (totals / entries) @ weights / weights.sum()
+        return lambda off_axis: np.interp(off_axis, angles, mean)
+
+
+def _vignetting_entries(table: Hdu) -> list[np.ndarray]:
+    """The lower and upper energy, the angle and the value of every entry, in any layout.
+
+    Each row has one energy or a vector of them, one angle or a vector, and values for those at one
+    azimuth or several. Energy varies fastest, unless TDIM says otherwise.
+    """
+    rows = len(table.data)
+    low, high = (read_column(table, n, "keV").reshape(rows, -1) for n in ("ENERG_LO", "ENERG_HI"))
+    theta = read_column(table, "THETA", "deg", "arcmin").reshape(rows, -1)
+    values, sizes = read_column(table, "VIGNET"), (theta.shape[1], low.shape[1])
+    if values.ndim > 2 and values.shape[-2:] == sizes[::-1] != sizes:
+        values = values.swapaxes(-1, -2)
+    if values.size % (rows * sizes[0] * sizes[1]):
+        raise ValueError(f"VIGNET has {values.size} entries, not one for each angle and energy")
+    entries = low[:, None, None], high[:, None, None], theta[:, None, :, None]
+    return [a.ravel() for a in np.broadcast_arrays(*entries, values.reshape(rows, -1, *sizes))]
+
+
+def read_psf(path: PathLike, *, unit: str | None = None, hdu: int | str | None = None) -> PSF:
+    """A PSF from a text table of radius and density, a FITS image, or NuSTAR's ``nuA2dpsf*.fits``.
+
+    Args:
+        unit: of the radius or the pixel size, if the file names none: deg, arcmin, arcsec or rad.
+        hdu: the FITS extension of a single image.
+    """
+    with reading(path) as path:
+        if not is_fits(path):
+            return read_radial_table(path, unit)
+        with open_fits(path) as hdus:
+            series = {float(m[1]): h for h in hdus if (m := _OFF_AXIS_NAME.fullmatch(h.name))}
+            if hdu is not None or not series:
+                chosen = choose_hdu(hdus, hdu, is_image, "an image")
+                return detector_psf(chosen, unit) if series else sky_psf(chosen, hdus, unit)
+            angles = sorted(series)
+            images = [detector_psf(series[angle], unit) for angle in angles]
+            return OffAxisPSF(images, np.array(angles) / 60)

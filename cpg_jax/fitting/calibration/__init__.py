@@ -1,0 +1,1 @@
+"""Error bars that allow for the correlations a PSF makes between bins."""

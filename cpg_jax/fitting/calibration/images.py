@@ -1,0 +1,32 @@
+"""Images simulated from a fit."""
+
+import numpy as np
+from tqdm.auto import tqdm
+
+from ... import guards
+from ...model.posterior import Posterior
+from ..samplers.optimize import in_parallel
+from ..streams import Stream
+
+# A power law now and then gives a source far brighter than any seen. Its score grows only as the
+# logarithm of its counts, so capping them changes little and bounds the cost.
+_CAP_OVER_BRIGHTEST, _LOWEST_CAP = 8, 2000
+
+
+def simulate_images(
+    posterior: Posterior, z: np.ndarray, seed: int, progress: bool
+) -> list[list[np.ndarray]]:
+    """For each row of z, the unmasked counts of each data set."""
+    values, datasets = posterior.space.physical(z), posterior.datasets
+    brightest = np.array([dataset.observed.max() for dataset in datasets])
+    caps = np.clip(_CAP_OVER_BRIGHTEST * brightest, _LOWEST_CAP, guards.MAX_COUNT)
+
+    def one(i: int) -> list[np.ndarray]:
+        row = {name: a[i] if a.ndim > 1 else float(a[i]) for name, a in values.items()}
+        drawn = posterior.simulator.draw(row, Stream.IMAGES.generator(seed, i))
+        bar.update()
+        triples = zip(drawn, datasets, caps, strict=True)
+        return [image.counts.reshape(-1)[d.used].clip(0, cap) for image, d, cap in triples]
+
+    with tqdm(total=len(z), desc="simulating", disable=not progress, leave=False) as bar:
+        return [one(0), *in_parallel(posterior, one, range(1, len(z)))]  # the first compiles

@@ -1,0 +1,74 @@
+"""From a Gaussian approximation to the posterior's true shape, by importance sampling."""
+
+import numpy as np
+from scipy import special, stats
+
+from ...model.measured.frame import Frame
+from ...model.posterior import Posterior
+from ..samplers.optimize import in_parallel, objective_in
+from ..streams import Stream
+
+_TAIL = 6.0  # degrees of freedom of the proposal
+_SMOOTHING = 0.25
+_ROUNDS = 4
+
+
+def reshaped(
+    posterior: Posterior, frame: Frame, gaussian: np.ndarray, power: float, seed: int
+) -> np.ndarray | None:
+    """Draws of y from prior × likelihood^power, or None if ``gaussian`` is too poor a guide to it.
+
+    With few independent bins the scatter that sets the error on the flux is itself uncertain, so
+    the posterior has a Student's tails. A Gaussian's intervals then cover too seldom.
+
+    While the points are too few in effect, another round is drawn where the weight has fallen.
+    All are weighted as draws from the mixture of the rounds' proposals.
+    """
+    flat = gaussian.reshape(-1, gaussian.shape[-1])
+    size, rng = flat.shape[1], Stream.RESHAPING.generator(seed)
+    function, enough = objective_in(posterior, frame.expansion), 40 + 10 * size
+    mean, covariance = flat.mean(axis=0), np.atleast_2d(np.cov(flat.T))
+    points, targets, proposals = np.zeros((0, size)), np.zeros(0), []
+    for _ in range(_ROUNDS):
+        factor = np.linalg.cholesky(covariance)
+        proposals.append((mean, factor))
+        new = mean + _student_steps(size, rng) @ factor.T
+        heights = -np.array([value for value, _ in in_parallel(posterior, function, new)])
+        prior = np.nan_to_num(frame.log_prior(new), neginf=0.0)
+        points = np.vstack([points, new])
+        targets = np.append(targets, power * (heights - prior) + prior)
+        mixture = special.logsumexp([_log_student(points, *p) for p in proposals], axis=0)
+        weights = special.softmax(targets - mixture)
+        effective = 1 / (weights @ weights)
+        if not effective < 2 * enough:
+            break
+        trust = effective / (effective + 2 * size)  # in the points, against the last proposal
+        mean = weights @ points
+        scatter = (weights * (points - mean).T) @ (points - mean)
+        covariance = trust * scatter + (1 - trust) * covariance
+    if not effective > enough:
+        return None
+    return _resampled(points, weights, len(flat), rng).reshape(gaussian.shape)
+
+
+def _student_steps(size: int, rng: np.random.Generator) -> np.ndarray:
+    """Evenly spread points of the standard multivariate Student's distribution."""
+    sobol = stats.qmc.Sobol(size + 1, seed=rng)
+    cube = sobol.random_base2(min(7 + size // 2, 11)).clip(1e-9, 1 - 1e-9)
+    return special.ndtri(cube[:, :-1]) * np.sqrt(_TAIL / special.chdtri(_TAIL, cube[:, -1:]))
+
+
+def _log_student(points: np.ndarray, mean: np.ndarray, factor: np.ndarray) -> np.ndarray:
+    """Up to a constant."""
+    squares = (np.linalg.solve(factor, (points - mean).T) ** 2).sum(axis=0)
+    return -(_TAIL + mean.size) / 2 * np.log1p(squares / _TAIL) - np.log(np.diag(factor)).sum()
+
+
+def _resampled(
+    points: np.ndarray, weights: np.ndarray, n: int, rng: np.random.Generator
+) -> np.ndarray:
+    """n equally weighted draws, with repeats blurred in a way that keeps mean and covariance."""
+    chosen = points[np.searchsorted(np.cumsum(weights)[:-1], (np.arange(n) + 0.5) / n)]
+    mean = chosen.mean(axis=0)
+    blur = rng.multivariate_normal(0 * mean, np.atleast_2d(np.cov(chosen.T)), n, method="eigh")
+    return rng.permutation(mean + np.sqrt(1 - _SMOOTHING**2) * (chosen - mean) + _SMOOTHING * blur)

@@ -1,0 +1,54 @@
+"""How far a posterior gives way to the prior when the data's weight falls."""
+
+import numpy as np
+
+from ...model.measured.frame import Frame
+from ...model.posterior import Posterior
+from ...model.space import Expansion
+from ..samplers.optimize import in_parallel, minimize, objective_in
+
+_POINTS = 200  # at most this many are averaged over
+_TOLERANCE = 0.01  # in the mean log density
+
+
+def toward_prior(
+    posterior: Posterior, frame: Frame, y: np.ndarray, axes: np.ndarray, power: float
+) -> np.ndarray:
+    """The shift of the posterior's points ``y`` that best suits prior × likelihood^power.
+
+    The likelihood is evaluated, because its expected curvature is no guide to a component that
+    the data press against zero: a step by that curvature runs far past the upper limit.
+
+    Args:
+        y: draws, or the peak alone.
+        axes: a square root of a rough covariance, to set the search's scale.
+    """
+    still, rows = np.zeros(y.shape[-1]), y.reshape(-1, y.shape[-1])
+    if power >= 1:
+        return still
+
+    def strengthened(point: np.ndarray) -> Expansion:
+        at = frame.expansion(point)
+        return at._replace(log_prior=at.log_prior / power, prior_gradient=at.prior_gradient / power)
+
+    objective = objective_in(posterior, strengthened)
+    rows = rows[:: -(-len(rows) // _POINTS)]
+    objective(rows[0])  # compile before the threads start
+    values, slopes = map(np.array, zip(*in_parallel(posterior, objective, rows), strict=True))
+    usable = np.isfinite(values)
+    if not usable.any():
+        return still
+
+    # Over the whole posterior the likelihood's gradient balances the prior's. What these few
+    # points leave unbalanced is noise, and is taken out.
+    rows, value, slope = rows[usable], values[usable].mean(), slopes[usable].mean(axis=0)
+    pull = np.mean([np.asarray(frame.expansion(row).prior_gradient) for row in rows], axis=0)
+    noise = slope + (1 / power - 1) * pull
+
+    def cost(shift: np.ndarray) -> tuple[float, np.ndarray]:
+        if not shift.any():
+            return value, slope - noise
+        values, slopes = zip(*in_parallel(posterior, objective, rows + shift), strict=True)
+        return np.mean(values) - noise @ shift, np.mean(slopes, axis=0) - noise
+
+    return minimize(cost, still, axes, _TOLERANCE)[0]

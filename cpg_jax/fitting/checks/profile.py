@@ -1,0 +1,40 @@
+"""Profile likelihoods."""
+
+import numpy as np
+
+from ... import guards
+from ...types import Numbers
+from ..results.result import Result
+from ..samplers.optimize import minimize, objective
+
+
+def profile_likelihood(result: Result, name: str, values: Numbers) -> np.ndarray:
+    """The log-likelihood with one free parameter held at each of ``values``, the rest refitted.
+
+    The others stay within their priors. One whose prior is not uniform, log-uniform or uniform
+    in angle keeps that prior as a penalty, as a nuisance parameter would. The curve is not
+    corrected for correlations between bins: divide its drop by the square of the parameter's
+    inflation factor.
+    """
+    model = result.require_model()
+    index = model.parameters.index(guards.known_name("name", name, model.parameters))
+    coordinate = model.posterior.space.entries[index]
+    values = np.atleast_1d(guards.as_floats("values", values))
+    held = coordinate.z(values)
+    guards.refuse("values", values, ~np.isfinite(held), f"within {coordinate}", "entry")
+
+    function, others = (
+        objective(model.posterior, in_z=False),
+        np.arange(result.center.size) != index,
+    )
+    draws = (result.unadjusted or result).z.reshape(-1, others.size)
+    basis = np.diag(np.minimum(draws.std(axis=0), model.posterior.space.scales))[:, others]
+    heights, previous = np.zeros(values.size), {True: result.center, False: result.center}
+    for i in np.argsort(abs(held - result.center[index])):  # outward from the peak
+        side = bool(held[i] > result.center[index])
+        starts = [np.where(others, z, held[i]) for z in (previous[side], result.center)]
+        previous[side], depth = min(
+            (minimize(function, z, basis) for z in starts), key=lambda p: p[1]
+        )
+        heights[i] = -depth - float(coordinate.log_densities(held[i])[0])
+    return heights

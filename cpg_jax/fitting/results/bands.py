@@ -1,0 +1,110 @@
+"""Each population's source counts with their errors, and how far they reach past the image."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...model.dataset import Dataset
+from ...model.derived import first_dataset, populations, source_count_curves
+from ...model.model import Model
+
+QUANTILES = (0.025, 0.16, 0.5, 0.84, 0.975)
+_CURVES = 512  # draws, which put a dozen beyond each edge of the 95% band
+_FLUXES = 120
+_MUCH = {"flux_share": 0.2, "number_share": 0.5}  # of a total, to be worth a note
+
+
+def quantiles(draws: np.ndarray, axis: int | None = None) -> np.ndarray:
+    """``QUANTILES`` of draws that may be infinite."""
+    return np.quantile(draws, QUANTILES, axis=axis, method="inverted_cdf")
+
+
+@dataclass(frozen=True)
+class SourceCountBands:
+    """dN/dF and N(>F) at each ``flux``: shape (5, fluxes), for 2.5, 16, 50, 84 and 97.5%.
+
+    ``per_deg2`` has the same for a square degree of the unmasked bins, if their geometry is known.
+    """
+
+    flux: np.ndarray
+    dnds: np.ndarray
+    n_above: np.ndarray
+    per_deg2: "SourceCountBands | None" = None
+
+
+def _thinned(z: np.ndarray) -> np.ndarray:
+    z = z.reshape(-1, z.shape[-1])
+    return z[np.linspace(0, len(z) - 1, _CURVES).astype(int)]
+
+
+def _seen_range(dataset: Dataset, name: str) -> tuple[float, float]:
+    """The fluxes at which a source typically gives a bin one count, and the most that any has."""
+    parts = dataset.unmasked_responses(name)
+    first, second = (sum(float(np.sum(part.moment(k))) for part in parts) for k in (1, 2))
+    return first / second, max(dataset.observed.max(), 1.0) * first / second
+
+
+def _median_share(part: np.ndarray, whole: np.ndarray) -> float:
+    """All of an infinite total lies in its tail."""
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return float(np.median(np.where(np.isinf(whole), 1.0, np.nan_to_num(part / whole))))
+
+
+def describe_populations(
+    model: Model, z: np.ndarray
+) -> tuple[dict[str, SourceCountBands], dict[str, dict[str, float]]]:
+    """Each population's bands, and the shares of its totals that lie beyond what the image holds.
+
+    The bands span the fluxes that give from 0.03 counts to three times the most seen.
+    """
+    bands, beyond = {}, {}
+    for name in populations(model):
+        dataset = first_dataset(model, name)
+        eps = max(float(response.eps.max()) for response in dataset.whole_responses(name))
+        flux = np.geomspace(0.03, 3 * max(dataset.observed.max(), 10), _FLUXES) / eps
+        faintest, brightest = _seen_range(dataset, name)
+        marks = [0.0, faintest, brightest]
+        curves = source_count_curves(model, name, _thinned(z), np.append(marks, flux))
+        number_above, flux_above = curves.number_above.T, curves.flux_above.T
+        with np.errstate(invalid="ignore"):
+            fainter = number_above[0] - number_above[1]
+        beyond[name] = {
+            "faintest_flux": faintest,
+            "number_share": _median_share(fainter, number_above[0]),
+            "brightest_flux": brightest,
+            "flux_share": _median_share(flux_above[2], flux_above[0]),
+        }
+        drawn = [curve[:, len(marks) :] for curve in (curves.dnds, curves.number_above)]
+        share = curves.share_per_deg2
+        per_deg2 = None if share is None else _bands(flux, [c * share[:, None] for c in drawn])
+        bands[name] = _bands(flux, drawn, per_deg2)
+    return bands, beyond
+
+
+def _bands(
+    flux: np.ndarray, curves: list[np.ndarray], per_deg2: SourceCountBands | None = None
+) -> SourceCountBands:
+    dnds, n_above = (quantiles(curve, axis=0) for curve in curves)
+    return SourceCountBands(flux, dnds, n_above, per_deg2)
+
+
+def extrapolation_notes(beyond: dict[str, dict[str, float]]) -> list[str]:
+    """In plain words, the totals that rest mostly on the form of dN/dF and not on the image."""
+    notes = []
+    for name, row in beyond.items():
+        if row["flux_share"] > _MUCH["flux_share"]:
+            notes.append(
+                f"{row['flux_share']:.0%} of the flux and intensity of {name} comes from sources "
+                f"brighter than {row['brightest_flux']:.2g}, beyond anything in the image."
+            )
+        if row["number_share"] > _MUCH["number_share"]:
+            notes.append(
+                f"{row['number_share']:.0%} of N of {name} comes from sources fainter than "
+                f"{row['faintest_flux']:.2g}, which give a bin less than one count."
+            )
+    if notes:
+        notes.append(
+            "Such totals are extrapolations. Quote them between flux limits: use "
+            "result.between(low, high), or flux_limits under [report]."
+        )
+    return notes

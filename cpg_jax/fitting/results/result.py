@@ -1,0 +1,226 @@
+"""What a fit found."""
+
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from ...guards import as_floats, known_name, unitless
+from ...model.coordinate import entry_name
+from ...model.derived import named_samples, samples_between
+from ...model.model import Model
+from ...types import Numbers, Record
+from .bands import SourceCountBands, describe_populations, extrapolation_notes, quantiles
+
+_QUANTILE_KEYS = ("q2.5", "q16", "median", "q84", "q97.5")
+
+
+def check_flux_limits(low: Numbers, high: Numbers) -> tuple[float, float]:
+    limits = as_floats("the flux limits", unitless("a flux limit", [low, high]))
+    if limits.shape != (2,) or not 0 <= limits[0] < limits[1]:
+        raise ValueError(
+            f"the flux limits must be numbers with 0 ≤ low < high, not {low!s}, {high!s}"
+        )
+    return float(limits[0]), float(limits[1])
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """A posterior. Print it for a table, and index it by name for flat draws.
+
+    A vector ``w`` is kept entry by entry, as ``w[0]`` and so on. Indexing by its own name gives
+    them all, with the draws on the first axis.
+
+    Attributes:
+        samples: free and derived parameters by name, each of shape (chains, draws). For MAP and
+            SVI they are drawn from the fitted Gaussian.
+        best: the same names at the highest posterior density found.
+        stats: the sampler's statistics for each draw.
+        source_counts: bands for each population.
+        info: the method, seed, settings, versions, model, diagnostics and any evidence.
+        warnings: what is known to be wrong with the fit, in plain words.
+        z: the draws in the coordinates of ``model.posterior``, shape (chains, draws, size).
+        center: the posterior's peak in them.
+        inflation: after ``calibrate``, how much wider each parameter's error became.
+        unadjusted: after ``calibrate``, the result before it.
+        model: the model, unless the result was loaded from a file without one.
+    """
+
+    samples: dict[str, np.ndarray]
+    best: dict[str, float]
+    stats: dict[str, np.ndarray]
+    source_counts: dict[str, SourceCountBands]
+    info: Record
+    warnings: list[str]
+    z: np.ndarray
+    center: np.ndarray
+    inflation: dict[str, float] = field(default_factory=dict)
+    unadjusted: "Result | None" = None
+    model: Model | None = None
+
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the free parameters."""
+        return tuple(self.info["model"]["priors"])
+
+    def require_model(self) -> Model:
+        """The model that was fitted; an error if the result was loaded without it."""
+        if self.model is None:
+            raise ValueError("this needs the model: pass it to load_result")
+        return self.model
+
+    @property
+    def converged(self) -> bool | None:
+        """Whether the method met its standard, which docs/fitting.md states; None for a stored
+        result that does not say."""
+        return self.info.get("converged")
+
+    def between(self, low: float = 0.0, high: float = np.inf) -> "Result":
+        """This result, with totals that count only the sources with low < F ≤ high.
+
+        Each population gains ``n_sources_between``, ``total_flux_between``, and where the
+        geometry is known ``n_per_deg2_between`` and ``intensity_between``. Each component with a
+        ``flux_fraction`` gains ``flux_fraction_between``. They replace any from earlier limits.
+        """
+        limits = check_flux_limits(low, high)
+        if not self.source_counts:
+            raise ValueError("flux limits need a population, and the model has none")
+        draws, best = (
+            np.stack([values[name] for name in self.parameters], axis=-1)
+            for values in (self.samples, self.best)
+        )
+        new = samples_between(self.require_model(), draws, *limits)
+        at_best = samples_between(self.require_model(), best, *limits)
+        before = self.unadjusted and self.unadjusted.between(*limits)
+        return replace(
+            self,
+            samples=self.samples | new,
+            best=self.best | {name: float(value) for name, value in at_best.items()},
+            info=self.info | {"flux_limits": list(limits)},
+            inflation=self.inflation
+            | {name: widening(new[name], before[name]) for name in new if before},
+            unadjusted=before,
+        )
+
+    def with_draws(self, z: np.ndarray) -> "Result":
+        """This result with other draws, and everything that follows from them."""
+        curves, beyond = describe_populations(self.require_model(), z)
+        new = replace(
+            self,
+            samples=named_samples(self.require_model(), z),
+            source_counts=curves,
+            info=self.info | {"beyond_image": beyond},
+            z=z,
+        )
+        return new.between(*self.info["flux_limits"]) if "flux_limits" in self.info else new
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        shapes = self.info["model"].get("shapes", {})
+        if known_name("the parameter", name, [*self.samples, *shapes]) in self.samples:
+            return self.samples[name].reshape(-1)
+        entries = [self[entry_name(name, index)] for index in np.ndindex(*shapes[name])]
+        return np.stack(entries, axis=-1).reshape(-1, *shapes[name])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.samples)
+
+    def interval(self, name: str, probability: float = 0.68) -> tuple[float, float]:
+        """The central credible interval."""
+        if not 0 < probability < 1:
+            raise ValueError(f"probability must be between 0 and 1, not {probability}")
+        if self[name].ndim > 1:
+            raise ValueError(f"{name} is a vector: name an entry, such as {name}[0]")
+        tails = [(1 - probability) / 2, (1 + probability) / 2]
+        low, high = np.quantile(self[name], tails, method="inverted_cdf")
+        return float(low), float(high)
+
+    def summary(self) -> Record:
+        """Quantiles, diagnostics and warnings as plain values for JSON; infinite ones are None."""
+        rows: Record = {}
+        for name, draws in self.samples.items():
+            row = rows[name] = dict(zip(_QUANTILE_KEYS, quantiles(draws), strict=True))
+            row["best"] = self.best[name]
+            row |= self.info["convergence"].get(name, {})
+            if self.unadjusted is not None:
+                before = quantiles(self.unadjusted.samples[name])
+                row["inflation"] = self.inflation[name]
+                row["unadjusted"] = dict(zip(_QUANTILE_KEYS, before, strict=True))
+        info = {key: value for key, value in self.info.items() if key != "convergence"}
+        return plain(
+            {
+                **info,
+                "converged": self.converged,
+                "calibrated": self.unadjusted is not None,
+                "parameters": rows,
+                "warnings": self.warnings,
+                "notes": extrapolation_notes(self.info.get("beyond_image", {})),
+            }
+        )
+
+    def table(self, truth: dict[str, float] | None = None) -> str:
+        """Medians and 68% intervals, with ``truth`` beside them if given, and any warnings."""
+        summary = self.summary()
+        columns = {"truth": ".4g", "median": ".4g", "q16": ".4g", "q84": ".4g"}
+        if self.info["method"] == "map":
+            columns["best"] = ".4g"
+        columns |= {"inflation": ".2f", "r_hat": ".3f", "ess": ".0f", "ess_tail": ".0f"}
+        rows = summary["parameters"]
+        for name in set(truth or ()) & set(rows):
+            rows[name]["truth"] = (truth or {})[name]
+        columns = {
+            key: style for key, style in columns.items() if any(key in r for r in rows.values())
+        }
+        width = max(map(len, rows))
+        lines = [" " * width + "".join(f"{key:>11}" for key in columns)]
+        for name, row in rows.items():
+            cells = (
+                "" if key not in row else "inf" if row[key] is None else format(row[key], style)
+                for key, style in columns.items()
+            )
+            lines.append(f"{name:<{width}}" + "".join(f"{cell:>11}" for cell in cells).rstrip())
+        notes = [f"Flux is in {self.info['model']['flux_unit']}."]
+        if "flux_limits" in self.info:
+            notes.append(
+                "Names that end in _between count sources from {:g} to {:g}.".format(
+                    *self.info["flux_limits"]
+                )
+            )
+        if summary["calibrated"]:
+            notes.append("Intervals are calibrated for correlations between bins.")
+        if "divergences" in self.info:
+            notes.append(f"Divergences: {self.info['divergences']}.")
+        if "converged" in self.info:
+            notes.append(f"Converged: {'yes' if self.converged else 'no'}.")
+        if "log_evidence" in self.info:
+            notes.append(
+                "ln Z = {log_evidence:.2f} ± {log_evidence_error:.2f}.".format(**self.info)
+            )
+        paragraphs = [" ".join(notes)]
+        if summary["notes"]:
+            paragraphs.append(" ".join(["NOTE:", *summary["notes"]]))
+        paragraphs += [f"WARNING: {message}" for message in self.warnings]
+        return "\n".join(lines + [textwrap.fill(paragraph, 100) for paragraph in paragraphs])
+
+    def __repr__(self) -> str:
+        return self.table()
+
+
+def widening(after: np.ndarray, before: np.ndarray) -> float:
+    """The ratio of the 68% intervals' widths, in the logarithm where that exists."""
+    ends = np.array([quantiles(draws)[[1, 3]] for draws in (after, before)])
+    if not np.isfinite(ends).all() or ends[1, 1] - ends[1, 0] <= 1e-12 * abs(ends[1, 0]):
+        return 1.0
+    widths = np.diff(np.log(ends) if ends.min() > 0 else ends)[:, 0]
+    return float(widths[0] / widths[1])
+
+
+def plain(value: Any) -> Any:
+    """Nested values as strict JSON can hold them."""
+    if isinstance(value, dict):
+        return {key: plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple | np.ndarray):
+        return [plain(item) for item in value]
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -1,0 +1,120 @@
+"""Results as versioned netCDF files that ArviZ opens."""
+
+import json
+from urllib.parse import unquote
+
+import numpy as np
+import xarray as xr
+
+from ...files.access import PathLike, check_version, reading, writing
+from ...model.model import Model
+from ...types import Record
+from .bands import QUANTILES, SourceCountBands
+from .pairing import check_result
+from .result import Result
+
+FORMAT_VERSION = 1
+_DRAWS = ("chain", "draw")
+
+
+def _escape(name: str) -> str:
+    """netCDF keeps "/" for groups, and the dimensions have taken two names."""
+    name = name.replace("%", "%25").replace("/", "%2F")
+    return f"%{ord(name[0]):02X}{name[1:]}" if name in _DRAWS else name
+
+
+def _groups(result: Result, suffix: str) -> dict[str, xr.Dataset]:
+    coords = {dim: np.arange(n) for dim, n in zip(_DRAWS, result.z.shape, strict=False)}
+    record = {key: getattr(result, key) for key in ("info", "best", "warnings", "inflation")}
+    record["populations"] = list(result.source_counts)
+    per_deg2 = {name: c.per_deg2 for name, c in result.source_counts.items() if c.per_deg2}
+    record["populations_per_deg2"] = list(per_deg2)
+    return {
+        f"posterior{suffix}": xr.Dataset(
+            {_escape(name): (_DRAWS, draws) for name, draws in result.samples.items()},
+            coords,
+            {"cpg_jax": json.dumps(record), "seed": result.info["seed"]},
+        ),
+        f"sample_stats{suffix}": xr.Dataset(
+            {k: (_DRAWS, v) for k, v in result.stats.items()}, coords
+        ),
+        f"unbounded{suffix}": xr.Dataset(
+            {"z": ((*_DRAWS, "parameter"), result.z), "center": ("parameter", result.center)}
+        ),
+        f"source_counts{suffix}": _curves(result.source_counts),
+        f"source_counts_per_deg2{suffix}": _curves(per_deg2),
+    }
+
+
+def _curves(by_name: dict[str, SourceCountBands]) -> xr.Dataset:
+    dims, curves = ("population", "quantile", "point"), by_name.values()
+    variables = {
+        "flux": (dims[::2], [c.flux for c in curves]),
+        "dnds": (dims, [c.dnds for c in curves]),
+        "n_above": (dims, [c.n_above for c in curves]),
+    }
+    return xr.Dataset(variables if curves else {}, {"quantile": list(QUANTILES)})
+
+
+def _arrays(tree: xr.DataTree, group: str) -> dict[str, np.ndarray]:
+    return {str(name): array.values for name, array in tree.children[group].data_vars.items()}
+
+
+def _bands(tree: xr.DataTree, suffix: str, record: Record) -> dict[str, SourceCountBands]:
+    def read(group: str, i: int, per_deg2: SourceCountBands | None = None) -> SourceCountBands:
+        arrays = _arrays(tree, group)
+        flux, dnds, n_above = (arrays[key][i] for key in ("flux", "dnds", "n_above"))
+        return SourceCountBands(flux, dnds, n_above, per_deg2)
+
+    on_sky = enumerate(record.get("populations_per_deg2", []))
+    per_deg2 = {name: read(f"source_counts_per_deg2{suffix}", i) for i, name in on_sky}
+    return {
+        name: read(f"source_counts{suffix}", i, per_deg2.get(name))
+        for i, name in enumerate(record["populations"])
+    }
+
+
+def save_result(path: PathLike, result: Result, overwrite: bool = False) -> None:
+    """Write a result, with its seed, versions and a description of its model, as netCDF."""
+    groups = _groups(result, "")
+    if result.unadjusted is not None:
+        groups |= _groups(result.unadjusted, "_unadjusted")
+    attributes = {"cpg_jax_result_format": FORMAT_VERSION, "inference_library": "cpg_jax"}
+    tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+    with writing(path, overwrite) as temporary:
+        tree.to_netcdf(temporary, engine="h5netcdf")
+
+
+def _result(
+    tree: xr.DataTree, suffix: str, model: Model | None, unadjusted: Result | None
+) -> Result:
+    posterior, stats, unbounded = (
+        _arrays(tree, f"{group}{suffix}") for group in ("posterior", "sample_stats", "unbounded")
+    )
+    record = json.loads(tree[f"posterior{suffix}"].attrs["cpg_jax"])
+    samples = {unquote(name): draws for name, draws in posterior.items()}
+    return Result(
+        {name: samples[name] for name in record["best"]},
+        record["best"],
+        stats,
+        _bands(tree, suffix, record),
+        record["info"],
+        record["warnings"],
+        unbounded["z"],
+        unbounded["center"],
+        record["inflation"],
+        unadjusted,
+        model,
+    )
+
+
+def load_result(path: PathLike, model: Model | None = None) -> Result:
+    """Read a result. Give the ``model`` that was fitted if you will calibrate or check it."""
+    with reading(path) as path, xr.open_datatree(path, engine="h5netcdf") as tree:
+        check_version(tree.attrs.get("cpg_jax_result_format"), FORMAT_VERSION, "result")
+        calibrated = "posterior_unadjusted" in tree
+        before = _result(tree, "_unadjusted", model, None) if calibrated else None
+        result = _result(tree, "", model, before)
+        if model is not None:
+            check_result(result, model, str(path))
+        return result

@@ -1,0 +1,1 @@
+"""Ways to explore a posterior: optimisers, NUTS, SVI, and other libraries' samplers."""

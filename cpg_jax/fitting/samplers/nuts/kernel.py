@@ -1,0 +1,141 @@
+"""One iteration of a chain: NumPyro's NUTS, then a leap in how bright the sources are."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from numpyro.infer import NUTS
+
+from ....model.compiling import quick_jit
+from ....model.density import Data, exact_near
+from ....model.measured.chart import Chart
+from ....model.measured.frame import chart_of
+from ....model.measured.sight import Gauge
+from ....model.posterior import Posterior, once_per_model
+from ....model.space import Expansion
+from ....types import Floats
+from .transport import Transport
+
+STATS = ("log_posterior", "diverging", "n_steps", "acceptance_rate", "energy", "step_size")
+_LEAP = 10.0  # e-folds of typical flux: from like diffuse emission to brighter than any source seen
+_LONG_LEAP = 3.0  # further than NUTS goes by itself
+# Robbins and Monro's rule for ln(step). The delay keeps the first change under a factor of two.
+_GAIN, _DELAY = 1.5, 4.0
+
+
+class State(NamedTuple):
+    """A chain between iterations."""
+
+    y: Floats  # its place, in measured coordinates
+    log_posterior: Floats  # there
+    gradient: Floats  # of that
+    log_step: Floats  # ln of the leapfrog step
+    tuned: Floats  # iterations since the step's tuning began
+    best_leap: Floats  # the most that a long leap has gained in log-posterior, or least lost
+    key: Floats  # for its random numbers
+
+
+class Tuning(NamedTuple):
+    """What all chains share. These are arguments of the compiled code, and not constants in it."""
+
+    gauge: Gauge
+    transport: Transport
+    target_accept: Floats
+    adapting: Floats  # 1 while the step is tuned, and 0 once it is fixed
+
+
+class Kernel:
+    """Compiled iterations for one model, which serve any image and any tuning.
+
+    A population can look like diffuse emission, like a few bright sources, or be absent, and
+    NUTS seldom crosses the valleys between those. So an iteration can end with a Metropolis leap
+    in one population's typical flux.
+    """
+
+    def __init__(self, chart: Chart, max_tree_depth: int) -> None:
+        self._chart, self._max_tree_depth = chart, max_tree_depth
+        self.glide = quick_jit(self._glide)
+        self.is_used = False  # the first run compiles it while the peak is sought
+
+    def iterate(self, state: State, tuning: Tuning, data: Data, leap: bool) -> tuple[State, Array]:
+        """The next state, and a row of y and ``STATS``. Nothing leaves the device.
+
+        The leap reuses the likelihood that the search for the peak compiled.
+        """
+        state, row, proposal = self.glide(state, tuning, data)
+        if leap:
+            at = self._chart.expansion(proposal, tuning.gauge)
+            data = exact_near(state.log_posterior, at.log_prior, data)
+            state = _land(state, proposal, at, self._chart.density.likelihood_gradient(at.x, data))
+        return state, row
+
+    def _glide(self, state: State, tuning: Tuning, data: Data) -> tuple[State, Array, Array]:
+        transport, chart = tuning.transport, self._chart
+
+        @jax.jit  # so that it is traced once
+        def potential(w: Array) -> Array:
+            y, log_volume = transport.forward(w)
+            x, log_prior = chart.values_and_prior(y, tuning.gauge)
+            near = exact_near(state.log_posterior, log_prior, data)
+            return -(chart.density.log_likelihood(x, near) + log_prior + log_volume)
+
+        nuts = NUTS(
+            potential_fn=potential,
+            step_size=jnp.exp(state.log_step),
+            adapt_step_size=False,
+            adapt_mass_matrix=False,
+            max_tree_depth=self._max_tree_depth,
+        )
+        key, nuts_key, leap_key = jax.random.split(state.key, 3)
+        w = transport.inverse(state.y)
+        (_, log_volume), pull_back = jax.vjp(transport.forward, w)
+        # The start's potential is known already, so the compiler drops the one from init.
+        start = nuts.init(nuts_key, 0, w)._replace(
+            potential_energy=-(state.log_posterior + log_volume),
+            z_grad=-pull_back((state.gradient, 1.0))[0],
+        )
+        end = nuts.sample(start, (), {})
+
+        y, log_volume = transport.forward(end.z)
+        jacobian, volume_gradient = jax.jacfwd(transport.forward)(end.z)
+        gain = _GAIN * tuning.adapting / jnp.sqrt(state.tuned + _DELAY)
+        new = state._replace(
+            y=y,
+            log_posterior=-end.potential_energy - log_volume,
+            gradient=transport.solve_transposed(jacobian, -end.z_grad - volume_gradient),
+            log_step=state.log_step + gain * (end.accept_prob - tuning.target_accept),
+            tuned=state.tuned + 1,
+            key=key,
+        )
+        stats = [end.diverging, end.num_steps, end.accept_prob, end.energy, jnp.exp(state.log_step)]
+        row = jnp.hstack([y, new.log_posterior, *stats])
+        return new, row, self._proposal(y, leap_key)
+
+    def _proposal(self, y: Array, key: Array) -> Array:
+        if not self._chart.scale_indices:
+            return y
+        which_key, size_key = jax.random.split(key)
+        which = jax.random.choice(which_key, jnp.array(self._chart.scale_indices))
+        return y.at[which].add(_LEAP * jax.random.normal(size_key))
+
+
+@once_per_model
+def kernel_of(posterior: Posterior, max_tree_depth: int) -> Kernel:
+    return Kernel(chart_of(posterior), max_tree_depth)
+
+
+@jax.jit
+def _land(state: State, y: Array, at: Expansion, likelihood: tuple[Array, Array]) -> State:
+    """Accept a symmetric proposal, or stay."""
+    log_posterior, gradient = at.posterior(*likelihood)
+    key, draw_key = jax.random.split(state.key)
+    usable = jnp.isfinite(log_posterior) & jnp.isfinite(gradient).all()
+    gain = jnp.where(usable, log_posterior - state.log_posterior, -jnp.inf)
+    is_long = abs(y - state.y).max() > _LONG_LEAP
+    best_leap = jnp.maximum(state.best_leap, jnp.where(is_long, gain, -jnp.inf))
+    there = state._replace(y=y, log_posterior=log_posterior, gradient=gradient)
+    accepted = gain > -jax.random.exponential(draw_key)
+    new = jax.tree.map(partial(jnp.where, accepted), there, state)
+    return new._replace(best_leap=best_leap, key=key)

@@ -1,0 +1,204 @@
+"""The chains of one run: their states, their tuning and their draws so far."""
+
+from dataclasses import asdict
+from typing import Self, TypeVar
+
+import jax
+import numpy as np
+
+from ....model.density import Data
+from ....model.measured.frame import Frame, chart_of
+from ....model.measured.gauge import blank_gauge
+from ....model.measured.sight import Gauge
+from ....model.posterior import Posterior
+from ....types import Floats
+from ..optimize import in_parallel, objective_in
+from ..peak import Gaussian, Peak, prior_axes
+from .kernel import STATS, Kernel, State, Tuning
+from .schedule import Schedule
+from .transport import Transport
+
+Draws = dict[str, np.ndarray]  # z, y and statistics, each with chains and draws as its first axes
+
+Arrays = TypeVar("Arrays")  # any pytree of them
+
+_FIRST_STEP = 0.3  # standard deviations of the Gaussian at the peak
+_DRAWS_PER_COORDINATE = 20  # distinct ones, to fit a transport
+_HOPELESS = 12.0  # leaps are given up if every long one has lost this much in ln(posterior)
+# A chain starts no further below the peak than this, in ln(posterior). A draw from a Gaussian loses
+# a half for each parameter, so one that loses far more has landed on a cliff.
+_OVERSHOOT, _OVERSHOOT_EACH = 20.0, 2.0
+
+
+def _placed(posterior: Posterior, tree: Arrays, chain: int) -> Arrays:
+    """``tree`` on the chain's own device, or on all of those that share the bins."""
+    likelihood, devices = posterior.data[0].likelihood, jax.local_devices()
+    if len(devices) == 1 or posterior.is_sharded:
+        return likelihood.on_devices(tree)
+    return jax.device_put(tree, devices[chain % len(devices)])
+
+
+def _data_for(posterior: Posterior, chain: int) -> Data:
+    return posterior.data if posterior.is_sharded else _placed(posterior, posterior.data, chain)
+
+
+def _state(y: np.ndarray, log_posterior: float, gradient: np.ndarray, key: Floats) -> State:
+    numbers = np.array([log_posterior, np.log(_FIRST_STEP), 0.0, -np.inf])
+    return State(y, numbers[0], gradient, numbers[1], numbers[2], numbers[3], np.asarray(key))
+
+
+def lower_kernel(posterior: Posterior, kernel: Kernel) -> jax.stages.Lowered:
+    """Trace from the arguments' shapes alone, which can be done before the peak is known."""
+    chart, y = chart_of(posterior), np.zeros(posterior.size)
+    transport = Transport.of_gaussian(Gaussian(y, np.eye(y.size)))
+    tuning = Tuning(blank_gauge(chart, posterior.datasets), transport, *np.ones(2))
+    state = _state(y, 0.0, y, jax.random.PRNGKey(0))
+    return kernel.glide.lower(*_placed(posterior, (state, tuning), 0), _data_for(posterior, 0))
+
+
+class Run:
+    """Everything that a checkpoint holds.
+
+    Attributes:
+        lessons: y from every iteration that is not kept, shape (chains, iterations, parameters).
+        log_steps: ln of the step size at each iteration since the coordinates last changed.
+        draws: those that are kept.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        kernel: Kernel,
+        peak: Peak,
+        schedule: Schedule,
+        states: list[State],
+    ) -> None:
+        self.posterior, self.kernel, self.peak = posterior, kernel, peak
+        self.schedule, self.states = schedule, states
+        self.transport = Transport.of_gaussian(peak.laplace)
+        self.lessons = np.zeros((len(states), 0, posterior.size))
+        self.log_steps = np.zeros((len(states), 0))
+        self.draws: Draws = {}
+        self.gradients = 0
+        axes = prior_axes(posterior, peak.frame, peak.laplace.center)
+        self._prior_widths = np.linalg.norm(axes, axis=1)
+        self._data = [_data_for(posterior, chain) for chain in range(len(states))]
+
+    @classmethod
+    def starting_at(
+        cls,
+        posterior: Posterior,
+        kernel: Kernel,
+        peak: Peak,
+        schedule: Schedule,
+        seed: int,
+        y: np.ndarray,
+    ) -> Self:
+        """A chain for each row of ``y``, which is drawn towards the peak if it is far below it."""
+        function, center = objective_in(posterior, peak.frame.expansion), peak.laplace.center
+        lowest, states = function(center)[0] + _OVERSHOOT + _OVERSHOOT_EACH * center.size, []
+        for chain, start in enumerate(y):
+            while function(start)[0] > lowest:
+                start = (start + center) / 2
+            depth, slope = function(start)
+            key = jax.random.fold_in(jax.random.PRNGKey(seed), chain)
+            states.append(_state(start, -depth, -slope, key))
+        return cls(posterior, kernel, peak, schedule, states)
+
+    @property
+    def n_draws(self) -> int:
+        return self.draws["z"].shape[1] if self.draws else 0
+
+    def advance(self, n: int) -> None:
+        """Run n iterations of every chain, and do what the schedule asks after them."""
+        frame, schedule, size = self.peak.frame, self.schedule, self.posterior.size
+        leap = schedule.leaping and bool(frame.chart.scale_indices)
+        switches = np.array([schedule.target_accept, schedule.is_tuning])
+        tuning = Tuning(frame.gauge, self.transport, *switches)
+
+        def run_chain(chain: int) -> tuple[State, list[np.ndarray]]:
+            (state, shared), rows = _placed(self.posterior, (self.states[chain], tuning), chain), []
+            for _ in range(n):
+                state, row = self.kernel.iterate(state, shared, self._data[chain], leap)
+                rows.append(row)
+            return jax.device_get((state, rows))
+
+        outcomes = in_parallel(self.posterior, run_chain, range(len(self.states)))
+        self.states = [state for state, _ in outcomes]
+        rows = np.array([rows for _, rows in outcomes])
+        y, stats = rows[..., :size], dict(zip(STATS, np.moveaxis(rows, 2, 0)[size:], strict=True))
+        self.gradients += int(np.sum(stats["n_steps"] + leap))
+        if schedule.is_tuning:
+            self._learn(y, np.log(stats["step_size"]))
+        else:
+            log_likelihood = stats.pop("log_posterior") - frame.log_prior(y)
+            self.keep({"y": y, "z": frame.z_of(y), "total_log_likelihood": log_likelihood, **stats})
+
+    def keep(self, draws: Draws) -> None:
+        self.draws = {
+            name: np.hstack([self.draws[name], new]) if self.draws else new
+            for name, new in draws.items()
+        }
+
+    def _learn(self, y: np.ndarray, log_steps: np.ndarray) -> None:
+        schedule = self.schedule
+        schedule.tuned += y.shape[1]
+        self.lessons = np.hstack([self.lessons, y])
+        self.log_steps = np.hstack([self.log_steps, log_steps])
+        if not schedule.is_tuning or schedule.tuned in schedule.refits:
+            # The chains pool their steps, as each one's is noisy and may suit only one region.
+            # The first third are left out: the step was still on its way.
+            log_step = self.log_steps[:, self.log_steps.shape[1] // 3 :].mean()
+            self.states = [s._replace(log_step=log_step, tuned=np.zeros(())) for s in self.states]
+            self.log_steps = self.log_steps[:, :0]
+            schedule.leaping = bool(max(s.best_leap for s in self.states) > -_HOPELESS)
+            if schedule.is_tuning:
+                self.refit()
+
+    def refit(self) -> None:
+        """Fit the transport to the later lessons, if there are enough."""
+        y = self.lessons[:, self.lessons.shape[1] // 8 :].reshape(-1, self.lessons.shape[2])
+        if min(np.unique(column).size for column in y.T) >= _DRAWS_PER_COORDINATE * y.shape[1]:
+            self.transport = Transport.of_draws(y, self._prior_widths)
+
+    def retune(self) -> None:
+        """Learn from the draws so far in place of keeping them, and tune again more carefully."""
+        kept = self.schedule.inherited
+        self.lessons = np.hstack([self.lessons, self.draws["y"][:, kept:]])
+        self.draws = {name: values[:, :kept] for name, values in self.draws.items()}
+        self.schedule.retune()
+        self.states = [state._replace(tuned=np.zeros(())) for state in self.states]
+        self.refit()
+
+    def stored(self) -> dict[str, np.ndarray]:
+        """The run as named arrays. None of them comes from inside NumPyro."""
+        groups = {
+            "run": {k: getattr(self, k) for k in ("lessons", "log_steps", "gradients")},
+            "schedule": asdict(self.schedule),
+            "gauge": self.peak.frame.gauge._asdict(),
+            "laplace": asdict(self.peak.laplace),
+            "peak": {"rival": self.peak.rival},
+            "transport": self.transport._asdict(),
+            "chain": dict(zip(State._fields, zip(*self.states, strict=True), strict=True)),
+            "draws": self.draws,
+        }
+        return {
+            f"{group}.{name}": np.asarray(value)
+            for group, fields in groups.items()
+            for name, value in fields.items()
+        }
+
+    @classmethod
+    def restored(cls, posterior: Posterior, kernel: Kernel, arrays: dict[str, np.ndarray]) -> Self:
+        def under(group: str) -> dict[str, np.ndarray]:
+            return {k.split(".")[1]: v for k, v in arrays.items() if k.startswith(f"{group}.")}
+
+        frame = Frame(chart_of(posterior), Gauge(**under("gauge")))
+        peak = Peak(frame, Gaussian(**under("laplace")), bool(arrays["peak.rival"]))
+        schedule = Schedule(**{name: value.item() for name, value in under("schedule").items()})
+        states = [State(*fields) for fields in zip(*State(**under("chain")), strict=True)]
+        run = cls(posterior, kernel, peak, schedule, states)
+        run.transport, run.draws = Transport(**under("transport")), under("draws")
+        run.lessons, run.log_steps = arrays["run.lessons"], arrays["run.log_steps"]
+        run.gradients = int(arrays["run.gradients"])
+        return run

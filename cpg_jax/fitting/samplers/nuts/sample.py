@@ -1,0 +1,147 @@
+"""A whole run of NUTS, from the search for the peak or from a checkpoint."""
+
+import time
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from tqdm.auto import tqdm
+
+from ....model.posterior import Posterior
+from ....types import Record
+from ...checkpoint import Checkpoint, Stored
+from ...streams import Stream
+from .. import diagnostics
+from ..peak import Peak, find_peak
+from . import version1
+from .kernel import kernel_of
+from .pairing import has_same_density, has_unordered_priors
+from .run import Draws, Run, lower_kernel
+from .schedule import FIRST_DRAWS, Schedule
+
+_CHECKPOINT_SECONDS = 5.0
+
+
+@dataclass(frozen=True)
+class Settings:
+    """As in ``fit``. With ``draws`` None, the run goes on until it converges."""
+
+    starts: int
+    chains: int
+    warmup: int
+    draws: int | None
+    max_draws: int
+    target_accept: float
+    max_tree_depth: int
+
+
+class Chains(NamedTuple):
+    """What a run found."""
+
+    z: np.ndarray  # shape (chains, draws, parameters)
+    stats: dict[str, np.ndarray]  # for each draw
+    center: np.ndarray  # z at the peak
+    rival: bool  # whether there is a separate peak of similar height
+    info: Record  # what the run cost, and how it was tuned
+
+
+def sample(
+    posterior: Posterior,
+    settings: Settings,
+    seed: int,
+    progress: bool,
+    checkpoint: Checkpoint | None,
+) -> Chains:
+    stored = checkpoint.load(not has_unordered_priors(posterior)) if checkpoint else None
+    if checkpoint and stored and not has_same_density(posterior, stored):
+        raise checkpoint.of_another("model (the data, a form, a prior or the components' order)")
+    if stored and stored.version == 1:
+        rows = stored.arrays["rows"]
+        if rows.shape[1] == settings.warmup + stored.identity["draws"]:
+            draws = version1.stored_draws(posterior, rows[:, settings.warmup :])
+            center, rival = stored.arrays["peak.center"], bool(stored.arrays["peak.rival"])
+            return _chains(posterior, draws, center, rival, {})
+
+    run, saved = _opened(posterior, settings, seed, stored), -np.inf
+    with tqdm(desc="NUTS", disable=not progress) as bar:
+        while n := _next_stretch(run, settings):
+            _show(bar, run)
+            run.advance(n)
+            if checkpoint and time.monotonic() > saved + _CHECKPOINT_SECONDS:
+                saved = _save(run, checkpoint)
+        _show(bar, run)
+    if checkpoint:
+        _save(run, checkpoint)
+    info = {
+        "gradients": run.gradients,
+        "retunes": run.schedule.retunes,
+        "final_target_accept": run.schedule.target_accept,
+    }
+    return _chains(posterior, run.draws, run.peak.z, run.peak.rival, info)
+
+
+def _opened(posterior: Posterior, settings: Settings, seed: int, stored: Stored | None) -> Run:
+    kernel = kernel_of(posterior, settings.max_tree_depth)
+    fresh, kernel.is_used = not kernel.is_used, True
+    if stored and stored.version > 1:
+        return Run.restored(posterior, kernel, stored.arrays)
+
+    def search() -> Peak:
+        return find_peak(posterior, seed, settings.starts)
+
+    if fresh and jax.process_count() == 1:
+        with ThreadPoolExecutor(1) as pool:  # compile the sampler while the peak is found
+            compiling = pool.submit(lower_kernel(posterior, kernel).compile)
+            peak = search()
+            compiling.result()
+    else:
+        peak = search()
+    first = stored.identity["draws"] if stored else max(FIRST_DRAWS // settings.chains, 100)
+    goal = settings.draws or min(first, settings.max_draws)
+    schedule = Schedule(settings.warmup, goal, settings.target_accept)
+    if stored:
+        return version1.adopted(posterior, kernel, peak, schedule, seed, stored.arrays["rows"])
+    starts = peak.laplace.draw(Stream.FIRST_STATES.generator(seed), settings.chains)
+    return Run.starting_at(posterior, kernel, peak, schedule, seed, starts)
+
+
+def _next_stretch(run: Run, settings: Settings) -> int:
+    """Retune or move the goal if the draws ask for it, and say how far to go next."""
+    schedule = run.schedule
+    if settings.draws is None and run.n_draws and not schedule.is_tuning:
+        if schedule.needs_retuning(run.draws["diverging"]):
+            run.retune()
+        elif run.n_draws == schedule.goal:
+            schedule.extend(
+                diagnostics.mixing_of(run.posterior, run.draws["z"]), settings.max_draws
+            )
+    return schedule.next_stretch(run.n_draws)
+
+
+def _show(bar: tqdm, run: Run) -> None:
+    schedule = run.schedule
+    done = run.lessons.shape[1] + run.n_draws
+    bar.total = done + schedule.length - schedule.tuned + schedule.goal - run.n_draws
+    phase = "retuning" if schedule.retunes else "warm-up"
+    bar.set_postfix_str(phase if schedule.is_tuning else "sampling", refresh=False)
+    bar.update(done - bar.n)
+
+
+def _save(run: Run, checkpoint: Checkpoint) -> float:
+    if jax.process_index() == 0:
+        checkpoint.save(run.stored())
+    return time.monotonic()
+
+
+def _chains(
+    posterior: Posterior, draws: Draws, center: np.ndarray, rival: bool, info: Record
+) -> Chains:
+    z = draws["z"]
+    stats = {name: values for name, values in draws.items() if name not in ("y", "z")}
+    stats["lp"] = stats["total_log_likelihood"] + np.asarray(
+        posterior.space.compiled_log_priors(z)[0]
+    )
+    stats["diverging"], stats["n_steps"] = stats["diverging"] > 0, stats["n_steps"].astype(int)
+    return Chains(z, stats, center, rival, {"divergences": int(stats["diverging"].sum()), **info})

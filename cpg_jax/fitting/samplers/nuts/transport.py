@@ -1,0 +1,130 @@
+"""A change of coordinates, learned in the warm-up, that straightens what a chart leaves curved."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ....types import Floats, SameKind
+from ..peak import Gaussian
+
+_RIDGES = (1e-3, 1e-2, 0.1, 1.0, 1e6)
+_KNEE = 4.0  # in standard deviations; the bending terms level off beyond it
+_FOLDS = 5
+# With more coordinates than this there are no quadratic terms: they would need more draws than a
+# warm-up has, and memory that grows as the cube.
+_MOST_BENT = 64
+# A floor under the residuals tames the tail of their logarithm, and flattens its slopes this much.
+_FLOOR, _UNFLOOR = 0.2, 1.4
+
+
+def _bounded(w: SameKind) -> SameKind:
+    return w / (1 + (w / _KNEE) ** 2) ** 0.5
+
+
+class Transport(NamedTuple):
+    """y[order[k]] = (a quadratic in w[:k]) + exp(a linear function of w[:k]) × w[k].
+
+    The order runs from the least constrained coordinate to the most, so that a well-measured one
+    follows its curved ridge, of changing width, over the poorly measured slopes.
+    """
+
+    center: np.ndarray
+    linear: np.ndarray
+    bends: np.ndarray
+    log_widths: np.ndarray
+    tapers: np.ndarray
+    order: np.ndarray
+
+    def _ridge(self, w: Array) -> tuple[Array, Array]:
+        """Each coordinate's middle and log-width, given those before it."""
+        b = _bounded(w)
+        bent = b[: self.bends.shape[1]]
+        middle = self.center + self.linear @ w + jnp.einsum("kij,i,j->k", self.bends, bent, bent)
+        return middle, self.log_widths + self.tapers @ b
+
+    def forward(self, w: Array) -> tuple[Array, Array]:
+        """y, and ln |dy/dw|."""
+        middle, log_width = self._ridge(w)
+        return (middle + jnp.exp(log_width) * w)[jnp.argsort(self.order)], log_width.sum()
+
+    def inverse(self, y: Floats) -> Array:
+        def settle(k: Array, w: Array) -> Array:
+            middle, log_width = self._ridge(w)
+            return w.at[k].set((y[self.order[k]] - middle[k]) / jnp.exp(log_width[k]))
+
+        return jax.lax.fori_loop(0, y.size, settle, jnp.zeros_like(y))
+
+    def solve_transposed(self, jacobian: Array, by_w: Array) -> Array:
+        """A gradient by y from one by w, where ``jacobian`` is dy/dw."""
+        ordered = jax.scipy.linalg.solve_triangular(jacobian[self.order], by_w, "T", lower=True)
+        return ordered[jnp.argsort(self.order)]
+
+    @classmethod
+    def _blank(cls, order: np.ndarray) -> "Transport":
+        n = order.size
+        bends = np.zeros((n, n, n) if n <= _MOST_BENT else (n, 0, 0))
+        return cls(np.zeros(n), np.zeros((n, n)), bends, np.zeros(n), np.zeros((n, n)), order)
+
+    @classmethod
+    def of_gaussian(cls, gaussian: Gaussian) -> "Transport":
+        triangle = np.linalg.qr(gaussian.factor.T)[1].T
+        triangle *= np.sign(np.diag(triangle))
+        return cls._blank(np.arange(len(triangle)))._replace(
+            center=gaussian.center,
+            linear=np.tril(triangle, -1),
+            log_widths=np.log(np.diag(triangle)),
+        )
+
+    @classmethod
+    def of_draws(cls, draws: np.ndarray, scales: np.ndarray) -> "Transport":
+        """Regress each coordinate on those before it. ``scales`` are the priors' widths."""
+        n, size = draws.shape
+        new = cls._blank(np.argsort(-draws.std(axis=0) / scales))
+        w = np.zeros((n, size))
+        for k, column in enumerate(draws.T[new.order]):
+            i, j = np.triu_indices(min(k, new.bends.shape[1]))
+            b = _bounded(w[:, :k])
+            design = np.column_stack([np.ones(n), w[:, :k], b[:, i] * b[:, j]])
+            log_width = np.zeros(n)
+            for _ in range(2):
+                weights = np.exp(-log_width)
+                coefficients, misses = _regress(design * weights[:, None], column * weights, k + 1)
+                taper = _taper(b, misses / weights)
+                log_width = taper[0] + b @ taper[1:]
+            new.center[k], new.linear[k, :k] = coefficients[0], coefficients[1 : k + 1]
+            new.bends[k, i, j] = coefficients[k + 1 :]
+            new.log_widths[k], new.tapers[k, :k] = taper[0], taper[1:]
+            w[:, k] = (column - design @ coefficients) / np.exp(log_width)
+        return new
+
+
+def _regress(
+    design: np.ndarray, target: np.ndarray, n_linear: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Ridge regression, with the later terms damped as much as held-out runs of draws ask.
+
+    Returns the coefficients, and each draw's residual when it was held out.
+    """
+    fold = np.arange(len(target)) * _FOLDS // len(target)
+    squares = np.array([design[fold == f].T @ design[fold == f] for f in range(_FOLDS)])
+    products = np.array([target[fold == f] @ design[fold == f] for f in range(_FOLDS)])
+    square, product = squares.sum(axis=0), products.sum(axis=0)
+
+    def fitted(ridge: float) -> tuple[np.ndarray, np.ndarray]:
+        penalty = np.diag(np.where(np.arange(len(square)) < n_linear, 1e-9, ridge) * square[0, 0])
+        without = np.linalg.solve(square - squares + penalty, (product - products)[..., None])
+        misses = target - np.sum(design * without[fold, :, 0], axis=1)
+        return np.linalg.solve(square + penalty, product), misses
+
+    return min(map(fitted, _RIDGES), key=lambda fit: fit[1] @ fit[1])
+
+
+def _taper(regressors: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    """The log of the residuals' width, as a constant and a coefficient for each regressor."""
+    sizes = np.log(abs(residuals) + _FLOOR * residuals.std())
+    coefficients, _ = _regress(np.column_stack([np.ones(len(sizes)), regressors]), sizes, 1)
+    slopes = _UNFLOOR * coefficients[1:]
+    return np.append(np.log(np.mean((residuals / np.exp(regressors @ slopes)) ** 2)) / 2, slopes)

@@ -1,0 +1,170 @@
+"""The posterior's peak, and the Gaussian about it in measured coordinates."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.stats import qmc
+
+from ...model.measured.frame import Frame
+from ...model.posterior import Posterior
+from ..streams import Stream
+from .optimize import Objective, in_parallel, minimize, objective, objective_in
+
+_DRAWS_PER_START, _LEAST_DRAWS = 6, 40  # from the prior, of which the highest are climbed from
+_EDGE = 0.01  # of each prior, left out at either end, where z is far out and flat
+_ROUGH = 1e-3  # in ln(posterior): the tolerance of the first climbs
+_STEP = 1e-5  # of a prior's width, for differences of the gradient
+# A rival peak is this near in ln(posterior), so that it could hold a tenth of the probability; is
+# this many standard deviations away; and lies across a valley this deep, which chains seldom cross.
+_RIVAL_HEIGHT, _RIVAL_DISTANCE, _VALLEY = 2.0, 4.0, 4.0
+_REDRAWS = 200  # rounds, so a Gaussian is refused if under 0.5% of it is possible
+_ARRIVED = 0.1  # standard deviations that Newton's method would still move
+_UNSEEN = 0.5  # a change in ln(likelihood) of one standard deviation
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """y = center + factor @ (standard normal)."""
+
+    center: np.ndarray
+    factor: np.ndarray
+
+    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return self.center + rng.standard_normal((n, self.center.size)) @ self.factor.T
+
+
+@dataclass(frozen=True)
+class Peak:
+    """The highest peak that a search found.
+
+    Attributes:
+        frame: the measured coordinates, fitted to the image.
+        laplace: the Gaussian with the posterior's curvature there.
+        rival: whether there is a separate peak of similar height.
+        reached: whether the gradient vanishes there.
+    """
+
+    frame: Frame
+    laplace: Gaussian
+    rival: bool = False
+    reached: bool = True
+
+    @property
+    def z(self) -> np.ndarray:
+        return self.frame.z_of(self.laplace.center)
+
+
+def prior_axes(posterior: Posterior, frame: Frame, y: np.ndarray) -> np.ndarray:
+    """Column i is the step from y that moves parameter i alone, by its prior's width."""
+    return np.linalg.solve(frame.dz_dy(y), np.diag(posterior.space.scales))
+
+
+def _laplace_factor(function: Objective, center: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    """A square root of the covariance, from differences of the exact gradient.
+
+    A direction that is wider than the prior, whose ``axes`` are given, is a flat spot, and is
+    given the prior's width.
+    """
+    steps = _STEP * axes.T
+    slopes = np.array([function(center + h)[1] - function(center - h)[1] for h in steps])
+    hessian = slopes / (2 * _STEP) @ axes
+    curvatures, directions = np.linalg.eigh((hessian + hessian.T) / 2)
+    return axes @ directions / np.sqrt(np.maximum(abs(curvatures), 1.0))
+
+
+def _climbs(posterior: Posterior, seed: int, starts: int) -> tuple[np.ndarray, bool]:
+    """Rough peaks in z, highest first, reached from the best of some draws from the prior; and
+    whether the likelihood tells those draws apart at all."""
+    function, scales = objective(posterior, in_z=True, height=np.inf), posterior.space.scales
+    sampler = qmc.LatinHypercube(scales.size, seed=Stream.STARTS.generator(seed))
+    for attempt in (1, 10):
+        cube = sampler.random(attempt * max(starts * _DRAWS_PER_START, _LEAST_DRAWS))
+        draws = posterior.space.z_at(_EDGE + (1 - 2 * _EDGE) * cube)
+        function(draws[0])  # compile before the threads start
+        heights = np.array([value for value, _ in in_parallel(posterior, function, draws)])
+        if np.isfinite(heights).any():
+            break
+    else:
+        raise ValueError(
+            "the likelihood is zero at every draw from the priors: check that the breaks' priors "
+            "are in order from bright to faint, and that every bin with counts has some emission"
+        )
+    chosen = [draws[i] for i in np.argsort(heights)[:starts] if np.isfinite(heights[i])]
+    peaks = in_parallel(posterior, lambda z: minimize(function, z, np.diag(scales), _ROUGH), chosen)
+    log_likelihoods = -heights - np.sum(posterior.space.compiled_log_priors(draws), axis=0)
+    informative = len(chosen) < starts or np.ptp(log_likelihoods[np.isfinite(heights)]) > 1
+    return np.array([z for z, _ in sorted(peaks, key=lambda peak: peak[1])]), bool(informative)
+
+
+def find_peak(posterior: Posterior, seed: int, starts: int) -> Peak:
+    """Climb from several points, and measure the highest peak in coordinates that suit it."""
+    rough, informative = _climbs(posterior, seed, starts)
+    frame = Frame.about(posterior, rough[0], informative)
+    first, *others = frame.y_of(rough)
+    height = -objective_in(posterior, frame.expansion)(first)[0]
+    function = objective_in(posterior, frame.expansion, height)
+
+    def factor_at(y: np.ndarray) -> np.ndarray:
+        return _laplace_factor(function, y, prior_axes(posterior, frame, y))
+
+    def polished(y: np.ndarray) -> tuple[np.ndarray, float]:
+        return minimize(function, y, factor_at(y))
+
+    center, depth = polished(first)
+    factor = factor_at(center)
+
+    def apart(y: np.ndarray, value: float) -> bool:
+        """Whether this is a peak of similar height, far away and across a valley."""
+        distance = np.linalg.norm(np.linalg.solve(factor, y - center))
+        far = value < depth + _RIVAL_HEIGHT and distance > _RIVAL_DISTANCE
+        return bool(far and function((y + center) / 2)[0] > max(value, depth) + _VALLEY)
+
+    candidates = [polished(y) for y in others if apart(y, function(y)[0])]
+    rivals = [peak for peak in candidates if apart(*peak)]
+    if rivals:
+        center = min([(center, depth), *rivals], key=lambda peak: peak[1])[0]
+        factor = factor_at(center)
+    reached = np.linalg.norm(function(center)[1] @ factor) < _ARRIVED
+    return Peak(frame, Gaussian(center, factor), bool(rivals), bool(reached))
+
+
+def _idle_norms(posterior: Posterior, peak: Peak) -> list[int]:
+    """The Poisson norms that are too faint to matter anywhere in their priors."""
+    space, height = posterior.space, -objective(posterior, in_z=True)(peak.z)[0]
+    function = objective(posterior, in_z=True, height=height)
+    terms = [emitter.term for emitter in peak.frame.chart.roles.emitters if emitter.amount]
+    norms = {term.flux[0].slot for term in terms if not term.form and len(term.flux) == 1}
+    ends, idle = space.z_at(np.outer([_EDGE, 1 - _EDGE], np.ones(posterior.size))), []
+    for i, coordinate in enumerate(space.entries):
+        if coordinate.name in norms:
+            z = np.tile(peak.z, (3, 1))
+            z[1:, i] = ends[:, i]
+            depths = [function(row)[0] for row in z] + np.sum(space.compiled_log_priors(z), 0)
+            if np.isfinite(depths).all() and np.ptp(depths) < _UNSEEN:
+                idle.append(i)
+    return idle
+
+
+def gaussian_draws(
+    posterior: Posterior, peak: Peak, gaussian: Gaussian, seed: int, n: int
+) -> np.ndarray:
+    """z from the Gaussian, less draws with impossible parameters, such as a negative weight.
+
+    A norm that the data ignore is drawn from its prior, which is no Gaussian in ln(light).
+    """
+    rng, size = Stream.GAUSSIAN.generator(seed), gaussian.center.size
+    idle, kept = _idle_norms(posterior, peak), np.zeros((0, size))
+    for _ in range(_REDRAWS):
+        z = peak.frame.z_of(gaussian.draw(rng, n))
+        if idle:
+            z[:, idle] = posterior.space.z_at(rng.random((n, size)))[:, idle]
+        kept = np.vstack([kept, z[posterior.density.is_possible(z)]])
+        if len(kept) >= n:
+            return kept[None, :n]
+    raise ValueError("nearly all of the fitted Gaussian has impossible parameters: use nuts")
+
+
+def maximum_a_posteriori(posterior: Posterior, peak: Peak) -> np.ndarray:
+    """z at the highest point where the paper's priors are flat, which may be on a prior's edge."""
+    factor = peak.frame.dz_dy(peak.laplace.center) @ peak.laplace.factor
+    return minimize(objective(posterior, in_z=False), peak.z, factor)[0]

@@ -1,0 +1,27 @@
+"""The independent streams of random numbers that one seed gives."""
+
+from enum import IntEnum, unique
+
+import numpy as np
+
+
+@unique
+class Stream(IntEnum):
+    """Each use has its own, so that a change in one moves no other.
+
+    The numbers fix what a seed gives: add to them, and never change them.
+    """
+
+    STARTS = 0  # from which the peak is sought
+    FIRST_STATES = 1  # of the NUTS chains, whose iterations then draw from JAX keys
+    SVI = 2
+    WALKERS = 3  # emcee's first places
+    DYNESTY = 4
+    GAUSSIAN = 5  # the draws that stand for a MAP or SVI fit
+    IMAGES = 6  # simulated from a fit: one stream each, so that threads may take any order
+    PREDICTIVE = 7  # the draws at which a predictive check simulates
+    RESIDUALS = 8  # where in a count's step of the cumulative its residual falls
+    RESHAPING = 9  # importance sampling in calibration
+
+    def generator(self, seed: int, *item: int) -> np.random.Generator:
+        return np.random.default_rng([seed, self.value, *item])

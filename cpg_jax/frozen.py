@@ -1,0 +1,36 @@
+"""The base class of the immutable pytrees."""
+
+from dataclasses import fields
+from typing import Self
+
+import equinox as eqx
+
+
+class Frozen(eqx.Module):
+    """An Equinox module that is known by its identity, as other Python objects are.
+
+    Equinox's own hash goes by the arrays, which have none, so it would refuse
+    ``jax.jit(likelihood.log_prob)`` and a response as a dictionary's key.
+    """
+
+    __hash__ = object.__hash__
+    __eq__ = object.__eq__
+    __getattribute__ = object.__getattribute__  # bound methods stay plain, and hashable
+
+    @classmethod
+    def unchecked(cls, **values: object) -> Self:
+        """An instance with these fields, without the checks that a user's arguments get.
+
+        :meta private:
+        """
+        instance = object.__new__(cls)
+        for field in fields(cls):
+            object.__setattr__(instance, field.name, values[field.name])
+        return instance
+
+    def replaced(self, **values: object) -> Self:
+        """A copy with some fields changed, static ones included, and without checks.
+
+        :meta private:
+        """
+        return self.unchecked(**vars(self) | values)

@@ -1,0 +1,54 @@
+"""Checks that a likelihood's counts, mask and responses agree, and that it fits in memory."""
+
+from typing import Any
+
+import numpy as np
+
+from .. import guards
+from ..types import Numbers
+from . import layout as layouts
+from .response import Response
+
+
+def check_geometry(maps: dict[str, object], responses: list[Response]) -> None:
+    """Inputs that carry their ``bins`` must agree on them, and not only on their number."""
+    inputs = maps | {f"responses[{i}]": response for i, response in enumerate(responses)}
+    located: dict[str, Any] = {
+        name: item for name, item in inputs.items() if getattr(item, "bins", None)
+    }
+    for name, item in located.items():
+        next(iter(located.values())).bins.require_same(name, item)
+
+
+def unmasked_bins(
+    counts: np.ndarray, responses: list[Response], mask: Numbers | None
+) -> np.ndarray:
+    """Check that the inputs agree, and return the flat indices of the bins in use."""
+    if counts.size > guards.MAX_BINS:
+        raise ValueError(f"counts has {counts.size:,} bins: rebin to at most {guards.MAX_BINS:,}")
+    used = np.ones(counts.shape, bool) if mask is None else ~guards.as_mask("mask", mask)
+    if used.shape not in (counts.shape, (counts.size,)):
+        raise ValueError(f"mask has shape {used.shape} and counts has shape {counts.shape}")
+    for i, response in enumerate(responses):
+        if response.n_bins != counts.size:
+            raise ValueError(
+                f"responses[{i}] has mu for {response.n_bins} bins, and counts has {counts.size}"
+            )
+        if response.mask is not None and (lost := response.mask.ravel() & used.ravel()).any():
+            raise ValueError(
+                f"responses[{i}] was built with bin {lost.argmax()} masked, so mask must exclude it"
+            )
+    if not guards.is_traced(counts):
+        guards.check_counts("counts", counts, used.reshape(counts.shape))
+    return np.flatnonzero(used)
+
+
+def check_memory(layout: layouts.Layout, responses: list[Response], n_devices: int) -> None:
+    """Value and gradient hold about 14 arrays the size of the series, and 13 of the table."""
+    series = sum(n * size for n, size in layout) / n_devices
+    table = max((size for _, size in layout), default=0) * sum(r.eps.size for r in responses)
+    guards.require_memory(
+        8 * (14 * series + 13 * table),
+        "This likelihood",
+        "Mask the brightest bins, use fewer eps nodes, or spread the bins over more devices.",
+    )

@@ -1,0 +1,197 @@
+"""From a user's nested components to a list of terms and of free parameters."""
+
+from collections.abc import Iterable, Sequence
+
+import jax
+import numpy as np
+import numpyro.distributions as dist
+
+from .components import Component, Interpolated, Mixture, Parameter, Poisson, Population, SharedFlux
+from .coordinate import Coordinate
+from .forms import LISTS, Form, choose_form, domain, is_built_in
+from .priors import Share, uniform
+from .terms import Factor, Product, Slot, Term
+
+Limits = tuple[float, float]
+
+_FAR_TAIL = 1e-3  # of a prior, which may lie outside a parameter's domain
+_NEVER_ZERO = ("n_sources", "sigma")
+
+
+def _broken_stick(fractions: Sequence[Slot]) -> list[Product]:
+    """Each share takes its fraction of what the earlier ones left; the last takes the rest."""
+    shares: list[Product] = []
+    left: Product = ()
+    for fraction in fractions:
+        shares.append((*left, Factor(fraction)))
+        left = (*left, Factor(fraction, is_rest=True))
+    return [*shares, left]
+
+
+class Flattener:
+    """Walks components, collecting their free parameters and checking priors against domains."""
+
+    def __init__(self) -> None:
+        self.coordinates: dict[str, Coordinate] = {}
+        self.fixed: dict[str, float] = {}
+
+    def slot(
+        self, name: str, given: object, limits: Limits, edges: bool = True, vector: bool = False
+    ) -> Slot:
+        """The slot for a number, a prior or a ``Parameter``.
+
+        ``edges`` says whether a fixed value may be one of the limits themselves, and ``vector``
+        whether a prior may have a shape.
+        """
+        if isinstance(given, Parameter):
+            name, given = given.name, given.prior
+        if not isinstance(given, dist.Distribution):
+            value = _fixed_value(name, given, limits, edges)
+            self._require_one_setting(name, value)
+            self.fixed[name] = value
+            return value
+        if given.shape() and not vector:
+            raise ValueError(
+                f"{name} needs a continuous prior on one number, not one of shape {given.shape()}: "
+                "only a form of your own takes a vector"
+            )
+        coordinate = Coordinate(name, given)
+        _check_prior(coordinate, *limits)
+        self._require_one_setting(name, str(coordinate))
+        self.coordinates.setdefault(name, coordinate)
+        return name
+
+    def _require_one_setting(self, name: str, setting: str | float) -> None:
+        known = str(self.coordinates[name]) if name in self.coordinates else self.fixed.get(name)
+        if known is not None and known != setting:
+            raise ValueError(f"{name} is shared, but is set to both {known} and {setting}")
+
+    def _fractions(self, name: str, given: object, n_parts: int) -> list[Product]:
+        if given is None:
+            given = [Share(n) if n > 1 else uniform(0, 1) for n in range(n_parts - 1, 0, -1)]
+        items = given if isinstance(given, list | tuple) else [given]
+        if len(items) != n_parts - 1:
+            raise ValueError(f"{name}s needs {n_parts - 1} entries, one for each but the last")
+        numbered = enumerate(items, start=1)
+        return _broken_stick([self.slot(f"{name}_{i}", item, (0, 1)) for i, item in numbered])
+
+    def _flux(self, name: str, given: object, inherited: Product) -> Product:
+        if inherited and given is not None:
+            raise ValueError(f"{name} comes from the shared flux: leave it out")
+        return inherited or (Factor(self.slot(name, given, (0, np.inf))),)
+
+    def terms(
+        self, part: Component, flux: Product = (), root: str = ""
+    ) -> list[tuple[Term, Population | Poisson]]:
+        """Each term under ``part``, with the component that it came from."""
+        name, root = part.name, root or part.name
+        if isinstance(part, SharedFlux):
+            flux = self._flux(f"{name}.total_flux", part.total_flux, flux)
+            shares = self._fractions(f"{name}.fraction", part.fractions, len(part.components))
+            members = []
+            for child, share in zip(part.components, shares, strict=True):
+                members += self.terms(child, flux + share, root)
+            return members
+        if isinstance(part, Poisson):
+            term = Term(name, root, None, {}, self._flux(f"{name}.norm", part.norm, flux))
+        else:
+            assert isinstance(part, Population)
+            term = self._population(part, flux, root)
+        self._add_shape(term, part.template)
+        return [(term, part)]
+
+    def _add_shape(self, term: Term, shape: object) -> None:
+        if isinstance(shape, Mixture):
+            n_parts = len(shape.templates)
+            term.shares = self._fractions(f"{term.name}.weight", shape.weights, n_parts)
+        elif isinstance(shape, Interpolated):
+            limits = shape.knots[0], shape.knots[-1]
+            prior = uniform(*limits) if shape.shape is None else shape.shape
+            term.shares = [(Factor(self.slot(f"{term.name}.shape", prior, limits)),)]
+            term.knots = shape.knots
+
+    def _population(self, part: Population, flux: Product, root: str) -> Term:
+        name = part.name
+        given: dict[str, object] = dict(part.parameters)
+        if flux:
+            given.setdefault("total_flux", None)
+        form = part.form if callable(part.form) else choose_form(name, part.form, given)
+        arguments = {
+            key: self._argument(name, form, key, value)
+            for key, value in given.items()
+            if key != "total_flux"
+        }
+        if "total_flux" in given:
+            flux = self._flux(f"{name}.total_flux", given["total_flux"], flux)
+        return Term(name, root, form, arguments, flux)
+
+    def _argument(self, owner: str, form: Form, key: str, given: object) -> Slot | list[Slot]:
+        """One slot; or for a list, one for each item, named ``index_1``, ``index_2`` and so on."""
+        prior = given.prior if isinstance(given, Parameter) else given
+        if isinstance(prior, dist.Distribution) and prior.shape() and not is_built_in(form):
+            return self.slot(f"{owner}.{key}", given, domain(form, key), vector=True)
+        if key not in LISTS and not isinstance(given, list | tuple):
+            return self.slot(f"{owner}.{key}", given, domain(form, key), key not in _NEVER_ZERO)
+        is_list = isinstance(given, list | tuple) or np.asarray(given).ndim
+        items = list(given) if is_list and isinstance(given, Iterable) else [given]
+        stem = f"{owner}.{LISTS.get(key, key)}"
+        return [
+            self.slot(f"{stem}_{i + 1}", item, domain(form, key, i, len(items)), edges=False)
+            for i, item in enumerate(items)
+        ]
+
+
+def _fixed_value(name: str, given: object, limits: Limits, edges: bool) -> float:
+    low, high = limits
+    if given is None:
+        raise ValueError(f"{name} needs a prior or a fixed value")
+    if hasattr(given, "unit") or (value := np.asarray(given)).ndim or value.dtype.kind not in "iuf":
+        raise ValueError(f"{name} must be a number or a NumPyro distribution, not {given!r}")
+    if not low <= value <= high:
+        raise ValueError(f"{name} must be from {low:g} to {high:g}, not {given}")
+    if not edges and value in limits:
+        raise ValueError(f"{name} must be strictly between {low:g} and {high:g}")
+    return float(value)
+
+
+def _check_prior(coordinate: Coordinate, low: float, high: float) -> None:
+    """Refuse a prior that leaves the domain, unless it is only a far tail that does."""
+    start, end = coordinate.low, coordinate.high
+    if not coordinate.kind and (start < low or end > high):
+        start, end = coordinate.values_at([_FAR_TAIL, 1 - _FAR_TAIL])
+    if start < low or end > high:
+        raise ValueError(
+            f"the prior of {coordinate.name}, {coordinate}, reaches outside its domain: "
+            f"keep it from {low:g} to {high:g}"
+        )
+
+
+def _names(components: Sequence[Component]) -> list[str]:
+    inner = [_names(part.components) for part in components if isinstance(part, SharedFlux)]
+    return [part.name for part in components] + sum(inner, [])
+
+
+def flatten(
+    components: Sequence[Component], flattener: Flattener
+) -> list[tuple[Term, Population | Poisson]]:
+    """The components' terms, after every check that needs no data."""
+    names = _names(components)
+    if not names:
+        raise ValueError("a model needs at least one component")
+    if repeated := {name for name in names if names.count(name) > 1}:
+        raise ValueError(f"two components are named {repeated.pop()!r}")
+    terms = [term for part in components for term in flattener.terms(part)]
+    for term, _ in terms:
+        if term.form:
+            _check_shapes(term, flattener)
+    return terms
+
+
+def _check_shapes(term: Term, flattener: Flattener) -> None:
+    """Trace the source-count function once, so that wrong lists fail here."""
+    try:
+        jax.eval_shape(
+            term.population, {name: np.ones(c.shape) for name, c in flattener.coordinates.items()}
+        )
+    except ValueError as error:
+        raise ValueError(f"{term.name}: {error}") from None

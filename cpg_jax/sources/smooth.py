@@ -1,0 +1,115 @@
+"""Any smooth source-count function, by quadrature."""
+
+from abc import abstractmethod
+from dataclasses import fields
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from .. import guards
+from ..kernels.gamma import legendre
+from ..kernels.quadrature import quadrature_table
+from ..types import Real
+from .base import SourceCounts, log_limit
+
+
+class SmoothCounts(SourceCounts):
+    """The base class for a source-count function of your own.
+
+    Declare its parameters as fields, set ``flux_range``, and write ``formula``. The moments, the
+    random fluxes and the likelihood's table follow by quadrature. The class itself can be a
+    ``Population``'s ``form``.
+
+    Attributes:
+        flux_range: (least, greatest): fixed fluxes, outside which there are no sources.
+        nodes: quadrature points. Raise it for narrow features, until the result holds still.
+
+    Example:
+        >>> class Euclidean(cpg.SmoothCounts):
+        ...     amplitude: float
+        ...     flux_range = (1.0, 1e4)
+        ...     def formula(self, flux):
+        ...         return self.amplitude * flux**-2.5
+        >>> print(f"{Euclidean(30.0).n_sources:.3f}")
+        20.000
+    """
+
+    flux_range = (0.0, np.inf)  # no quadrature spans this, so a subclass must set it
+    nodes = 64
+
+    @abstractmethod
+    def formula(self, flux: Array) -> Array:
+        """dN/dF for an array of fluxes within ``flux_range``, written in ``jax.numpy``."""
+
+    def __check_init__(self) -> None:
+        guards.require_x64()
+        for field in fields(self):
+            if field.name in ("flux_range", "nodes") and not field.metadata.get("static"):
+                raise TypeError(
+                    f"{field.name} sets the quadrature, so it cannot be a parameter: give it no "
+                    "annotation, or declare it with equinox.field(static=True)"
+                )
+        limits = guards.positive("flux_range", self.flux_range)
+        if limits.shape != (2,) or not limits[0] < limits[1]:
+            raise ValueError(f"flux_range must be (least, greatest), not {self.flux_range}")
+        guards.whole_number("nodes", self.nodes, 16)
+        values = self._density(self._grid())
+        if not guards.is_traced(values) and (bad := guards.not_finite_or_negative(values)).any():
+            flux = np.exp(self._grid()[bad.argmax()])
+            raise ValueError(
+                f"dN/dF's function must be finite and non-negative, but is not at F={flux:g}"
+            )
+
+    def _grid(self, refine: int = 4) -> np.ndarray:
+        first, last = np.log(self.flux_range)
+        return np.linspace(first, last, refine * self.nodes)
+
+    def _density(self, log_flux: ArrayLike) -> Array:
+        """F dN/dF."""
+        flux = jnp.exp(log_flux)
+        return flux * self.formula(flux)
+
+    def dnds(self, flux: ArrayLike) -> Array:
+        """dN/dF at ``flux`` (any shape), in sources per unit flux."""
+        inside = jnp.clip(jnp.asarray(flux, float), *self.flux_range)
+        return jnp.where(inside == flux, self.formula(inside), 0.0)
+
+    def _limits(self, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
+        first, last = np.log(self.flux_range)
+        start = jnp.clip(log_limit(low), first, last)
+        return start, jnp.clip(log_limit(high), start, last)
+
+    def integral(self, order: Real, low: ArrayLike, high: ArrayLike) -> Array:
+        start, end = self._limits(low, high)
+        points, weights = legendre(4 * self.nodes)
+        s = start[..., None] + (end - start)[..., None] * points
+        powers = jnp.exp(jnp.asarray(order)[..., None] * s)
+        return (self._density(s) * powers) @ weights * (end - start)
+
+    def quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
+        # Numbers are summed from the bright end and flux from the faint, where each is small.
+        sign = 1 if order else -1
+        s = self._grid(128)[::sign]
+        middles = (s[1:] + s[:-1]) / 2
+        area = jnp.append(0.0, jnp.cumsum(self._density(middles) * jnp.exp(order * middles)))
+        start, end = (jnp.interp(sign * limit, sign * s, area) for limit in self._limits(low, high))
+        return jnp.exp(jnp.interp((start + u * (end - start)) / area[-1], area / area[-1], s))
+
+    def is_valid(self) -> Array:
+        return ~guards.not_finite_or_negative(self._density(self._grid())).any()
+
+    def table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+        # Invalid parameters are cut from the gradient, where the function may give NaN.
+        valid = self.is_valid()
+        safe = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jax.lax.stop_gradient(leaf)), self)
+
+        def log_density(s: Array) -> Array:
+            density = safe._density(s)
+            present = valid & (density > 1e-300)
+            return jnp.where(present, jnp.log(jnp.where(present, density, 1.0)), -1e30)
+
+        low, high = self._limits(0.0, jnp.inf)
+        return quadrature_table(log_density, low, high, log_eps, max_count, self.nodes)
