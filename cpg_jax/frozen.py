@@ -1,6 +1,6 @@
 """The base class of the immutable pytrees."""
 
-from dataclasses import fields
+from dataclasses import FrozenInstanceError, fields
 from typing import Self
 
 import equinox as eqx
@@ -16,6 +16,18 @@ class Frozen(eqx.Module):
     __hash__ = object.__hash__
     __eq__ = object.__eq__
     __getattribute__ = object.__getattribute__  # bound methods stay plain, and hashable
+
+    def __setattr__(self, name: str, value: object) -> None:
+        try:
+            super().__setattr__(name, value)
+        except FrozenInstanceError:
+            raise AttributeError(
+                f"{type(self).__name__} is immutable: build a new one. Only its __init__ can set "
+                f"{name}, and only if the class declares that as a field."
+            ) from None
+
+    def __delattr__(self, name: str) -> None:
+        raise AttributeError(f"{type(self).__name__} is immutable: build a new one")
 
     @classmethod
     def unchecked(cls, **values: object) -> Self:

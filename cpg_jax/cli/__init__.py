@@ -77,5 +77,5 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 1
     except KeyboardInterrupt:
         print("\ncpg: interrupted. A NUTS run goes on if you repeat the command.", file=sys.stderr)
-        return 130
+        return 130  # what a shell reports for Ctrl-C
     return 0

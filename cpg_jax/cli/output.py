@@ -68,7 +68,7 @@ def _is_our_picture(path: Path) -> bool:
     if path.suffix != ".png" or not path.is_file():
         return False
     with path.open("rb") as file:
-        return f"Software\0{_SOFTWARE}".encode() in file.read(512)
+        return f"Software\0{_SOFTWARE}".encode() in file.read(512)  # a PNG's text comes first
 
 
 class Checks(NamedTuple):

@@ -31,6 +31,8 @@ from .source import Source
 Log = Callable[[str], None]
 Pending = Callable[[Log, bool], Pattern]  # takes a log and whether to show progress
 
+_MARGIN_HOLDS = 0.999  # of the PSF, by default: sources further out send the image next to nothing
+
 
 class Templates:
     """Makes templates for one config's data, instrument and [response] settings."""
@@ -76,7 +78,9 @@ class Templates:
         if component.has("margin"):
             with component.blame("margin"):
                 return float(non_negative("margin", angle("margin", component.margin)))
-        return min(self.instrument.psf.containment(0.999), np.sqrt(self.data.pixels.areas.sum()))
+        return min(
+            self.instrument.psf.containment(_MARGIN_HOLDS), np.sqrt(self.data.pixels.areas.sum())
+        )
 
     def _template(
         self, component: ComponentTable, entry: Entry, whole_bins: bool = False

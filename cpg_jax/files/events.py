@@ -12,6 +12,8 @@ from .access import PathLike
 from .fits import Hdu, choose_hdu, has_columns, is_table, open_fits, parse_unit, read_column
 from .positions import positions
 
+_NUSTAR_STEP, _NUSTAR_START = 0.04, 1.6  # keV: a PI channel's width, and the energy of channel 0
+
 
 def read_events(
     path: PathLike,
@@ -47,7 +49,10 @@ def read_events(
 
 def _in_band(table: Hdu, energy: Numbers, telescope: str) -> np.ndarray:
     if not has_columns(table, ["ENERGY"]) and telescope.strip().lower() == "nustar":
-        values, unit = np.round(0.04 * read_column(table, "PI") + 1.6, 9), units.keV
+        values, unit = (
+            np.round(_NUSTAR_STEP * read_column(table, "PI") + _NUSTAR_START, 9),
+            units.keV,
+        )
     else:
         values = read_column(table, "ENERGY")
         unit = parse_unit(next(c.unit for c in table.columns if c.name.upper() == "ENERGY"))

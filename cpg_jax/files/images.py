@@ -109,5 +109,7 @@ def _pixel_values(hdu: Hdu) -> np.ndarray:
     if isinstance(hdu, fits.CompImageHDU) and "ZSCALE" in hdu.compressed_data.names:
         step = np.nanmax(hdu.compressed_data["ZSCALE"])
     blur = np.nanmax(abs(values - np.round(values)), initial=0)
+    # A blur of a whole step is in the data, and is no rounding.
     near = blur < 0.999 * step and blur <= _MOST_BLUR
+    # A map with nothing above 1 may be a faint template.
     return np.round(values) if near and np.nanmax(values, initial=0) > 1.5 else values

@@ -17,6 +17,7 @@ from .radial_table import read_radial_table
 
 _COVER = 0.01  # rounded edges leave gaps or overlaps that add up to less
 _OFF_AXIS_NAME = re.compile(r"2DPSF_([\d.]+)\s*ARCMIN", re.IGNORECASE)
+_SINGLE = 1e-5  # relative: by which an edge in single precision may miss the band's
 
 
 def _spectrum(low: np.ndarray, high: np.ndarray, band: Numbers, photon_index: float) -> np.ndarray:
@@ -24,7 +25,7 @@ def _spectrum(low: np.ndarray, high: np.ndarray, band: Numbers, photon_index: fl
     band = in_unit("band", band, "keV")
     if band.shape != (2,) or not 0 < band[0] < band[1]:
         raise ValueError(f"band must be (low, high) in keV, not {band}")
-    if band[0] < low.min() * (1 - 1e-5) or band[1] > high.max() * (1 + 1e-5):
+    if band[0] < low.min() * (1 - _SINGLE) or band[1] > high.max() * (1 + _SINGLE):
         raise ValueError(f"it covers {low.min():g} to {high.max():g} keV, and band is {band}")
     low, high = low.clip(*band), high.clip(*band)
     width = np.log(high / low)

@@ -59,6 +59,6 @@ def require_method(method: str) -> None:
 
 
 def check_seed(seed: object) -> int:
-    if (number := guards.whole_number("seed", seed, 0)) >= 2**32:
+    if (number := guards.whole_number("seed", seed, 0)) >= 2**32:  # emcee's generator takes no more
         raise ValueError(f"seed must be below 2**32, not {seed}")
     return number

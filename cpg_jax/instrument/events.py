@@ -10,6 +10,8 @@ from ..types import Numbers
 from .psf import PSF, Offsets, Rule
 from .shaped import hilbert_index
 
+_BITS = 10  # the curve's grid has 1,024 cells a side: about one for each of a million events
+
 
 class EventPSF(PSF):
     """A source's photons scatter as the simulated events of its cell did."""
@@ -33,8 +35,8 @@ class EventPSF(PSF):
         dx, dy = space.offsets(space.embed(*true[:, used]), space.embed(*measured[:, used]))
 
         # Along a space-filling curve, equal steps in weight give an even spread of offsets.
-        column, row = (np.argsort(np.argsort(a)) * 1024 // a.size for a in (dx, dy))
-        order = np.lexsort((hilbert_index(column, row, 10), cell))
+        column, row = (np.argsort(np.argsort(a)) * 2**_BITS // a.size for a in (dx, dy))
+        order = np.lexsort((hilbert_index(column, row, _BITS), cell))
         self._dx, self._dy, self._weights = dx[order], dy[order], weights[order]
         totals = np.bincount(cell, weights, cells.n_bins)
         self._edges = np.cumsum(self._weights / totals[cell[order]])  # each filled cell spans 1

@@ -16,6 +16,8 @@ Rule = tuple[np.ndarray, np.ndarray, np.ndarray]  # dx, dy and weight, each (sou
 
 _GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 _DRAWS = 200_000  # twenty of them lie past the builder's reach, which holds 99.99%
+_GRID = 8000  # radii, at which the trapezoid rule is good to about 1e-7
+_GAUSSIAN_REACH = 7  # standard deviations, outside which lie 2e-11 of the photons
 
 
 def strata(n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -164,7 +166,7 @@ class GaussianPSF(CircularPSF):
         return np.exp(-((radius / self.sigma) ** 2) / 2)
 
     def radii(self) -> np.ndarray:
-        return np.linspace(0, 7 * self.sigma, 8000)
+        return np.linspace(0, _GAUSSIAN_REACH * self.sigma, _GRID)
 
     def draw_radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
         return rng.rayleigh(self.sigma, n)
@@ -196,6 +198,7 @@ class KingPSF(CircularPSF):
         return shape @ (self.weights * (1 - 1 / self.gamma) / self.sigma**2)
 
     def radii(self) -> np.ndarray:
+        # About e^-20 of the photons lie beyond this many σ.
         tail = np.exp(min(10 / (self.gamma.min() - 1), 200.0)) * np.sqrt(2 * self.gamma.max())
         return np.append(0, np.geomspace(1e-3 * self.sigma.min(), tail * self.sigma.max(), 20_000))
 
@@ -228,7 +231,7 @@ class RadialPSF(CircularPSF):
 
     def radii(self) -> np.ndarray:
         rows = np.append(0, self.radius)
-        return np.unique(np.linspace(rows[:-1], rows[1:], max(8000 // rows.size, 16)))
+        return np.unique(np.linspace(rows[:-1], rows[1:], max(_GRID // rows.size, 16)))
 
     def draw_radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
         """By rejection, under the larger of the densities at each ring's two edges."""

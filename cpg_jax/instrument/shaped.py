@@ -12,6 +12,11 @@ from ..types import Numbers
 from .psf import PSF, Offsets, Rule, spiral
 
 _ROUND = 0.01  # the largest harmonic in bearing; the fourth is left out, as pixels are square
+_FINEST = (
+    256  # a small image's pixels are split up to this many a side, so that a rule is not lumpy
+)
+_RINGS, _BEARINGS, _SOURCES = 160, 24, 8  # at which a user's density is surveyed
+_HEADROOM = 1.3  # over the surveyed density, so that rejection seldom has to start again
 
 
 def hilbert_index(column: np.ndarray, row: np.ndarray, bits: int) -> np.ndarray:
@@ -43,7 +48,7 @@ class ImagePSF(PSF):
         self.pixel_size = angle("pixel_size", pixel_size, positive=True)
 
         # Equal steps along a space-filling curve give points that are even in two dimensions.
-        split = max(256 // max(image.shape), 1)
+        split = max(_FINEST // max(image.shape), 1)
         fine = np.kron(self.image, np.ones((split, split))) / split**2
         row, column = np.nonzero(fine)
         order = np.argsort(hilbert_index(column, row, max(fine.shape).bit_length()))
@@ -123,7 +128,7 @@ class FunctionPSF(PSF):
             raise ValueError("give density, sample or both")
         self.radius = angle("radius", radius, positive=True)
         self.density, self.sample, self.has_density = density, sample, density is not None
-        self._edges = np.append(0, np.geomspace(1e-3, 1, 160)) * self.radius
+        self._edges = np.append(0, np.geomspace(1e-3, 1, _RINGS)) * self.radius
 
     def containment(self, fraction: float) -> float:
         """``radius`` for nearly all the photons; for fewer, a guess at a source at (0, 0)."""
@@ -139,8 +144,8 @@ class FunctionPSF(PSF):
 
     def _survey(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """The density for a few of the sources: shape (sources, ring edges, bearings)."""
-        some = np.unique(np.linspace(0, x.size - 1, 8).astype(int))
-        ring = self._edges[:, None] * np.exp(2j * np.pi * np.arange(24) / 24)
+        some = np.unique(np.linspace(0, x.size - 1, _SOURCES).astype(int))
+        ring = self._edges[:, None] * np.exp(2j * np.pi * np.arange(_BEARINGS) / _BEARINGS)
         values = self._evaluate(ring.real, ring.imag, x[some, None, None], y[some, None, None])
         if not values.any(axis=(1, 2)).all():
             raise ValueError("the PSF's density is zero everywhere within its radius")
@@ -163,7 +168,7 @@ class FunctionPSF(PSF):
             return dx, dy
         # Rejection under a ceiling for each ring; if that proves too low, raise it and restart.
         peak = self._survey(x, y).max(axis=(0, 2))
-        ceiling = 1.3 * np.maximum(peak[1:], peak[:-1]) + 1e-6 * peak.max()
+        ceiling = _HEADROOM * np.maximum(peak[1:], peak[:-1]) + 1e-6 * peak.max()
         dx, dy, waiting = np.zeros(x.size), np.zeros(x.size), np.arange(x.size)
         while waiting.size:
             mass = ceiling * np.diff(self._edges**2)

@@ -11,6 +11,8 @@ _TOLERANCE = 1e-10  # on ln P, relative to max(1, |ln P|)
 _RATIO_TOLERANCE = 1e-5  # on the worst P(k - j) / P(k), relative to the largest
 _MAX_TILT = 600.0  # beyond r^k = e^600, coefficients that underflowed could matter
 _LONGEST_DENSE = 16_384  # for longer series, a matrix of shares would swell the compiled code
+_DAMPING = 24  # e-folds beyond ln(size): aliasing then adds under 4e-11 of 1 / size
+_NODE_STEP = 0.14  # in ln j
 
 
 def _circle(size: int) -> tuple[int, float]:
@@ -20,7 +22,7 @@ def _circle(size: int) -> tuple[int, float]:
     begin with, so long series get longer transforms and stay clear of the fallback.
     """
     oversampling = 3 if size <= 2048 else 5 if size <= 16_384 else 8 if size <= 131_072 else 16
-    return oversampling * size, 24 + math.log(size)
+    return oversampling * size, _DAMPING + math.log(size)
 
 
 def _coarsened(nu: Array, scale: Array) -> tuple[np.ndarray, Array]:
@@ -29,7 +31,7 @@ def _coarsened(nu: Array, scale: Array) -> tuple[np.ndarray, Array]:
     Sharing keeps mass and mean, so by convexity it never lowers Σ ν_j r^j.
     """
     size = len(scale)
-    nodes = np.unique(np.round(np.geomspace(1, size - 1, math.ceil(math.log(size) / 0.14))))
+    nodes = np.unique(np.round(np.geomspace(1, size - 1, math.ceil(math.log(size) / _NODE_STEP))))
     if size <= _LONGEST_DENSE:
         shares = [np.interp(np.arange(size), nodes, row, left=0.0) for row in np.eye(len(nodes))]
         return nodes, nu @ (np.stack(shares, axis=1) * jnp.exp(scale)[:, None])
@@ -58,7 +60,7 @@ def _complex_exp(z: Array) -> Array:
     angle = z.imag - half_turns * np.pi
     square = angle * angle
     sine = cosine = lax.full_like(square, 0)
-    for m in range(10, -1, -1):
+    for m in range(10, -1, -1):  # Taylor's series, exact to rounding within ±π / 2
         sine = lax.add(lax.mul(sine, square), (-1) ** m / math.factorial(2 * m + 1))
         cosine = lax.add(lax.mul(cosine, square), (-1) ** m / math.factorial(2 * m))
     size = jnp.exp(z.real) * (1 - 2 * (half_turns - 2 * jnp.floor(half_turns / 2)))

@@ -13,6 +13,8 @@ FAR = 1e20  # stands for infinity in ln u, and keeps derivatives finite
 _TERMS = np.arange(20.0)
 _SERIES = np.array([(-1.0) ** m / math.factorial(m) for m in range(_TERMS.size)])
 _DROP = 38.0  # e-folds below its peak at which an integrand is cut
+LARGEST_LOG = 300.0  # that is exponentiated, so that even the square of the result is finite
+_NODES = 40  # of the Gauss-Legendre rule over an integrand's one peak
 
 
 def legendre(n: int) -> tuple[np.ndarray, np.ndarray]:
@@ -86,13 +88,13 @@ def gamma_integral(
 
     filled = high > start
     end = jnp.where(filled, high, start)
-    peak = jnp.minimum(jnp.clip(jnp.log(jnp.maximum(order, 1.0)), start, end), 300.0)
+    peak = jnp.minimum(jnp.clip(jnp.log(jnp.maximum(order, 1.0)), start, end), LARGEST_LOG)
     left, right = peak_window(order - jnp.exp(peak), jnp.exp(peak))
     left, right = lax.stop_gradient((peak - left, peak + right))
     left, right = jnp.where(left > start, left, start), jnp.where(right < end, right, end)
-    nodes, weights = legendre(40)
+    nodes, weights = legendre(_NODES)
     s = left[..., None] + (right - left)[..., None] * nodes
-    exponent = offset[..., None] + order[..., None] * s - jnp.exp(jnp.minimum(s, 300.0))
+    exponent = offset[..., None] + order[..., None] * s - jnp.exp(jnp.minimum(s, LARGEST_LOG))
     values = jnp.exp(jnp.where(filled[..., None], exponent, 0.0))
     return terms @ np.append(_SERIES, -1.0) + (right - left) * (values @ weights)
 

@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .gamma import FAR, gamma_integral, log_factorials
+from .gamma import FAR, LARGEST_LOG, gamma_integral, log_factorials
 from .recurrence import linear_recurrence
 from .tracing import traced_once
 
@@ -51,7 +51,7 @@ def _row_scale(log_w: Array, log_x: Array, indices: Array, n_rows: int) -> Array
     ends = jnp.stack([jnp.argmin(log_x[0]), jnp.argmax(log_x[0])])
     low, high, origin = (a[:, ends].T[..., None] for a in (low, high, log_x[anchor]))
     s = jnp.clip(peak, low, high)
-    height = (indices[:, None] - 1) * origin + order * s - jnp.exp(jnp.minimum(s, 300.0))
+    height = (indices[:, None] - 1) * origin + order * s - jnp.exp(jnp.minimum(s, LARGEST_LOG))
     scale = jnp.max(log_w[anchor, None] + height, axis=(0, 1)) - log_factorials(n_rows - 1)
     log_j = np.log(np.maximum(j, 1))
     inside = (log_x[:, ends[0], None] < log_j) & (log_j < log_x[:, ends[1], None])
@@ -68,7 +68,7 @@ def _segments(log_w: Array, log_x: Array, indices: Array, scale: Array) -> list[
     anchor, low, high = segment_limits(log_x)
     n = indices[:, None]
     origin = log_x[anchor]
-    x = jnp.exp(jnp.minimum(log_x, 300.0))
+    x = jnp.exp(jnp.minimum(log_x, LARGEST_LOG))
 
     pivot = jnp.clip(jnp.floor(n - 1 - jnp.exp(jnp.minimum(low, 10.0))), 1, last - 1).astype(int)
     # Seeds: row 0 of each segment, two pivot rows if it has a faint end, the last if a bright one.

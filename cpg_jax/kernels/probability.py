@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from ..types import Floats
 from . import fourier, logsumexp, recursion
+from .gamma import LARGEST_LOG
 from .tracing import traced_once
 
 RECURSION_LIMIT = 192  # on a CPU the recursion beats the transform for series up to this long
@@ -105,7 +106,7 @@ def _with_ratios_jvp(
     def shifted(shift: Array, row: Array) -> Array:
         rescale = scale + scale[shift] - lax.dynamic_slice_in_dim(padded_scale, shift, size)
         later = lax.dynamic_slice_in_dim(padded, shift, size)
-        return row * (later * jnp.exp(jnp.minimum(rescale, 600.0))[:, None])
+        return row * (later * jnp.exp(jnp.minimum(rescale, 2 * LARGEST_LOG))[:, None])
 
     summed = lax.scan(
         lambda total, term: (total + shifted(*term), None),

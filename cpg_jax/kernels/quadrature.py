@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .gamma import legendre, log_factorials
+from .gamma import LARGEST_LOG, legendre, log_factorials
 
 _BLOCK = 16  # rows that share nodes; the first block's rows are wider and each has its own
 _DROP = 36.0
@@ -16,7 +16,7 @@ _ZOOMS = 3
 
 def log_kernel(j: Array, log_x: Array) -> Array:
     """ln(j! Poisson(j; x)), except ln(1 - e^-x) for j = 0."""
-    x = jnp.exp(jnp.clip(log_x, -600.0, 300.0))
+    x = jnp.exp(jnp.clip(log_x, -2 * LARGEST_LOG, LARGEST_LOG))
     return jnp.where(j == 0, jnp.log(-jnp.expm1(-x)), j * log_x - x)
 
 

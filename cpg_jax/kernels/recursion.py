@@ -10,6 +10,8 @@ from ..types import Floats
 from .logsumexp import MAX_LOG_RATIO
 
 BLOCK = 8  # steps taken in one pass over memory; the number of rows is a multiple of it
+_LOG_PEAK = 400  # the most that mean^k / k! may reach untilted; a double ends at e^709
+_LEAST, _MOST = 1e-110, 1e290  # outside these, terms that matter may have left a double's range
 
 
 def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
@@ -21,7 +23,7 @@ def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
     """
     size, n_bins = nu.shape
     j = np.arange(float(size))
-    largest_mean = math.exp((400 + math.lgamma(size)) / size)
+    largest_mean = math.exp((_LOG_PEAK + math.lgamma(size)) / size)
     log_r = -lax.log(lax.max(nu[1].max() / largest_mean, 1.0))
     tilt = lax.exp(j * log_r + scale)
     terms = lax.pad(nu * (tilt * j)[:, None], 0.0, ((0, BLOCK, 0), (0, 0, 0)))
@@ -55,5 +57,5 @@ def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
     at_count = series[0]
     ratios = lax.min(series * tilt[:, None] * (1 / at_count), math.exp(MAX_LOG_RATIO))
     # Terms that underflowed were below 1e-308 times the largest of the series, about e^400.
-    trusted = (at_count > 1e-110) & (at_count < 1e290)
+    trusted = (at_count > _LEAST) & (at_count < _MOST)
     return lax.log(at_count) - counts * log_r, ratios, trusted

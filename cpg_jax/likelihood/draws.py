@@ -10,15 +10,19 @@ from ..sources.base import SourceCounts
 from .response import Response
 
 _CHUNK = 2048
+_NORMAL_FROM = 1e4  # the mean above which single precision would distort JAX's own draws
+_LARGEST_MEAN = 1e15  # so that a count is still an exact whole number
 
 
 def _poisson(key: Array, mean: Array) -> Array:
     """JAX draws in single precision, so large means use a normal with a Poisson's skewness."""
     small, large = random.split(key)
     z = random.normal(large, mean.shape)
-    capped = jnp.minimum(mean, 1e15)
+    capped = jnp.minimum(mean, _LARGEST_MEAN)
     rounded = jnp.round(capped + jnp.sqrt(capped) * z + (z**2 - 1) / 6).astype(int)
-    return jnp.where(mean < 1e4, random.poisson(small, jnp.minimum(mean, 1e4)), rounded)
+    return jnp.where(
+        mean < _NORMAL_FROM, random.poisson(small, jnp.minimum(mean, _NORMAL_FROM)), rounded
+    )
 
 
 def _population_counts(key: Array, population: SourceCounts, response: Response) -> Array:

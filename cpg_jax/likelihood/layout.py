@@ -20,10 +20,14 @@ _TABLE_COST = 50.0  # of one row at one node
 # Thinning is worth compiling once a count is this large. It is accurate only far out in a tail, so
 # it is tried on bins that are bright, and many times the median.
 _THINNING_FROM, _LEAST_OUTLIER, _OUTLIER_RATIO = 16_384, 4096, 16
+_RECURSION_COST, _RECURSION_GROWTH, _TRANSFORM_COST = 16, 0.17, 48.0  # of one term of one series
+_WASTE, _WASTED_TERMS = 4, 2_000_000  # a factor and a number of padded terms, worth one compiling
 
 
 def _bin_cost(size: np.ndarray) -> np.ndarray:
-    return size * np.where(size <= RECURSION_LIMIT, 16 + 0.17 * size, 48.0)
+    return size * np.where(
+        size <= RECURSION_LIMIT, _RECURSION_COST + _RECURSION_GROWTH * size, _TRANSFORM_COST
+    )
 
 
 def plan(counts: np.ndarray) -> Layout:
@@ -82,4 +86,6 @@ def stretch(layout: Layout, counts: np.ndarray) -> Layout:
     while not fits(layout, counts):
         layout = tuple((n, min(2 * size, int(_SIZES[-1]))) for n, size in layout)
     fresh = plan(counts)
-    return fresh if capacity(layout).sum() > 4 * capacity(fresh).sum() + 2_000_000 else layout
+    return (
+        fresh if capacity(layout).sum() > _WASTE * capacity(fresh).sum() + _WASTED_TERMS else layout
+    )

@@ -22,6 +22,7 @@ from .nodes import coarsen, share_between_nodes
 from .series import Nodes
 
 _FLUX_KEPT = 0.05  # by which a ρ(f) that was cut off or sampled may miss conserving flux
+_WORTH_FACTORING = 20_000  # entries of mu; a smaller product takes no time anyway
 
 
 class Response(Frozen):
@@ -164,7 +165,7 @@ def _rank_one(mu: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
 
     The product with the table is then a small part of its usual cost.
     """
-    if mu.size < 20_000 or not mu.any():
+    if mu.size < _WORTH_FACTORING or not mu.any():
         return None
     b, i = np.unravel_index(mu.argmax(), mu.shape)
     column, row = mu[:, [i]] / mu[b, i], mu[[b]]

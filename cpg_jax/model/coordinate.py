@@ -92,12 +92,15 @@ class Coordinate:
         if self.size == 0:
             raise ValueError(f"{name} has no entries: its prior has shape {self.shape}")
         self.prior = _of_entries(name, prior)
-        self._flat = _flat_form(self.prior)
         self.kind = self._flat.kind if self._flat else None
         support = self.prior.support
         self._lows = np.asarray(getattr(support, "lower_bound", -np.inf), float)
         self._highs = np.asarray(getattr(support, "upper_bound", np.inf), float)
         self.low, self.high = float(self._lows.min()), float(self._highs.max())
+
+    @property
+    def _flat(self) -> _Flat | None:
+        return _flat_form(self.prior)  # not kept, as JAX's functions cannot be pickled
 
     def __str__(self) -> str:
         if self.shape:

@@ -13,6 +13,13 @@ from ..sky.template import Template
 from ..types import Numbers
 from .sources import source_batches
 
+_POINTS, _FEWEST_EACH, _MOST_EACH = (
+    5e5,
+    8,
+    4000,
+)  # in all, for about a second's work; and in a pixel
+_CHUNK = 2**18  # points at a time, to bound the memory
+
 
 def used_bins(bins: Bins, mask: Numbers | None) -> np.ndarray:
     """True for each bin that ``mask`` keeps, flat."""
@@ -38,9 +45,9 @@ def bin_average(
     """The mean of ``function(points)`` over each used bin, flat; zero in the others."""
     pixels, owner = bins.as_pixels
     members = np.flatnonzero((owner >= 0) & used[owner])
-    u, v = lattice(accuracy * np.clip(5e5 / members.size, 8, 4000))
+    u, v = lattice(accuracy * np.clip(_POINTS / members.size, _FEWEST_EACH, _MOST_EACH))
     areas, total = pixels.areas.reshape(-1), np.zeros(bins.n_bins)
-    for part in np.array_split(members, members.size * u.size // 2**18 + 1):
+    for part in np.array_split(members, members.size * u.size // _CHUNK + 1):
         points = pixels.place(part[:, None], u, v)
         values = np.nan_to_num(function(points) * np.ones(points.shape[1:]))
         np.add.at(total, owner[part], values.mean(axis=1) * areas[part])

@@ -15,6 +15,7 @@ from .nptf import mean_exposure, psf_correction
 from .sky_response import Origin, SkyResponse
 
 METHODS = ("auto", "integrate", "sample", "nptf")
+_BYTES_PER_BIN = 5e3  # two copies of a histogram's 300 nodes
 
 
 def build_response(
@@ -127,5 +128,7 @@ def _checked(
             raise TypeError(f"{name} must be a cpg_jax.{kind.__name__}, not {type(value).__name__}")
     used = used_bins(bins, mask)
     bins.require_frame("the template", template.bins)
-    guards.require_memory(5e3 * used.sum(), "This response", "Use larger bins, or mask some.")
+    guards.require_memory(
+        _BYTES_PER_BIN * used.sum(), "This response", "Use larger bins, or mask some."
+    )
     return used, float(guards.positive("accuracy", accuracy))

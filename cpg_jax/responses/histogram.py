@@ -7,6 +7,9 @@ from ..likelihood.nodes import coarsen, share_between_nodes
 from ..types import Numbers
 
 TOLERANCE = 1e-3  # of Response.coarsened, at accuracy 1
+# Nodes lie this far apart in ln ε, down to 1e-5 of the largest. Below that they are an e-fold
+# apart, down to 1e-8: such wings show only for the very brightest sources.
+_STEP, _FINE_DEPTH, _DEPTH = 0.04, 11.5, 19
 
 
 class Histogram:
@@ -23,7 +26,9 @@ class Histogram:
                 raise ValueError(
                     "the exposure or effective area is zero wherever there are sources"
                 )
-            depth = np.append(np.arange(0, 11.5, 0.04 / accuracy), np.arange(12.0, 19))
+            depth = np.append(
+                np.arange(0, _FINE_DEPTH, _STEP / accuracy), np.arange(np.ceil(_FINE_DEPTH), _DEPTH)
+            )
             self._nodes = bound * np.exp(-depth[::-1])
         else:
             self._nodes = np.unique(guards.positive("eps", eps, "node"))

@@ -20,6 +20,9 @@ _MAX_WORK = 1e11
 # For sources at some points: the photons per unit flux that each view gets from each.
 Photons = Callable[[list[View], np.ndarray], list[np.ndarray]]
 
+_FOR_WINGS, _DEARER = 16, 4  # times the PSF's points, if that is at most this many times the work
+_THREADS, _IN_FLIGHT = 8, 32  # at most, and batches at a time: both bound the memory
+
 
 def kappas(views: list[View], points: np.ndarray) -> list[np.ndarray]:
     """κ in each view."""
@@ -63,9 +66,11 @@ class Integration:
         if n_points > 1 and is_concentrated(template, bins, used):
             # Most bins then see only the PSF's wings, where few points would make ε lumpy and so
             # bias N high. Spend the work on points in place of sources, if it allows that.
-            fewer = source_batches(template, instrument.psf, bins, used, 16 * n_points, accuracy)
-            if 16 * _n_sources(fewer) <= 4 * _n_sources(batches):
-                n_points, batches = 16 * n_points, fewer
+            fewer = source_batches(
+                template, instrument.psf, bins, used, _FOR_WINGS * n_points, accuracy
+            )
+            if _FOR_WINGS * _n_sources(fewer) <= _DEARER * _n_sources(batches):
+                n_points, batches = _FOR_WINGS * n_points, fewer
         if seed is not None and n_points > 1:
             n_points *= _SAMPLED_POINTS
         work = n_points * _n_sources(batches)
@@ -91,9 +96,11 @@ class Integration:
         """Each batch's source weights, and ε as a sparse (source, bin) matrix."""
         n_batches = len(self.batches)
         bar = tqdm(total=n_batches, desc=label, disable=not progress, leave=False, delay=1)
-        with ThreadPoolExecutor(min(n_cores(), 8)) as pool, bar:
-            for start in range(0, n_batches, 32):
-                for result in pool.map(self._batch, range(start, min(start + 32, n_batches))):
+        with ThreadPoolExecutor(min(n_cores(), _THREADS)) as pool, bar:
+            for start in range(0, n_batches, _IN_FLIGHT):
+                for result in pool.map(
+                    self._batch, range(start, min(start + _IN_FLIGHT, n_batches))
+                ):
                     yield result
                     bar.update()
 

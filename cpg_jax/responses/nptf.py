@@ -13,6 +13,8 @@ from .averages import bin_average, used_bins
 from .histogram import Histogram
 from .integrate import Integration, kappas
 
+_BATCHES = 200  # of sources, which is millions of photons for one histogram
+
 
 def mean_exposure(
     instrument: Instrument, bins: Bins, used: np.ndarray, accuracy: float = 1.0
@@ -61,7 +63,7 @@ def psf_correction(
     if bins.as_pixels[0] is bins:
         extent = np.sqrt(bins.areas.sum())
         landing = bins.padded(min(instrument.psf.containment(0.999), extent))
-    batches = plan.batches[:: max(len(plan.batches) // int(200 * accuracy + 1), 1)]
+    batches = plan.batches[:: max(len(plan.batches) // int(_BATCHES * accuracy + 1), 1)]
     plan = replace(plan, bins=landing, batches=batches, photons=_shares, detected_only=False)
     histogram = Histogram(1, 1.0, None, accuracy)
     for weights, eps in plan.sweep("ρ(f)", progress):

@@ -11,6 +11,13 @@ from ..sky.template import Template
 
 REACH = 1 - 1e-4  # sources farther away than this containment radius are left out
 _LEAST_WORK = 2.5e7  # PSF points in all; small images get more sources for it
+_FEWEST_POINTS, _POINTS_PER_BIN = 256, 150  # of the PSF; the latter for each bin in its core's area
+# Sources lie this share of the PSF's half-power radius apart, but no more than this many in a bin.
+_SPACING, _MOST_PER_BIN = 0.4, 370
+_THINNING = {0.999: 64, 0.99: 8}  # fewer sources, past these containment radii from the image
+_MOST_SOURCES = 2e6  # in one pixel of a template, or shared out by mass
+_SLACK = 1.15  # a lattice may have this many times too few points, as the next is 1.6 times larger
+_BATCH = 2**18  # PSF points, to bound the memory
 
 
 @dataclass(frozen=True)
@@ -43,7 +50,9 @@ def psf_points(psf: PSF, bins: Bins, used: np.ndarray, accuracy: float) -> int:
     half = psf.containment(0.5)
     if half == 0 and psf.containment(REACH) == 0:
         return 1
-    return int(accuracy * max(256, 150 * np.pi * half**2 / _bin_area(bins, used)))
+    return int(
+        accuracy * max(_FEWEST_POINTS, _POINTS_PER_BIN * np.pi * half**2 / _bin_area(bins, used))
+    )
 
 
 def is_concentrated(template: Template, bins: Bins, used: np.ndarray) -> bool:
@@ -76,12 +85,13 @@ def source_batches(
         return []
 
     area = _bin_area(bins, used)
-    spacing_squared = max((0.4 * psf.containment(0.5)) ** 2, area / 370)
+    spacing_squared = max((_SPACING * psf.containment(0.5)) ** 2, area / _MOST_PER_BIN)
     by_area = template.bins.areas.reshape(-1)[cells] / spacing_squared
-    thinning = np.select([gap > psf.containment(0.999), gap > psf.containment(0.99)], [64, 8], 1)
+    is_past = [gap > psf.containment(fraction) for fraction in _THINNING]
+    thinning = np.select(is_past, list(_THINNING.values()), 1)
     mass = template.mass[cells] / thinning
-    by_mass = min(_LEAST_WORK * accuracy / n_points, 2e6) * mass / mass.sum()
-    wanted = np.minimum(accuracy * np.maximum(by_area / thinning, by_mass), 2e6)
+    by_mass = min(_LEAST_WORK * accuracy / n_points, _MOST_SOURCES) * mass / mass.sum()
+    wanted = np.minimum(accuracy * np.maximum(by_area / thinning, by_mass), _MOST_SOURCES)
     return list(_batches(template, cells, wanted, n_points))
 
 
@@ -91,8 +101,8 @@ def _batches(
     size = 0
     while cells.size:
         size = lattice(size + 1)[0].size
-        done = wanted <= 1.15 * size
-        step = max(2**18 // (size * n_points), 1)
+        done = wanted <= _SLACK * size
+        step = max(_BATCH // (size * n_points), 1)
         members = cells[done]
         yield from (
             Batch(template, members[i : i + step], size) for i in range(0, members.size, step)

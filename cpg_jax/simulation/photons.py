@@ -19,6 +19,11 @@ from ..types import Numbers, Seed
 MAX_CATALOGUE = 2_000_000  # larger populations list only the sources that may be seen
 MAX_PHOTONS = 2e9
 _CHUNK = 2**19
+_PROBES = 20_000  # places at which the largest κ is sought
+# The ceiling is this far above the largest κ found at first, and after one has proved too low.
+_HEADROOM, _MORE_HEADROOM = 1.05, 1.5
+_BYTES_PER_SOURCE = 200
+_LARGEST_MEAN = 1e18  # that NumPy's Poisson generator takes
 
 
 @dataclass(frozen=True)
@@ -73,8 +78,8 @@ class Camera:
         self.bins, self.template = bins, template
         self.views: list[View] = instrument.views(bins)
         if not ceiling:
-            probes = template.draw(np.random.default_rng(0), 20_000)
-            ceiling = max(1.05 * self._kappas(probes).sum(axis=0).max(), 1e-300)
+            probes = template.draw(np.random.default_rng(0), _PROBES)
+            ceiling = max(_HEADROOM * self._kappas(probes).sum(axis=0).max(), 1e-300)
         self.ceiling = ceiling
 
     def _kappas(self, points: np.ndarray) -> np.ndarray:
@@ -87,7 +92,7 @@ class Camera:
         points = self.template.draw(rng, n)
         kappas = self._kappas(points)
         highest = kappas.sum(axis=0).max(initial=0)
-        return points, kappas / ceiling, 1.5 * highest if highest > ceiling else 0.0
+        return points, kappas / ceiling, _MORE_HEADROOM * highest if highest > ceiling else 0.0
 
     def _expose(
         self, rng: np.random.Generator, points: np.ndarray, chances: np.ndarray, emitted: np.ndarray
@@ -140,7 +145,9 @@ class Camera:
         sizes = np.array(_sizes(population, 1 / ceiling)) * self.template.total * weight
         complete = bool(sizes[0] <= limit)
         means = [sizes[0], 0] if complete else [sizes[1], sizes[2] * ceiling]
-        guards.require_memory(200 * sum(means), "This simulation", "Lower the flux or exposure.")
+        guards.require_memory(
+            _BYTES_PER_SOURCE * sum(means), "This simulation", "Lower the flux or exposure."
+        )
         faint = np.repeat([False, True], rng.poisson(means))
         padding = 0, max(256, 4 ** ((faint.size.bit_length() + 1) // 2)) - faint.size  # few shapes
         u, threshold = np.pad(1 - rng.random(faint.size), padding), 0.0 if complete else 1 / ceiling
@@ -153,7 +160,7 @@ class Camera:
         if higher:
             return self.population(rng, population, limit, weight, higher)
         _affordable(flux @ chances.sum(axis=0) * ceiling)
-        emitted = faint + rng.poisson(np.minimum(flux * ceiling * (1 - time), 1e18))
+        emitted = faint + rng.poisson(np.minimum(flux * ceiling * (1 - time), _LARGEST_MEAN))
         image, counts = self._expose(rng, points, chances, emitted)
         return image, Catalogue(*self.bins.space.coordinates(points), flux, counts, complete)
 

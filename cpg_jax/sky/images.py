@@ -18,6 +18,8 @@ from .units import Place, angle, position
 
 WHOLE_PIXEL = 1e-3  # of a pixel: a margin this near to a whole number of them is that number
 _NUDGE = 1e-6  # of a pixel: more than a round trip through the sky moves a position
+_SAME_GRID = 1e-2  # pixels: headers written in single precision differ by less
+_STEP = 1e-3  # of a pixel, for differences
 
 
 class Grid(PointBins):
@@ -186,7 +188,7 @@ class WCSBins(Grid):
         # Not on the very edges, which in an all-sky image are one and the same meridian.
         probes = np.meshgrid(*(np.linspace(0.1, side - 0.1, 7) for side in self.shape[::-1]))
         shift = np.nanmax(abs(np.array(other._to_pixel(self._from_pixel(*probes))) - probes))
-        return "" if shift < 1e-2 else f"its WCS differs, by up to {shift:.3g} pixels"
+        return "" if shift < _SAME_GRID else f"its WCS differs, by up to {shift:.3g} pixels"
 
     @cached_property
     def areas(self) -> np.ndarray:
@@ -195,6 +197,6 @@ class WCSBins(Grid):
         total = np.zeros(self.n_bins)
         for u, v in zip(np.repeat(nodes, 2), np.tile(nodes, 2), strict=True):
             here = self.place(bins, u, v)
-            du, dv = self.place(bins, u + 1e-3, v) - here, self.place(bins, u, v + 1e-3) - here
-            total += np.linalg.norm(np.cross(du, dv, axis=0), axis=0) / 4e-6
+            du, dv = self.place(bins, u + _STEP, v) - here, self.place(bins, u, v + _STEP) - here
+            total += np.linalg.norm(np.cross(du, dv, axis=0), axis=0) / (4 * _STEP**2)
         return np.nan_to_num(total * np.degrees(1.0) ** 2).reshape(self.shape)

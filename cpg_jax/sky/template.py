@@ -15,6 +15,15 @@ from .margin import with_margin
 from .noise import without_negative_noise
 from .units import in_unit, per_square_degree
 
+_BUDGETS = (2e6, 4e6)  # points in a function's first survey, and in that of its highest pixels
+_FEWEST_EACH, _MOST_EACH = 5, 2e5  # points in one pixel
+_HIGH, _MOST_HIGH = (
+    1e-3,
+    10_000,
+)  # of the total, that makes a pixel's peak high; and how many may be
+_CHUNK = 2**20  # points at a time, to bound the memory
+_HEADROOM = 1.5  # over a pixel's surveyed peak, which may have missed the true one
+
 
 def _in_square_degrees(function: Callable[..., Numbers], x: np.ndarray, y: np.ndarray) -> Numbers:
     values = function(x, y)
@@ -133,12 +142,12 @@ class Template:
         """
         mean, peak = np.zeros((2, self.bins.n_bins))
         pixels = np.arange(self.bins.n_bins)
-        for budget in (2e6, 4e6):
-            u, v = lattice(np.clip(budget / max(pixels.size, 1), 5, 2e5))
-            for part in np.array_split(pixels, pixels.size * u.size // 2**20 + 1):
+        for budget in _BUDGETS:
+            u, v = lattice(np.clip(budget / max(pixels.size, 1), _FEWEST_EACH, _MOST_EACH))
+            for part in np.array_split(pixels, pixels.size * u.size // _CHUNK + 1):
                 values = self.density(self.bins.place(part[:, None], u, v))
                 mean[part], peak[part] = values.mean(axis=1), values.max(axis=1)
-            pixels = np.flatnonzero(peak > 1e-3 * mean.sum())[:10_000]
+            pixels = np.flatnonzero(peak > _HIGH * mean.sum())[:_MOST_HIGH]
         return mean, peak
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
@@ -147,7 +156,7 @@ class Template:
         points = self.bins.place(pixels, *rng.random((2, n)))
         waiting = np.arange(n if self._function else 0)
         while waiting.size:
-            height = rng.random(waiting.size) * 1.5 * self._peak[pixels[waiting]]
+            height = rng.random(waiting.size) * _HEADROOM * self._peak[pixels[waiting]]
             waiting = waiting[height >= self.density(points[:, waiting])]
             points[:, waiting] = self.bins.place(pixels[waiting], *rng.random((2, waiting.size)))
         return points

@@ -8,7 +8,7 @@ from jax import Array
 
 from .. import guards
 from ..types import Numbers
-from .smooth import SmoothCounts
+from .smooth import FEWEST_NODES, SmoothCounts
 
 
 class CustomCounts(SmoothCounts):
@@ -41,7 +41,7 @@ class CustomCounts(SmoothCounts):
         self.parameters = {k: jnp.asarray(guards.as_floats(k, v)) for k, v in parameters.items()}
         self.function = function
         self.flux_range = float(min_flux), float(max_flux)
-        self.nodes = guards.whole_number("nodes", nodes, 16)
+        self.nodes = guards.whole_number("nodes", nodes, FEWEST_NODES)
 
     @property
     def min_flux(self) -> float:

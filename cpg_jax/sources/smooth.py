@@ -15,6 +15,9 @@ from ..kernels.quadrature import quadrature_table
 from ..types import Real
 from .base import SourceCounts, log_limit
 
+FEWEST_NODES = 16  # with fewer, the quadrature's first grid can miss an integrand's peak
+_FOR_DRAWS = 128  # times the nodes: the grid on which the cumulative is inverted
+
 
 class SmoothCounts(SourceCounts):
     """The base class for a source-count function of your own.
@@ -55,7 +58,7 @@ class SmoothCounts(SourceCounts):
         limits = guards.positive("flux_range", self.flux_range)
         if limits.shape != (2,) or not limits[0] < limits[1]:
             raise ValueError(f"flux_range must be (least, greatest), not {self.flux_range}")
-        guards.whole_number("nodes", self.nodes, 16)
+        guards.whole_number("nodes", self.nodes, FEWEST_NODES)
         values = self._density(self._grid())
         if not guards.is_traced(values) and (bad := guards.not_finite_or_negative(values)).any():
             flux = np.exp(self._grid()[bad.argmax()])
@@ -92,7 +95,7 @@ class SmoothCounts(SourceCounts):
     def quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
         # Numbers are summed from the bright end and flux from the faint, where each is small.
         sign = 1 if order else -1
-        s = self._grid(128)[::sign]
+        s = self._grid(_FOR_DRAWS)[::sign]
         middles = (s[1:] + s[:-1]) / 2
         area = jnp.append(0.0, jnp.cumsum(self._density(middles) * jnp.exp(order * middles)))
         start, end = (jnp.interp(sign * limit, sign * s, area) for limit in self._limits(low, high))

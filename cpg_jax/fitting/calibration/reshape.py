@@ -9,8 +9,10 @@ from ..samplers.optimize import in_parallel, objective_in
 from ..streams import Stream
 
 _TAIL = 6.0  # degrees of freedom of the proposal
-_SMOOTHING = 0.25
-_ROUNDS = 4
+_SMOOTHING = 0.25  # of the spread, by which repeated points are blurred
+_ROUNDS = 4  # after which the guide is given up
+_ENOUGH, _ENOUGH_EACH = 40, 10  # effective points, and more for each parameter, to trust a shape
+_FEWEST_BITS, _MOST_BITS = 7, 11  # a round has 128 points, doubled for two parameters, up to 2,048
 
 
 def reshaped(
@@ -26,7 +28,7 @@ def reshaped(
     """
     flat = gaussian.reshape(-1, gaussian.shape[-1])
     size, rng = flat.shape[1], Stream.RESHAPING.generator(seed)
-    function, enough = objective_in(posterior, frame.expansion), 40 + 10 * size
+    function, enough = objective_in(posterior, frame.expansion), _ENOUGH + _ENOUGH_EACH * size
     mean, covariance = flat.mean(axis=0), np.atleast_2d(np.cov(flat.T))
     points, targets, proposals = np.zeros((0, size)), np.zeros(0), []
     for _ in range(_ROUNDS):
@@ -54,7 +56,7 @@ def reshaped(
 def _student_steps(size: int, rng: np.random.Generator) -> np.ndarray:
     """Evenly spread points of the standard multivariate Student's distribution."""
     sobol = stats.qmc.Sobol(size + 1, seed=rng)
-    cube = sobol.random_base2(min(7 + size // 2, 11)).clip(1e-9, 1 - 1e-9)
+    cube = sobol.random_base2(min(_FEWEST_BITS + size // 2, _MOST_BITS)).clip(1e-9, 1 - 1e-9)
     return special.ndtri(cube[:, :-1]) * np.sqrt(_TAIL / special.chdtri(_TAIL, cube[:, -1:]))
 
 

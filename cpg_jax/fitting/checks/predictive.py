@@ -15,6 +15,7 @@ from ..streams import Stream
 _CELLS = 24  # of the histogram at most, evenly spaced in ln(counts)
 _LEAST_VARIANCE = 0.1  # so that a cell that is nearly always empty does not decide the p-value
 _LARGEST = 6.0  # residual: further out, rounding in the cumulative probability would show
+_FEWEST_IMAGES = 20  # that can give a p-value below 0.05
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ def predictive_histogram(
     posterior = result.require_model().posterior
     z = (result.unadjusted or result).z.reshape(-1, posterior.size)
     rng = Stream.PREDICTIVE.generator(result.info["seed"])
-    chosen = z[rng.integers(len(z), size=whole_number("simulations", simulations, 20))]
+    chosen = z[rng.integers(len(z), size=whole_number("simulations", simulations, _FEWEST_IMAGES))]
     drawn = simulate_images(posterior, chosen, result.info["seed"], progress)
     counts = np.array([posterior.datasets[dataset].observed, *(image[dataset] for image in drawn)])
     low, high = np.quantile(counts, 1e-3), max(np.quantile(counts, 0.999), counts[0].max(), 4)

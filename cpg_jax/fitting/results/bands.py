@@ -12,6 +12,7 @@ QUANTILES = (0.025, 0.16, 0.5, 0.84, 0.975)
 _CURVES = 512  # draws, which put a dozen beyond each edge of the 95% band
 _FLUXES = 120
 _MUCH = {"flux_share": 0.2, "number_share": 0.5}  # of a total, to be worth a note
+_FAINTEST, _PAST_BRIGHTEST = 0.03, 3.0  # the bands' ends: in counts, and over the brightest bin
 
 
 def quantiles(draws: np.ndarray, axis: int | None = None) -> np.ndarray:
@@ -61,7 +62,10 @@ def describe_populations(
     for name in populations(model):
         dataset = first_dataset(model, name)
         eps = max(float(response.eps.max()) for response in dataset.whole_responses(name))
-        flux = np.geomspace(0.03, 3 * max(dataset.observed.max(), 10), _FLUXES) / eps
+        flux = (
+            np.geomspace(_FAINTEST, _PAST_BRIGHTEST * max(dataset.observed.max(), 10), _FLUXES)
+            / eps
+        )
         faintest, brightest = _seen_range(dataset, name)
         marks = [0.0, faintest, brightest]
         curves = source_count_curves(model, name, _thinned(z), np.append(marks, flux))

@@ -10,6 +10,9 @@ from .peak import Peak
 
 Stats = dict[str, np.ndarray]
 
+_DIFFERENTIAL, _STRETCH = 0.8, 0.2  # shares of emcee's moves: its manual advises a mixture
+_EVIDENCE_LEFT = 0.1  # in ln Z, at which dynesty stops
+
 
 def _log_likelihood(posterior: Posterior, z: np.ndarray) -> np.ndarray:
     return posterior.density.at_rows(z, posterior.data, with_prior=False)
@@ -37,7 +40,7 @@ def run_emcee(
     def log_prob(z: np.ndarray) -> np.ndarray:
         return _log_likelihood(posterior, z) + np.sum(space.compiled_log_priors(z), axis=0)
 
-    moves = [(emcee.moves.DEMove(), 0.8), (emcee.moves.StretchMove(), 0.2)]
+    moves = [(emcee.moves.DEMove(), _DIFFERENTIAL), (emcee.moves.StretchMove(), _STRETCH)]
     sampler = emcee.EnsembleSampler(walkers, posterior.size, log_prob, moves=moves, vectorize=True)
     around = peak.laplace.draw(Stream.WALKERS.generator(seed), walkers)
     initial = peak.frame.z_of((around + peak.laplace.center) / 2)
@@ -76,7 +79,7 @@ def run_dynesty(
     sampler = dynesty.NestedSampler(
         log_likelihood, np.copy, posterior.size, nlive=live_points, sample="rwalk", rstate=rng
     )
-    sampler.run_nested(dlogz=0.1, print_progress=progress)
+    sampler.run_nested(dlogz=_EVIDENCE_LEFT, print_progress=progress)
     run = sampler.results
     weights = run.importance_weights()
     chosen = dynesty.utils.resample_equal(np.arange(weights.size), weights, rng)

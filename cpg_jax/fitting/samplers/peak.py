@@ -77,7 +77,7 @@ def _climbs(posterior: Posterior, seed: int, starts: int) -> tuple[np.ndarray, b
     whether the likelihood tells those draws apart at all."""
     function, scales = objective(posterior, in_z=True, height=np.inf), posterior.space.scales
     sampler = qmc.LatinHypercube(scales.size, seed=Stream.STARTS.generator(seed))
-    for attempt in (1, 10):
+    for attempt in (1, 10):  # ten times as many, if none is possible
         cube = sampler.random(attempt * max(starts * _DRAWS_PER_START, _LEAST_DRAWS))
         draws = posterior.space.z_at(_EDGE + (1 - 2 * _EDGE) * cube)
         function(draws[0])  # compile before the threads start

@@ -130,7 +130,7 @@ class Roles:
         slots = [slot for slot in jax.tree.leaves(term.arguments) if isinstance(slot, str)]
         priors = [self._coordinates[slot] for slot in slots]
         middle = {c.name: c.values_at([0.5])[0] for c in priors}
-        fluxes = np.geomspace(1e-30, 1e30, 61)
+        fluxes = np.geomspace(1e-30, 1e30, 61)  # every decade, as the unit of flux is the user's
 
         @jax.jit
         def flux_by_decade(values: Values) -> Array:

@@ -28,6 +28,7 @@ _HOPELESS = 12.0  # leaps are given up if every long one has lost this much in l
 # A chain starts no further below the peak than this, in ln(posterior). A draw from a Gaussian loses
 # a half for each parameter, so one that loses far more has landed on a cliff.
 _OVERSHOOT, _OVERSHOOT_EACH = 20.0, 2.0
+_UNSETTLED = 8  # the first one in this many lessons are left out, as the chains were on their way
 
 
 def _placed(posterior: Posterior, tree: Arrays, chain: int) -> Arrays:
@@ -157,7 +158,9 @@ class Run:
 
     def refit(self) -> None:
         """Fit the transport to the later lessons, if there are enough."""
-        y = self.lessons[:, self.lessons.shape[1] // 8 :].reshape(-1, self.lessons.shape[2])
+        y = self.lessons[:, self.lessons.shape[1] // _UNSETTLED :].reshape(
+            -1, self.lessons.shape[2]
+        )
         if min(np.unique(column).size for column in y.T) >= _DRAWS_PER_COORDINATE * y.shape[1]:
             self.transport = Transport.of_draws(y, self._prior_widths)
 

@@ -22,6 +22,7 @@ from .run import Draws, Run, lower_kernel
 from .schedule import FIRST_DRAWS, Schedule
 
 _CHECKPOINT_SECONDS = 5.0
+_SHORTEST_CHAIN = 100  # draws, however many chains there are, so that split R-hat means something
 
 
 @dataclass(frozen=True)
@@ -98,7 +99,9 @@ def _opened(posterior: Posterior, settings: Settings, seed: int, stored: Stored 
             compiling.result()
     else:
         peak = search()
-    first = stored.identity["draws"] if stored else max(FIRST_DRAWS // settings.chains, 100)
+    first = (
+        stored.identity["draws"] if stored else max(FIRST_DRAWS // settings.chains, _SHORTEST_CHAIN)
+    )
     goal = settings.draws or min(first, settings.max_draws)
     schedule = Schedule(settings.warmup, goal, settings.target_accept)
     if stored:
