@@ -37,7 +37,8 @@ class Frozen(eqx.Module):
         """
         instance = object.__new__(cls)
         for field in fields(cls):
-            object.__setattr__(instance, field.name, values[field.name])
+            if field.name in values:  # any other has its default, which the class holds
+                object.__setattr__(instance, field.name, values[field.name])
         return instance
 
     def replaced(self, **values: object) -> Self:

@@ -87,7 +87,7 @@ def test_a_wrong_source_count_subclass_is_told_why():
         (Base, 1.0, "formula"),
         (Unlimited, 1.0, "flux_range must be finite and positive"),
         (Limited, -1.0, "finite and non-negative, but is not at F=0.1"),
-        (Annotated, 1.0, "flux_range sets the quadrature"),
+        (Annotated, 1.0, "flux_range is a setting"),
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             make(norm)
@@ -177,3 +177,62 @@ def test_two_methods_give_bins_with_responses_files_and_plots(frame, tmp_path):
         cpg.Template(1.0, bins, margin=1.0)
     shown = cpg.plots.sky_map(counts, bins).axes[0].images[0].get_array().compressed()
     assert set(shown) == set(counts)
+
+
+class Squares(cpg.Bins):
+    shape = (2, 3)
+
+    def index(self, x, y):
+        column, row = np.floor(x), np.floor(y)
+        return np.where((column >= 0) & (column < 3) & (row >= 0) & (row < 2), 3 * row + column, -1)
+
+    def position(self, bins, u, v):
+        return bins % 3 + u, bins // 3 + v
+
+
+@pytest.mark.parametrize(
+    ("slip", "message"),
+    [
+        ({"index": lambda s, x, y: Squares.index(s, np.trunc(x), y)}, "round down"),
+        ({"index": lambda s, x, y: 2 * np.floor(x) + np.floor(y)}, "position of bin 1 in bin 2"),
+        ({"index": lambda s, x, y: np.floor(x) + 3 * np.floor(y)}, "give -1 outside"),
+        ({"position": lambda s, b, u, v: Squares.position(s, b, u**2, v)}, "not even over bin 0"),
+        ({"frame": "Galactic"}, "frame cannot be 'Galactic'"),
+    ],
+)
+def test_a_slip_in_a_users_bins_is_refused(slip, message):
+    np.testing.assert_allclose(Squares().areas, 1.0)
+    with pytest.raises(ValueError, match=message):
+        cpg.Template(1.0, type("Slipped", (Squares,), slip)())
+
+
+def test_a_slip_in_a_users_psf_is_refused():
+    class Scalars(cpg.PSF):
+        def draw(self, rng, x, y):
+            return rng.normal(), rng.normal()
+
+    class Doubled(cpg.GaussianPSF):
+        def quadrature(self, *arguments):
+            dx, dy, weights = super().quadrature(*arguments)
+            return dx, dy, 2 * weights
+
+    for psf, message in [(Scalars(), "shape of x"), (Doubled(0.1), "sum to 2")]:
+        with pytest.raises(ValueError, match=message):
+            cpg.Instrument(psf)
+
+
+def test_a_psf_that_is_changed_forgets_its_old_width():
+    psf = cpg.GaussianPSF(0.2)
+    before, psf.sigma = psf.containment(0.5), 0.4
+    assert psf.containment(0.5) == pytest.approx(2 * before)
+
+
+def test_subclasses_keep_their_defaults_and_cannot_hide_the_totals():
+    class Labelled(cpg.BrokenPowerLaw):
+        label: str = "agn"
+
+    assert Labelled.from_natural(1.0, 2.0, [3.0, 0.5]).label == "agn"
+    with pytest.raises(TypeError, match="make the form a function"):
+
+        class Total(cpg.SmoothCounts):
+            total_flux: float

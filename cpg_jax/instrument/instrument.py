@@ -15,7 +15,7 @@ from ..sky.units import Place, angle, in_unit, is_sky_coord, position
 from ..types import Numbers
 from .events import EventPSF
 from .exposure import where_it_acts
-from .psf import PSF, DeltaPSF, Offsets
+from .psf import PSF, DeltaPSF, Offsets, tried
 
 
 class Pointing:
@@ -79,7 +79,7 @@ class Instrument:
         exposure_at: str | None = None,
     ) -> None:
         self.flux_unit = flux_unit
-        self.psf = guards.list_of("psf", [psf or DeltaPSF()], PSF)[0]
+        self.psf = tried(*guards.list_of("psf", [psf or DeltaPSF()], PSF))
         unit = guards.matching_unit("exposure", exposure, *guards.EXPOSURE_UNITS)
         self.exposure_field = Field("exposure", exposure, unit)
         unit = guards.matching_unit("effective_area", effective_area, "cm2", "cm2 keV")

@@ -1,7 +1,7 @@
 """What every point-spread function provides, and those with circular symmetry."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -49,6 +49,12 @@ class PSF(ABC):
 
     frame: str | None = None
 
+    def __setattr__(self, name: str, value: object) -> None:
+        """What was worked out from the old attributes is forgotten."""
+        for cached in ("_drawn_radii", "_enclosed"):
+            vars(self).pop(cached, None)
+        super().__setattr__(name, value)
+
     @abstractmethod
     def draw(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
         """One random offset (dx, dy) for each source. All four arrays have shape (sources,)."""
@@ -78,6 +84,24 @@ class PSF(ABC):
     def _drawn_radii(self) -> np.ndarray:
         at_origin = np.zeros(_DRAWS)
         return np.hypot(*self.draw(np.random.default_rng(0), at_origin, at_origin))
+
+
+def tried(psf: PSF) -> PSF:
+    """The PSF, after a trial of any ``draw`` or ``quadrature`` that a user wrote."""
+    name, zero = type(psf).__name__, np.zeros(3)
+
+    def is_users(method: Callable[..., object]) -> bool:
+        return method.__module__.partition(".")[0] != __name__.partition(".")[0]
+
+    if is_users(psf.draw) and np.shape(psf.draw(np.random.default_rng(0), zero, zero)) != (2, 3):
+        raise ValueError(f"{name}.draw must return dx and dy, each with the shape of x")
+    if is_users(psf.quadrature):
+        dx, dy, weights = map(np.asarray, psf.quadrature(zero, zero, zero, 256))
+        if not (dx.shape == dy.shape == weights.shape and dx.ndim == 2 and len(dx) == zero.size):
+            raise ValueError(f"{name}.quadrature must return three arrays of (sources, points)")
+        if not np.allclose(sums := weights.sum(axis=1), 1):
+            raise ValueError(f"{name}.quadrature has weights that sum to {sums[0]:g}, and not to 1")
+    return psf
 
 
 class DeltaPSF(PSF):
@@ -110,7 +134,7 @@ class CircularPSF(PSF):
     def profile(self, radius: np.ndarray) -> np.ndarray:
         """Proportional to the probability per square degree, at radii in degrees."""
 
-    def radii(self) -> np.ndarray:
+    def radius_grid(self) -> np.ndarray:
         """A grid that resolves the profile and spans it.
 
         By default it runs from 0.4 milliarcseconds to 180° in steps of 0.05%.
@@ -124,7 +148,7 @@ class CircularPSF(PSF):
     @cached_property
     def _enclosed(self) -> tuple[np.ndarray, np.ndarray]:
         """The fraction of the photons within each radius of the grid, and those radii."""
-        radii, name = self.radii(), f"the profile of {type(self).__name__}"
+        radii, name = self.radius_grid(), f"the profile of {type(self).__name__}"
         with np.errstate(over="ignore"):  # far out in the wings, which then hold nothing
             density = guards.as_floats(name, self.profile(radii))
         if (bad := guards.not_finite_or_negative(density)).any():
@@ -135,7 +159,8 @@ class CircularPSF(PSF):
         if not enclosed[-1] > 0:
             raise ValueError(f"{name} is zero everywhere")
         enclosed /= enclosed[-1]
-        if type(self).radii is CircularPSF.radii and np.interp(90.0, radii, enclosed) < 0.99:
+        is_default = type(self).radius_grid is CircularPSF.radius_grid
+        if is_default and np.interp(90.0, radii, enclosed) < 0.99:
             raise ValueError(
                 f"{name} puts over 1% of its photons beyond 90°: radii are in degrees, and it must "
                 "fall faster than 1 / r², or be cut off"
@@ -165,7 +190,7 @@ class GaussianPSF(CircularPSF):
     def profile(self, radius: np.ndarray) -> np.ndarray:
         return np.exp(-((radius / self.sigma) ** 2) / 2)
 
-    def radii(self) -> np.ndarray:
+    def radius_grid(self) -> np.ndarray:
         return np.linspace(0, _GAUSSIAN_REACH * self.sigma, _GRID)
 
     def draw_radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
@@ -197,7 +222,7 @@ class KingPSF(CircularPSF):
         shape = (1 + radius[:, None] ** 2 / (2 * self.gamma * self.sigma**2)) ** -self.gamma
         return shape @ (self.weights * (1 - 1 / self.gamma) / self.sigma**2)
 
-    def radii(self) -> np.ndarray:
+    def radius_grid(self) -> np.ndarray:
         # About e^-20 of the photons lie beyond this many σ.
         tail = np.exp(min(10 / (self.gamma.min() - 1), 200.0)) * np.sqrt(2 * self.gamma.max())
         return np.append(0, np.geomspace(1e-3 * self.sigma.min(), tail * self.sigma.max(), 20_000))
@@ -229,7 +254,7 @@ class RadialPSF(CircularPSF):
     def profile(self, radius: np.ndarray) -> np.ndarray:
         return np.interp(radius, self.radius, self.density)
 
-    def radii(self) -> np.ndarray:
+    def radius_grid(self) -> np.ndarray:
         rows = np.append(0, self.radius)
         return np.unique(np.linspace(rows[:-1], rows[1:], max(_GRID // rows.size, 16)))
 

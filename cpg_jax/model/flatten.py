@@ -6,11 +6,12 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
+from ..types import Floats
 from .components import Component, Interpolated, Mixture, Parameter, Poisson, Population, SharedFlux
-from .coordinate import Coordinate
+from .coordinate import Coordinate, entry_name
 from .forms import LISTS, Form, choose_form, domain, is_built_in
 from .priors import Share, uniform
-from .terms import Factor, Product, Slot, Term
+from .terms import Argument, Factor, Product, Slot, Term
 
 Limits = tuple[float, float]
 
@@ -125,12 +126,16 @@ class Flattener:
             flux = self._flux(f"{name}.total_flux", given["total_flux"], flux)
         return Term(name, root, form, arguments, flux)
 
-    def _argument(self, owner: str, form: Form, key: str, given: object) -> Slot | list[Slot]:
+    def _argument(self, owner: str, form: Form, key: str, given: object) -> Argument:
         """One slot; or for a list, one for each item, named ``index_1``, ``index_2`` and so on."""
         prior = given.prior if isinstance(given, Parameter) else given
         if isinstance(prior, dist.Distribution) and prior.shape() and not is_built_in(form):
             return self.slot(f"{owner}.{key}", given, domain(form, key), vector=True)
         if key not in LISTS and not isinstance(given, list | tuple):
+            if isinstance(given, Floats) and given.ndim == 1 and not is_built_in(form):
+                names = (entry_name(f"{owner}.{key}", (i,)) for i in range(len(given)))
+                pairs = zip(names, given, strict=True)
+                return tuple(self.slot(name, value, domain(form, key)) for name, value in pairs)
             return self.slot(f"{owner}.{key}", given, domain(form, key), key not in _NEVER_ZERO)
         is_list = isinstance(given, list | tuple) or np.asarray(given).ndim
         items = list(given) if is_list and isinstance(given, Iterable) else [given]

@@ -42,6 +42,11 @@ class UniformAngle(dist.Distribution):
 
 
 def _limits(low: float, high: float, least: float = -np.inf) -> tuple[float, float]:
+    if np.size(low) > 1 or np.size(high) > 1:
+        raise ValueError(
+            "a prior's limits must be single numbers: for a vector add .expand([n]), or use "
+            "NumPyro's Uniform or LogUniform, which take arrays"
+        )
     if not least < low < high < np.inf:
         floor = "" if least == -np.inf else f"{least:g} < "
         raise ValueError(f"a prior needs finite limits with {floor}low < high, not {low}, {high}")

@@ -12,6 +12,7 @@ from ..types import Real, Values
 from .forms import Form
 
 Slot = str | float  # a free parameter's name, or a fixed value
+Argument = Slot | list[Slot] | tuple[Slot, ...]  # a tuple is a vector of fixed values
 
 
 class Factor(NamedTuple):
@@ -51,7 +52,7 @@ class Term:
     name: str
     root: str
     form: Form | None
-    arguments: dict[str, Slot | list[Slot]]
+    arguments: dict[str, Argument]
     flux: Product
     shares: list[Product] = field(default_factory=lambda: [()])
     knots: np.ndarray | None = None
@@ -59,7 +60,7 @@ class Term:
     def slot(self, argument: str) -> Slot | None:
         """The slot of an argument that is one number, if it has that argument."""
         found = self.arguments.get(argument)
-        return None if isinstance(found, list) else found
+        return None if isinstance(found, list | tuple) else found
 
     def slots(self, argument: str) -> list[Slot]:
         """The slots of an argument that is a list; empty if it has no such argument."""
@@ -75,6 +76,8 @@ class Term:
                 continue
             if isinstance(slots, list):
                 arguments[key] = [_value_of(slot, values) for slot in slots]
+            elif isinstance(slots, tuple):
+                arguments[key] = np.array(slots)
             else:
                 arguments[key] = _value_of(slots, values)
         if self.flux and "total_flux" not in given:

@@ -11,6 +11,7 @@ from ..guards import MAX_BINS, as_floats
 from ..types import Numbers, Real, Record
 from .frames import chosen_frame, convert, from_sky_coord
 from .spaces import GALACTIC, PLANE, SPHERE, Plane
+from .trial import area_per_square, fault_in
 from .units import Place, angle, check_latitude, in_unit, is_sky_coord, position
 
 # Degrees within which a bin's centre is on a mask's edge. Rounding moves the centres of one ring or
@@ -18,7 +19,6 @@ from .units import Place, angle, check_latitude, in_unit, is_sky_coord, position
 ON_EDGE = 1e-9
 SQUARE_DEGREES = np.degrees(1.0) ** 2  # in a steradian
 _PROBES = 16  # bins whose places describe a user's kind of bins
-_STEP = 1e-4  # of a bin's side, for differences: far above rounding, and far below its curvature
 
 
 def lattice(at_least: float) -> tuple[np.ndarray, np.ndarray]:
@@ -44,8 +44,9 @@ class Bins(ABC):
     360. Masks have the shape of the bins and are true where *excluded*.
 
     To add a kind, set ``shape`` (and ``frame``, unless it is flat), and write ``index`` and
-    ``position``. Other methods work on *points*: arrays whose first axis holds (x, y) on a plane,
-    or a unit vector on the sphere, as ``space.embed(x, y)`` makes them.
+    ``position``, which are tried against each other on first use. Other methods work on
+    *points*: arrays whose first axis holds (x, y) on a plane, or a unit vector on the sphere, as
+    ``space.embed(x, y)`` makes them.
 
     Example:
         Three rings of one square degree each:
@@ -53,7 +54,7 @@ class Bins(ABC):
         >>> class Rings(cpg.Bins):
         ...     shape = (3,)
         ...     def index(self, x, y):
-        ...         ring = (np.pi * (x**2 + y**2)).astype(int)
+        ...         ring = np.floor(np.pi * (x**2 + y**2))
         ...         return np.where(ring < 3, ring, -1)
         ...     def position(self, bins, u, v):
         ...         radius, bearing = np.sqrt((bins + u) / np.pi), 2 * np.pi * v
@@ -86,13 +87,35 @@ class Bins(ABC):
 
     def locate_points(self, points: np.ndarray) -> np.ndarray:
         """``index`` for points."""
-        known = np.isfinite(points[0])
-        found = self.index(*self.space.coordinates(np.where(known, points, 0.0)))
-        return np.where(known, found, -1).astype(int)
+        self._require_sound()
+        return self._index_of(points)
 
     def place(self, bins: np.ndarray, u: Real, v: Real) -> np.ndarray:
         """``position`` as points."""
+        self._require_sound()
+        return self._points_at(bins, u, v)
+
+    def _index_of(self, points: np.ndarray) -> np.ndarray:
+        known = np.isfinite(points).all(axis=0)
+        found = self.index(*self.space.coordinates(np.where(known, points, 0.0)))
+        found = np.where(known, found, -1).astype(int)
+        if (stray := (found < -1) | (found >= self.n_bins)).any():
+            raise ValueError(
+                f"{type(self).__name__}.index gave {found[stray].flat[0]}, and there are "
+                f"{self.n_bins} bins: give -1 outside them"
+            )
+        return found
+
+    def _points_at(self, bins: np.ndarray, u: Real, v: Real) -> np.ndarray:
         return self.space.embed(*self.position(*np.broadcast_arrays(bins, u, v)))
+
+    @cached_property
+    def _fault(self) -> str:
+        return fault_in(self._points_at, self._index_of, self.n_bins, self.frame)
+
+    def _require_sound(self) -> None:
+        if self._fault:
+            raise ValueError(f"{type(self).__name__} cannot be used as bins: {self._fault}")
 
     def description(self) -> Record:
         """Plain values by which the bins are known again. The library's own are built from them."""
@@ -147,19 +170,9 @@ class Bins(ABC):
         By default it is the Jacobian of ``position``, at four Gauss-Legendre points.
         """
         bins, nodes = np.arange(self.n_bins), 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
-        patches = [self._patches(bins, u, v) for u in nodes for v in nodes]
-        whole = np.sum(patches, axis=0) / (4 * _STEP**2)
-        return np.nan_to_num(whole * (1.0 if self.frame == "flat" else SQUARE_DEGREES)).reshape(
-            self.shape
-        )
-
-    def _patches(self, bins: np.ndarray, u: float, v: float) -> np.ndarray:
-        """The area onto which a small square about (u, v) is mapped."""
-        du = self.place(bins, u + _STEP / 2, v) - self.place(bins, u - _STEP / 2, v)
-        dv = self.place(bins, u, v + _STEP / 2) - self.place(bins, u, v - _STEP / 2)
-        if self.frame == "flat":
-            return abs(du[0] * dv[1] - du[1] * dv[0])
-        return np.linalg.norm(np.cross(du, dv, axis=0), axis=0)
+        mean = np.mean([area_per_square(self.place, bins, u, v) for u in nodes for v in nodes], 0)
+        in_degrees = mean if self.frame == "flat" else mean * SQUARE_DEGREES
+        return np.nan_to_num(in_degrees).reshape(self.shape)
 
     def radii(self, bins: np.ndarray) -> np.ndarray:
         """Degrees from each bin's centre to the farthest part of its outline."""

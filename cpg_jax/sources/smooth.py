@@ -47,17 +47,29 @@ class SmoothCounts(SourceCounts):
     def formula(self, flux: Array) -> Array:
         """dN/dF for an array of fluxes within ``flux_range``, written in ``jax.numpy``."""
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name in ("n_sources", "total_flux"):
+            if name in vars(cls).get("__annotations__", {}):
+                raise TypeError(
+                    f"{cls.__name__} cannot have a field {name}, which is worked out from its "
+                    f"formula. To fit {name}, make the form a function that takes it, and returns "
+                    "this class scaled to match."
+                )
+
     def __check_init__(self) -> None:
         guards.require_x64()
         for field in fields(self):
-            if field.name in ("flux_range", "nodes") and not field.metadata.get("static"):
+            value = getattr(self, field.name)
+            is_setting = field.name in ("flux_range", "nodes") or isinstance(value, str)
+            if is_setting and not field.metadata.get("static"):
                 raise TypeError(
-                    f"{field.name} sets the quadrature, so it cannot be a parameter: give it no "
+                    f"{field.name} is a setting, so it cannot be a parameter: give it no "
                     "annotation, or declare it with equinox.field(static=True)"
                 )
-        limits = guards.positive("flux_range", self.flux_range)
+        limits = guards.positive("flux_range", self._flux_limits())
         if limits.shape != (2,) or not limits[0] < limits[1]:
-            raise ValueError(f"flux_range must be (least, greatest), not {self.flux_range}")
+            raise ValueError(f"flux_range must be (least, greatest), not {self._flux_limits()}")
         guards.whole_number("nodes", self.nodes, FEWEST_NODES)
         values = self._density(self._grid())
         if not guards.is_traced(values) and (bad := guards.not_finite_or_negative(values)).any():
@@ -66,8 +78,11 @@ class SmoothCounts(SourceCounts):
                 f"dN/dF's function must be finite and non-negative, but is not at F={flux:g}"
             )
 
+    def _flux_limits(self) -> tuple[float, float]:
+        return self.flux_range
+
     def _grid(self, refine: int = 4) -> np.ndarray:
-        first, last = np.log(self.flux_range)
+        first, last = np.log(self._flux_limits())
         return np.linspace(first, last, refine * self.nodes)
 
     def _density(self, log_flux: ArrayLike) -> Array:
@@ -77,11 +92,11 @@ class SmoothCounts(SourceCounts):
 
     def dnds(self, flux: ArrayLike) -> Array:
         """dN/dF at ``flux`` (any shape), in sources per unit flux."""
-        inside = jnp.clip(jnp.asarray(flux, float), *self.flux_range)
+        inside = jnp.clip(jnp.asarray(flux, float), *self._flux_limits())
         return jnp.where(inside == flux, self.formula(inside), 0.0)
 
     def _limits(self, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
-        first, last = np.log(self.flux_range)
+        first, last = np.log(self._flux_limits())
         start = jnp.clip(log_limit(low), first, last)
         return start, jnp.clip(log_limit(high), start, last)
 

@@ -33,7 +33,7 @@ def test_the_json_schema_accepts_every_example(capsys):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("data.rebin = 2.0", "data.rebin must be a whole number, not 2.0"),
+        ("data.rebin = 2.5", "data.rebin must be a whole number, not 2.5"),
         ("data.mask = 1", "data.mask must be a table, not 1"),
         ("data.counts = { hdu = 1 }", "data.counts.file is missing: add it"),
         ("data.mask.disc = { radius = true }", "data.mask.disc.radius: True is not a number"),

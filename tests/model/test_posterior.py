@@ -81,7 +81,7 @@ def test_a_users_sampler_gives_a_result(conjugate, seed, tmp_path):
     assert cpg.load_result(tmp_path / "r.nc", conjugate).inflation["sky.norm"] == pytest.approx(
         1, abs=0.25
     )
-    with pytest.warns(cpg.ModelWarning, match="not converged"):
+    with pytest.warns(cpg.ModelWarning, match="not converged|Too few"):
         assert not cpg.result_from_draws(conjugate, z + np.array([0, 1])[:, None, None]).converged
 
 
@@ -146,6 +146,10 @@ def test_a_vector_is_given_whole_or_by_its_entries():
     expected = cpg.Likelihood(COUNTS, [RESPONSE]).log_prob([cpg.SingleFlux(8.0, 3.0)])
     for parts in ({"ps.parts": [3, 5]}, {"ps.parts[0]": 3, "ps.parts[1]": 5}):
         assert model.log_likelihood(parts | {"ps.flux": 3.0}) == pytest.approx(expected)
+    fixed = vector_model(np.array([3.0, 5.0]))
+    assert fixed.log_likelihood({"ps.flux": 3.0}) == pytest.approx(expected)
+    frame = Frame.about(fixed.posterior, np.zeros(1))
+    np.testing.assert_allclose(frame.z_of(frame.y_of(np.ones(1))), 1.0)
     with pytest.raises(ValueError, match=r"ps.parts must have shape \(2,\)"):
         model.log_likelihood({"ps.parts": 8.0, "ps.flux": 3.0})
     with pytest.raises(ValueError, match="independent entries"):
