@@ -40,7 +40,7 @@ class Schechter(cpg.SmoothCounts):
 TRUTH = {"norm": 300.0, "knee": 12.0, "slope": 0.5}
 
 
-def run(seed: int = 0, method: str = "nuts", progress: bool = False) -> cpg.Result:
+def run(seed: int = 0, method: str = "map", progress: bool = False, **settings: int) -> cpg.Result:
     bins = cpg.FlatBins(16, 1.0)
     instrument, template = cpg.Instrument(CoreAndRing(0.25, 0.8)), cpg.Template(1.0, bins, margin=2)
     image = cpg.simulate(instrument, bins, [(Schechter(**TRUTH), template)], seed=seed)
@@ -53,7 +53,8 @@ def run(seed: int = 0, method: str = "nuts", progress: bool = False) -> cpg.Resu
         knee=cpg.log_uniform(1, 100),
         slope=TRUTH["slope"],
     )
-    result = cpg.fit(cpg.Model(image.counts, [sources]), method, seed=seed, progress=progress)
+    model = cpg.Model(image.counts, [sources])
+    result = cpg.fit(model, method, seed=seed, progress=progress, **settings)
     return cpg.calibrate(result, 100, progress=progress)
 
 

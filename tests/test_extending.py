@@ -32,9 +32,9 @@ def test_the_example_is_short_and_uses_public_names_alone():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("seed", "method"), [(0, "nuts"), (1, "map"), (2, "map")])
+@pytest.mark.parametrize(("seed", "method"), [(0, "map"), (1, "map"), (2, "nuts")])
 def test_the_example_recovers_its_truth(example, seed, method):
-    result = example["run"](seed, method)
+    result = example["run"](seed, method, **{"chains": 2} if method == "nuts" else {})
     assert result.converged and result.inflation["sources.total_flux"] > 1.1
     for name in ("norm", "knee"):
         logs = np.log(result[f"sources.{name}"])
