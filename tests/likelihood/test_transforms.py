@@ -187,3 +187,22 @@ def test_a_bound_method_can_be_compiled_and_a_response_can_be_a_key():
     assert {response: 1, law: 2}[response] == 1 and law != cpg.SingleFlux(3.0, 2.0)
     with pytest.raises(AttributeError):
         law.flux = 1.0
+
+
+@pytest.mark.slow
+def test_scores_of_many_faint_bins_match_a_closed_form():
+    """jaxlib 0.10.2 sums some thin matrix products wrongly past their 16,384th column."""
+    rng = np.random.default_rng(0)
+    eps, mu, maps = np.array([0.1, 0.4, 1.0]), rng.random((20_001, 3)), rng.random((3, 20_001))
+    like = cpg.Likelihood(np.ones(20_001), [cpg.Response(eps, mu)])
+
+    def by_bin(p):
+        return like.log_prob_bins([cpg.SingleFlux(p[0], 2.0)], p[1:] @ maps)
+
+    # At p = 1, with ln P(1) = ln ν₁ + ν₀, and both linear in p.
+    ones = np.vstack([mu @ (2 * eps * np.exp(-2 * eps)), maps])
+    zeros = np.vstack([mu @ np.expm1(-2 * eps), -maps])
+    expected = ones / ones.sum(axis=0) + zeros
+    np.testing.assert_allclose(jax.jit(jax.jacfwd(by_bin))(np.ones(4)).T, expected, atol=1e-10)
+    total = jax.jit(jax.grad(lambda p: by_bin(p).sum()))(np.ones(4))
+    np.testing.assert_allclose(total, expected.sum(axis=1), rtol=1e-10)
