@@ -72,3 +72,8 @@ def test_a_cache_in_the_linux_place_is_found_on_any_system(tmp_path, monkeypatch
     assert cache_folder() == tmp_path / "Caches/cpg_jax"
     (tmp_path / ".cache/cpg_jax").mkdir(parents=True)
     assert cache_folder() == tmp_path / ".cache/cpg_jax"
+
+
+def test_the_reader_refuses_a_whole_float_that_json_schema_takes_for_an_integer(tmp_path):
+    with pytest.raises(ValueError, match=r"data.rebin must be a whole number, not 2\.0"):
+        ConfigFile.read({"data": {"rebin": 2.0}}, tmp_path)

@@ -81,7 +81,10 @@ def test_a_users_sampler_gives_a_result(conjugate, seed, tmp_path):
     assert cpg.load_result(tmp_path / "r.nc", conjugate).inflation["sky.norm"] == pytest.approx(
         1, abs=0.25
     )
-    with pytest.warns(cpg.ModelWarning, match="not converged|Too few"):
+    with (
+        pytest.warns(cpg.ModelWarning, match="not converged"),
+        pytest.warns(cpg.ModelWarning, match="Too few effective samples"),
+    ):
         assert not cpg.result_from_draws(conjugate, z + np.array([0, 1])[:, None, None]).converged
 
 
