@@ -54,17 +54,22 @@ def _saddle(log_mass: Array, nodes: np.ndarray, counts: Array) -> Array:
     return lax.fori_loop(0, _NEWTON_STEPS, step, jnp.min(-log_terms / nodes, axis=1))
 
 
-def _complex_exp(z: Array) -> Array:
-    """e^z with polynomial sine and cosine, which XLA vectorises and its own are not."""
-    half_turns = jnp.round(z.imag / np.pi)
-    angle = z.imag - half_turns * np.pi
+def sine_and_cosine(angle: Array) -> tuple[Array, Array]:
+    """By polynomials, which XLA vectorises and its own are not."""
+    half_turns = jnp.round(angle / np.pi)
+    angle = angle - half_turns * np.pi
     square = angle * angle
     sine = cosine = lax.full_like(square, 0)
     for m in range(10, -1, -1):  # Taylor's series, exact to rounding within ±π / 2
         sine = lax.add(lax.mul(sine, square), (-1) ** m / math.factorial(2 * m + 1))
         cosine = lax.add(lax.mul(cosine, square), (-1) ** m / math.factorial(2 * m))
-    size = jnp.exp(z.real) * (1 - 2 * (half_turns - 2 * jnp.floor(half_turns / 2)))
-    return lax.complex(size * cosine, size * sine * angle)
+    sign = 1 - 2 * (half_turns - 2 * jnp.floor(half_turns / 2))
+    return sign * sine * angle, sign * cosine
+
+
+def _complex_exp(z: Array) -> Array:
+    size, (sine, cosine) = jnp.exp(z.real), sine_and_cosine(z.imag)
+    return lax.complex(size * cosine, size * sine)
 
 
 def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:

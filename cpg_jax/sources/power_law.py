@@ -8,6 +8,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from ..guards import as_floats, is_traced, positive, refuse, require_x64, unitless
+from ..kernels import panels, segments
 from ..kernels.gamma import FAR, power_integral
 from ..kernels.power_law import MAX_INDEX, log_weights, power_law_table, segment_limits
 from ..types import Numbers, Real
@@ -178,9 +179,21 @@ class BrokenPowerLaw(SourceCounts):
             & (self.indices[-1] < 2)
         )
 
-    def table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+    def _safe(self) -> tuple[Array, Array, Array]:
+        """A, the logs of the breaks, and the indices; those of no sources if they are not valid."""
         valid = self.is_valid()
         breaks = jnp.where(valid, self.breaks, 0.5 ** np.arange(len(self.breaks)))
         indices = jnp.where(valid, self.indices, 1.5)
-        amplitude = jnp.where(valid, self.amplitude, 0.0)
-        return power_law_table(amplitude, jnp.log(breaks), indices, log_eps, max_count)
+        return jnp.where(valid, self.amplitude, 0.0), jnp.log(breaks), indices
+
+    def table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+        return power_law_table(*self._safe(), log_eps, max_count)
+
+    def on_panels(self, log_eps: Array, n_panels: int) -> panels.OnPanels:
+        amplitude, log_breaks, indices = self._safe()
+        anchor, slope = segment_limits(log_breaks)[0], 1 - indices
+        heights = log_weights(jnp.zeros(()), log_breaks, indices)[anchor]
+        breaks = log_breaks[:, None] + log_eps
+        offset = heights[:, None] - slope[:, None] * breaks[anchor]
+        rows = segments.rows(offset, slope, breaks, n_panels)
+        return panels.checked(rows, amplitude * jnp.exp(log_breaks[0]))

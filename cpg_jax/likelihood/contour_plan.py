@@ -1,0 +1,135 @@
+"""Choosing contours for an image: how to group its bins, and the nodes for each group.
+
+Only speed depends on these choices. Each evaluation bounds its own error.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..kernels import panels
+from ..kernels.contour import TOLERANCE, Contour, log_poisson_drop
+
+# (number of bins, their contour) for each group, from faint to bright
+Plan = tuple[tuple[int, Contour], ...]
+
+_CUTS = np.unique(np.round(2 ** np.arange(2, 17, 1 / 3)).astype(int))  # counts that may end a group
+_SPREADS = np.array([1.25, 1.5, 1.75, 2, 2.4, 2.8, 3.3, 4, 5, 6, 8])  # T over the largest count
+_DAMPINGS = np.arange(4.0, 40.0, 1.0)
+_RARER = 0.02  # a bin may be this much less probable than the image's own histogram suggests
+_QUANTILES = 100  # that stand for the bulk of the counts
+
+# The cost model, in nanoseconds on a CPU, for a value and its gradient.
+_PRODUCT, _ENTRY = 0.08, 0.8  # of a multiply-add, and of reading an entry of the fixed matrix
+_TERM, _SOURCE = 14.0, 12.0  # of a term of the sum, and of one row of a population at one ε
+_GROUP_COST, _GROUP_SHARE = 300_000.0, 0.1  # which also stand for compiling it
+
+
+class _Sky(NamedTuple):
+    """A stand-in for a typical bin: the median count, plus sources like the bins' excesses."""
+
+    counts: np.ndarray  # in order
+    median: float
+    excess: np.ndarray
+    number: np.ndarray  # of sources with each excess
+
+    @classmethod
+    def of(cls, counts: np.ndarray) -> "_Sky":
+        median, n = float(np.median(counts)), counts.size
+        ranks = np.unique(np.geomspace(1, (n + 1) / 2, _QUANTILES).astype(int))
+        return cls(counts, median, counts[-ranks] - median, np.diff(ranks, prepend=0) / n)
+
+    def psi(self, s: np.ndarray, reach: float) -> np.ndarray:
+        seen = np.expm1(-s[..., None] * np.minimum(self.excess, reach))
+        return np.where(self.excess < reach, seen, -1.0) @ self.number - s * self.median
+
+    def log_laplace(self, s: np.ndarray) -> np.ndarray:
+        """ln E[e^(-sX)] for positive s, which the faintest bins decide."""
+        ranks = np.unique(np.geomspace(1, self.counts.size, _QUANTILES // 4).astype(int))
+        shares, above = (
+            np.diff(ranks, prepend=0) / self.counts.size,
+            self.counts[ranks - 1] - self.counts[0],
+        )
+        return np.log(np.exp(-s[..., None] * above) @ shares) - s * self.counts[0]
+
+    def least_chance(self, count: float) -> float:
+        """A low guess at P(count), as a share of the peak of Poisson(count; X)."""
+        above = self.counts.size - int(np.searchsorted(self.counts, 0.9 * count))
+        return _RARER * max(above, 1) / self.counts.size * min(2 * math.sqrt(2 * np.pi / count), 1)
+
+
+def _where_it_drops(count: int, e_folds: float) -> float:
+    """The mean at which Poisson(count; x) is so far below its peak."""
+    x = count + e_folds + math.sqrt(2 * count * e_folds)
+    for _ in range(5):
+        x -= (float(log_poisson_drop(count, x)) - e_folds) / (1 - count / x)
+    return x
+
+
+def _for_largest(sky: _Sky, high: int) -> tuple[Contour, float]:
+    """A whole circle for counts up to ``high``, and how many e-folds errors must be down."""
+    floor = max(10 * TOLERANCE * min(sky.least_chance(high), _RARER / sky.counts.size), 2e-14)
+    e_folds = min(-math.log(floor / 10), 34.0)
+    reach = _where_it_drops(high, e_folds)
+    whole = Contour(0, 0.0, 0, panels.panels_to(reach))
+    periods, tilts = 2 * np.ceil(_SPREADS * reach / 2)[:, None], whole.tilts()
+
+    beyond = np.exp(np.minimum(sky.psi(-tilts, reach) - tilts * periods, 0).min(axis=1))[:, None]
+    aliased = 2 * beyond * np.exp(-_DAMPINGS) + np.exp(_DAMPINGS - log_poisson_drop(high, periods))
+    sigma = _DAMPINGS / periods
+    growth = sky.log_laplace(sigma) - high * np.log1p(-np.minimum(sigma, 0.9))
+    errors = aliased + 1.5e-15 * np.exp(np.minimum(growth, 100))
+    allowed = max(10 * TOLERANCE * sky.least_chance(high), 4e-14)
+    enough = (errors.min(axis=1) < allowed) & (
+        aliased[np.arange(len(periods)), errors.argmin(1)] < floor
+    )
+    row = enough.argmax() if enough.any() else -1
+    period = int(periods[row, 0])
+    damping = float(_DAMPINGS[errors[row].argmin()])
+    return Contour(period, damping, period // 2 + 1, whole.n_panels), e_folds
+
+
+def _from_least(circle: Contour, low: int, e_folds: float) -> Contour:
+    """The line that serves counts from ``low`` on, if it is shorter than the circle."""
+    sigma = circle.damping / circle.period
+    height = math.sqrt(math.exp(min(2 * e_folds / max(low - 1, 1), 10)) - (1 - sigma) ** 2)
+    n_nodes = math.ceil(height * circle.period / (2 * np.pi)) + 1
+    return circle._replace(n_nodes=min(n_nodes, circle.n_nodes))
+
+
+def products(contour: Contour, n_bins: int, n_columns: int) -> tuple[int, int]:
+    """The multiply-adds if the fixed matrix meets the populations first, and if μ does."""
+    n_rows, n_psi = panels.MOMENTS + panels.NODES * contour.n_panels + 1, 2 * contour.n_nodes
+    return n_psi * n_columns * (n_rows + n_bins), n_rows * n_bins * (n_columns + n_psi)
+
+
+def _cost(contour: Contour, n_bins: int, n_columns: int) -> float:
+    entries = 2 * contour.n_nodes * panels.NODES * contour.n_panels
+    multiplying = _PRODUCT * min(products(contour, n_bins, n_columns)) + _ENTRY * entries
+    return multiplying + _TERM * contour.n_nodes * n_bins
+
+
+def plan(counts: np.ndarray, n_columns: int, n_nodes: int) -> tuple[Plan, float]:
+    """The cheapest grouping of ``counts``, which are in order, and its cost in nanoseconds.
+
+    ``n_columns`` are those of μ as it is stored, and ``n_nodes`` the responses' ε nodes.
+    """
+    sky = _Sky.of(counts)
+    highs = np.unique(_CUTS[np.searchsorted(_CUTS, counts)])
+    ends = np.searchsorted(counts, highs, side="right")
+    starts, circles = np.append(0, ends[:-1]), [_for_largest(sky, int(high)) for high in highs]
+
+    def cheapest(overhead: float) -> tuple[float, Plan]:
+        best: list[tuple[float, Plan]] = [(0.0, ())]
+        for end, (circle, e_folds) in zip(ends, circles, strict=True):
+            options = []
+            for (before, groups), start in zip(best, starts, strict=False):
+                contour, n = _from_least(circle, int(counts[start]), e_folds), int(end - start)
+                cost = before + overhead + _cost(contour, n, n_columns)
+                options.append((cost, (*groups, (n, contour))))
+            best.append(min(options))
+        return best[-1]
+
+    cost, groups = cheapest(max(_GROUP_COST, _GROUP_SHARE * cheapest(0.0)[0]))
+    return groups, cost + _SOURCE * n_nodes * panels.NODES * groups[-1][1].n_panels
