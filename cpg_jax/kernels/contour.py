@@ -17,6 +17,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from ..types import Floats
 from . import panels
@@ -30,6 +31,7 @@ _QUARTER_TURN = np.array([0, np.pi / 2])[:, None, None]  # makes a cosine minus 
 _ROUNDING = 4  # units in the last place of a term, besides those of its exponent
 _CHERNOFF = np.array([3.0, 6.0, 9.0])  # tilts over the panels' whole span, for bounds on P(X > T)
 _LARGEST_ANGLE = 1e6  # a term that turns farther has lost all its digits
+_KNOWN, _HOPELESS = 0.01, -40.0  # a sum with a larger relative error is noise; a ln P below any sum
 
 
 def log_poisson_drop(k: np.ndarray | float, x: np.ndarray | float) -> np.ndarray:
@@ -58,18 +60,18 @@ class Contour(NamedTuple):
         """θ, for P(X > T) ≤ e^(ψ(-θ) - θT)."""
         return _CHERNOFF / math.exp(panels.edges(self.n_panels)[-1])
 
-    def matrix(self) -> np.ndarray:
-        """From a population's rows to Re ψ at the nodes and the tilts, and then Im ψ."""
-        psi = panels.exponentials(np.append(self.nodes(), -self.tilts()), self.n_panels)
-        return np.vstack([psi.real, psi.imag]).T
+    def matrix(self, cuts: panels.Cuts) -> np.ndarray:
+        """From a population's first rows to Re ψ at the nodes and the tilts, and then Im ψ."""
+        psi = panels.exponentials(np.append(self.nodes(), -self.tilts()), self.n_panels, cuts)
+        return np.vstack([psi.real, psi.imag])
 
     def _coefficients(self) -> np.ndarray:
-        """What a bin's rate, its count and a constant add to each term's exponent, less the
-        first's. The tilts have no terms. Shape (3, real or imaginary, nodes and tilts, 1)."""
+        """What a bin's rate, its count and a constant add to each term's exponent; the last two
+        less the first term's. The tilts have no terms. Shape (3, real or imaginary, nodes, 1)."""
         s = self.nodes()
         log_z, doubled = np.log(1 - s) - np.log(1 - s[0]), np.full(s.size, math.log(2.0))
         doubled[[0, -1] if self.is_circle else 0] = 0.0  # the others have conjugates
-        terms = np.stack([s[0] - s, -log_z, doubled - log_z * (not self.is_circle)])
+        terms = np.stack([-s, -log_z, doubled - log_z * (not self.is_circle)])
         terms = np.hstack([terms, np.tile([[0], [0], [NOTHING]], _CHERNOFF.size)])
         return np.stack([terms.real, terms.imag], axis=1)[..., None]
 
@@ -88,6 +90,7 @@ class Contour(NamedTuple):
                 np.pi * nodes[-1].imag * steps
             )
         return Constants(
+            sigma=np.full(k.shape, sigma),
             log_first=log_growth - math.log(self.period),
             fixed=peak * (_QUADRATURE + too_bright + shifted),
             aliased=2 * peak * math.exp(-self.damping),
@@ -97,8 +100,9 @@ class Contour(NamedTuple):
 
 
 class Constants(NamedTuple):
-    """What each bin's count and contour settle. All but the first are errors in P."""
+    """What each bin's count and contour settle. All but the first two are errors in P."""
 
+    sigma: Floats
     log_first: Floats  # ln of the first term, less ψ(σ)
     fixed: Floats  # from the panels, and from the bump's copy at X + T
     aliased: Floats  # from its copy at X - T, per unit of P(X > T)
@@ -120,51 +124,98 @@ def _terms_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Ar
     return terms, terms * d_size + jnp.stack([terms[1], -terms[0]]) * d_angle
 
 
-def _exponents(contour: Contour, psi: Array, rate: Array, counts: Array) -> Array:
-    by_rate, by_count, constant = contour._coefficients()
-    psi = psi.reshape(2, -1, psi.shape[1])
-    relative = psi - np.array([1, 0])[:, None, None] * lax.stop_gradient(psi[0, 0])
-    return relative + by_rate * rate + by_count * counts + constant
+class Product(NamedTuple):
+    """ψ without the Poisson rate, as ``matrix @ columns``, with a column for each bin.
 
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _total(contour: Contour, psi: Array, rate: Array, counts: Array) -> Array:
-    """The sum of the terms, over the first."""
-    return _terms(_exponents(contour, psi, rate, counts))[0].sum(axis=0)
-
-
-@_total.defjvp
-def _total_jvp(
-    contour: Contour, primals: tuple[Array, ...], tangents: tuple[Array, ...]
-) -> tuple[Array, Array]:
-    """The terms are also the gradient by ψ."""
-    d_psi, d_rate, _ = tangents
-    terms = _terms(_exponents(contour, *primals)).reshape(d_psi.shape)
-    by_rate = contour._coefficients()[0].ravel()
-    total, slope = np.stack([np.repeat([1.0, 0.0], by_rate.size // 2), by_rate]) @ terms
-    return total, (terms * d_psi).sum(axis=0) + slope * d_rate
-
-
-def summed(contour: Contour, psi: Array, rate: Array, counts: Array) -> Array:
-    """For each bin: the sum over its first term, ψ(σ), and a bound on ln P(X > T).
-
-    ``psi`` has a column for each bin, and a row for each column of ``contour.matrix()``.
+    XLA's CPU product is slow on a transposed operand, so the gradient is given its own copy.
     """
-    fixed = lax.stop_gradient(psi)
+
+    matrix: Array
+    transposed: Array
+    columns: Array
+
+
+class Sums(NamedTuple):
+    """For each bin."""
+
+    total: Array  # of the terms, over the first
+    at_first: Array  # ψ(σ)
+    log_beyond: Array  # a bound on ln P(X > T)
+
+
+def _sum_up(contour: Contour, product: Product, rate: Array, counts: Array) -> tuple[Sums, Array, Array]:
+    """The sums, their terms, and the total's derivative by the rate."""
+    psi, (by_rate, by_count, constant) = product.matrix @ product.columns, contour._coefficients()
+    at_first, fixed = psi[0] + by_rate[0, 0] * rate, lax.stop_gradient(psi)
+    shift = np.array([1, 0])[:, None, None] * lax.stop_gradient(at_first)
+    whole = psi.reshape(2, -1, len(rate)) + by_rate * rate
+    terms = _terms(whole - shift + by_count * counts + constant)
     bounds = [
         fixed[contour.n_nodes + i] + tilt * rate - math.log1p(tilt) * contour.period
         for i, tilt in enumerate(contour.tilts())
     ]
-    at_first = fixed[0] - contour.nodes()[0].real * rate
-    total = _total(contour, psi, rate, counts)
-    return jnp.stack([total, at_first, jnp.minimum(functools.reduce(jnp.minimum, bounds), 0.0)])
+    log_beyond = lax.stop_gradient(functools.reduce(jnp.minimum, bounds, jnp.zeros(())))
+    terms, is_real = terms.reshape(psi.shape), np.repeat([1.0, 0.0], len(psi) // 2)
+    total, slope = np.stack([is_real, by_rate.ravel()]) @ terms
+    return Sums(total, at_first, log_beyond), terms, slope
 
 
-def judged(sums: Array, constants: Constants) -> tuple[Array, Array]:
-    """ln P from ``summed``, and whether its error is known to be small."""
-    (total, at_first, log_beyond), c = sums, constants
-    is_positive = total > 1e-30
-    value = jnp.log(jnp.where(is_positive, total, 1.0)) + at_first + c.log_first
-    error = (c.fixed + c.aliased * jnp.exp(log_beyond)) * jnp.exp(-value)
-    error += (c.left_out + c.rounding * (_ROUNDING - at_first)) * jnp.exp(at_first - value)
-    return value, is_positive & (error < TOLERANCE * jnp.clip(-value, 1.0, 10.0))
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def summed(contour: Contour, product: Product, rate: Array, counts: Array) -> Sums:
+    """The first term is held still in the ``total``, so that has the whole derivative of P."""
+    return _sum_up(contour, product, rate, counts)[0]
+
+
+@functools.partial(summed.defjvp, symbolic_zeros=True)
+def _summed_jvp(
+    contour: Contour, primals: tuple[Product, Array, Array], tangents: tuple[Product, Array, Array]
+) -> tuple[Sums, Sums]:
+    """The terms are also the gradient by ψ."""
+    (product, rate, counts), (step, d_rate, _) = primals, tangents
+    sums, terms, slope = _sum_up(contour, product, rate, counts)
+    d_total = d_first = zero = jnp.zeros_like(rate)
+    if not isinstance(step.columns, SymbolicZero):
+        d_total += (product.transposed @ terms * step.columns).sum(axis=0)
+        d_first += (product.transposed[:, :1] * step.columns).sum(axis=0)
+    if not isinstance(step.matrix, SymbolicZero):
+        d_psi = step.matrix @ product.columns
+        d_total += (terms * d_psi).sum(axis=0)
+        d_first += jnp.where(np.arange(len(terms))[:, None] == 0, d_psi, 0.0).sum(axis=0)
+    if not isinstance(d_rate, SymbolicZero):
+        d_total += slope * d_rate
+        d_first -= contour.nodes()[0].real * d_rate
+    return sums, Sums(d_total, d_first, zero)
+
+
+class Values(NamedTuple):
+    """ln P in each bin, and bounds on the error in P, which have no derivatives."""
+
+    log_prob: Array
+    error: Array
+    relative_error: Array  # infinite where the sum is not positive
+
+    @classmethod
+    def of(cls, sums: Sums, c: Constants) -> "Values":
+        at_first, is_positive = lax.stop_gradient(sums.at_first), sums.total > 1e-30
+        value = jnp.log(jnp.where(is_positive, sums.total, 1e-30)) + at_first + c.log_first
+        error = c.fixed + c.aliased * jnp.exp(sums.log_beyond)
+        error += (c.left_out + c.rounding * (_ROUNDING - at_first)) * jnp.exp(at_first)
+        relative = jnp.where(is_positive, error * jnp.exp(-value), jnp.inf)
+        return cls(value, *lax.stop_gradient((error, relative)))
+
+    @property
+    def trusted(self) -> Array:
+        return self.relative_error < TOLERANCE * jnp.clip(-self.log_prob, 1.0, 10.0)
+
+    def estimates(self, means: Array, counts: Array) -> tuple[Array, Array]:
+        """ln P, and how far the true value can lie above it.
+
+        Where a sum is only noise, a low value stands in that falls as the bin's rough mean parts
+        from its count, so that a search for the peak can still find its way.
+        """
+        known = self.relative_error < _KNOWN
+        apart = jnp.log((jnp.maximum(means, 0.0) + 1e-100) / (counts + 1))
+        rough = _HOPELESS - jnp.sqrt(1 + apart**2)
+        highest = jnp.minimum(jnp.log(jnp.exp(self.log_prob) + self.error), 0.0)
+        doubt = jnp.where(known, self.relative_error, abs(highest - rough))
+        return jnp.where(known, self.log_prob, rough), lax.stop_gradient(doubt)

@@ -13,140 +13,137 @@ run only in the directions that damp errors:
 A middle segment takes the upward result below its centre and the downward one above it.
 """
 
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .gamma import FAR, LARGEST_LOG, gamma_integral, log_factorials
+from ..types import Real
+from .gamma import LARGEST_LOG, gamma_integral, log_factorials
+from .law import Law, at_anchors, log_weights, segment_limits
 from .recurrence import linear_recurrence
 from .tracing import traced_once
 
 MAX_INDEX = 128  # the run down to j = 1 spans at most this many rows
-
-
-def log_weights(log_weight: Array, log_breaks: Array, indices: Array) -> Array:
-    """ln(F dN/dF) at every break, from its value at the first."""
-    steps = (1 - indices[1:-1]) * jnp.diff(log_breaks)
-    return log_weight + jnp.concatenate([jnp.zeros(1), jnp.cumsum(steps)])
-
-
-def segment_limits(log_breaks: Array) -> tuple[np.ndarray, Array, Array]:
-    """For each segment: which break anchors it, and the logs of its faint and bright ends."""
-    far = jnp.full_like(log_breaks[:1], FAR)
-    anchor = np.maximum(np.arange(len(log_breaks) + 1) - 1, 0)
-    return anchor, jnp.concatenate([log_breaks, -far]), jnp.concatenate([far, log_breaks])
+_LEAST_FACTOR = 1e-150  # a smaller one is never inverted: it is that of the row j = n
 
 
 def _row_scale(log_w: Array, log_x: Array, indices: Array, n_rows: int) -> Array:
     """A rough ln of each row's largest entry, capped at zero, and zero for rows 0 and 1.
 
-    It is the peak of each segment's integrand, in the faintest and the brightest columns and
-    anywhere between.
+    It is the peak of each segment's integrand, in the faintest and the brightest columns, which
+    are those of ``log_x``, and anywhere between.
     """
-    anchor, low, high = segment_limits(log_x)
     j = np.arange(n_rows)
+    low, high, origin = (a.T[..., None] for a in (*segment_limits(log_x), at_anchors(log_x)))
     order = j + 1 - indices[:, None]
-    peak = jnp.log(jnp.maximum(order, 1.0))
-    ends = jnp.stack([jnp.argmin(log_x[0]), jnp.argmax(log_x[0])])
-    low, high, origin = (a[:, ends].T[..., None] for a in (low, high, log_x[anchor]))
-    s = jnp.clip(peak, low, high)
+    s = jnp.clip(jnp.log(jnp.maximum(order, 1.0)), low, high)
     height = (indices[:, None] - 1) * origin + order * s - jnp.exp(jnp.minimum(s, LARGEST_LOG))
-    scale = jnp.max(log_w[anchor, None] + height, axis=(0, 1)) - log_factorials(n_rows - 1)
+    scale = jnp.max(at_anchors(log_w)[:, None] + height, axis=(0, 1)) - log_factorials(n_rows - 1)
     log_j = np.log(np.maximum(j, 1))
-    inside = (log_x[:, ends[0], None] < log_j) & (log_j < log_x[:, ends[1], None])
+    inside = (log_x[:, :1] < log_j) & (log_j < log_x[:, 1:])
     between = jnp.max(jnp.where(inside, log_w[:, None] - log_j, -jnp.inf), axis=0)
     return jnp.where(j < 2, 0.0, jnp.minimum(jnp.maximum(scale, between), 0.0))
+
+
+def _seeds(
+    log_w: Array, log_x: Array, indices: Array, row_offset: Array
+) -> tuple[Array, list[Array]]:
+    """Each segment's pivot, and the rows that are integrated directly: row 0 of each segment, the
+    pivot and the next if it has a faint end, and the last if it has a bright one."""
+    last, m, n = len(row_offset) - 1, len(indices), indices[:, None]
+    low, high = segment_limits(log_x)
+    pivot = jnp.clip(jnp.floor(n[:-1] - 1 - jnp.exp(jnp.minimum(log_x, 10.0))), 1, last - 1)
+    rows = jnp.vstack([np.zeros(low.shape), pivot, pivot + 1, np.full(pivot.shape, last)])
+
+    def of_owners(by_segment: Array) -> Array:
+        return lax.concatenate([by_segment, by_segment[:-1], by_segment[:-1], by_segment[1:]], 0)
+
+    offset = of_owners(at_anchors(log_w)[:, None] + (n - 1) * at_anchors(log_x))
+    offset += jnp.take(row_offset, rows.astype(np.int32), mode="clip")
+    is_first = np.arange(len(rows))[:, None] < m
+    limits = of_owners(low), of_owners(high)
+    seeds = gamma_integral(offset, rows + 1 - of_owners(n), *limits, is_first)
+    return pivot, jnp.split(seeds, [m, 2 * m - 1, 3 * m - 2])
 
 
 @traced_once
 def _segments(log_w: Array, log_x: Array, indices: Array, scale: Array) -> list[Array]:
     """Each segment's share of the table, with row j divided by exp(scale[j])."""
-    last = len(scale) - 1
-    j = np.arange(last + 1)[:, None]
+    last, m = len(scale) - 1, len(indices)
+    j = np.arange(last + 2.0)  # with one row to spare
     row_offset = -log_factorials(last) - scale
-    anchor, low, high = segment_limits(log_x)
-    n = indices[:, None]
-    origin = log_x[anchor]
-    x = jnp.exp(jnp.minimum(log_x, LARGEST_LOG))
+    pivot, (first, at_pivot, past_pivot, final) = _seeds(log_w, log_x, indices, row_offset)
+    offsets, x = jnp.append(row_offset, -jnp.inf), jnp.exp(jnp.minimum(log_x, LARGEST_LOG))
+    ratios = jnp.exp(-jnp.diff(scale, prepend=0.0, append=0.0))
+    factors = (1 - indices[:, None] / np.maximum(j, 1)) * ratios
 
-    pivot = jnp.clip(jnp.floor(n - 1 - jnp.exp(jnp.minimum(low, 10.0))), 1, last - 1).astype(int)
-    # Seeds: row 0 of each segment, two pivot rows if it has a faint end, the last if a bright one.
-    m = len(indices)
-    owner = np.concatenate([np.arange(m), np.arange(m - 1), np.arange(m - 1), np.arange(1, m)])
-    rows = jnp.concatenate([0 * pivot, pivot[:-1], pivot[:-1] + 1, 0 * pivot[1:] + last])
-    offset = (log_w[anchor, None] + (n - 1) * origin)[owner] + row_offset[rows]
-    seeds = gamma_integral(offset, rows + 1 - n[owner], low[owner], high[owner], rows == 0)
-    first, at_pivot, past_pivot, final = jnp.split(seeds, [m, 2 * m - 1, 3 * m - 2])
+    def source(s: int, row: Array, offset: Array) -> Array:
+        """w Poisson(j - 1; x) / j at the segment's faint end, less that at its bright end."""
 
-    ratio = jnp.exp(-jnp.diff(scale, prepend=0.0))[:, None]
+        def flow(b: int, log_weight: Array) -> Array:
+            return jnp.exp(offset + log_weight + jnp.maximum(row - 1, 0.0) * log_x[b] - x[b])
 
-    def flow(b: int, log_weight: Array) -> Array:
-        """Row j is w Poisson(j - 1; x) / j at break b, with one row to spare."""
-        offset = jnp.append(row_offset, -jnp.inf)[:, None] + log_weight
-        return jnp.exp(offset + np.arange(-1.0, last + 1).clip(0)[:, None] * log_x[b] - x[b])
+        if s == 0:
+            return flow(0, log_w[0])
+        if s == m - 1:
+            return -flow(s - 1, log_w[s - 1])
+        faint_end = log_w[s - 1] + (1 - indices[s]) * (log_x[s] - log_x[s - 1])
+        return flow(s, faint_end) - flow(s - 1, log_w[s - 1])
 
-    def backward(
-        factor: Array, source: Array, rows: Array | np.ndarray, start: Array, seed: Array
-    ) -> Array:
-        """Fill ``rows`` by inverting the recurrence, from ``seed`` in row ``start``."""
-        factor = jnp.roll(factor, -1, axis=0)[: len(rows)]
-        inverse = jnp.where(rows, 1 / jnp.where(rows, factor, 1.0), 0.0)
-        source = jnp.where(j[: len(rows)] == start, seed, -source[1 : len(rows) + 1] * inverse)
-        return linear_recurrence(inverse, source, reverse=True)
+    def backward(s: int, n_rows: int, above: Real, start: Real, seed: Array) -> Array:
+        """Fill the rows past ``above`` by inverting the steps, from ``seed`` in row ``start``."""
 
-    def outward(s: int, factor: Array, source: Array) -> Array:
-        below = (j[:MAX_INDEX] > 0) & (j[:MAX_INDEX] < pivot[s])
-        down = backward(factor, source, below, pivot[s], at_pivot[s])
-        seed = jnp.where(j == pivot[s] + 1, past_pivot[s], 0.0)
-        up = linear_recurrence(factor, jnp.where(j > pivot[s] + 1, source[:-1], seed))
+        def step(row: Array, offset: Array, inverse: Array) -> tuple[Array, Array]:
+            inverse = jnp.where((row > above + 1) & (row <= start), inverse, 0.0)
+            return inverse, jnp.where(row == start + 1, seed, -source(s, row, offset) * inverse)
+
+        inverses = 1 / jnp.where(abs(factors[s]) < _LEAST_FACTOR, 1.0, factors[s])
+        rows = [jnp.asarray(a)[1 : min(n_rows, last + 1) + 1] for a in (j, offsets, inverses)]
+        return linear_recurrence(step, rows, reverse=True)
+
+    def outward(s: int, until: Real) -> Array:
+        def step(row: Array, offset: Array, factor: Array) -> tuple[Array, Array]:
+            seed = jnp.where(row == pivot[s] + 1, past_pivot[s], 0.0)
+            added = jnp.where(row > pivot[s] + 1, source(s, row, offset), seed)
+            return jnp.where(row > until, 0.0, factor), added
+
+        up = linear_recurrence(step, [jnp.asarray(a)[:-1] for a in (j, offsets, factors[s])])
+        down = backward(s, MAX_INDEX, 0, pivot[s], at_pivot[s])
         return up + jnp.pad(down, ((0, len(up) - len(down)), (0, 0)))
 
-    flows = [flow(b, log_w[b]) for b in range(len(log_x))]
-    inner, end = jnp.asarray((j > 0) & (j < last)), jnp.asarray(last)
-    parts = []
-    for s in range(len(indices)):
-        factor = (1 - indices[s] / np.maximum(j, 1)) * ratio
-        if s == 0:
-            part = outward(s, factor, flows[0])
-        elif s == len(flows):
-            part = backward(factor, -flows[-1], inner, end, final[s - 1])
-        else:
-            faint_end = log_w[s - 1] + (1 - indices[s]) * (log_x[s] - log_x[s - 1])
-            source = flow(s, faint_end) - flows[s - 1]
-            above = j > indices[s] + jnp.sqrt(x[s] * x[s - 1])
-            part = jnp.where(
-                above,
-                backward(factor, source, above & inner, end, final[s - 1]),
-                outward(s, jnp.where(above, 0.0, factor), source),
-            )
-        parts.append(jnp.where(j == 0, first[s], part))
-    return parts
+    parts, rows = [outward(0, last)], j[:-1, None]
+    for s in range(1, m - 1):
+        centre = indices[s] + jnp.sqrt(x[s] * x[s - 1])
+        down = backward(s, last + 1, jnp.maximum(centre, 0.0), last, final[s - 1])
+        parts.append(jnp.where(rows > centre, down, outward(s, centre)))
+    parts.append(backward(m - 1, last + 1, 0, last, final[-1]))
+    return [jnp.where(rows == 0, first[s], part) for s, part in enumerate(parts)]
 
 
 @jax.custom_jvp
-def _table(gain: Array, log_w: Array, log_x: Array, indices: Array, scale: Array) -> Array:
-    return gain * sum(_segments(log_w, log_x, indices, scale))
+def _table(gain: Array, law: Law, log_eps: Array, scale: Array) -> Array:
+    log_x = law.log_breaks[:, None] + log_eps
+    return gain * sum(_segments(law.log_weights, log_x, law.indices, scale))
 
 
-@_table.defjvp
-def _table_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
-    """Moving a break moves no limit that matters, because dN/dF is continuous there.
-
-    So each segment only rescales, as w x^(n - 1) at its anchor, and changes slope. One forward
-    pass gives every segment's derivative by its own index.
-    """
-    gain, log_w, log_x, indices, scale = primals
-    d_gain, d_log_w, d_log_x, d_indices, _ = tangents
-    parts, slopes = jax.jvp(
-        lambda n: _segments(log_w, log_x, n, scale), (indices,), (jnp.ones_like(indices),)
+@partial(_table.defjvp, symbolic_zeros=True)
+def _table_jvp(
+    primals: tuple[Array, Law, Array, Array], tangents: tuple[Array, Law, Array, Array]
+) -> tuple[Array, Array]:
+    """One forward pass gives every segment's derivative by its own index."""
+    gain, law, log_eps, scale = primals
+    log_x = law.log_breaks[:, None] + log_eps
+    parts, by_index = jax.jvp(
+        lambda n: _segments(law.log_weights, log_x, n, scale),
+        (law.indices,),
+        (jnp.ones_like(law.indices),),
     )
-    terms = []
-    for s, (part, slope) in enumerate(zip(parts, slopes, strict=True)):
-        b = max(s - 1, 0)
-        rescale = d_gain + gain * (d_log_w[b] + (indices[s] - 1) * d_log_x[b])
-        terms.append(part * rescale + slope * (gain * d_indices[s]))
-    return gain * sum(parts), sum(terms[1:], start=terms[0])
+    rescale, tilt = law.changes(gain, *tangents[:2])
+    terms = [part * rescale[s] + by_index[s] * tilt[s] for s, part in enumerate(parts)]
+    return gain * sum(parts), sum(terms) + law.by_eps(gain, parts, tangents[2])
 
 
 def power_law_table(
@@ -159,7 +156,7 @@ def power_law_table(
     """
     # The amplitude stays a plain factor, so that its derivative exists at zero.
     unit = lax.stop_gradient(jnp.where(amplitude > 0, amplitude, jnp.exp(-log_breaks[0])))
-    log_w = log_weights(jnp.log(unit) + log_breaks[0], log_breaks, indices)
-    log_x = log_breaks[:, None] + log_eps
-    scale = _row_scale(*lax.stop_gradient((log_w, log_x, indices)), max_count + 1)
-    return _table(amplitude / unit, log_w, log_x, indices, scale), scale
+    law = Law(log_weights(jnp.log(unit) + log_breaks[0], log_breaks, indices), log_breaks, indices)
+    ends = log_breaks[:, None] + jnp.stack([log_eps.min(), log_eps.max()])
+    scale = _row_scale(*lax.stop_gradient((law.log_weights, ends, indices)), max_count + 1)
+    return _table(amplitude / unit, law, log_eps, scale), scale

@@ -16,22 +16,8 @@ from .tracing import traced_once
 RECURSION_LIMIT = 192  # on a CPU the recursion beats the transform for series up to this long
 _TILE = 32_768  # coefficients
 
-
-def _settled(
-    solve: Callable[[Array, Array, Array], tuple[Array, ...]],
-    nu: Array,
-    scale: Array,
-    counts: Array,
-) -> tuple[Array, ...]:
-    """``solve``, but a bin with no counts, or with nothing shining into it, needs no solver."""
-    log_ratio, ratios, trusted = solve(nu, scale, counts)
-    empty = counts == 0
-    known = empty | (nu[0] == 0)
-    return (
-        jnp.where(known, jnp.where(empty, 0.0, -jnp.inf), log_ratio),
-        jnp.where(known, empty & (np.arange(len(ratios))[:, None] == 0), ratios),
-        ~(trusted | known),
-    )
+Solver = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
+_by_logs = jax.jit(logsumexp.solve)  # so that it is traced once
 
 
 def _put(
@@ -44,47 +30,62 @@ def _put(
     )
 
 
-def _on_cpu(nu: Array, scale: Array, counts: Array) -> tuple[Array, ...]:
-    """The quicker solver for this size, on a few bins at a time so as to stay in the cache."""
+def _solved(solve: Solver, nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
+    """A fast solver, then log-sum-exp for just those bins that it does not trust.
+
+    They are redone in a ``while_loop`` because, unlike ``cond``, it stays idle under ``vmap``.
+    A bin with no counts, or with nothing shining into it, has a closed form.
+    """
+
+    def redo(results: tuple[Array, ...]) -> tuple[Array, ...]:
+        b = jnp.argmax(results[2])
+        row, k = (lax.dynamic_slice_in_dim(a, b, 1, -1) for a in (nu, counts))
+        return _put(results, (*_by_logs(row, scale, k), np.zeros(1, bool)), b)
+
+    log_ratio, ratios, trusted = solve(nu, scale, counts)
+    known = (counts == 0) | (nu[0] == 0)
+    results = log_ratio, jnp.where(known, 0.0, ratios), ~(trusted | known)
+    log_ratio, ratios, _ = lax.while_loop(lambda results: results[2].any(), redo, results)
+    return nu[0] + jnp.where(known, jnp.where(counts == 0, 0.0, -jnp.inf), log_ratio), ratios
+
+
+def _on_cpu(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
+    """The quicker solver for this size, on a few bins at a time so as to stay in the cache.
+
+    Leading bins with no counts are passed over.
+    """
     size, n_bins = nu.shape
-    solve = partial(_settled, recursion.solve if size <= RECURSION_LIMIT else fourier.solve)
+    solve = partial(_solved, recursion.solve if size <= RECURSION_LIMIT else fourier.solve)
     n_tiles = min(round(nu.size / _TILE), n_bins)
     if n_tiles <= 1:
         return solve(nu, scale, counts)
     width = -(-n_bins // n_tiles)
 
     def tile(i: Array, results: tuple[Array, ...]) -> tuple[Array, ...]:
-        # Slices are clamped, so the last tile overlaps the one before it.
-        part, k = (lax.dynamic_slice_in_dim(a, i * width, width, -1) for a in (nu, counts))
-        return _put(results, solve(part, scale, k), i * width)
+        # The ratios take ν's place in memory. The last tile overlaps the one before it.
+        start = jnp.minimum(i * width, n_bins - width)
+        *old, k = (lax.dynamic_slice_in_dim(a, start, width, -1) for a in (*results, counts))
+        is_new = start + np.arange(width) >= i * width
+        new = solve(jnp.where(is_new, old[1], 0.0), scale, k)
+        return _put(results, tuple(map(partial(jnp.where, is_new), new, old)), start)
 
-    blank = jnp.zeros(n_bins), jnp.zeros((size, n_bins)), jnp.zeros(n_bins, bool)
-    return lax.fori_loop(0, n_tiles, tile, blank)
+    first = jnp.where(counts.any(), jnp.argmax(counts > 0) // width, n_tiles)
+    return lax.fori_loop(first, n_tiles, tile, (nu[0], nu))
 
 
 @traced_once
 def _guarded(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
-    """A fast solver, then log-sum-exp for just those bins that it does not trust.
-
-    They are redone in a ``while_loop`` because, unlike ``cond``, it stays idle under ``vmap``.
-    """
-
-    def redo(results: tuple[Array, ...]) -> tuple[Array, ...]:
-        b = jnp.argmax(results[2])
-        row, k = (lax.dynamic_slice_in_dim(a, b, 1, -1) for a in (nu, counts))
-        return _put(results, (*logsumexp.solve(row, scale, k), np.zeros(1, bool)), b)
-
-    results = lax.platform_dependent(
-        nu, scale, counts, cpu=_on_cpu, default=partial(_settled, fourier.solve)
-    )
-    log_ratio, ratios, _ = lax.while_loop(lambda results: results[2].any(), redo, results)
-    return log_ratio, ratios
+    everywhere = partial(_solved, fourier.solve)
+    log_prob, ratios = lax.platform_dependent(nu, scale, counts, cpu=_on_cpu, default=everywhere)
+    return log_prob, jnp.where(counts == 0, np.arange(len(ratios))[:, None] == 0, ratios)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_ratios(method: str, nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
     """ln P(k), and its gradient by ``nu``: R_j = exp(scale[j]) P(k - j) / P(k)."""
-    log_ratio, ratios = (_guarded if method == "auto" else logsumexp.solve)(nu, scale, counts)
+    if method == "auto":
+        return _guarded(nu, scale, counts)
+    log_ratio, ratios = logsumexp.solve(nu, scale, counts)
     return nu[0] + log_ratio, ratios
 
 

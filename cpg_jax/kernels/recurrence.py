@@ -1,32 +1,49 @@
 """First-order linear recurrences down the rows of a table."""
 
+from collections.abc import Callable
+from functools import partial
+
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+Step = Callable[..., tuple[Array, Array]]  # from a row's numbers, its factor and its source
 
-def _sequential(factor: Array, source: Array, reverse: bool) -> Array:
-    def step(previous: Array, row: tuple[Array, Array]) -> tuple[Array, Array]:
-        value = row[0] * previous + row[1]
+
+def _sequential(step: Step, reverse: bool, rows: list[Array]) -> Array:
+    def advance(previous: Array, row: list[Array]) -> tuple[Array, Array]:
+        factor, source = step(*row)
+        value = factor * previous + source
         return value, value
 
-    return lax.scan(step, jnp.zeros_like(source[0]), (factor, source), reverse=reverse)[1]
+    start = jnp.zeros(jax.eval_shape(step, *(a[0] for a in rows))[1].shape)
+    return lax.scan(advance, start, rows, reverse=reverse)[1]
 
 
-def _parallel(factor: Array, source: Array, reverse: bool) -> Array:
-    def compose(first: tuple[Array, Array], then: tuple[Array, Array]) -> tuple[Array, Array]:
-        return first[0] * then[0], first[1] * then[0] + then[1]
+def _parallel(step: Step, reverse: bool, rows: list[Array]) -> Array:
+    """Each pass doubles the run of steps that every row holds composed."""
+    place = jnp.arange(len(rows[0]))[:: -1 if reverse else 1, None]
 
-    return lax.associative_scan(compose, (factor, source), reverse=reverse)[1]
+    def double(level: Array, composed: tuple[Array, Array]) -> tuple[Array, Array]:
+        (factor, source), run = composed, 1 << level
+        before = [jnp.roll(a, -run if reverse else run, axis=0) for a in composed]
+        earlier_factor, earlier_source = (jnp.where(place >= run, a, 0.0) for a in before)
+        return earlier_factor * factor, earlier_source * factor + source
+
+    factor, source = jax.vmap(step)(*rows)
+    steps = factor.reshape(len(source), -1), source
+    return lax.fori_loop(0, (len(source) - 1).bit_length(), double, steps)[1]
 
 
-def linear_recurrence(factor: Array, source: Array, reverse: bool = False) -> Array:
-    """y[j] = factor[j] y[j - 1] + source[j] from y = 0, or with y[j + 1] if ``reverse``.
+def linear_recurrence(step: Step, rows: list[Array], reverse: bool = False) -> Array:
+    """y[j] = factor y[j - 1] + source, from y = 0, or with y[j + 1] if ``reverse``.
 
-    A CPU runs a plain loop. An accelerator composes the steps in a tree of logarithmic depth.
+    ``step`` makes the factor and the source of entry j of each of the ``rows``.
+
+    A CPU runs a plain loop, which stores nothing but y. An accelerator composes the steps in a
+    logarithmic number of passes.
     """
+    step = jax.jit(step)  # so that it is traced once
     return lax.platform_dependent(
-        factor,
-        source,
-        cpu=lambda a, b: _sequential(a, b, reverse),
-        default=lambda a, b: _parallel(a, b, reverse),
+        rows, cpu=partial(_sequential, step, reverse), default=partial(_parallel, step, reverse)
     )

@@ -1,60 +1,77 @@
-"""A broken power law on panels.
-
-Its segments lie along the first axis, from bright to faint. On each, ln(F dN/dF) is
-``offset + slope × ln x``. The offsets and the ``breaks``, in ln x, have a column for each ε.
-"""
+"""A broken power law on panels."""
 
 from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from . import panels
-from .gamma import FAR, LARGEST_LOG, power_integral
+from .gamma import LARGEST_LOG, power_integral
+from .law import Law, at_anchors, segment_limits
+from .tracing import traced_once
 
 
-def _line(offset: Array, slope: Array, breaks: Array, log_x: Array) -> Array:
-    """The piecewise linear function at ``log_x``, whose last axis is that of ε."""
-    value = offset[0] + slope[0] * log_x
-    for i, below in enumerate(breaks, start=1):
-        value = jnp.where(log_x < below, offset[i] + slope[i] * log_x, value)
-    return value
+def _shares(law: Law, log_eps: Array, cuts: panels.Cuts) -> Array:
+    """Each segment's rows, and then their derivatives by its index: (2 segments, rows, ε nodes)."""
+    n_panels, breaks = cuts[-1], law.log_breaks[:, None] + log_eps
+    # On a segment, ln(F dN/dF) is height + slope × (ln x - origin).
+    height, slope = at_anchors(law.log_weights)[:, None], 1 - law.indices[:, None]
+    origin, (faint, bright) = at_anchors(breaks), segment_limits(breaks)
+
+    order, low, high = panels.integrals(cuts)
+    limits = jnp.maximum(faint[:, None], low), jnp.minimum(bright[:, None], high)
+
+    def integrals(slope: Array) -> Array:
+        return power_integral((height - slope * origin)[:, None], order + slope[:, None], *limits)
+
+    sums = jnp.concatenate(jax.jvp(integrals, (slope,), (-jnp.ones_like(slope),)))
+
+    def of_pieces(by_segment: Array) -> Array:
+        return jnp.concatenate([by_segment[:-1], by_segment[1:]])[..., None]
+
+    kinks = panels.Kinks.at(breaks, n_panels)
+    distance = kinks.points - of_pieces(origin)
+    density = _bounded_exp(of_pieces(height) + of_pieces(slope) * distance)
+    in_pieces = kinks.shares(jnp.stack([density, -distance * density]))
+
+    # Across a whole panel a power law is a height times a shape, so few exponentials are taken.
+    nodes, by_panel = panels.nodes(n_panels), np.s_[:, None, None]
+    middles = nodes.mean(axis=1, keepdims=True)
+    heights = _bounded_exp(height[by_panel] + slope[by_panel] * (middles - origin[by_panel]))
+    heights = jnp.where(panels.is_whole(faint[by_panel], bright[by_panel], n_panels), heights, 0.0)
+    shapes = jnp.exp(slope[by_panel] * (nodes - middles)) * panels.widths(n_panels)
+    is_derivative = np.array([False, True])[:, None, None, None, None]
+    sources = heights * shapes * jnp.where(is_derivative, origin[by_panel] - nodes, 1.0)
+
+    # The piece above a break is its own segment's, and the one below is the next segment's.
+    n_breaks = len(breaks)
+    for pieces, padding in [(np.s_[:n_breaks], (0, 1)), (np.s_[n_breaks:], (1, 0))]:
+        panel = jnp.pad(kinks.panel[pieces], (padding, (0, 0)), constant_values=-1)
+        own = jnp.pad(in_pieces[:, pieces], ((0, 0), padding, (0, 0), (0, 0)))
+        sources += panels.placed(own[:, :, None], panel[by_panel], n_panels)
+    return jnp.concatenate([sums, sources.reshape(len(sums), -1, len(log_eps))], axis=1)
 
 
-def _integrals(offset: Array, slope: Array, breaks: Array, n_panels: int) -> Array:
-    """Each segment's share of ``panels.integrals``."""
-    order, low, high = panels.integrals(n_panels)
-    ends = jnp.pad(breaks, ((1, 1), (0, 0)), constant_values=((FAR, -FAR), (0, 0)))[:, None]
-    limits = jnp.maximum(ends[1:], low), jnp.minimum(ends[:-1], high)
-    return power_integral(offset[:, None], order + slope[:, None, None], *limits)
+def _bounded_exp(exponent: Array) -> Array:
+    return jnp.exp(jnp.minimum(exponent, LARGEST_LOG))
 
 
-def _densities(offset: Array, slope: Array, breaks: Array, rule: panels.Rule) -> list[Array]:
-    return [jnp.exp(jnp.minimum(_line(offset, slope, breaks, x), LARGEST_LOG)) for x in rule.points]
+_traced_shares = traced_once(_shares, static="cuts")
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
-def rows(offset: Array, slope: Array, breaks: Array, n_panels: int) -> Array:
-    """Those of ``panels.Rule.rows``."""
-    rule = panels.Rule.about(breaks[::-1], n_panels)
-    densities = _densities(offset, slope, breaks, rule)
-    return rule.rows(densities, _integrals(offset, slope, breaks, n_panels).sum(axis=0))
+def rows(gain: Array, law: Law, log_eps: Array, cuts: panels.Cuts) -> Array:
+    """Those that ``panels`` describes."""
+    return gain * _traced_shares(law, log_eps, cuts)[: len(law.indices)].sum(axis=0)
 
 
-@rows.defjvp
+@partial(rows.defjvp, symbolic_zeros=True)
 def _rows_jvp(
-    n_panels: int, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    cuts: panels.Cuts, primals: tuple[Array, Law, Array], tangents: tuple[Array, Law, Array]
 ) -> tuple[Array, Array]:
-    """Moving a break moves no limit that matters, because dN/dF is continuous there."""
-    (offset, slope, breaks), (d_offset, d_slope, _) = primals, tangents
-    rule = panels.Rule.about(breaks[::-1], n_panels)
-    densities = _densities(offset, slope, breaks, rule)
-    changes = [
-        d * _line(d_offset, d_slope, breaks, x) for d, x in zip(densities, rule.points, strict=True)
-    ]
-    shares, by_slope = jax.jvp(
-        lambda s: _integrals(offset, s, breaks, n_panels), (slope,), (jnp.ones_like(slope),)
-    )
-    d_shares = shares * d_offset[:, None] + by_slope * d_slope[:, None, None]
-    return rule.rows(densities, shares.sum(axis=0)), rule.rows(changes, d_shares.sum(axis=0))
+    gain, law, log_eps = primals
+    shares, m = _traced_shares(law, log_eps, cuts), len(law.indices)
+    by_law = (jnp.concatenate(law.changes(gain, *tangents[:2]))[:, None, None] * shares).sum(0)
+    return gain * sum(shares[:m]), by_law + law.by_eps(gain, shares[:m], tangents[2])

@@ -9,13 +9,13 @@ import jax
 Output = TypeVar("Output")
 
 
-def traced_once(function: Callable[..., Output]) -> Callable[..., Output]:
+def traced_once(function: Callable[..., Output], static: str | None = None) -> Callable[..., Output]:
     """``jax.jit``, with one trace shared by a value and its custom derivative rule.
 
     JAX runs derivative rules under an empty mesh and values under none, and caches the two
     apart. Naming the current mesh makes them the same.
     """
-    compiled = jax.jit(function)
+    compiled = jax.jit(function, static_argnames=static)
 
     @functools.wraps(function)
     def call(*args: object) -> Output:

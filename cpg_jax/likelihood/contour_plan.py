@@ -11,18 +11,31 @@ import numpy as np
 from ..kernels import panels
 from ..kernels.contour import TOLERANCE, Contour, log_poisson_drop
 
-# (number of bins, their contour) for each group, from faint to bright
-Plan = tuple[tuple[int, Contour], ...]
 
-_CUTS = np.unique(np.round(2 ** np.arange(2, 17, 1 / 3)).astype(int))  # counts that may end a group
+class Band(NamedTuple):
+    """Bins that share a contour, and the counts that it is meant for."""
+
+    n_bins: int
+    low: int
+    high: int
+    contour: Contour
+
+
+Bands = tuple[Band, ...]  # from faint to bright
+
+_HIGHS = np.unique(np.round(2 ** np.arange(2, 15.1, 1 / 3)).astype(int))  # that may end a band
+MAX_COUNT = int(_HIGHS[-1])  # past it a contour's matrix takes too long to fill
 _SPREADS = np.array([1.25, 1.5, 1.75, 2, 2.4, 2.8, 3.3, 4, 5, 6, 8])  # T over the largest count
 _DAMPINGS = np.arange(4.0, 40.0, 1.0)
 _RARER = 0.02  # a bin may be this much less probable than the image's own histogram suggests
 _QUANTILES = 100  # that stand for the bulk of the counts
+_LEAST_ERROR = 4e-14  # that a contour can reach, as a share of the peak of Poisson(k; X)
+_WIDENING = 1.25  # of a band's range at each end, when other images are to fit it
 
 # The cost model, in nanoseconds on a CPU, for a value and its gradient.
 _PRODUCT, _ENTRY = 0.08, 0.8  # of a multiply-add, and of reading an entry of the fixed matrix
-_TERM, _SOURCE = 14.0, 12.0  # of a term of the sum, and of one row of a population at one ε
+_TERM, _SOURCE = 14.0, 10.0  # of a term of the sum, and of one row of a population at one ε
+_KINK_PANELS = 5  # a population's kinks and integrals cost as much as this many panels
 _GROUP_COST, _GROUP_SHARE = 300_000.0, 0.1  # which also stand for compiling it
 
 
@@ -80,7 +93,7 @@ def _for_largest(sky: _Sky, high: int) -> tuple[Contour, float]:
     sigma = _DAMPINGS / periods
     growth = sky.log_laplace(sigma) - high * np.log1p(-np.minimum(sigma, 0.9))
     errors = aliased + 1.5e-15 * np.exp(np.minimum(growth, 100))
-    allowed = max(10 * TOLERANCE * sky.least_chance(high), 4e-14)
+    allowed = max(10 * TOLERANCE * sky.least_chance(high), _LEAST_ERROR)
     enough = (errors.min(axis=1) < allowed) & (
         aliased[np.arange(len(periods)), errors.argmin(1)] < floor
     )
@@ -104,32 +117,67 @@ def products(contour: Contour, n_bins: int, n_columns: int) -> tuple[int, int]:
     return n_psi * n_columns * (n_rows + n_bins), n_rows * n_bins * (n_columns + n_psi)
 
 
-def _cost(contour: Contour, n_bins: int, n_columns: int) -> float:
-    entries = 2 * contour.n_nodes * panels.NODES * contour.n_panels
-    multiplying = _PRODUCT * min(products(contour, n_bins, n_columns)) + _ENTRY * entries
-    return multiplying + _TERM * contour.n_nodes * n_bins
+def _cost(band: Band, n_columns: int) -> float:
+    entries = 2 * band.contour.n_nodes * panels.NODES * band.contour.n_panels
+    multiplying = _PRODUCT * min(products(band.contour, band.n_bins, n_columns)) + _ENTRY * entries
+    return multiplying + _TERM * band.contour.n_nodes * band.n_bins
 
 
-def plan(counts: np.ndarray, n_columns: int, n_nodes: int) -> tuple[Plan, float]:
-    """The cheapest grouping of ``counts``, which are in order, and its cost in nanoseconds.
+def cost(bands: Bands, n_columns: int, n_nodes: int) -> float:
+    """Of a value and its gradient, in nanoseconds on a CPU.
 
     ``n_columns`` are those of μ as it is stored, and ``n_nodes`` the responses' ε nodes.
     """
-    sky = _Sky.of(counts)
-    highs = np.unique(_CUTS[np.searchsorted(_CUTS, counts)])
-    ends = np.searchsorted(counts, highs, side="right")
-    starts, circles = np.append(0, ends[:-1]), [_for_largest(sky, int(high)) for high in highs]
+    rows = panels.NODES * (bands[-1].contour.n_panels + _KINK_PANELS)
+    return sum(_cost(band, n_columns) for band in bands) + _SOURCE * n_nodes * rows
 
-    def cheapest(overhead: float) -> tuple[float, Plan]:
-        best: list[tuple[float, Plan]] = [(0.0, ())]
-        for end, (circle, e_folds) in zip(ends, circles, strict=True):
-            options = []
-            for (before, groups), start in zip(best, starts, strict=False):
-                contour, n = _from_least(circle, int(counts[start]), e_folds), int(end - start)
-                cost = before + overhead + _cost(contour, n, n_columns)
-                options.append((cost, (*groups, (n, contour))))
-            best.append(min(options))
+
+def has_a_bin_too_rare(counts: np.ndarray) -> bool:
+    """Whether the brightest of these ordered counts is likely to need the series at the peak."""
+    chance = _Sky.of(counts).least_chance(max(counts[-1], 1)) / _RARER
+    return 10 * TOLERANCE * chance < _LEAST_ERROR
+
+
+def plan(least: np.ndarray, most: np.ndarray, n_columns: int) -> Bands:
+    """The cheapest bands for images whose counts, in order, lie between these."""
+    sky = _Sky.of(most)
+    highs = np.unique(_HIGHS[np.searchsorted(_HIGHS, most)]).tolist()
+    ends = np.searchsorted(most, highs, side="right").tolist()
+    options = []  # for each end, the bands that could end there
+    for i, (end, high) in enumerate(zip(ends, highs, strict=True)):
+        circle, e_folds = _for_largest(sky, high)
+        lows = [(end - start, int(least[start])) for start in [0, *ends[:i]]]
+        options.append([Band(n, low, high, _from_least(circle, low, e_folds)) for n, low in lows])
+
+    def cheapest(overhead: float) -> tuple[float, Bands]:
+        best: list[tuple[float, Bands]] = [(0.0, ())]
+        for last in options:
+            totals = [
+                (before + overhead + _cost(band, n_columns), (*bands, band))
+                for (before, bands), band in zip(best, last, strict=True)
+            ]
+            best.append(min(totals))
         return best[-1]
 
-    cost, groups = cheapest(max(_GROUP_COST, _GROUP_SHARE * cheapest(0.0)[0]))
-    return groups, cost + _SOURCE * n_nodes * panels.NODES * groups[-1][1].n_panels
+    return cheapest(max(_GROUP_COST, _GROUP_SHARE * cheapest(0.0)[0]))[1]
+
+
+def limits(bands: Bands) -> tuple[np.ndarray, np.ndarray]:
+    """The least and the largest count that each slot is meant for."""
+    numbers = [band.n_bins for band in bands]
+    lows = [0 if band.contour.is_circle else band.low for band in bands]
+    return np.repeat(lows, numbers), np.repeat([band.high for band in bands], numbers)
+
+
+def widened(bands: Bands, level: int) -> Bands:
+    """With room for other images of the same sky, whose extreme counts vary the most."""
+    wider = []
+    for i, (n_bins, low, high, contour) in enumerate(bands):
+        rise = _WIDENING ** (level if i == len(bands) - 1 else 1) * 2 ** (level // 2)
+        fall = _WIDENING * 2 ** (level // 2 + (i == 0))
+        period = 2 * math.ceil(rise * contour.period / 2)
+        n_nodes = min(math.ceil(contour.n_nodes * rise * math.sqrt(fall)), period // 2 + 1)
+        reach = rise * math.exp(panels.edges(contour.n_panels)[-1])
+        longer = Contour(period, contour.damping, n_nodes, panels.panels_to(reach))
+        wider.append(Band(n_bins, int(low / fall), int(rise * high), longer))
+    return tuple(wider)

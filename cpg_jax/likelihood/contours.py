@@ -1,7 +1,6 @@
 """ln P in each bin by contour sums."""
 
-from collections.abc import Sequence
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,71 +11,103 @@ from jax import Array
 from .. import guards
 from ..frozen import Frozen
 from ..kernels import contour as kernel
-from ..kernels import panels
-from ..sources.power_law import BrokenPowerLaw
+from ..kernels.panels import Cuts, OnPanels
+from ..sources.base import Tabulated
 from ..types import Floats
-from .contour_plan import Plan, products
-from .series import Nodes
+from .contour_plan import Band, Bands, products
+from .groups import Emission
+from .layout import slices
+from .series import Nodes, for_each, in_basis
+
+
+class Summed(NamedTuple):
+    """What the contour sums give, for each bin."""
+
+    log_prob: Array
+    trusted: Array  # whether its error is known to be small
+    estimate: Array  # see kernel.Values.estimates
+    doubt: Array
 
 
 class Contours(Frozen):
-    """An image's bins in order of their counts, in groups that each share a contour."""
+    """An image's bins in order of their counts, in bands that each share a contour."""
 
     bins: Array
     counts: Array
     constants: kernel.Constants
-    weights: list[Array]  # for each group, shape (columns of μ, bins)
-    matrices: list[Array]  # and its contour's
-    plan: Plan = eqx.field(static=True)
+    weights: list[Array]  # for each band, shape (columns of μ, bins)
+    matrices: list[tuple[Array | None, Array]]  # its contour's, if needed, and their transpose
+    bands: Bands = eqx.field(static=True)
 
     @classmethod
-    def of(cls, plan: Plan, bins: np.ndarray, counts: np.ndarray, weights: Floats) -> Self:
-        groups = _groups(plan)
-        constants = np.hstack([contour.constants(counts[part]) for part, contour in groups])
-        unplaced = cls.unchecked(
+    def of(
+        cls, bands: Bands, bins: np.ndarray, counts: np.ndarray, weights: Floats, old: Self | None
+    ) -> Self:
+        """For bins in order. The matrices of an ``old`` one are kept if its bands are the same."""
+        parts = list(zip(slices(bands), bands, strict=True))
+        constants = np.hstack([band.contour.constants(counts[part]) for part, band in parts])
+        if old is not None and old.bands == bands:
+            matrices = old.matrices
+        else:
+            matrices = [_matrices(band, _cuts(bands), weights.shape[1]) for band in bands]
+        on_host = cls.unchecked(
             bins=bins.astype(float),
             counts=counts,
             constants=kernel.Constants(*constants),
-            weights=[weights[part].T for part, _ in groups],
-            matrices=[contour.matrix() for _, contour in groups],
-            plan=plan,
+            weights=[weights[part].T for part, _ in parts],
+            matrices=matrices,
+            bands=bands,
         )
-        return jax.tree.map(jnp.asarray, unplaced)
+        return jax.tree.map(lambda a: jax.device_put(a) if type(a) is np.ndarray else a, on_host)
 
-    def log_prob(
-        self, populations: Sequence[BrokenPowerLaw], nodes: Sequence[Nodes], rate: Array
-    ) -> tuple[Array, Array]:
-        """Each bin's value, and whether its error is known to be small."""
-        n_panels = max(contour.n_panels for _, contour in self.plan)
-        parts, resolved = [], jnp.ones((), bool)
-        for population, (log_eps, basis) in zip(populations, nodes, strict=True):
-            own = population.on_panels(jnp.asarray(log_eps), n_panels)
-            parts.append(own.rows if basis is None else own.rows @ basis.T)
-            resolved &= own.resolved
-        rows = jnp.hstack(parts)
+    def summed(self, emission: Emission) -> Summed | None:
+        """None if a population cannot be put on panels."""
 
+        def on_panels(population: Tabulated, nodes: Nodes) -> OnPanels | None:
+            found = population.on_panels(jnp.asarray(nodes[0]), _cuts(self.bands))
+            return found and found._replace(rows=in_basis(found.rows, nodes))
+
+        found = for_each(on_panels, emission.populations, emission.nodes)
+        if len(parts := [part for part in found if part is not None]) < len(found):
+            return None
+        rows = jnp.hstack([part.rows for part in parts])
+        resolved = jnp.array([part.resolved for part in parts]).all()
+
+        rate = emission.rate
         rate = rate[self.bins.astype(int)] if rate.ndim else jnp.full(self.bins.shape, rate)
         bad = guards.not_finite_or_negative(rate)
-        rate, sums = jnp.where(bad, 0.0, rate), []
-        for i, (part, contour) in enumerate(_groups(self.plan)):
-            psi = _psi(contour, self.matrices[i], rows, self.weights[i])
-            sums.append(kernel.summed(contour, psi, rate[part], self.counts[part]))
-        values, trusted = kernel.judged(jnp.hstack(sums), self.constants)
-        return jnp.where(bad, -jnp.inf, values), bad | (trusted & resolved)
+        rate, by_band = jnp.where(bad, 0.0, rate), []
+        for i, (part, band) in enumerate(zip(slices(self.bands), self.bands, strict=True)):
+            product = _product(*self.matrices[i], rows, self.weights[i])
+            by_band.append(kernel.summed(band.contour, product, rate[part], self.counts[part]))
+        sums = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *by_band)
+
+        values = kernel.Values.of(sums, self.constants)
+        estimate, doubt = values.estimates(-sums.at_first / self.constants.sigma, self.counts)
+        return Summed(
+            jnp.where(bad, -jnp.inf, values.log_prob),
+            bad | (values.trusted & resolved),
+            jnp.where(bad, -jnp.inf, estimate),
+            jnp.where(resolved, doubt, jnp.inf),
+        )
 
 
-def _groups(plan: Plan) -> list[tuple[slice, kernel.Contour]]:
-    ends = np.cumsum([n for n, _ in plan]).tolist()
-    return [(slice(end - n, end), contour) for end, (n, contour) in zip(ends, plan, strict=True)]
+def _cuts(bands: Bands) -> Cuts:
+    return tuple(sorted({band.contour.n_panels for band in bands}))
 
 
-def _psi(contour: kernel.Contour, matrix: Array, rows: Array, weights: Array) -> Array:
-    """The two products, in their cheaper order.
+def _matrices(band: Band, cuts: Cuts, n_columns: int) -> tuple[np.ndarray | None, np.ndarray]:
+    matrix = band.contour.matrix(cuts)
+    matrix_first, weights_first = products(band.contour, band.n_bins, n_columns)
+    return None if matrix_first < weights_first else matrix, matrix.T
 
-    Fixed matrices stand on the right, where XLA's CPU gradient need not transpose them.
-    """
-    rows = panels.shortened(rows, len(matrix))
-    matrix_first, weights_first = products(contour, weights.shape[1], len(weights))
-    if matrix_first < weights_first:
-        return (rows.T @ matrix).T @ weights
-    return ((rows @ weights).T @ matrix).T
+
+def _product(
+    matrix: Array | None, transposed: Array, rows: Array, weights: Array
+) -> kernel.Product:
+    """The fixed matrix times the rows times μ, with the first product of the cheaper order done."""
+    rows = rows[: len(transposed)]
+    if matrix is not None:
+        return kernel.Product(matrix, transposed, rows @ weights)
+    by_node = rows.T @ transposed
+    return kernel.Product(by_node.T, by_node, weights)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 
 import jax
 import jax.numpy as jnp
@@ -12,9 +13,10 @@ from jax.sharding import Mesh, PartitionSpec
 from .. import guards
 from ..frozen import Frozen
 from ..kernels import thinning
+from ..kernels.fallback import values_if
 from ..kernels.probability import log_probability
 from ..sources.base import Tabulated
-from .layout import Layout
+from .layout import Layout, slices
 from .series import Nodes, coefficients, tables
 
 AXIS = "bins"
@@ -30,6 +32,10 @@ class Group(Frozen):
     counts: Array
     weights: Array  # shape (bins, columns of the table)
 
+    @staticmethod
+    def joined(groups: Sequence["Group"]) -> "Group":
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups)
+
     def rates(self, rate: Array) -> Array:
         rate = rate[self.bins.astype(int)] if rate.ndim else rate
         return jnp.where(self.bins >= 0, rate, 0.0)
@@ -42,10 +48,10 @@ class Emission:
     populations: Sequence[Tabulated]
     nodes: Sequence[Nodes]
     rate: Array
+    method: str  # of the solver
+    mesh: Mesh | None  # of the devices that share the bins
 
-    def in_full(
-        self, groups: Sequence[Group], layout: Layout, method: str, mesh: Mesh | None
-    ) -> list[Array]:
+    def in_full(self, groups: Sequence[Group], layout: Layout) -> list[Array]:
         """From series as long as the counts, which all share one table."""
         table, scale = tables(self.populations, self.nodes, layout[-1][1])
 
@@ -55,14 +61,14 @@ class Emission:
             beyond = counts >= len(table)
             nu = coefficients(table, group.weights, jnp.where(bad, 0.0, rate))
             counts = jnp.where(bad | beyond, 0, counts).astype(np.int32)
-            value = log_probability(method, nu, scale, counts)
+            value = log_probability(self.method, nu, scale, counts)
             return jnp.where(bad, -jnp.inf, jnp.where(beyond, jnp.nan, value))
 
-        if mesh is not None:
+        if self.mesh is not None:
             whole, split = PartitionSpec(), PartitionSpec(AXIS)
             evaluate = jax.shard_map(
                 evaluate,
-                mesh=mesh,
+                mesh=self.mesh,
                 in_specs=(whole, whole, whole, split),
                 out_specs=split,
                 check_vma=False,
@@ -72,12 +78,21 @@ class Emission:
             for group, (_, size) in zip(groups, layout, strict=True)
         ]
 
+    def only(self, wanted: Array, joined: Group, layout: Layout) -> Array:
+        """``in_full`` for the ``wanted`` bins of a whole layout, and zero for the rest.
+
+        Those are given no counts, which spares the solvers.
+        """
+        joined = joined.replaced(counts=joined.counts * wanted)
+        groups = [jax.tree.map(itemgetter(part), joined) for part in slices(layout)]
+        return jnp.where(wanted, jnp.concatenate(self.in_full(groups, layout)), 0.0)
+
     def outlying(self, groups: Sequence[Group], layout: Layout, floor: Array) -> Array:
         """By thinning, and in full where that is not accurate.
 
         If the values' sum is surely below ``floor``, they are left approximate.
         """
-        joined = jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups)
+        joined = Group.joined(groups)
         counts, rate = lax.stop_gradient(joined.counts), joined.rates(self.rate)
         bad = guards.not_finite_or_negative(rate)
 
@@ -92,12 +107,6 @@ class Emission:
         exact = ~(thinning.upper_bound(rough, counts).sum() < floor)
         redo = exact & ~trusted & ~bad
 
-        @jax.checkpoint  # or the idle branch would fill the long series' residuals with zeros
-        def redone() -> Array:
-            wanted = jnp.split(counts * redo, np.cumsum([n for n, _ in layout[:-1]], dtype=int))
-            parts = [group.replaced(counts=k) for group, k in zip(groups, wanted, strict=True)]
-            return jnp.concatenate(self.in_full(parts, layout, "auto", None))
-
-        in_full = lax.cond(redo.any(), redone, lambda: jnp.zeros(counts.size))
+        in_full = values_if(redo, lambda: self.only(redo, joined, layout))
         value = jnp.where(redo, in_full, jnp.where(exact, value, rough))
         return jnp.where(bad, -jnp.inf, value)

@@ -2,12 +2,14 @@
 
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
 from .. import guards
-from ..types import Numbers
+from ..types import Floats, Numbers
 from . import layout as layouts
 from .response import Response
+from .series import Nodes
 
 
 def check_geometry(maps: dict[str, object], responses: list[Response]) -> None:
@@ -52,3 +54,34 @@ def check_memory(layout: layouts.Layout, responses: list[Response], n_devices: i
         "This likelihood",
         "Mask the brightest bins, use fewer eps nodes, or spread the bins over more devices.",
     )
+
+
+def layout_for_bound(n_bins: int, max_count: int | None) -> layouts.Layout:
+    """For traced counts, of which only a bound is known."""
+    if max_count is None:
+        raise ValueError(
+            "counts is traced, so its size is unknown: build the likelihood outside "
+            "jit, or give max_count"
+        )
+    bound = guards.whole_number("max_count", max_count, 0)
+    guards.check_counts("max_count", np.asarray(float(bound)))
+    return layouts.plan(np.full(n_bins, bound))
+
+
+def side_by_side(
+    responses: list[Response], bins: np.ndarray
+) -> tuple[Floats, tuple[Nodes, ...], Floats]:
+    """The weights of these bins in all the responses, each one's nodes, and 1 if all are valid.
+
+    Traced values could not be checked when a response was built, so they are checked here.
+    """
+    xp = jnp if guards.is_traced(responses) else np
+    forms = [response._kernel_form() for response in responses]
+    weights = xp.hstack([np.zeros((bins.size, 0)), *(own[bins] for own, _ in forms)])
+    arrays = [weights, *(array for r in responses for array in (r.eps, r._basis))]
+    traced = [jnp.asarray(array) for array in arrays if guards.is_traced(array)]
+    faults = [guards.not_finite_or_negative(array).any() for array in traced]
+    valid = ~xp.any(xp.array(faults))
+    if xp is jnp:
+        weights = jnp.where(valid, weights, 0.0)
+    return weights, tuple(nodes for _, nodes in forms), valid * np.ones(())

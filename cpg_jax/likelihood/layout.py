@@ -1,5 +1,7 @@
 """Grouping bins by count, so that each is padded to a series near its own length."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from ..kernels import thinning
@@ -13,9 +15,9 @@ _SIZES = np.unique([8, 16, 24, 72, *(m << shift for m in (32, 40, 48) for shift 
 _SIZES = np.union1d(_SIZES, [m << shift for m in (50, 60) for shift in range(8, 15)])  # memory
 
 # The cost model, in nanoseconds on a CPU. A group's fixed cost also stands for compiling it.
-_GROUP_COST = 500_000.0
-_GROUP_SHARE = 0.15
-_TABLE_COST = 50.0  # of one row at one node
+_GROUP_COST, _GROUP_SHARE = 500_000.0, 0.15
+_IDLE_GROUP_COST, _IDLE_GROUP_SHARE = 4_000_000.0, 0.75
+_TABLE_COST = 25.0  # of one row at one node
 
 # Thinning is worth compiling once a count is this large. It is accurate only far out in a tail, so
 # it is tried on bins that are bright, and many times the median.
@@ -30,21 +32,37 @@ def _bin_cost(size: np.ndarray) -> np.ndarray:
     )
 
 
+def cost(layout: Layout, n_nodes: int) -> float:
+    """Of a value and its gradient, in nanoseconds on a CPU."""
+    numbers, sizes = np.array(layout).T
+    return float(numbers @ _bin_cost(sizes) + _TABLE_COST * n_nodes * sizes[-1])
+
+
 def plan(counts: np.ndarray) -> Layout:
-    """The cheapest grouping of ``counts``, by dynamic programming over the series lengths."""
+    """The cheapest grouping of ``counts``."""
     if 0 < counts.size <= 8 and counts.max() < 4096:
         # Compiling is all that so few bins cost, so let many such images share a layout.
         return ((counts.size, next(size for size in (64, 512, 4096) if size > counts.max())),)
     sizes, numbers = np.unique(
         _SIZES[np.searchsorted(_SIZES, counts, side="right")], return_counts=True
     )
-    below = np.append(0, np.cumsum(numbers))
-    cost = _bin_cost(sizes)
-    overhead = max(_GROUP_COST, _GROUP_SHARE * float(cost @ numbers))
+    return _cheapest(numbers, sizes, _GROUP_COST, _GROUP_SHARE)
+
+
+def merged(layout: Layout) -> Layout:
+    """With fewer groups, for series that seldom run, and so should above all compile quickly."""
+    numbers, sizes = np.array(layout).T
+    return _cheapest(numbers, sizes, _IDLE_GROUP_COST, _IDLE_GROUP_SHARE)
+
+
+def _cheapest(numbers: np.ndarray, sizes: np.ndarray, least: float, share: float) -> Layout:
+    """By dynamic programming over the series lengths. A group costs a ``share`` of all the work."""
+    below, each = np.append(0, np.cumsum(numbers)), _bin_cost(sizes)
+    overhead = max(least, share * float(each @ numbers))
     best: list[tuple[float, Layout]] = [(0.0, ())]
     for end, size in enumerate(sizes, start=1):
         members = below[end] - below[:end]
-        totals = np.array([total for total, _ in best]) + overhead + members * cost[end - 1]
+        totals = np.array([total for total, _ in best]) + overhead + members * each[end - 1]
         start = int(totals.argmin())
         best.append((totals[start], (*best[start][1], (int(members[start]), int(size)))))
     return best[-1][1]
@@ -54,7 +72,7 @@ def plan_with_outliers(counts: np.ndarray, n_nodes: int) -> tuple[Layout, int]:
     """A layout, and how many of its last groups hold outliers: a few very bright bins, which are
     set apart for thinning if that halves the cost."""
     if n_nodes and counts.max(initial=0) >= _THINNING_FROM:
-        ordered, row_cost = np.sort(counts)[::-1], _TABLE_COST * n_nodes
+        ordered, row_cost = np.sort(counts)[::-1], 2 * _TABLE_COST * n_nodes  # out of the cache
         least = max(_LEAST_OUTLIER, _OUTLIER_RATIO * float(np.median(counts)))
         each = thinning.ROWS * row_cost + thinning.LEVELS.size * _bin_cost(thinning.LEVELS[0])
         rest = ordered * row_cost + np.cumsum(_bin_cost(ordered)[::-1])[::-1]
@@ -64,6 +82,12 @@ def plan_with_outliers(counts: np.ndarray, n_nodes: int) -> tuple[Layout, int]:
             apart = plan(ordered[:n])
             return plan(ordered[n:]) + apart, len(apart)
     return plan(counts), 0
+
+
+def slices(groups: Sequence[tuple[int, *tuple[object, ...]]]) -> list[slice]:
+    """Each group's part of all the bins, in order of their counts. A group begins with its size."""
+    ends = np.cumsum([group[0] for group in groups], dtype=int).tolist()
+    return [slice(end - group[0], end) for end, group in zip(ends, groups, strict=True)]
 
 
 def capacity(layout: Layout) -> np.ndarray:

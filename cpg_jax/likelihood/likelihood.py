@@ -16,9 +16,12 @@ from ..frozen import Frozen
 from ..sources.base import Tabulated
 from ..types import Floats, Numbers, Real
 from . import layout as layouts
+from .contours import Contours
+from .evaluation import Evaluation
 from .groups import AXIS, Emission, Group
-from .inputs import check_geometry, check_memory, unmasked_bins
+from .inputs import check_geometry, check_memory, layout_for_bound, side_by_side, unmasked_bins
 from .response import Response
+from .route import Route, Sizes
 from .series import Nodes
 
 Arrays = TypeVar("Arrays")  # any pytree of them
@@ -45,12 +48,13 @@ class Likelihood(Frozen):
     """
 
     _groups: tuple[Group, ...]
+    _contours: Contours | None
     _nodes: tuple[Nodes, ...]
     _valid: Floats  # zero if a traced response has a negative or infinite entry
     _floor: Floats  # see exact_above
     method: str = eqx.field(static=True)
-    _layout: layouts.Layout = eqx.field(static=True)
-    _outlying: int = eqx.field(static=True)  # how many of the last groups hold outliers
+    _route: Route = eqx.field(static=True)
+    _is_wary: bool = eqx.field(static=True)  # see wary
     _shape: tuple[int, ...] = eqx.field(static=True)
     _mesh: Mesh | None = eqx.field(static=True)
 
@@ -75,22 +79,29 @@ class Likelihood(Frozen):
         in_use = image.reshape(-1)[bins]
 
         if guards.is_traced(image):
-            self._layout, self._outlying = _layout_for_bound(bins.size, max_count), 0
+            layout = layout_for_bound(bins.size, max_count)
         else:
-            n_nodes = sum(response.eps.size for response in responses)
-            self._layout, self._outlying = self._planned(in_use, n_nodes)
-        check_memory(self._layout, responses, len(devices) if devices else 1)
+            layout = layouts.plan(in_use)
+        check_memory(layout, responses, len(devices) if devices else 1)
 
-        weights, nodes, valid = _side_by_side(responses, bins)
+        weights, nodes, valid = side_by_side(responses, bins)
         self._nodes = self.on_devices(nodes)
         self._valid = self.on_devices(valid)
         self._floor = self.on_devices(np.full((), -np.inf))
-        self._groups = self._grouped(bins, in_use, weights)
+        self._is_wary = False
+        has_choice = self._has_routes and not guards.is_traced(image)
+        self._route = Route.quickest(in_use, self._sizes) if has_choice else Route(layout)
+        self._groups, self._contours = self._grouped(self._route, bins, in_use, weights, None)
 
-    def _planned(self, counts: np.ndarray, n_nodes: int) -> tuple[layouts.Layout, int]:
-        if self.method == "auto" and self._mesh is None:
-            return layouts.plan_with_outliers(counts, n_nodes)
-        return layouts.plan(counts), 0
+    @property
+    def _has_routes(self) -> bool:
+        """Whether it may use anything but series."""
+        return self.method == "auto" and self._mesh is None
+
+    @property
+    def _sizes(self) -> Sizes:
+        columns = sum(len(log_eps if basis is None else basis) for log_eps, basis in self._nodes)
+        return Sizes(columns, sum(len(log_eps) for log_eps, _ in self._nodes))
 
     def on_devices(self, tree: Arrays, split: bool = False) -> Arrays:
         """Arrays copied to each of this likelihood's devices, or ``split`` between them.
@@ -107,13 +118,20 @@ class Likelihood(Frozen):
 
         return jax.tree.map(place, tree)
 
-    def _grouped(self, bins: np.ndarray, counts: np.ndarray, weights: Floats) -> tuple[Group, ...]:
+    def _grouped(
+        self,
+        route: Route,
+        bins: np.ndarray,
+        counts: np.ndarray,
+        weights: Floats,
+        old: Contours | None,
+    ) -> tuple[tuple[Group, ...], Contours | None]:
         traced = guards.is_traced(counts)
         order = np.arange(bins.size) if traced else np.argsort(counts, kind="stable")
         n_devices = 1 if self._mesh is None else self._mesh.size
         groups = []
-        for members in np.split(order, np.cumsum([n for n, _ in self._layout]))[:-1]:
-            members = np.pad(members, (0, -members.size % n_devices), constant_values=-1)
+        for part in layouts.slices(route.layout):
+            members = np.pad(order[part], (0, -order[part].size % n_devices), constant_values=-1)
             real = members >= 0
             group = Group.unchecked(
                 bins=np.where(real, bins[members], -1.0),
@@ -121,49 +139,50 @@ class Likelihood(Frozen):
                 weights=weights[members] * real[:, None],
             )
             groups.append(self.on_devices(group, split=True))
-        return tuple(groups)
+        if not route.bands:
+            return tuple(groups), None
+        in_order = bins[order], counts[order], weights[order]
+        return tuple(groups), Contours.of(route.bands, *in_order, old)
 
     def with_counts(self, counts: Numbers) -> Self:
         """The same likelihood for another image, reusing compiled code wherever it fits.
 
-        Bins keep the present series lengths if the new counts allow it. If not, the lengths
-        double until they do, so any number of images needs only a few compilations.
+        Bins keep their present series or contours if the new counts allow it. If not, those are
+        lengthened in a few fixed steps, so any number of images needs only a few compilations.
         """
         counts = guards.as_floats("counts", counts)
         if guards.is_traced(counts):
             raise ValueError("with_counts cannot take traced counts: see max_count in Likelihood")
         if counts.shape not in (self._shape, (np.prod(self._shape),)):
             raise ValueError(f"counts must have shape {self._shape}, not {counts.shape}")
-        if not self._groups:
-            return self
+        return self._refilled(counts, None) if self._groups else self
+
+    def _refilled(self, image: np.ndarray, route: Route | None) -> Self:
         bins = np.concatenate([group.bins for group in self._groups]).astype(int)
         order = np.argsort(bins)[np.sum(bins < 0) :]
         weights = np.concatenate([group.weights for group in self._groups])[order]
         bins = bins[order]
-        guards.check_counts(
-            "counts", counts, np.isin(np.arange(counts.size), bins).reshape(counts.shape)
-        )
-        counts = counts.reshape(-1)[bins]
-        layout, outlying = self._layout, self._outlying
-        if outlying or not layouts.fits(layout, counts):
-            layout, outlying = self._planned(counts, sum(len(nodes[0]) for nodes in self._nodes))
-            if not outlying and not self._outlying:
-                layout = layouts.stretch(self._layout, counts)
-        new = self.replaced(_layout=layout, _outlying=outlying)
-        return new.replaced(_groups=new._grouped(bins, counts, weights))
+        used = np.isin(np.arange(image.size), bins).reshape(image.shape)
+        guards.check_counts("counts", image, used)
+        counts = image.reshape(-1)[bins]
+        if route is None and self._has_routes:
+            route = self._route.stretched(counts, self._sizes)
+        route = route or Route(layouts.stretch(self._route.layout, counts))
+        groups, contours = self._grouped(route, bins, counts, weights, self._contours)
+        return self.replaced(_route=route, _groups=groups, _contours=contours)
 
     def with_room_for(self, images: np.ndarray) -> Self:
-        """With one layout that fits each row of ``images`` (unmasked bins only).
+        """With one route that fits each row of ``images`` (unmasked bins only).
 
         ``with_counts`` then compiles nothing for any of them.
         """
-        layout = layouts.plan(np.sort(images, axis=1).max(axis=0))
-        return self.replaced(_layout=layout, _outlying=0).with_counts(images[0])
+        sizes = self._sizes if self._has_routes else Sizes(0, 0)
+        return self._refilled(images[0], Route.with_room_for(images, sizes))
 
     @property
     def n_bins(self) -> int:
         """The number of unmasked bins."""
-        return sum(n for n, _ in self._layout)
+        return sum(n for n, _ in self._route.layout)
 
     @property
     def is_sharded(self) -> bool:
@@ -173,11 +192,11 @@ class Likelihood(Frozen):
     @property
     def has_outliers(self) -> bool:
         """Whether a few very bright bins are evaluated apart from the rest."""
-        return self._outlying > 0
+        return self._route.outlying > 0
 
     def has_room_for(self, counts: np.ndarray) -> bool:
-        """Whether the present series are long enough for these counts (unmasked bins only)."""
-        return layouts.fits(self._layout, counts)
+        """Whether the present series and contours suit these counts (unmasked bins only)."""
+        return self._route.fits(counts)
 
     def __repr__(self) -> str:
         return f"Likelihood({self.n_bins} bins, {len(self._nodes)} populations, {self.method!r})"
@@ -194,6 +213,25 @@ class Likelihood(Frozen):
     def log_prob_bins(self, populations: Sequence[Tabulated] = (), rate: ArrayLike = 0.0) -> Array:
         """As ``log_prob``, but one value for each unmasked bin, in order."""
         return _per_bin(self, *self._arguments(populations, rate))
+
+    def estimate(
+        self, populations: Sequence[Tabulated], rate: ArrayLike, by_bin: bool = False
+    ) -> tuple[Array, Array]:
+        """``log_prob`` with no fallback, which is slow to compile, and its doubt.
+
+        The true total is no more than the doubt above the estimate; and if the doubt is small, it
+        is that close. With ``by_bin``, the terms are in no set order.
+
+        :meta private:
+        """
+        return (_estimated_bins if by_bin else _estimated)(self, *self._arguments(populations, rate))
+
+    def wary(self) -> Self:
+        """A copy whose ``estimate`` is ``log_prob`` itself, and has no doubt.
+
+        :meta private:
+        """
+        return self.replaced(_is_wary=True) if self._contours else self
 
     def _arguments(
         self, populations: Sequence[Tabulated], rate: Numbers
@@ -224,60 +262,42 @@ class Likelihood(Frozen):
 
         Far from a posterior, exact values for them can take minutes, and decide nothing.
         """
-        return self.replaced(_floor=jnp.asarray(floor, np.float64)) if self._outlying else self
+        return self.replaced(_floor=jnp.asarray(floor, np.float64)) if self.has_outliers else self
 
-    def _by_group(self, populations: list[Tabulated], rate: Array) -> list[Array]:
-        if not self._groups:
-            return []
+    def _evaluation(self, populations: list[Tabulated], rate: Array) -> Evaluation:
         valid = self._valid > 0
         for population in populations:
             valid &= population.is_valid()
-        emission, n = Emission(populations, self._nodes, rate), len(self._groups) - self._outlying
-        values = emission.in_full(self._groups[:n], self._layout[:n], self.method, self._mesh)
-        if self._outlying:
-            floor = jnp.where(valid, self._floor - sum(part.sum() for part in values), jnp.inf)
-            values.append(emission.outlying(self._groups[n:], self._layout[n:], floor))
-        return [jnp.where(valid, part, -jnp.inf) for part in values]
-
-
-def _layout_for_bound(n_bins: int, max_count: int | None) -> layouts.Layout:
-    """For traced counts, of which only a bound is known."""
-    if max_count is None:
-        raise ValueError(
-            "counts is traced, so its size is unknown: build the likelihood outside "
-            "jit, or give max_count"
-        )
-    bound = guards.whole_number("max_count", max_count, 0)
-    guards.check_counts("max_count", np.asarray(float(bound)))
-    return layouts.plan(np.full(n_bins, bound))
-
-
-def _side_by_side(
-    responses: list[Response], bins: np.ndarray
-) -> tuple[Floats, tuple[Nodes, ...], Floats]:
-    """The weights of these bins in all the responses, each one's nodes, and 1 if all are valid.
-
-    Traced values could not be checked when a response was built, so they are checked here.
-    """
-    xp = jnp if guards.is_traced(responses) else np
-    forms = [response._kernel_form() for response in responses]
-    weights = xp.hstack([np.zeros((bins.size, 0)), *(own[bins] for own, _ in forms)])
-    arrays = [weights, *(array for r in responses for array in (r.eps, r._basis))]
-    traced = [jnp.asarray(array) for array in arrays if guards.is_traced(array)]
-    faults = [guards.not_finite_or_negative(array).any() for array in traced]
-    valid = ~xp.any(xp.array(faults))
-    if xp is jnp:
-        weights = jnp.where(valid, weights, 0.0)
-    return weights, tuple(nodes for _, nodes in forms), valid * np.ones(())
+        emission = Emission(populations, self._nodes, rate, self.method, self._mesh)
+        summed = self._contours.summed(emission) if self._contours else None
+        return Evaluation(emission, valid, self._groups, self._route, self._floor, summed)
 
 
 @jax.jit
 def _total(like: Likelihood, populations: list[Tabulated], rate: Array) -> Array:
-    return sum((values.sum() for values in like._by_group(populations, rate)), start=jnp.zeros(()))
+    return like._evaluation(populations, rate).total()
 
 
 @jax.jit
 def _per_bin(like: Likelihood, populations: list[Tabulated], rate: Array) -> Array:
-    values = jnp.concatenate([jnp.zeros(0), *like._by_group(populations, rate)])
+    values = like._evaluation(populations, rate).by_bin()
     bins = jnp.concatenate([jnp.zeros(0), *(group.bins for group in like._groups)])
     return values[jnp.argsort(jax.lax.stop_gradient(bins))[bins.size - like.n_bins :]]
+
+
+@jax.jit
+def _estimated(like: Likelihood, populations: list[Tabulated], rate: Array) -> tuple[Array, Array]:
+    evaluation = like._evaluation(populations, rate)
+    if like._is_wary or not (estimates := evaluation.estimates()):
+        return evaluation.total(), jnp.zeros(())
+    return estimates[0].sum(), estimates[1]
+
+
+@jax.jit
+def _estimated_bins(
+    like: Likelihood, populations: list[Tabulated], rate: Array
+) -> tuple[Array, Array]:
+    evaluation = like._evaluation(populations, rate)
+    if like._is_wary or not (estimates := evaluation.estimates()):
+        return evaluation.by_bin(), jnp.zeros(())
+    return estimates

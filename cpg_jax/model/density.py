@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .. import guards
+from ..kernels.panels import Cuts, OnPanels
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
 from ..sources.base import SourceCounts, Tabulated
@@ -37,14 +38,23 @@ class Blend(Tabulated):
     def is_valid(self) -> Array:
         return self.population.is_valid() & jnp.all(self.weights >= 0)
 
-    def table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+    def _own(self, log_eps: Array) -> Array:
+        """The nodes at which the population is needed."""
+        return log_eps if self.sizes else log_eps[: len(log_eps) // len(self.weights)]
+
+    def _spread(self, values: Array) -> Array:
+        """From a column for each of those nodes, to the weighted columns of every response."""
         if self.sizes is None:
-            values, scale = self.population.table(
-                log_eps[: len(log_eps) // len(self.weights)], max_count
-            )
-            return jnp.kron(self.weights[None], values), scale
-        values, scale = self.population.table(log_eps, max_count)
-        return values * jnp.repeat(self.weights, np.array(self.sizes)), scale
+            return jnp.kron(self.weights[None], values)
+        return values * jnp.repeat(self.weights, np.array(self.sizes))
+
+    def table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+        values, scale = self.population.table(self._own(log_eps), max_count)
+        return self._spread(values), scale
+
+    def on_panels(self, log_eps: Array, cuts: Cuts) -> OnPanels | None:
+        found = self.population.on_panels(self._own(log_eps), cuts)
+        return found and found._replace(rows=self._spread(found.rows))
 
     def weighted(self, response: Response) -> Response:
         """The side-by-side response with the weights multiplied in."""

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from ..frozen import Frozen
 from ..guards import as_floats, is_traced, non_negative, refuse, unitless
 from ..kernels.gamma import FAR
+from ..kernels.panels import Cuts, OnPanels
 from ..types import Real
 
 # A flux of zero is evaluated as none of this flux, so that the derivative there is Poisson's.
@@ -48,6 +49,19 @@ class Tabulated(Frozen):
     @abstractmethod
     def is_valid(self) -> Array:
         """Whether the parameters, which may be traced, are in their domain."""
+
+    def on_panels(self, log_eps: Array, cuts: Cuts) -> OnPanels | None:
+        """The population as contour sums need it; None if it has only a ``table``.
+
+        :meta private:
+        """
+        return None
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "table" in vars(cls) and "on_panels" not in vars(cls):
+            # A new table is a new dN/dF, which the parent's panels know nothing of.
+            type.__setattr__(cls, "on_panels", Tabulated.on_panels)
 
 
 class SourceCounts(Tabulated):

@@ -44,7 +44,8 @@ class CustomCounts(SmoothCounts):
         self.min_flux, self.max_flux = float(min_flux), float(max_flux)
         self.nodes = guards.whole_number("nodes", nodes, FEWEST_NODES)
 
-    def _flux_limits(self) -> tuple[float, float]:
+    @property
+    def flux_range(self) -> tuple[float, float]:
         return self.min_flux, self.max_flux
 
     def formula(self, flux: Array) -> Array:

@@ -7,7 +7,9 @@ from jax.scipy.special import ndtr, ndtri
 from jax.typing import ArrayLike
 
 from ..guards import positive, require_x64
+from ..kernels import smooth_panels
 from ..kernels.gamma import log_factorials
+from ..kernels.panels import Cuts, OnPanels
 from ..kernels.quadrature import log_kernel, quadrature_table, scaled_rows
 from ..types import Real
 from .base import FAINTEST, SourceCounts, log_limit, scalar
@@ -112,9 +114,18 @@ class LogNormal(SourceCounts):
         finite = jnp.isfinite(self._number * self.median_flux * self.sigma)
         return finite & (self._number >= 0) & (self.median_flux >= 0) & (self.sigma > 0)
 
-    def table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+    def _safe(self) -> tuple[Array, Array, Array]:
+        """The factor on one source, and the mean and width of ln F; no sources if not valid."""
         gain, median = _gain_and_flux(self.is_valid(), self._number, self.median_flux)
-        centre, sigma = jnp.log(median), jnp.where(self.is_valid(), self.sigma, 1.0)
+        return gain, jnp.log(median), jnp.where(self.is_valid(), self.sigma, 1.0)
+
+    def on_panels(self, log_eps: Array, cuts: Cuts) -> OnPanels | None:
+        gain, centre, sigma = self._safe()
+        rows, resolved = smooth_panels.log_normal(centre + log_eps, sigma, cuts)
+        return OnPanels(gain * rows, resolved)
+
+    def table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+        gain, centre, sigma = self._safe()
 
         def log_density(s: Array) -> Array:
             return -(((s - centre) / sigma) ** 2) / 2 - jnp.log(np.sqrt(2 * np.pi) * sigma)

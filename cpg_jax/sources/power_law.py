@@ -10,7 +10,8 @@ from jax.typing import ArrayLike
 from ..guards import as_floats, is_traced, positive, refuse, require_x64, unitless
 from ..kernels import panels, segments
 from ..kernels.gamma import FAR, power_integral
-from ..kernels.power_law import MAX_INDEX, log_weights, power_law_table, segment_limits
+from ..kernels.law import Law, at_anchors, log_weights, segment_limits
+from ..kernels.power_law import MAX_INDEX, power_law_table
 from ..types import Numbers, Real
 from .base import FAINTEST, SourceCounts, log_limit, scalar
 
@@ -138,15 +139,15 @@ class BrokenPowerLaw(SourceCounts):
         log-slope of its integrand, and its limits."""
         first = jnp.log(self.breaks[0])
         log_breaks = jnp.log(self.breaks) - first
-        anchor, faint, bright = segment_limits(log_breaks)
+        faint, bright = segment_limits(log_breaks)
         low, high = log_limit(low)[..., None] - first, log_limit(high)[..., None] - first
         faint, bright = jnp.where(low >= faint, low, faint), jnp.where(high <= bright, high, bright)
-        log_w = log_weights(jnp.zeros(()), log_breaks, self.indices)[anchor]
+        log_w = at_anchors(log_weights(jnp.zeros(()), log_breaks, self.indices))
         slope = jnp.asarray(order)[..., None] + 1 - self.indices
         diverges = (bright > faint) & (
             ((bright > FAR / 2) & (slope >= 0)) | ((faint < -FAR / 2) & (slope <= 0))
         )
-        offset = log_w + (self.indices - 1) * log_breaks[anchor]
+        offset = log_w + (self.indices - 1) * at_anchors(log_breaks)
         mass = power_integral(offset, slope, faint, jnp.where(diverges, faint, bright))
         return jnp.where(diverges, jnp.inf, mass), slope, *jnp.broadcast_arrays(faint, bright)
 
@@ -189,11 +190,8 @@ class BrokenPowerLaw(SourceCounts):
     def table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
         return power_law_table(*self._safe(), log_eps, max_count)
 
-    def on_panels(self, log_eps: Array, n_panels: int) -> panels.OnPanels:
+    def on_panels(self, log_eps: Array, cuts: panels.Cuts) -> panels.OnPanels | None:
         amplitude, log_breaks, indices = self._safe()
-        anchor, slope = segment_limits(log_breaks)[0], 1 - indices
-        heights = log_weights(jnp.zeros(()), log_breaks, indices)[anchor]
-        breaks = log_breaks[:, None] + log_eps
-        offset = heights[:, None] - slope[:, None] * breaks[anchor]
-        rows = segments.rows(offset, slope, breaks, n_panels)
-        return panels.checked(rows, amplitude * jnp.exp(log_breaks[0]))
+        law = Law(log_weights(jnp.zeros(()), log_breaks, indices), log_breaks, indices)
+        rows = segments.rows(amplitude * jnp.exp(log_breaks[0]), law, log_eps, cuts)
+        return panels.OnPanels(rows, jnp.all(abs(1 - indices) <= panels.STEEPEST))

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import fields
+from typing import Self
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +11,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from .. import guards
+from ..kernels import smooth_panels
 from ..kernels.gamma import legendre
+from ..kernels.panels import Cuts, OnPanels
 from ..kernels.quadrature import quadrature_table
-from ..types import Real
+from ..types import Floats, Real
 from .base import SourceCounts, log_limit
 
 FEWEST_NODES = 16  # with fewer, the quadrature's first grid can miss an integrand's peak
@@ -67,9 +70,9 @@ class SmoothCounts(SourceCounts):
                     f"{field.name} is a setting, so it cannot be a parameter: give it no "
                     "annotation, or declare it with equinox.field(static=True)"
                 )
-        limits = guards.positive("flux_range", self._flux_limits())
+        limits = guards.positive("flux_range", self.flux_range)
         if limits.shape != (2,) or not limits[0] < limits[1]:
-            raise ValueError(f"flux_range must be (least, greatest), not {self._flux_limits()}")
+            raise ValueError(f"flux_range must be (least, greatest), not {self.flux_range}")
         guards.whole_number("nodes", self.nodes, FEWEST_NODES)
         values = self._density(self._grid())
         if not guards.is_traced(values) and (bad := guards.not_finite_or_negative(values)).any():
@@ -78,11 +81,8 @@ class SmoothCounts(SourceCounts):
                 f"dN/dF's function must be finite and non-negative, but is not at F={flux:g}"
             )
 
-    def _flux_limits(self) -> tuple[float, float]:
-        return self.flux_range
-
     def _grid(self, refine: int = 4) -> np.ndarray:
-        first, last = np.log(self._flux_limits())
+        first, last = np.log(self.flux_range)
         return np.linspace(first, last, refine * self.nodes)
 
     def _density(self, log_flux: ArrayLike) -> Array:
@@ -92,11 +92,11 @@ class SmoothCounts(SourceCounts):
 
     def dnds(self, flux: ArrayLike) -> Array:
         """dN/dF at ``flux`` (any shape), in sources per unit flux."""
-        inside = jnp.clip(jnp.asarray(flux, float), *self._flux_limits())
+        inside = jnp.clip(jnp.asarray(flux, float), *self.flux_range)
         return jnp.where(inside == flux, self.formula(inside), 0.0)
 
     def _limits(self, low: ArrayLike, high: ArrayLike) -> tuple[Array, Array]:
-        first, last = np.log(self._flux_limits())
+        first, last = np.log(self.flux_range)
         start = jnp.clip(log_limit(low), first, last)
         return start, jnp.clip(log_limit(high), start, last)
 
@@ -119,10 +119,24 @@ class SmoothCounts(SourceCounts):
     def is_valid(self) -> Array:
         return ~guards.not_finite_or_negative(self._density(self._grid())).any()
 
-    def table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
-        # Invalid parameters are cut from the gradient, where the function may give NaN.
+    def _safe(self) -> tuple[Array, Self]:
+        """Whether it is valid, and a copy that has no gradient if not, as that may be NaN."""
         valid = self.is_valid()
-        safe = jax.tree.map(lambda leaf: jnp.where(valid, leaf, jax.lax.stop_gradient(leaf)), self)
+        return valid, jax.tree.map(lambda a: jnp.where(valid, a, jax.lax.stop_gradient(a)), self)
+
+    def on_panels(self, log_eps: Array, cuts: Cuts) -> OnPanels | None:
+        if self.nodes > SmoothCounts.nodes:  # it has features that the panels could step over
+            return None
+        valid, safe = self._safe()
+
+        def density(flux: Floats) -> Array:
+            return jnp.where(valid, flux * safe.formula(jnp.asarray(flux)), 0.0)
+
+        low, high = np.log(self.flux_range)
+        return smooth_panels.bounded(density, low, high, log_eps, cuts)
+
+    def table(self, log_eps: Array, max_count: int) -> tuple[Array, Array]:
+        valid, safe = self._safe()
 
         def log_density(s: Array) -> Array:
             density = safe._density(s)

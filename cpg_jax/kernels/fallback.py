@@ -1,0 +1,64 @@
+"""Running a slow route only when it is needed, and at no cost when it is not."""
+
+from collections.abc import Callable
+from functools import partial
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
+
+Total = Callable[[list[Array]], Array]  # of all the arrays that it depends on
+
+
+@jax.custom_batching.custom_vmap
+def _any(flags: Array) -> Array:
+    return flags.any()
+
+
+@_any.def_vmap
+def _any_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
+    """One answer for a whole batch, as ``vmap`` runs both branches of a batched ``cond``."""
+    return _any(flags), False
+
+
+def values_if(needed: Array, function: Callable[[], Array]) -> Array:
+    """``function()``, shaped like ``needed``, if any of that is true; or else zeros.
+
+    Its gradient runs it again, or the idle branch would fill its residuals with zeros.
+    """
+    return lax.cond(_any(needed), jax.checkpoint(function), lambda: jnp.zeros(needed.shape))
+
+
+def total_if(needed: Array, function: Callable[[], Array]) -> Array:
+    """As ``values_if`` for one number, whose gradient is found with it, in the same branch."""
+    arrays, code = eqx.partition(eqx.filter_closure_convert(function), eqx.is_array)
+    leaves, structure = jax.tree.flatten(arrays)
+
+    def total(leaves: list[Array]) -> Array:
+        return eqx.combine(jax.tree.unflatten(structure, leaves), code)()
+
+    return _total_if(total, _any(needed), leaves)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _total_if(total: Total, needed: Array, leaves: list[Array]) -> Array:
+    return lax.cond(needed, total, lambda _: jnp.zeros(()), leaves)
+
+
+@partial(_total_if.defjvp, symbolic_zeros=True)
+def _total_if_jvp(
+    total: Total, primals: tuple[Array, list[Array]], tangents: tuple[Array, list[Array]]
+) -> tuple[Array, Array]:
+    (needed, leaves), steps = primals, tangents[1]
+    moving = {i: leaves[i] for i, step in enumerate(steps) if not isinstance(step, SymbolicZero)}
+
+    def busy(moved: dict[int, Array]) -> Array:
+        return total([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+    def idle(moved: dict[int, Array]) -> tuple[Array, dict[int, Array]]:
+        return jnp.zeros(()), jax.tree.map(jnp.zeros_like, moved)
+
+    value, gradient = lax.cond(needed, jax.value_and_grad(busy), idle, moving)
+    return value, sum(((gradient[i] * steps[i]).sum() for i in moving), start=jnp.zeros(()))

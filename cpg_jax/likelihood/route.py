@@ -1,0 +1,80 @@
+"""Choosing between series and contour sums for an image, and keeping a choice for other images."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from . import contour_plan
+from . import layout as layouts
+from .contour_plan import Bands
+
+# Contour sums are compiled beside the series, so they must save this share and these nanoseconds.
+_WORTH_SHARE, _WORTH = 0.2, 200_000.0
+_PARTLY = 0.5  # of the series' cost, which is paid if they are needed for a few bins
+_LEVELS = 4  # of widening, after which the bands are planned afresh
+_WASTE = 4.0  # a factor in time that is worth one compiling
+
+
+class Sizes(NamedTuple):
+    """Of all the responses together."""
+
+    columns: int  # of μ as it is stored
+    nodes: int  # in ε
+
+
+class Route(NamedTuple):
+    """All that compiled code knows of an image's counts."""
+
+    layout: layouts.Layout  # of the series
+    outlying: int = 0  # how many of its last groups hold outliers
+    bands: Bands = ()  # of the contour sums, if they are the quicker
+
+    @classmethod
+    def quickest(cls, counts: np.ndarray, sizes: Sizes) -> "Route":
+        layout, outlying = layouts.plan_with_outliers(counts, sizes.nodes)
+        return cls(layout, outlying) if outlying else cls.with_room_for(counts[None], sizes)
+
+    @classmethod
+    def with_room_for(cls, images: np.ndarray, sizes: Sizes) -> "Route":
+        """One route for every row of ``images``, with no outliers."""
+        ordered = np.sort(images, axis=1)
+        least, most = ordered.min(axis=0), ordered.max(axis=0)
+        layout = layouts.plan(most)
+        if not (sizes.nodes and most.size and most[-1] <= contour_plan.MAX_COUNT):
+            return cls(layout)
+        series = layouts.cost(layout, sizes.nodes)
+        allowed = min(series * (1 - _WORTH_SHARE), series - _WORTH)
+        if len(images) == 1 and contour_plan.has_a_bin_too_rare(most):
+            allowed -= _PARTLY * series
+        if allowed <= 0:
+            return cls(layout)
+        bands = contour_plan.plan(least, most, sizes.columns)
+        return cls(layout, 0, bands if contour_plan.cost(bands, *sizes) < allowed else ())
+
+    def fits(self, counts: np.ndarray) -> bool:
+        if not layouts.fits(self.layout, counts):
+            return False
+        if not self.bands:
+            return True
+        (least, most), ordered = contour_plan.limits(self.bands), np.sort(counts)
+        return bool(np.all((least <= ordered) & (ordered <= most)))
+
+    def cost(self, sizes: Sizes) -> float:
+        if self.bands:
+            return contour_plan.cost(self.bands, *sizes)
+        return layouts.cost(self.layout, sizes.nodes)
+
+    def stretched(self, counts: np.ndarray, sizes: Sizes) -> "Route":
+        """This route if the counts fit it, or else one of a few roomier ones that images share."""
+        if not self.outlying and self.fits(counts):
+            return self
+        if self.outlying or layouts.plan_with_outliers(counts, sizes.nodes)[1]:
+            return Route.quickest(counts, sizes)
+        if not self.bands:
+            return Route(layouts.stretch(self.layout, counts))
+        for level in range(1, _LEVELS + 1):
+            bands = contour_plan.widened(self.bands, level)
+            roomier = Route(layouts.plan(contour_plan.limits(bands)[1]), 0, bands)
+            if roomier.fits(counts) and roomier.cost(sizes) < _WASTE * self.cost(sizes):
+                return roomier
+        return Route.quickest(counts, sizes)
