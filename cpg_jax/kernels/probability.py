@@ -14,7 +14,9 @@ from .gamma import LARGEST_LOG
 from .tracing import traced_once
 
 RECURSION_LIMIT = 192  # on a CPU the recursion beats the transform for series up to this long
-_TILE = 32_768  # coefficients
+# The coefficients solved at a time. A transform's must stay in the cache. The recursion's passes
+# are simple enough to stream, and gain more from being long enough to share between cores.
+_TRANSFORM_TILE, _RECURSION_TILE = 32_768, 262_144
 
 Solver = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
 _by_logs = jax.jit(logsumexp.solve)  # so that it is traced once
@@ -50,13 +52,14 @@ def _solved(solve: Solver, nu: Array, scale: Array, counts: Array) -> tuple[Arra
 
 
 def _on_cpu(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
-    """The quicker solver for this size, on a few bins at a time so as to stay in the cache.
+    """The quicker solver for this size, on some bins at a time.
 
     Leading bins with no counts are passed over.
     """
     size, n_bins = nu.shape
-    solve = partial(_solved, recursion.solve if size <= RECURSION_LIMIT else fourier.solve)
-    n_tiles = min(round(nu.size / _TILE), n_bins)
+    is_short = size <= RECURSION_LIMIT
+    solve = partial(_solved, recursion.solve if is_short else fourier.solve)
+    n_tiles = min(round(nu.size / (_RECURSION_TILE if is_short else _TRANSFORM_TILE)), n_bins)
     if n_tiles <= 1:
         return solve(nu, scale, counts)
     width = -(-n_bins // n_tiles)
@@ -116,6 +119,13 @@ def _with_ratios_jvp(
     )[0]
     d_log_prob = (d_nu * ratios).sum(axis=0)
     return (log_prob, ratios), (d_log_prob, summed - ratios * d_log_prob)
+
+
+def up_to_one(nu: Array, counts: Array) -> Array:
+    """As ``log_probability`` for counts of 0 and 1, from two rows: P(k) = exp(ν₀) ν₁^k."""
+    is_lit = nu[1] > 0
+    once = jnp.where(is_lit, jnp.log(jnp.where(is_lit, nu[1], 1.0)), -jnp.inf)
+    return nu[0] + jnp.where(counts > 0, once, 0.0)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -36,7 +36,7 @@ def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
         """
         pending, block = state
         pending = lax.pad(pending, 0.0, ((-BLOCK, BLOCK, 0), (0, 0, 0)))
-        for v in range(BLOCK):
+        for v in range(BLOCK if size > BLOCK else 0):
             later = lax.slice_in_dim(terms, BLOCK - v, BLOCK - v + len(pending))
             pending = lax.add(pending, lax.mul(later, lax.slice_in_dim(block, v, v + 1)))
         near = [lax.index_in_dim(terms, u, keepdims=False) for u in range(BLOCK)]

@@ -14,12 +14,18 @@ from .. import guards
 from ..frozen import Frozen
 from ..kernels import thinning
 from ..kernels.fallback import values_if
-from ..kernels.probability import log_probability
+from ..kernels.probability import log_probability, up_to_one
 from ..sources.base import Tabulated
-from .layout import Layout, slices
+from ..types import Floats
+from .layout import CLOSED, SHORTEST, Layout, slices
 from .series import Nodes, coefficients, tables
 
 AXIS = "bins"
+
+
+def split_by_bin(array: Floats) -> PartitionSpec:
+    """How devices share an array whose last axis is that of the bins."""
+    return PartitionSpec(*[None] * (array.ndim - 1), AXIS)
 
 
 class Group(Frozen):
@@ -30,11 +36,11 @@ class Group(Frozen):
 
     bins: Array
     counts: Array
-    weights: Array  # shape (bins, columns of the table)
+    weights: Array  # shape (columns of the table, bins), which XLA multiplies the fastest
 
     @staticmethod
     def joined(groups: Sequence["Group"]) -> "Group":
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), *groups)
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts, axis=-1), *groups)
 
     def rates(self, rate: Array) -> Array:
         rate = rate[self.bins.astype(int)] if rate.ndim else rate
@@ -52,31 +58,40 @@ class Emission:
     mesh: Mesh | None  # of the devices that share the bins
 
     def in_full(self, groups: Sequence[Group], layout: Layout) -> list[Array]:
-        """From series as long as the counts, which all share one table."""
-        table, scale = tables(self.populations, self.nodes, layout[-1][1])
+        """From series as long as the counts, which all share one table. The parts are in order."""
+        table, scale = tables(self.populations, self.nodes, max(layout[-1][1], SHORTEST))
+        sizes = [size for _, size in layout]
+        if self.mesh is None:
+            return [self._by_series(sizes, table, scale, self.rate, groups)]
 
-        def evaluate(table: Array, scale: Array, rate: Array, group: Group) -> Array:
-            rate, counts = group.rates(rate), group.counts
-            bad = guards.not_finite_or_negative(rate) | (counts < 0) | (counts != jnp.floor(counts))
-            beyond = counts >= len(table)
-            nu = coefficients(table, group.weights, jnp.where(bad, 0.0, rate))
-            counts = jnp.where(bad | beyond, 0, counts).astype(np.int32)
-            value = log_probability(self.method, nu, scale, counts)
-            return jnp.where(bad, -jnp.inf, jnp.where(beyond, jnp.nan, value))
+        def on_device(table: Array, scale: Array, rate: Array, own: list[Group]) -> list[Array]:
+            values = self._by_series(sizes, table, scale, rate, own)
+            return [values[part] for part in slices([group.bins.shape for group in own])]
 
-        if self.mesh is not None:
-            whole, split = PartitionSpec(), PartitionSpec(AXIS)
-            evaluate = jax.shard_map(
-                evaluate,
-                mesh=self.mesh,
-                in_specs=(whole, whole, whole, split),
-                out_specs=split,
-                check_vma=False,
-            )
-        return [
-            evaluate(table[:size], scale[:size], self.rate, group)
-            for group, (_, size) in zip(groups, layout, strict=True)
-        ]
+        whole, split = PartitionSpec(), PartitionSpec(AXIS)
+        specs = whole, whole, whole, jax.tree.map(split_by_bin, list(groups))
+        shared_out = jax.shard_map(
+            on_device, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False
+        )
+        return shared_out(table, scale, self.rate, list(groups))
+
+    def _by_series(
+        self, sizes: list[int], table: Array, scale: Array, rate: Array, groups: Sequence[Group]
+    ) -> Array:
+        # What can be done for all the groups at once is compiled once.
+        joined, parts = Group.joined(groups), slices([group.bins.shape for group in groups])
+        rate, counts = joined.rates(rate), joined.counts
+        bad = guards.not_finite_or_negative(rate) | (counts < 0) | (counts != jnp.floor(counts))
+        beyond = counts >= sizes[-1]  # only traced counts can be, and they are all in one group
+        rate, counts = jnp.where(bad, 0.0, rate), jnp.where(bad | beyond, 0, counts).astype(np.int32)
+        values, by_column = [], table.T  # cut this way, its gradient need not transpose μ
+        for group, part, size in zip(groups, parts, sizes, strict=True):
+            nu = coefficients(by_column[:, :size].T, group.weights, rate[part])
+            if size == CLOSED and self.method == "auto":
+                values.append(up_to_one(nu, counts[part]))
+            else:
+                values.append(log_probability(self.method, nu, scale[:size], counts[part]))
+        return jnp.where(bad, -jnp.inf, jnp.where(beyond, jnp.nan, jnp.concatenate(values)))
 
     def only(self, wanted: Array, joined: Group, layout: Layout) -> Array:
         """``in_full`` for the ``wanted`` bins of a whole layout, and zero for the rest.
@@ -84,7 +99,7 @@ class Emission:
         Those are given no counts, which spares the solvers.
         """
         joined = joined.replaced(counts=joined.counts * wanted)
-        groups = [jax.tree.map(itemgetter(part), joined) for part in slices(layout)]
+        groups = [jax.tree.map(itemgetter((..., part)), joined) for part in slices(layout)]
         return jnp.where(wanted, jnp.concatenate(self.in_full(groups, layout)), 0.0)
 
     def outlying(self, groups: Sequence[Group], layout: Layout, floor: Array) -> Array:
@@ -99,10 +114,10 @@ class Emission:
         def series(share: Array, weights: Array, rate: Array) -> Array:
             nodes = [(log_eps + jnp.log(share), basis) for log_eps, basis in self.nodes]
             table, scale = tables(self.populations, nodes, thinning.ROWS)
-            return coefficients(table, weights[None], share * rate[None])[:, 0] * jnp.exp(scale)
+            return coefficients(table, weights[:, None], share * rate[None])[:, 0] * jnp.exp(scale)
 
         shares, rate = thinning.kept_share(counts), jnp.where(bad, 0.0, rate)
-        nu = jax.vmap(series, out_axes=1)(shares, joined.weights, rate)
+        nu = jax.vmap(series, (0, 1, 0), 1)(shares, joined.weights, rate)
         value, rough, trusted = thinning.solve(nu, counts)
         exact = ~(thinning.upper_bound(rough, counts).sum() < floor)
         redo = exact & ~trusted & ~bad

@@ -10,12 +10,13 @@ from ..kernels.probability import RECURSION_LIMIT
 # (number of bins, series length) for each group, from faint to bright
 Layout = tuple[tuple[int, int], ...]
 
-# Multiples of 8 with no prime factor above 5, which transform quickly.
-_SIZES = np.unique([8, 16, 24, 72, *(m << shift for m in (32, 40, 48) for shift in range(16))])
+CLOSED, SHORTEST = 2, 8  # the rows for counts of 0 and 1, which have a closed form, and for a solver
+# The rest are multiples of 8 with no prime factor above 5, which transform quickly.
+_SIZES = np.unique([CLOSED, SHORTEST, 16, 24, 72, *(m << shift for m in (32, 40, 48) for shift in range(16))])
 _SIZES = np.union1d(_SIZES, [m << shift for m in (50, 60) for shift in range(8, 15)])  # memory
 
 # The cost model, in nanoseconds on a CPU. A group's fixed cost also stands for compiling it.
-_GROUP_COST, _GROUP_SHARE = 500_000.0, 0.15
+_GROUP_COST, _GROUP_SHARE, _CLOSED_COST = 350_000.0, 0.08, 100_000.0
 _IDLE_GROUP_COST, _IDLE_GROUP_SHARE = 4_000_000.0, 0.75
 _TABLE_COST = 25.0  # of one row at one node
 
@@ -62,7 +63,8 @@ def _cheapest(numbers: np.ndarray, sizes: np.ndarray, least: float, share: float
     best: list[tuple[float, Layout]] = [(0.0, ())]
     for end, size in enumerate(sizes, start=1):
         members = below[end] - below[:end]
-        totals = np.array([total for total, _ in best]) + overhead + members * each[end - 1]
+        fixed = _CLOSED_COST if size == CLOSED else overhead
+        totals = np.array([total for total, _ in best]) + fixed + members * each[end - 1]
         start = int(totals.argmin())
         best.append((totals[start], (*best[start][1], (int(members[start]), int(size)))))
     return best[-1][1]
@@ -108,7 +110,7 @@ def stretch(layout: Layout, counts: np.ndarray) -> Layout:
     if fits(layout, counts):
         return layout
     while not fits(layout, counts):
-        layout = tuple((n, min(2 * size, int(_SIZES[-1]))) for n, size in layout)
+        layout = tuple((n, int(np.clip(2 * size, SHORTEST, _SIZES[-1]))) for n, size in layout)
     fresh = plan(counts)
     return (
         fresh if capacity(layout).sum() > _WASTE * capacity(fresh).sum() + _WASTED_TERMS else layout

@@ -18,7 +18,7 @@ from ..types import Floats, Numbers, Real
 from . import layout as layouts
 from .contours import Contours
 from .evaluation import Evaluation
-from .groups import AXIS, Emission, Group
+from .groups import AXIS, Emission, Group, split_by_bin
 from .inputs import check_geometry, check_memory, layout_for_bound, side_by_side, unmasked_bins
 from .response import Response
 from .route import Route, Sizes
@@ -113,7 +113,7 @@ class Likelihood(Frozen):
             if self._mesh is None or guards.is_traced(array):
                 return jnp.asarray(array)
             host = np.asarray(array)
-            sharding = NamedSharding(self._mesh, PartitionSpec(AXIS) if split else PartitionSpec())
+            sharding = NamedSharding(self._mesh, split_by_bin(host) if split else PartitionSpec())
             return jax.make_array_from_callback(host.shape, sharding, lambda part: host[part])
 
         return jax.tree.map(place, tree)
@@ -136,7 +136,7 @@ class Likelihood(Frozen):
             group = Group.unchecked(
                 bins=np.where(real, bins[members], -1.0),
                 counts=counts[members] * real,
-                weights=weights[members] * real[:, None],
+                weights=weights[members].T * real,
             )
             groups.append(self.on_devices(group, split=True))
         if not route.bands:
@@ -160,7 +160,7 @@ class Likelihood(Frozen):
     def _refilled(self, image: np.ndarray, route: Route | None) -> Self:
         bins = np.concatenate([group.bins for group in self._groups]).astype(int)
         order = np.argsort(bins)[np.sum(bins < 0) :]
-        weights = np.concatenate([group.weights for group in self._groups])[order]
+        weights = np.hstack([group.weights for group in self._groups]).T[order]
         bins = bins[order]
         used = np.isin(np.arange(image.size), bins).reshape(image.shape)
         guards.check_counts("counts", image, used)

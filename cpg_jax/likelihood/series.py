@@ -60,4 +60,4 @@ def tables(
 
 def coefficients(table: Array, weights: Array, rate: Array) -> Array:
     """ν, shape (size, bins). The Poisson rate is taken from ν₀ and added to ν₁."""
-    return table @ weights.T + jnp.pad(jnp.stack([-rate, rate]), ((0, len(table) - 2), (0, 0)))
+    return table @ weights + jnp.pad(jnp.stack([-rate, rate]), ((0, len(table) - 2), (0, 0)))

@@ -29,7 +29,7 @@ value, gradient = model.posterior.value_and_gradient(
     model.posterior.space.expansion(np.array([0.1]), 1.0)
 )
 found = {
-    "rows held": sum(group.weights.addressable_shards[0].data.shape[0] for group in like._groups),
+    "rows held": sum(group.weights.addressable_shards[0].data.shape[1] for group in like._groups),
     "value and gradient": [float(value), float(np.asarray(gradient)[0])],
     "by bin": np.asarray(
         like.log_prob_bins([cpg.SingleFlux(50, 3)], np.linspace(1, 2, 41))
