@@ -179,24 +179,6 @@ def as_mask(name: str, mask: object) -> np.ndarray:
     return values > 0.5
 
 
-def require_memory(n_bytes: float, job: str, remedy: str) -> None:
-    """Refuse a job that plainly cannot fit in this machine's memory."""
-    try:
-        available = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError):  # not reported on Windows
-        return
-    if n_bytes > available:
-        raise MemoryError(
-            f"{job} needs about {n_bytes / 1e9:,.0f} GB and this machine has "
-            f"{available / 1e9:,.0f} GB. {remedy}"
-        )
-
-
-def n_cores() -> int:
-    """The number of cores that this process may use."""
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 def suggestion(word: object, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest choice, or else lists them all."""
     choices = list(choices)

@@ -5,7 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 import cpg_jax as cpg
-from cpg_jax.fitting.samplers.optimize import in_parallel, minimize, objective
+from cpg_jax.fitting.samplers.optimize import minimize, objective
+from cpg_jax.fitting.samplers.parallel import in_parallel
 
 SETTINGS = {
     "nuts": {"chains": 2, "warmup": 120, "draws": 250, "starts": 4},

@@ -1,6 +1,6 @@
 """Each method's settings, with their defaults and checks."""
 
-from .. import guards
+from .. import guards, machine
 from ..types import Record
 
 DEFAULTS: dict[str, Record] = {
@@ -46,7 +46,7 @@ def settings_for(method: str, given: Record, n_parameters: int = 0) -> Record:
         raise ValueError("max_draws caps a run that has no set number of draws: give one of them")
     longest = settings.get("draws") or settings.get("max_draws", 0)
     n_draws = longest * settings.get("chains", settings.get("walkers", 1))
-    guards.require_memory(
+    machine.require_memory(
         _BYTES_PER_VALUE * n_draws * (n_parameters + 1), "This fit", "Ask for fewer draws."
     )
     return settings

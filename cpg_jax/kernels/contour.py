@@ -143,7 +143,9 @@ class Sums(NamedTuple):
     log_beyond: Array  # a bound on ln P(X > T)
 
 
-def _sum_up(contour: Contour, product: Product, rate: Array, counts: Array) -> tuple[Sums, Array, Array]:
+def _sum_up(
+    contour: Contour, product: Product, rate: Array, counts: Array
+) -> tuple[Sums, Array, Array]:
     """The sums, their terms, and the total's derivative by the rate."""
     psi, (by_rate, by_count, constant) = product.matrix @ product.columns, contour._coefficients()
     at_first, fixed = psi[0] + by_rate[0, 0] * rate, lax.stop_gradient(psi)

@@ -24,7 +24,9 @@ def log_normal(log_median: Array, sigma: Array, cuts: panels.Cuts) -> panels.OnP
     """For one source. ``log_median`` is ln x at the median flux, for each ε."""
     order, low, high = panels.integrals(cuts)
     centre = log_median + order * sigma**2  # of x^order times the density
-    inside = jnp.where(order > 0, np.where(order > 0, high, 0) - centre, centre - low * (order == 0))
+    inside = jnp.where(
+        order > 0, np.where(order > 0, high, 0) - centre, centre - low * (order == 0)
+    )
     sums = jnp.exp(order * (log_median + centre) / 2 + log_ndtr(inside / sigma, _TAIL_TERMS))
     z = (panels.nodes(cuts[-1]) - log_median) / sigma
     sources = jnp.exp(-(z**2) / 2) * (panels.widths(cuts[-1]) / (math.sqrt(2 * np.pi) * sigma))

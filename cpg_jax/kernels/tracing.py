@@ -9,7 +9,9 @@ import jax
 Output = TypeVar("Output")
 
 
-def traced_once(function: Callable[..., Output], static: str | None = None) -> Callable[..., Output]:
+def traced_once(
+    function: Callable[..., Output], static: str | None = None
+) -> Callable[..., Output]:
     """``jax.jit``, with one trace shared by a value and its custom derivative rule.
 
     JAX runs derivative rules under an empty mesh and values under none, and caches the two

@@ -1,12 +1,15 @@
 """P(count ≤ k), through the same solvers as P(count = k)."""
 
 from collections.abc import Sequence
+from functools import cache
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from ..kernels.compiling import quick_jit
 from ..sources.base import Tabulated
 from .likelihood import Likelihood
 from .response import Response
@@ -32,6 +35,17 @@ def cumulative_probability(
     responses: Sequence[Response],
     rate: ArrayLike,
 ) -> np.ndarray:
-    """The probability of at most ``counts[b]`` in each bin."""
-    like = Likelihood(counts, [*responses, Response([1.0], np.ones((counts.size, 1)))])
-    return np.minimum(np.exp(like.log_prob_bins([*populations, _PartialSums()], rate) + 1), 1.0)
+    """The probability of at most ``counts[..., b]`` in each bin b."""
+    bins = np.broadcast_to(np.arange(counts.shape[-1]), counts.shape).ravel()
+    everywhere = Response([1.0], np.ones((bins.size, 1)))
+    like = Likelihood(
+        counts.ravel(), [*(response.take(bins) for response in responses), everywhere]
+    )
+    rate = np.broadcast_to(rate, counts.shape).ravel()
+    log_sums = _compiled()(like, [*populations, _PartialSums()], rate)
+    return np.minimum(np.exp(np.asarray(log_sums) + 1), 1.0).reshape(counts.shape)
+
+
+@cache
+def _compiled() -> jax.stages.Wrapped:
+    return quick_jit(Likelihood.log_prob_bins, is_light=True)

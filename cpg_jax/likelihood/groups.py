@@ -83,7 +83,10 @@ class Emission:
         rate, counts = joined.rates(rate), joined.counts
         bad = guards.not_finite_or_negative(rate) | (counts < 0) | (counts != jnp.floor(counts))
         beyond = counts >= sizes[-1]  # only traced counts can be, and they are all in one group
-        rate, counts = jnp.where(bad, 0.0, rate), jnp.where(bad | beyond, 0, counts).astype(np.int32)
+        rate, counts = (
+            jnp.where(bad, 0.0, rate),
+            jnp.where(bad | beyond, 0, counts).astype(np.int32),
+        )
         values, by_column = [], table.T  # cut this way, its gradient need not transpose μ
         for group, part, size in zip(groups, parts, sizes, strict=True):
             nu = coefficients(by_column[:, :size].T, group.weights, rate[part])

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from .. import guards
+from .. import guards, machine
 from ..types import Floats, Numbers
 from . import layout as layouts
 from .response import Response
@@ -45,14 +45,18 @@ def unmasked_bins(
     return np.flatnonzero(used)
 
 
-def check_memory(layout: layouts.Layout, responses: list[Response], n_devices: int) -> None:
+def working_bytes(layout: layouts.Layout, n_nodes: int, n_devices: int = 1) -> float:
     """Value and gradient hold about 14 arrays the size of the series, and 13 of the table."""
     series = sum(n * size for n, size in layout) / n_devices
-    table = max((size for _, size in layout), default=0) * sum(r.eps.size for r in responses)
-    guards.require_memory(
-        8 * (14 * series + 13 * table),
+    return 8 * (14 * series + 13 * max((size for _, size in layout), default=0) * n_nodes)
+
+
+def check_memory(layout: layouts.Layout, responses: list[Response], n_devices: int) -> None:
+    machine.require_memory(
+        working_bytes(layout, sum(r.eps.size for r in responses), n_devices),
         "This likelihood",
         "Mask the brightest bins, use fewer eps nodes, or spread the bins over more devices.",
+        of_device=True,
     )
 
 

@@ -10,9 +10,14 @@ from ..kernels.probability import RECURSION_LIMIT
 # (number of bins, series length) for each group, from faint to bright
 Layout = tuple[tuple[int, int], ...]
 
-CLOSED, SHORTEST = 2, 8  # the rows for counts of 0 and 1, which have a closed form, and for a solver
+CLOSED, SHORTEST = (
+    2,
+    8,
+)  # the rows for counts of 0 and 1, which have a closed form, and for a solver
 # The rest are multiples of 8 with no prime factor above 5, which transform quickly.
-_SIZES = np.unique([CLOSED, SHORTEST, 16, 24, 72, *(m << shift for m in (32, 40, 48) for shift in range(16))])
+_SIZES = np.unique(
+    [CLOSED, SHORTEST, 16, 24, 72, *(m << shift for m in (32, 40, 48) for shift in range(16))]
+)
 _SIZES = np.union1d(_SIZES, [m << shift for m in (50, 60) for shift in range(8, 15)])  # memory
 
 # The cost model, in nanoseconds on a CPU. A group's fixed cost also stands for compiling it.

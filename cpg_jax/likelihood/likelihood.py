@@ -19,7 +19,14 @@ from . import layout as layouts
 from .contours import Contours
 from .evaluation import Evaluation
 from .groups import AXIS, Emission, Group, split_by_bin
-from .inputs import check_geometry, check_memory, layout_for_bound, side_by_side, unmasked_bins
+from .inputs import (
+    check_geometry,
+    check_memory,
+    layout_for_bound,
+    side_by_side,
+    unmasked_bins,
+    working_bytes,
+)
 from .response import Response
 from .route import Route, Sizes
 from .series import Nodes
@@ -190,9 +197,22 @@ class Likelihood(Frozen):
         return self._mesh is not None
 
     @property
+    def has_contours(self) -> bool:
+        """Whether contour sums are the quicker route for this image."""
+        return self._contours is not None
+
+    @property
     def has_outliers(self) -> bool:
         """Whether a few very bright bins are evaluated apart from the rest."""
         return self._route.outlying > 0
+
+    @property
+    def working_bytes(self) -> float:
+        """About how much memory a value and its gradient take.
+
+        :meta private:
+        """
+        return working_bytes(self._route.layout, self._sizes.nodes)
 
     def has_room_for(self, counts: np.ndarray) -> bool:
         """Whether the present series and contours suit these counts (unmasked bins only)."""
@@ -224,7 +244,9 @@ class Likelihood(Frozen):
 
         :meta private:
         """
-        return (_estimated_bins if by_bin else _estimated)(self, *self._arguments(populations, rate))
+        return (_estimated_bins if by_bin else _estimated)(
+            self, *self._arguments(populations, rate)
+        )
 
     def wary(self) -> Self:
         """A copy whose ``estimate`` is ``log_prob`` itself, and has no doubt.

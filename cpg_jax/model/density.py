@@ -11,17 +11,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import guards
+from .. import guards, machine
+from ..kernels.compiling import in_blocks, quick_jit
 from ..kernels.panels import Cuts, OnPanels
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
 from ..sources.base import SourceCounts, Tabulated
 from ..types import Floats, Real, Values
-from .compiling import in_blocks, quick_jit
 from .space import ParameterSpace
 from .terms import Term
 
 _NEGLIGIBLE = 100.0  # e-folds of posterior density
+_TOLERANCE = 1e-6  # on the bound on a posterior density's error, over the density that it rivals
 
 
 class Blend(Tabulated):
@@ -88,6 +89,19 @@ def exact_near(log_posterior: Real, log_prior: Real, data: Data) -> Data:
     return [d._replace(likelihood=d.likelihood.exact_above(floor)) for d in data]
 
 
+def is_in_doubt(doubt: Real, log_posterior: Real, rival: Real) -> Floats:
+    """Whether a ``Likelihood.estimate`` is too rough for a point whose log-posterior matters only
+    as far as it nears that of a ``rival``. Nothing nears +inf, and everything nears -inf."""
+    xp = jnp if guards.is_traced(doubt, log_posterior, rival) else np
+    with np.errstate(all="ignore"):
+        return doubt * xp.exp(xp.minimum(log_posterior + doubt - rival, 0.0)) > _TOLERANCE
+
+
+def wary(data: Data) -> Data:
+    """The data whose estimates are never in doubt. Code for it is compiled apart, and slowly."""
+    return [d._replace(likelihood=d.likelihood.wary()) for d in data]
+
+
 class Density:
     """Everything about a model but its arrays, so that compiled code serves any counts."""
 
@@ -130,15 +144,22 @@ class Density:
         parts = [d.likelihood.log_prob_bins(*e) for d, e in zip(data, lightings, strict=True)]
         return jnp.concatenate(parts)
 
+    def estimate(self, x: Array, data: Data, by_bin: bool = False) -> tuple[Array, Array]:
+        """As ``Likelihood.estimate``, for all the data sets."""
+        lightings = self._lightings(self.space.split(x), [d.maps for d in data])
+        parts = [d.likelihood.estimate(*e, by_bin) for d, e in zip(data, lightings, strict=True)]
+        values, doubts = zip(*parts, strict=True)
+        return jnp.concatenate(values) if by_bin else sum(values), sum(doubts)
+
     @cached_property
-    def likelihood_gradient(self) -> Callable[[Floats, Data], tuple[Array, Array]]:
-        """``log_likelihood`` and its gradient, compiled once for all coordinates and images."""
-        return quick_jit(jax.value_and_grad(self.log_likelihood))
+    def likelihood_gradient(self) -> Callable[[Floats, Data], tuple[tuple[Array, Array], Array]]:
+        """``estimate`` and its gradient, compiled once for all coordinates and images."""
+        return quick_jit(jax.value_and_grad(self.estimate, has_aux=True))
 
     @cached_property
     def lightings(self) -> Callable[[Values, Sequence[Floats]], list[Lighting]]:
         """``lighting`` for every data set, compiled: a function of the values and the maps."""
-        return jax.jit(self._lightings)
+        return quick_jit(self._lightings, is_light=True)
 
     @cached_property
     def is_possible(self) -> Callable[[np.ndarray], np.ndarray]:
@@ -150,7 +171,7 @@ class Density:
             valid = [t.population(values).is_valid() for t in terms if t.form]
             return jnp.array(signs + valid).all()
 
-        return partial(in_blocks, jax.jit(jax.vmap(one)))
+        return partial(in_blocks, quick_jit(jax.vmap(one), is_light=True))
 
     def _likelihood_and_prior(self, z: Array, data: Data) -> Array:
         prior = jnp.zeros(())
@@ -173,10 +194,10 @@ class Density:
         inside = np.isfinite(points).all(axis=1)
         one, batched = self._one_and_batched
         parts = np.full((len(points), 2), -np.inf)
-        if jax.default_backend() != "cpu":
+        if machine.on_accelerator():
             parts[inside] = np.asarray(batched(np.nan_to_num(points), data))[inside]
         elif inside.sum() > 1 and not any(d.likelihood.is_sharded for d in data):
-            with ThreadPoolExecutor(guards.n_cores()) as pool:
+            with ThreadPoolExecutor(machine.n_cores()) as pool:
                 parts[inside] = list(pool.map(lambda p: np.asarray(one(p, data)), points[inside]))
         else:
             for i in np.flatnonzero(inside):

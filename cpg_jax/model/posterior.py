@@ -14,7 +14,7 @@ from .. import guards
 from ..simulation.photons import MAX_CATALOGUE, Simulation
 from ..types import Numbers, Seed, Values
 from .dataset import Dataset
-from .density import Data, Density, Lighting, exact_near
+from .density import Data, Density, Lighting, exact_near, is_in_doubt, wary
 from .simulator import Simulator
 from .space import Expansion, ParameterSpace
 
@@ -129,6 +129,10 @@ class Posterior:
     def is_sharded(self) -> bool:
         return any(arrays.likelihood.is_sharded for arrays in self.data)
 
+    @property
+    def has_estimates(self) -> bool:
+        return any(arrays.likelihood.has_contours for arrays in self.data)
+
     def lightings(self, values: Values) -> list[Lighting]:
         return self.density.lightings(values, [arrays.maps for arrays in self.data])
 
@@ -137,16 +141,29 @@ class Posterior:
     ) -> tuple[float, np.ndarray]:
         """The log-posterior and its gradient, in the coordinates of ``at``.
 
-        Very bright bins are approximate where it is negligible beside ``height``.
+        They are rough where the posterior is negligible beside ``height``.
 
         :meta private:
         """
         at = jax.device_get(at)
         data = exact_near(height, at.log_prior, self.data)
-        likelihood = jax.device_get(self.density.likelihood_gradient(at.x, data))
+        (value, doubt), gradient = jax.device_get(self.density.likelihood_gradient(at.x, data))
+        if is_in_doubt(doubt, value + at.log_prior, height):
+            (value, _), gradient = jax.device_get(
+                self.density.likelihood_gradient(at.x, wary(data))
+            )
         with np.errstate(invalid="ignore", over="ignore"):
-            value, gradient = at.posterior(*likelihood)
+            value, gradient = at.posterior(value, gradient)
         return float(value), np.asarray(gradient)
+
+    def wary(self) -> Self:
+        """A copy whose contour sums always have their fallback.
+
+        :meta private:
+        """
+        new = copy.copy(self)
+        new.data = wary(self.data)
+        return new
 
 
 def once_per_model(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .. import guards
+from .. import guards, machine
 from ..instrument.instrument import Instrument
 from ..likelihood.response import Response
 from ..sky.bins import Bins
@@ -128,7 +128,7 @@ def _checked(
             raise TypeError(f"{name} must be a cpg_jax.{kind.__name__}, not {type(value).__name__}")
     used = used_bins(bins, mask)
     bins.require_frame("the template", template.bins)
-    guards.require_memory(
+    machine.require_memory(
         _BYTES_PER_BIN * used.sum(), "This response", "Use larger bins, or mask some."
     )
     return used, float(guards.positive("accuracy", accuracy))

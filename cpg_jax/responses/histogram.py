@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .. import guards
+from .. import guards, machine
 from ..likelihood.nodes import coarsen, share_between_nodes
 from ..types import Numbers
 
@@ -32,7 +32,7 @@ class Histogram:
             self._nodes = bound * np.exp(-depth[::-1])
         else:
             self._nodes = np.unique(guards.positive("eps", eps, "node"))
-        guards.require_memory(
+        machine.require_memory(
             16 * n_rows * self._nodes.size, "This response", "Use larger bins, or mask some."
         )
         self._mass = np.zeros((n_rows, self._nodes.size + 1))  # column 0 is ε = 0

@@ -8,8 +8,8 @@ import numpy as np
 from scipy import sparse
 from tqdm.auto import tqdm
 
-from ..guards import n_cores
 from ..instrument.instrument import Instrument, View
+from ..machine import n_cores
 from ..sky.bins import Bins
 from ..sky.template import Template
 from .sources import REACH, Batch, is_concentrated, psf_points, source_batches

@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from .. import guards
+from .. import guards, machine
 from ..instrument.instrument import Instrument, View
 from ..sky.bins import Bins
 from ..sky.maps import mean_counts
@@ -145,7 +145,7 @@ class Camera:
         sizes = np.array(_sizes(population, 1 / ceiling)) * self.template.total * weight
         complete = bool(sizes[0] <= limit)
         means = [sizes[0], 0] if complete else [sizes[1], sizes[2] * ceiling]
-        guards.require_memory(
+        machine.require_memory(
             _BYTES_PER_SOURCE * sum(means), "This simulation", "Lower the flux or exposure."
         )
         faint = np.repeat([False, True], rng.poisson(means))

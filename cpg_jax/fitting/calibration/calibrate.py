@@ -9,7 +9,7 @@ from ...model.measured.frame import Frame
 from ..results.findings import SPILL_WARNING
 from ..results.result import Result, widening
 from ..samplers.peak import prior_axes
-from . import godambe
+from . import godambe, scores
 from .images import simulate_images
 from .reshape import reshaped
 from .shift import toward_prior
@@ -58,7 +58,7 @@ def calibrate(result: Result, simulations: int = 300, *, progress: bool = True) 
     images = simulate_images(posterior, at_fit, result.info["seed"], progress)
     frame = Frame.about(posterior, result.center)
     center, y = frame.y_of(result.center), frame.y_of(result.z)
-    information = godambe.information(posterior, frame.expansion(center), images, progress)
+    information = scores.information(posterior, frame.expansion(center), images, progress)
     whitening = np.linalg.inv(prior_axes(posterior, frame, center))
     sandwich = godambe.Sandwich(*information, whitening.T @ whitening)
 

@@ -1,71 +1,9 @@
 """The sandwich adjustment of a posterior whose bins are correlated."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-import jax
 import numpy as np
-from jax import Array
 from scipy import linalg
-from tqdm.auto import tqdm
-
-from ...model.compiling import quick_jit
-from ...model.density import Data
-from ...model.posterior import Posterior, once_per_model
-from ...model.space import Expansion
-from ..samplers.optimize import in_parallel
-
-Images = Sequence[Sequence[np.ndarray]]  # [simulation][data set], unmasked bins only
-
-
-@dataclass
-class _Scores:
-    by_bin: Callable[[np.ndarray, Data], Array]  # each bin's gradient by x
-    is_used: bool = False
-
-
-@once_per_model
-def _scores_of(posterior: Posterior) -> _Scores:
-    return _Scores(quick_jit(jax.jacfwd(posterior.density.log_likelihood_bins)))
-
-
-def information(
-    posterior: Posterior, at: Expansion, images: Images, progress: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The curvature H and the variance J of the score over images, in the coordinates of ``at``.
-
-    Each bin's probability is right, so the expected curvature is the sum over bins of each one's
-    own score variance. J also has the covariances between bins. Taking both from the same
-    images cancels much of their noise.
-    """
-    scores, x, jacobian = _scores_of(posterior), np.asarray(at.x), np.asarray(at.jacobian)
-    fresh, scores.is_used = not scores.is_used, True
-
-    # One layout with room for every image is one compilation. A model that is calibrated again
-    # keeps to the few layouts that with_counts shares.
-    likelihoods = []
-    for i, dataset in enumerate(posterior.datasets):
-        like, counts = dataset.arrays.likelihood, np.array([image[i] for image in images])
-        if like.has_outliers or (fresh and not all(like.has_room_for(row) for row in counts)):
-            like = like.with_room_for(counts)
-        likelihoods.append(like)
-
-    def score(image: Sequence[np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-        data = [
-            arrays._replace(likelihood=like.with_counts(counts))
-            for arrays, like, counts in zip(posterior.data, likelihoods, image, strict=True)
-        ]
-        by_bin = np.asarray(scores.by_bin(x, data)) @ jacobian
-        bar.update()
-        return by_bin.sum(axis=0), by_bin.T @ by_bin
-
-    with tqdm(total=len(images), desc="scoring", disable=not progress, leave=False) as bar:
-        totals, squares = zip(
-            score(images[0]), *in_parallel(posterior, score, images[1:]), strict=True
-        )
-    # J is used through its inverse, which a finite sample overestimates by this (Hartlap) factor.
-    excess = (len(images) - 1) / (len(images) - x.size - 2)
-    return np.mean(squares, axis=0), excess * np.atleast_2d(np.cov(totals, rowvar=False))
 
 
 @dataclass(frozen=True)

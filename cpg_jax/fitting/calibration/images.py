@@ -5,7 +5,7 @@ from tqdm.auto import tqdm
 
 from ... import guards
 from ...model.posterior import Posterior
-from ..samplers.optimize import in_parallel
+from ..samplers.parallel import in_parallel
 from ..streams import Stream
 
 # A power law now and then gives a source far brighter than any seen. Its score grows only as the

@@ -5,7 +5,8 @@ from scipy import special, stats
 
 from ...model.measured.frame import Frame
 from ...model.posterior import Posterior
-from ..samplers.optimize import in_parallel, objective_in
+from ..samplers.optimize import objective_in
+from ..samplers.parallel import in_parallel
 from ..streams import Stream
 
 _TAIL = 6.0  # degrees of freedom of the proposal

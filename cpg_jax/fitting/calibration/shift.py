@@ -5,7 +5,8 @@ import numpy as np
 from ...model.measured.frame import Frame
 from ...model.posterior import Posterior
 from ...model.space import Expansion
-from ..samplers.optimize import in_parallel, minimize, objective_in
+from ..samplers.optimize import minimize, objective_in
+from ..samplers.parallel import in_parallel
 
 _POINTS = 200  # at most this many are averaged over
 _TOLERANCE = 0.01  # in the mean log density

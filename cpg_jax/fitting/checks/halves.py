@@ -11,7 +11,7 @@ from ...model.divided import SHARE, divided_model
 from ...model.posterior import Posterior
 from ...sky.bins import ON_EDGE
 from ...types import Numbers
-from ..calibration import godambe
+from ..calibration import godambe, scores
 from ..calibration.calibrate import fewest_simulations
 from ..calibration.images import simulate_images
 from ..results.result import Result
@@ -71,13 +71,13 @@ def compare_halves(
 
 
 def _refit(
-    divided: Posterior, even: np.ndarray, images: godambe.Images, progress: bool
+    divided: Posterior, even: np.ndarray, images: scores.Images, progress: bool
 ) -> tuple[np.ndarray, float]:
     """z at the peak with the share free, and how many standard deviations that is from even.
 
     The likelihood ratio, scaled by the inflation, holds up better than an error bar far from 1.
     """
-    information = godambe.information(divided, divided.space.expansion(even, 1.0), images, progress)
+    information = scores.information(divided, divided.space.expansion(even, 1.0), images, progress)
     sandwich = godambe.Sandwich(*information, np.diag(divided.space.scales**-2.0))
     before, after, i = sandwich.before(), sandwich.after, divided.names.index(SHARE)
 

@@ -70,7 +70,8 @@ def quantile_residuals(result: Result, *, dataset: int = 0) -> np.ndarray:
     posterior = result.require_model().posterior
     data = posterior.datasets[dataset]
     populations, rate = posterior.lightings(posterior.space.at(result.center))[dataset]
-    at_most = cumulative_probability(data.observed, populations, data.responses, rate)
-    exactly = np.exp(data.arrays.likelihood.log_prob_bins(populations, rate))
+    limits = np.stack([data.observed, np.maximum(data.observed - 1, 0)])
+    at_most, below = cumulative_probability(limits, populations, data.responses, rate)
+    exactly = at_most - below * (data.observed > 0)
     u = at_most - exactly * Stream.RESIDUALS.generator(result.info["seed"]).random(exactly.size)
     return data.image(special.ndtri(u.clip(0, 1)).clip(-_LARGEST, _LARGEST))

@@ -1,20 +1,18 @@
 """Minimising the posterior's negative logarithm with Optax."""
 
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from collections.abc import Callable, Generator, Sequence
 
 import jax
 import numpy as np
 import optax
 
-from ...guards import n_cores
 from ...model.posterior import Posterior
 from ...model.space import Expansion
 
-Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
-Item = TypeVar("Item")
-Found = TypeVar("Found")
+Height = tuple[float, np.ndarray]  # an objective's value and gradient
+Objective = Callable[[np.ndarray], Height]
+# A search asks for a point at a time, and is sent the objective there, so several can share a call.
+Descent = Generator[np.ndarray, Height, tuple[np.ndarray, float]]
 
 _MOST_STEPS = 400  # of L-BFGS; a caller that needs the very peak tests the gradient there
 _STALLS = 3  # steps in a row that gain less than the tolerance, as one alone may be a poor step
@@ -36,41 +34,51 @@ def objective_in(
 ) -> Objective:
     """Minus the log-posterior and its gradient, in any coordinates; inf where it is zero.
 
-    Very bright bins are approximate at points that are negligible beside the log-posterior
-    ``height``.
+    They are rough at points that are negligible beside the log-posterior ``height``.
     """
 
-    def evaluate(point: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = posterior.value_and_gradient(expansion(point), height)
-        usable = np.isfinite(value) and np.isfinite(gradient).all()
-        return (-float(value), -gradient) if usable else (np.inf, 0 * point)
-
-    return evaluate
+    return lambda point: negated(*posterior.value_and_gradient(expansion(point), height))
 
 
-def in_parallel(
-    posterior: Posterior, function: Callable[[Item], Found], items: Iterable[Item]
-) -> list[Found]:
-    """Map over threads; in turn if the bins are sharded, as collectives must keep their order."""
-    threads = 1 if posterior.is_sharded else max(n_cores(), jax.local_device_count())
-    with ThreadPoolExecutor(threads) as pool:
-        return list(pool.map(function, items))
+def negated(log_posterior: float, gradient: np.ndarray) -> Height:
+    usable = np.isfinite(log_posterior) and np.isfinite(gradient).all()
+    return (-float(log_posterior), -gradient) if usable else (np.inf, np.zeros(gradient.shape))
 
 
 def minimize(
     function: Objective, start: np.ndarray, basis: np.ndarray, tolerance: float = 1e-6
 ) -> tuple[np.ndarray, float]:
-    """L-BFGS over ``start + basis @ y``, in steps of at most one prior width.
+    """The lowest point that L-BFGS finds in ``start + basis @ y``, and the value there."""
+    return minimize_together(lambda rows: [function(rows[0])], [start], basis, tolerance)[0]
+
+
+def minimize_together(
+    function: Callable[[np.ndarray], Sequence[Height]],
+    starts: Sequence[np.ndarray],
+    basis: np.ndarray,
+    tolerance: float,
+) -> list[tuple[np.ndarray, float]]:
+    """``minimize`` from each start, in step, with a ``function`` of rows of points."""
+    descents = [_descent(start, basis, tolerance) for start in starts]
+    asked, found = {i: next(descent) for i, descent in enumerate(descents)}, {}
+    while asked:
+        for i, height in zip(list(asked), function(np.array(list(asked.values()))), strict=True):
+            try:
+                asked[i] = descents[i].send(height)
+            except StopIteration as end:
+                found[i] = end.value
+                del asked[i]
+    return [found[i] for i in range(len(starts))]
+
+
+def _descent(start: np.ndarray, basis: np.ndarray, tolerance: float) -> Descent:
+    """In steps of at most one prior width.
 
     The line search runs on the host, so one compiled gradient serves every fit.
     """
     y = np.zeros(basis.shape[1])
-
-    def along(y: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = function(start + basis @ y)
-        return value, gradient @ basis
-
-    value, gradient = along(y)
+    value, gradient = yield start
+    gradient = gradient @ basis
     state, stalled = _initial_state(y), 0
     for _ in range(_MOST_STEPS if np.isfinite(value) and y.size else 0):
         direction, state = _direction(gradient, state, y)
@@ -80,7 +88,8 @@ def minimize(
         longest = 1 / max(
             abs(basis @ direction / np.maximum(abs(basis).sum(axis=1), 1)).max(), 1e-300
         )
-        step, lower, gradient = _line_search(along, y, direction, value, gradient, longest)
+        search = _line_search(start + basis @ y, basis, direction, value, gradient, longest)
+        step, lower, gradient = yield from search
         stalled = stalled + 1 if value - lower < tolerance else 0
         y, value = y + step * direction, lower
         if step == 0:
@@ -91,18 +100,19 @@ def minimize(
 
 
 def _line_search(
-    function: Objective,
-    y: np.ndarray,
+    point: np.ndarray,
+    basis: np.ndarray,
     direction: np.ndarray,
     value: float,
     gradient: np.ndarray,
     longest: float,
-) -> tuple[float, float, np.ndarray]:
+) -> Generator[np.ndarray, Height, tuple[float, float, np.ndarray]]:
     """A step that meets the weak Wolfe conditions, with the value and gradient there."""
     slope, best = gradient @ direction, (0.0, value, gradient)
     step, too_long = min(1.0, longest), np.inf
     for _ in range(_TRIALS):
-        new_value, new_gradient = function(y + step * direction)
+        new_value, new_gradient = yield point + basis @ (step * direction)
+        new_gradient = new_gradient @ basis
         if new_value > value + _DECREASE * step * slope:
             too_long = step
         else:

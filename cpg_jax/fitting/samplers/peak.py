@@ -3,16 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.stats import qmc
 
 from ...model.measured.frame import Frame
 from ...model.posterior import Posterior
 from ..streams import Stream
-from .optimize import Objective, in_parallel, minimize, objective, objective_in
+from .optimize import Objective, minimize, objective, objective_in
+from .starts import EDGE, rough_peaks
 
-_DRAWS_PER_START, _LEAST_DRAWS = 6, 40  # from the prior, of which the highest are climbed from
-_EDGE = 0.01  # of each prior, left out at either end, where z is far out and flat
-_ROUGH = 1e-3  # in ln(posterior): the tolerance of the first climbs
 _STEP = 1e-5  # of a prior's width, for differences of the gradient
 # A rival peak is this near in ln(posterior), so that it could hold a tenth of the probability; is
 # this many standard deviations away; and lies across a valley this deep, which chains seldom cross.
@@ -72,33 +69,9 @@ def _laplace_factor(function: Objective, center: np.ndarray, axes: np.ndarray) -
     return axes @ directions / np.sqrt(np.maximum(abs(curvatures), 1.0))
 
 
-def _climbs(posterior: Posterior, seed: int, starts: int) -> tuple[np.ndarray, bool]:
-    """Rough peaks in z, highest first, reached from the best of some draws from the prior; and
-    whether the likelihood tells those draws apart at all."""
-    function, scales = objective(posterior, in_z=True, height=np.inf), posterior.space.scales
-    sampler = qmc.LatinHypercube(scales.size, seed=Stream.STARTS.generator(seed))
-    for attempt in (1, 10):  # ten times as many, if none is possible
-        cube = sampler.random(attempt * max(starts * _DRAWS_PER_START, _LEAST_DRAWS))
-        draws = posterior.space.z_at(_EDGE + (1 - 2 * _EDGE) * cube)
-        function(draws[0])  # compile before the threads start
-        heights = np.array([value for value, _ in in_parallel(posterior, function, draws)])
-        if np.isfinite(heights).any():
-            break
-    else:
-        raise ValueError(
-            "the likelihood is zero at every draw from the priors: check that the breaks' priors "
-            "are in order from bright to faint, and that every bin with counts has some emission"
-        )
-    chosen = [draws[i] for i in np.argsort(heights)[:starts] if np.isfinite(heights[i])]
-    peaks = in_parallel(posterior, lambda z: minimize(function, z, np.diag(scales), _ROUGH), chosen)
-    log_likelihoods = -heights - np.sum(posterior.space.compiled_log_priors(draws), axis=0)
-    informative = len(chosen) < starts or np.ptp(log_likelihoods[np.isfinite(heights)]) > 1
-    return np.array([z for z, _ in sorted(peaks, key=lambda peak: peak[1])]), bool(informative)
-
-
 def find_peak(posterior: Posterior, seed: int, starts: int) -> Peak:
     """Climb from several points, and measure the highest peak in coordinates that suit it."""
-    rough, informative = _climbs(posterior, seed, starts)
+    rough, informative = rough_peaks(posterior, seed, starts)
     frame = Frame.about(posterior, rough[0], informative)
     first, *others = frame.y_of(rough)
     height = -objective_in(posterior, frame.expansion)(first)[0]
@@ -134,7 +107,7 @@ def _idle_norms(posterior: Posterior, peak: Peak) -> list[int]:
     function = objective(posterior, in_z=True, height=height)
     terms = [emitter.term for emitter in peak.frame.chart.roles.emitters if emitter.amount]
     norms = {term.flux[0].slot for term in terms if not term.form and len(term.flux) == 1}
-    ends, idle = space.z_at(np.outer([_EDGE, 1 - _EDGE], np.ones(posterior.size))), []
+    ends, idle = space.z_at(np.outer([EDGE, 1 - EDGE], np.ones(posterior.size))), []
     for i, coordinate in enumerate(space.entries):
         if coordinate.name in norms:
             z = np.tile(peak.z, (3, 1))
@@ -167,4 +140,5 @@ def gaussian_draws(
 def maximum_a_posteriori(posterior: Posterior, peak: Peak) -> np.ndarray:
     """z at the highest point where the paper's priors are flat, which may be on a prior's edge."""
     factor = peak.frame.dz_dy(peak.laplace.center) @ peak.laplace.factor
-    return minimize(objective(posterior, in_z=False), peak.z, factor)[0]
+    height = -objective(posterior, in_z=False)(peak.z)[0]
+    return minimize(objective(posterior, in_z=False, height=height), peak.z, factor)[0]

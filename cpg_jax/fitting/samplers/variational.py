@@ -10,7 +10,8 @@ from tqdm.auto import trange
 from ...model.posterior import Posterior
 from ...types import Floats
 from ..streams import Stream
-from .optimize import in_parallel, objective_in
+from .optimize import objective_in
+from .parallel import in_parallel
 from .peak import Gaussian, Peak
 
 Params = tuple[Array, Array]  # the centre and a triangular factor, relative to the Laplace Gaussian

@@ -21,8 +21,8 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from ...kernels.compiling import quick_jit
 from ...types import Floats, Real
-from ..compiling import quick_jit
 from ..density import Density
 from ..space import Expansion, expand
 from . import warps
@@ -204,17 +204,17 @@ class Chart:
     @cached_property
     def expansion(self) -> Callable[[Floats, Gauge], Expansion]:
         """An ``Expansion`` in y, compiled: a function of y and the gauge."""
-        return quick_jit(partial(expand, self.values_and_prior))
+        return quick_jit(partial(expand, self.values_and_prior), is_light=True)
 
     @cached_property
     def compiled_values(self) -> Callable[[np.ndarray, Gauge], tuple[Array, Array]]:
         """``values_and_prior`` for rows of y."""
-        return quick_jit(jax.vmap(self.values_and_prior, (0, None)))
+        return quick_jit(jax.vmap(self.values_and_prior, (0, None)), is_light=True)
 
     @cached_property
     def compiled_coordinates(self) -> Callable[[np.ndarray, Gauge], Array]:
         """``coordinates`` for rows of z."""
-        return quick_jit(jax.vmap(self.coordinates, (0, None)))
+        return quick_jit(jax.vmap(self.coordinates, (0, None)), is_light=True)
 
 
 def _steps_to_flux(emitter: Emitter, gauge: Gauge) -> list[Step]:

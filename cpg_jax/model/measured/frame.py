@@ -5,8 +5,8 @@ from typing import Self
 
 import numpy as np
 
+from ...kernels.compiling import in_blocks
 from ...types import Floats
-from ..compiling import in_blocks
 from ..coordinate import FARTHEST_Z
 from ..posterior import Posterior, once_per_model
 from ..space import Expansion

@@ -1,11 +1,13 @@
 """A rough account of an image's noise, and of how well it measures each component."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from ...kernels.compiling import quick_jit
 from ...sources.base import SourceCounts
 from ...types import Values
 from ..dataset import Dataset
@@ -15,8 +17,6 @@ from .light import light_and_grain, log_typical_flux
 _STANDS_OUT = 3.0  # standard deviations of a bin's counts
 _FEWEST_COUNTS = 2.0  # that can be told to come from one source
 _PASSES = 3  # the threshold and the noise depend on each other
-
-_light_and_grain, _log_typical_flux = jax.jit(light_and_grain), jax.jit(log_typical_flux)
 
 
 class Seen(NamedTuple):
@@ -86,8 +86,9 @@ def _seen(
     population: SourceCounts | Blend, exposure: np.ndarray, threshold: float, eps: float
 ) -> Seen:
     population = population.population if isinstance(population, Blend) else population
-    light, grain = np.array(_light_and_grain(population, threshold / eps)) * exposure.sum()
-    log_flux = np.nan_to_num(_log_typical_flux(population), posinf=0, neginf=0)
+    per_exposure, log_flux = _measure()(population, threshold / eps)
+    light, grain = np.array(per_exposure) * exposure.sum()
+    log_flux = np.nan_to_num(log_flux, posinf=0, neginf=0)
     return Seen(light, _shares(exposure), grain, threshold, eps, float(log_flux))
 
 
@@ -97,3 +98,9 @@ def _variance(counts: np.ndarray, terms: Sequence[Seen]) -> np.ndarray:
     mean = mean + 1e-3 * mean.mean() + 1e-9
     low, high = np.quantile((counts - mean) / np.sqrt(mean), [0.16, 0.84])
     return mean * max((high - low) / 2, 1.0) ** 2
+
+
+@cache
+def _measure() -> jax.stages.Wrapped:
+    """A population's light and grain at a threshold, and ln of its typical flux."""
+    return quick_jit(lambda p, at: (light_and_grain(p, at), log_typical_flux(p)), is_light=True)

@@ -1,6 +1,6 @@
 """One iteration of a chain: NumPyro's NUTS, then a leap in how bright the sources are."""
 
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -8,13 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 from numpyro.infer import NUTS
 
-from ....model.compiling import quick_jit
-from ....model.density import Data, exact_near
+from ....kernels.compiling import quick_jit
+from ....model.density import Data, exact_near, is_in_doubt
 from ....model.measured.chart import Chart
 from ....model.measured.frame import chart_of
 from ....model.measured.sight import Gauge
 from ....model.posterior import Posterior, once_per_model
-from ....model.space import Expansion
+from ....model.space import Expansion, expand
 from ....types import Floats
 from .transport import Transport
 
@@ -23,6 +23,9 @@ _LEAP = 10.0  # e-folds of typical flux: from like diffuse emission to brighter 
 _LONG_LEAP = 3.0  # further than NUTS goes by itself
 # Robbins and Monro's rule for ln(step). The delay keeps the first change under a factor of two.
 _GAIN, _DELAY = 1.5, 4.0
+# A point whose estimate is in doubt is given this log-posterior. The chain then stays there, which
+# tells the host to run the stretch again with the fallback compiled in.
+IN_DOUBT = 1e30
 
 
 class State(NamedTuple):
@@ -57,6 +60,8 @@ class Kernel:
     def __init__(self, chart: Chart, max_tree_depth: int) -> None:
         self._chart, self._max_tree_depth = chart, max_tree_depth
         self.glide = quick_jit(self._glide)
+        self.glide_together = quick_jit(jax.vmap(self._glide, (0, None, None)))
+        self._leap_together = quick_jit(jax.vmap(self._leap, (0, 0, None, None)))
         self.is_used = False  # the first run compiles it while the peak is sought
 
     def iterate(self, state: State, tuning: Tuning, data: Data, leap: bool) -> tuple[State, Array]:
@@ -68,8 +73,22 @@ class Kernel:
         if leap:
             at = self._chart.expansion(proposal, tuning.gauge)
             data = exact_near(state.log_posterior, at.log_prior, data)
-            state = _land(state, proposal, at, self._chart.density.likelihood_gradient(at.x, data))
+            likelihood = self._chart.density.likelihood_gradient(at.x, data)
+            state = _compiled_land()(state, proposal, at, likelihood)
         return state, row
+
+    def iterate_together(
+        self, states: State, tuning: Tuning, data: Data, leap: bool
+    ) -> tuple[State, Array]:
+        """``iterate`` for a batch of chains, which lie along the first axis."""
+        states, rows, proposals = self.glide_together(states, tuning, data)
+        return self._leap_together(states, proposals, tuning, data) if leap else states, rows
+
+    def _leap(self, state: State, proposal: Array, tuning: Tuning, data: Data) -> State:
+        at = expand(self._chart.values_and_prior, proposal, tuning.gauge)
+        estimate = jax.value_and_grad(self._chart.density.estimate, has_aux=True)
+        data = exact_near(state.log_posterior, at.log_prior, data)
+        return _land(state, proposal, at, estimate(at.x, data))
 
     def _glide(self, state: State, tuning: Tuning, data: Data) -> tuple[State, Array, Array]:
         transport, chart = tuning.transport, self._chart
@@ -79,7 +98,10 @@ class Kernel:
             y, log_volume = transport.forward(w)
             x, log_prior = chart.values_and_prior(y, tuning.gauge)
             near = exact_near(state.log_posterior, log_prior, data)
-            return -(chart.density.log_likelihood(x, near) + log_prior + log_volume)
+            log_likelihood, doubt = chart.density.estimate(x, near)
+            log_posterior = log_likelihood + log_prior
+            in_doubt = is_in_doubt(doubt, log_posterior, state.log_posterior)
+            return -(log_posterior + log_volume + IN_DOUBT * in_doubt)
 
         nuts = NUTS(
             potential_fn=potential,
@@ -126,16 +148,24 @@ def kernel_of(posterior: Posterior, max_tree_depth: int) -> Kernel:
     return Kernel(chart_of(posterior), max_tree_depth)
 
 
-@jax.jit
-def _land(state: State, y: Array, at: Expansion, likelihood: tuple[Array, Array]) -> State:
+@cache
+def _compiled_land() -> jax.stages.Wrapped:
+    return quick_jit(_land, is_light=True)
+
+
+def _land(
+    state: State, y: Array, at: Expansion, likelihood: tuple[tuple[Array, Array], Array]
+) -> State:
     """Accept a symmetric proposal, or stay."""
-    log_posterior, gradient = at.posterior(*likelihood)
+    (value, doubt), gradient = likelihood
+    log_posterior, slope = at.posterior(value, gradient)
+    log_posterior += IN_DOUBT * is_in_doubt(doubt, log_posterior, state.log_posterior)
     key, draw_key = jax.random.split(state.key)
-    usable = jnp.isfinite(log_posterior) & jnp.isfinite(gradient).all()
+    usable = jnp.isfinite(log_posterior) & jnp.isfinite(slope).all()
     gain = jnp.where(usable, log_posterior - state.log_posterior, -jnp.inf)
     is_long = abs(y - state.y).max() > _LONG_LEAP
     best_leap = jnp.maximum(state.best_leap, jnp.where(is_long, gain, -jnp.inf))
-    there = state._replace(y=y, log_posterior=log_posterior, gradient=gradient)
+    there = state._replace(y=y, log_posterior=log_posterior, gradient=slope)
     accepted = gain > -jax.random.exponential(draw_key)
     new = jax.tree.map(partial(jnp.where, accepted), there, state)
     return new._replace(best_leap=best_leap, key=key)

@@ -1,25 +1,28 @@
 """The chains of one run: their states, their tuning and their draws so far."""
 
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Self, TypeVar
 
 import jax
 import numpy as np
 
-from ....model.density import Data
+from ....model.density import Data, wary
 from ....model.measured.frame import Frame, chart_of
 from ....model.measured.gauge import blank_gauge
 from ....model.measured.sight import Gauge
 from ....model.posterior import Posterior
 from ....types import Floats
-from ..optimize import in_parallel, objective_in
+from ..optimize import objective_in
+from ..parallel import batch_size, in_parallel
 from ..peak import Gaussian, Peak, prior_axes
-from .kernel import STATS, Kernel, State, Tuning
+from .kernel import IN_DOUBT, STATS, Kernel, State, Tuning
 from .schedule import Schedule
 from .transport import Transport
 
 Draws = dict[str, np.ndarray]  # z, y and statistics, each with chains and draws as its first axes
 
+Iterate = Callable[[State, Tuning, Data, bool], tuple[State, jax.Array]]
 Arrays = TypeVar("Arrays")  # any pytree of them
 
 _FIRST_STEP = 0.3  # standard deviations of the Gaussian at the peak
@@ -48,13 +51,24 @@ def _state(y: np.ndarray, log_posterior: float, gradient: np.ndarray, key: Float
     return State(y, numbers[0], gradient, numbers[1], numbers[2], numbers[3], np.asarray(key))
 
 
-def lower_kernel(posterior: Posterior, kernel: Kernel) -> jax.stages.Lowered:
-    """Trace from the arguments' shapes alone, which can be done before the peak is known."""
+def _is_batched(posterior: Posterior, chains: int) -> bool:
+    return 1 < chains == batch_size(posterior, chains)
+
+
+def _stacked(states: list[State]) -> State:
+    return State(*map(np.stack, zip(*states, strict=True)))
+
+
+def compile_kernel(posterior: Posterior, kernel: Kernel, chains: int) -> None:
+    """From the arguments' shapes alone, which can be done before the peak is known."""
     chart, y = chart_of(posterior), np.zeros(posterior.size)
     transport = Transport.of_gaussian(Gaussian(y, np.eye(y.size)))
     tuning = Tuning(blank_gauge(chart, posterior.datasets), transport, *np.ones(2))
     state = _state(y, 0.0, y, jax.random.PRNGKey(0))
-    return kernel.glide.lower(*_placed(posterior, (state, tuning), 0), _data_for(posterior, 0))
+    glide = kernel.glide
+    if _is_batched(posterior, chains):
+        glide, state = kernel.glide_together, _stacked([state] * chains)
+    glide.lower(*_placed(posterior, (state, tuning), 0), _data_for(posterior, 0)).compile()
 
 
 class Run:
@@ -64,6 +78,7 @@ class Run:
         lessons: y from every iteration that is not kept, shape (chains, iterations, parameters).
         log_steps: ln of the step size at each iteration since the coordinates last changed.
         draws: those that are kept.
+        is_wary: whether an estimate has been in doubt, so that the fallback is compiled in.
     """
 
     def __init__(
@@ -80,7 +95,7 @@ class Run:
         self.lessons = np.zeros((len(states), 0, posterior.size))
         self.log_steps = np.zeros((len(states), 0))
         self.draws: Draws = {}
-        self.gradients = 0
+        self.gradients, self.is_wary = 0, False
         axes = prior_axes(posterior, peak.frame, peak.laplace.center)
         self._prior_widths = np.linalg.norm(axes, axis=1)
         self._data = [_data_for(posterior, chain) for chain in range(len(states))]
@@ -96,8 +111,10 @@ class Run:
         y: np.ndarray,
     ) -> Self:
         """A chain for each row of ``y``, which is drawn towards the peak if it is far below it."""
-        function, center = objective_in(posterior, peak.frame.expansion), peak.laplace.center
-        lowest, states = function(center)[0] + _OVERSHOOT + _OVERSHOOT_EACH * center.size, []
+        center, states = peak.laplace.center, []
+        lowest = objective_in(posterior, peak.frame.expansion)(center)[0]
+        lowest += _OVERSHOOT + _OVERSHOOT_EACH * center.size
+        function = objective_in(posterior, peak.frame.expansion, -lowest)
         for chain, start in enumerate(y):
             while function(start)[0] > lowest:
                 start = (start + center) / 2
@@ -116,17 +133,11 @@ class Run:
         leap = schedule.leaping and bool(frame.chart.scale_indices)
         switches = np.array([schedule.target_accept, schedule.is_tuning])
         tuning = Tuning(frame.gauge, self.transport, *switches)
-
-        def run_chain(chain: int) -> tuple[State, list[np.ndarray]]:
-            (state, shared), rows = _placed(self.posterior, (self.states[chain], tuning), chain), []
-            for _ in range(n):
-                state, row = self.kernel.iterate(state, shared, self._data[chain], leap)
-                rows.append(row)
-            return jax.device_get((state, rows))
-
-        outcomes = in_parallel(self.posterior, run_chain, range(len(self.states)))
-        self.states = [state for state, _ in outcomes]
-        rows = np.array([rows for _, rows in outcomes])
+        states, rows = self._iterated(n, tuning, leap)
+        if max(state.log_posterior for state in states) > IN_DOUBT / 2:
+            self.is_wary = True
+            states, rows = self._iterated(n, tuning, leap)
+        self.states = states
         y, stats = rows[..., :size], dict(zip(STATS, np.moveaxis(rows, 2, 0)[size:], strict=True))
         self.gradients += int(np.sum(stats["n_steps"] + leap))
         if schedule.is_tuning:
@@ -134,6 +145,27 @@ class Run:
         else:
             log_likelihood = stats.pop("log_posterior") - frame.log_prior(y)
             self.keep({"y": y, "z": frame.z_of(y), "total_log_likelihood": log_likelihood, **stats})
+
+    def _iterated(self, n: int, tuning: Tuning, leap: bool) -> tuple[list[State], np.ndarray]:
+        """The states after n iterations, and the kernel's rows, by chain and iteration."""
+
+        def run(iterate: Iterate, start: State, chain: int) -> tuple[State, np.ndarray]:
+            (state, shared), rows = _placed(self.posterior, (start, tuning), chain), []
+            data = wary(self._data[chain]) if self.is_wary else self._data[chain]
+            for _ in range(n):
+                state, row = iterate(state, shared, data, leap)
+                rows.append(row)
+            return jax.device_get(state), np.stack(jax.device_get(rows), axis=-2)
+
+        if _is_batched(self.posterior, len(self.states)):
+            states, rows = run(self.kernel.iterate_together, _stacked(self.states), 0)
+            return [State(*fields) for fields in zip(*states, strict=True)], rows
+
+        def run_chain(chain: int) -> tuple[State, np.ndarray]:
+            return run(self.kernel.iterate, self.states[chain], chain)
+
+        outcomes = in_parallel(self.posterior, run_chain, range(len(self.states)))
+        return [state for state, _ in outcomes], np.array([rows for _, rows in outcomes])
 
     def keep(self, draws: Draws) -> None:
         self.draws = {
@@ -176,7 +208,7 @@ class Run:
     def stored(self) -> dict[str, np.ndarray]:
         """The run as named arrays. None of them comes from inside NumPyro."""
         groups = {
-            "run": {k: getattr(self, k) for k in ("lessons", "log_steps", "gradients")},
+            "run": {k: getattr(self, k) for k in ("lessons", "log_steps", "gradients", "is_wary")},
             "schedule": asdict(self.schedule),
             "gauge": self.peak.frame.gauge._asdict(),
             "laplace": asdict(self.peak.laplace),
@@ -203,5 +235,5 @@ class Run:
         run = cls(posterior, kernel, peak, schedule, states)
         run.transport, run.draws = Transport(**under("transport")), under("draws")
         run.lessons, run.log_steps = arrays["run.lessons"], arrays["run.log_steps"]
-        run.gradients = int(arrays["run.gradients"])
+        run.gradients, run.is_wary = int(arrays["run.gradients"]), bool(arrays.get("run.is_wary"))
         return run

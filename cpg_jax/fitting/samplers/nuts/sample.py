@@ -18,7 +18,7 @@ from ..peak import Peak, find_peak
 from . import version1
 from .kernel import kernel_of
 from .pairing import has_same_density, has_unordered_priors
-from .run import Draws, Run, lower_kernel
+from .run import Draws, Run, compile_kernel
 from .schedule import FIRST_DRAWS, Schedule
 
 _CHECKPOINT_SECONDS = 5.0
@@ -77,6 +77,7 @@ def sample(
         _save(run, checkpoint)
     info = {
         "gradients": run.gradients,
+        "fallback": run.is_wary,
         "retunes": run.schedule.retunes,
         "final_target_accept": run.schedule.target_accept,
     }
@@ -94,7 +95,7 @@ def _opened(posterior: Posterior, settings: Settings, seed: int, stored: Stored 
 
     if fresh and jax.process_count() == 1:
         with ThreadPoolExecutor(1) as pool:  # compile the sampler while the peak is found
-            compiling = pool.submit(lower_kernel(posterior, kernel).compile)
+            compiling = pool.submit(compile_kernel, posterior, kernel, settings.chains)
             peak = search()
             compiling.result()
     else:

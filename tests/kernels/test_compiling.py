@@ -3,7 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
-from cpg_jax.model.compiling import quick_jit
+from cpg_jax.kernels.compiling import quick_jit
 
 
 def test_threads_can_differentiate_one_cached_trace_at_once():

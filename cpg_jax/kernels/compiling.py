@@ -1,4 +1,4 @@
-"""How a model's functions are compiled, and applied to any number of draws."""
+"""How the library's own functions are compiled, and applied to any number of draws."""
 
 import threading
 from collections.abc import Callable
@@ -12,26 +12,30 @@ from jax import Array
 from ..types import Record
 
 _BLOCK = 256
-# On a CPU, XLA's older code generator compiles a chart's hundreds of small kernels twice as fast.
+# On a CPU, XLA's older code generator compiles hundreds of small kernels twice as fast. Unoptimised
+# code compiles in a quarter of the time again, and runs up to four times as long.
 _QUICK: Record = {"xla_cpu_use_fusion_emitters": False}
+_UNOPTIMISED: Record = {"xla_backend_optimization_level": 0}
 # JAX fills in a cached trace's derivative rules on first use, and fails if two threads do so.
 _TRACING = threading.RLock()
 
 
 @cache
-def _options() -> Record | None:
+def _options(is_light: bool) -> Record | None:
     """The quick options, unless this version of XLA has dropped them."""
+    options = _QUICK | (_UNOPTIMISED if is_light and jax.default_backend() == "cpu" else {})
     try:
-        jax.jit(lambda x: x + 1).lower(0.0).compile(_QUICK)
+        jax.jit(lambda: ()).lower().compile(options)
     except jax.errors.JaxRuntimeError:
         return None
-    return _QUICK
+    return options
 
 
-def quick_jit(function: Callable[..., object]) -> jax.stages.Wrapped:
+def quick_jit(function: Callable[..., object], is_light: bool = False) -> jax.stages.Wrapped:
     """``jax.jit`` for a function that is never called from within other compiled code.
 
-    Any thread may call it: they take turns to trace.
+    Any thread may call it: they take turns to trace. It ``is_light`` if all its calls together
+    take less time than optimising it would.
     """
 
     @wraps(function)
@@ -39,7 +43,7 @@ def quick_jit(function: Callable[..., object]) -> jax.stages.Wrapped:
         with _TRACING:
             return function(*arguments)
 
-    return jax.jit(in_turn, compiler_options=_options())
+    return jax.jit(in_turn, compiler_options=_options(is_light))
 
 
 def in_blocks(function: Callable[..., object], points: np.ndarray, *arguments: object) -> Any:
