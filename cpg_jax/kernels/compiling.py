@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any
+from typing import Any, Literal
 
 import jax
 import numpy as np
@@ -12,18 +12,26 @@ from jax import Array
 from ..types import Record
 
 _BLOCK = 256
-# On a CPU, XLA's older code generator compiles hundreds of small kernels twice as fast. Unoptimised
-# code compiles in a quarter of the time again, and runs up to four times as long.
+Use = Literal["heavy", "light", "per core"]
+# On a CPU, XLA's older code generator compiles hundreds of small kernels twice as fast.
 _QUICK: Record = {"xla_cpu_use_fusion_emitters": False}
-_UNOPTIMISED: Record = {"xla_backend_optimization_level": 0}
+_ON_A_CPU: dict[Use, Record] = {
+    "heavy": {},
+    # Unoptimised code compiles several times faster again, and one thread waits for no other job.
+    "light": {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1},
+    "per core": {
+        "xla_cpu_enable_concurrency_optimized_scheduler": False,
+        "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    },
+}
 # JAX fills in a cached trace's derivative rules on first use, and fails if two threads do so.
 _TRACING = threading.RLock()
 
 
 @cache
-def _options(is_light: bool) -> Record | None:
+def _options(use: Use) -> Record | None:
     """The quick options, unless this version of XLA has dropped them."""
-    options = _QUICK | (_UNOPTIMISED if is_light and jax.default_backend() == "cpu" else {})
+    options = _QUICK | (_ON_A_CPU[use] if jax.default_backend() == "cpu" else {})
     try:
         jax.jit(lambda: ()).lower().compile(options)
     except jax.errors.JaxRuntimeError:
@@ -31,11 +39,11 @@ def _options(is_light: bool) -> Record | None:
     return options
 
 
-def quick_jit(function: Callable[..., object], is_light: bool = False) -> jax.stages.Wrapped:
+def quick_jit(function: Callable[..., object], use: Use = "heavy") -> jax.stages.Wrapped:
     """``jax.jit`` for a function that is never called from within other compiled code.
 
-    Any thread may call it: they take turns to trace. It ``is_light`` if all its calls together
-    take less time than optimising it would.
+    Any thread may call it: they take turns to trace. Its ``use`` is light if all its calls together
+    take less time than optimising it would, and per core if every core will run a call of its own.
     """
 
     @wraps(function)
@@ -43,7 +51,7 @@ def quick_jit(function: Callable[..., object], is_light: bool = False) -> jax.st
         with _TRACING:
             return function(*arguments)
 
-    return jax.jit(in_turn, compiler_options=_options(is_light))
+    return jax.jit(in_turn, compiler_options=_options(use))
 
 
 def in_blocks(function: Callable[..., object], points: np.ndarray, *arguments: object) -> Any:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..kernels import panels
-from ..kernels.contour import TOLERANCE, Contour, log_poisson_drop
+from ..kernels.contour import Contour, log_poisson_drop
 
 
 class Band(NamedTuple):
@@ -80,9 +80,9 @@ def _where_it_drops(count: int, e_folds: float) -> float:
     return x
 
 
-def _for_largest(sky: _Sky, high: int) -> tuple[Contour, float]:
+def _for_largest(sky: _Sky, high: int, tolerance: float) -> tuple[Contour, float]:
     """A whole circle for counts up to ``high``, and how many e-folds errors must be down."""
-    floor = max(10 * TOLERANCE * min(sky.least_chance(high), _RARER / sky.counts.size), 2e-14)
+    floor = max(tolerance * min(sky.least_chance(high), _RARER / sky.counts.size), 2e-14)
     e_folds = min(-math.log(floor / 10), 34.0)
     reach = _where_it_drops(high, e_folds)
     whole = Contour(0, 0.0, 0, panels.panels_to(reach))
@@ -93,7 +93,7 @@ def _for_largest(sky: _Sky, high: int) -> tuple[Contour, float]:
     sigma = _DAMPINGS / periods
     growth = sky.log_laplace(sigma) - high * np.log1p(-np.minimum(sigma, 0.9))
     errors = aliased + 1.5e-15 * np.exp(np.minimum(growth, 100))
-    allowed = max(10 * TOLERANCE * sky.least_chance(high), _LEAST_ERROR)
+    allowed = max(tolerance * sky.least_chance(high), _LEAST_ERROR)
     enough = (errors.min(axis=1) < allowed) & (
         aliased[np.arange(len(periods)), errors.argmin(1)] < floor
     )
@@ -132,20 +132,23 @@ def cost(bands: Bands, n_columns: int, n_nodes: int) -> float:
     return sum(_cost(band, n_columns) for band in bands) + _SOURCE * n_nodes * rows
 
 
-def has_a_bin_too_rare(counts: np.ndarray) -> bool:
+def has_a_bin_too_rare(counts: np.ndarray, tolerance: float) -> bool:
     """Whether the brightest of these ordered counts is likely to need the series at the peak."""
     chance = _Sky.of(counts).least_chance(max(counts[-1], 1)) / _RARER
-    return 10 * TOLERANCE * chance < _LEAST_ERROR
+    return tolerance * chance < _LEAST_ERROR
 
 
-def plan(least: np.ndarray, most: np.ndarray, n_columns: int) -> Bands:
-    """The cheapest bands for images whose counts, in order, lie between these."""
+def plan(least: np.ndarray, most: np.ndarray, n_columns: int, tolerance: float) -> Bands:
+    """The cheapest bands for images whose counts, in order, lie between these.
+
+    ``tolerance`` is on ln P in an improbable bin.
+    """
     sky = _Sky.of(most)
     highs = np.unique(_HIGHS[np.searchsorted(_HIGHS, most)]).tolist()
     ends = np.searchsorted(most, highs, side="right").tolist()
     options = []  # for each end, the bands that could end there
     for i, (end, high) in enumerate(zip(ends, highs, strict=True)):
-        circle, e_folds = _for_largest(sky, high)
+        circle, e_folds = _for_largest(sky, high, tolerance)
         lows = [(end - start, int(least[start])) for start in [0, *ends[:i]]]
         options.append([Band(n, low, high, _from_least(circle, low, e_folds)) for n, low in lows])
 

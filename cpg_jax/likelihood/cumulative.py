@@ -48,4 +48,4 @@ def cumulative_probability(
 
 @cache
 def _compiled() -> jax.stages.Wrapped:
-    return quick_jit(Likelihood.log_prob_bins, is_light=True)
+    return quick_jit(Likelihood.log_prob_bins, "light")

@@ -28,7 +28,7 @@ from .inputs import (
     working_bytes,
 )
 from .response import Response
-from .route import Route, Sizes
+from .route import Route, Task
 from .series import Nodes
 
 Arrays = TypeVar("Arrays")  # any pytree of them
@@ -61,7 +61,7 @@ class Likelihood(Frozen):
     _floor: Floats  # see exact_above
     method: str = eqx.field(static=True)
     _route: Route = eqx.field(static=True)
-    _is_wary: bool = eqx.field(static=True)  # see wary
+    _is_hasty: bool = eqx.field(static=True)  # see hasty
     _shape: tuple[int, ...] = eqx.field(static=True)
     _mesh: Mesh | None = eqx.field(static=True)
 
@@ -95,9 +95,9 @@ class Likelihood(Frozen):
         self._nodes = self.on_devices(nodes)
         self._valid = self.on_devices(valid)
         self._floor = self.on_devices(np.full((), -np.inf))
-        self._is_wary = False
+        self._is_hasty = False
         has_choice = self._has_routes and not guards.is_traced(image)
-        self._route = Route.quickest(in_use, self._sizes) if has_choice else Route(layout)
+        self._route = Route.quickest(in_use, self._task) if has_choice else Route(layout)
         self._groups, self._contours = self._grouped(self._route, bins, in_use, weights, None)
 
     @property
@@ -106,9 +106,9 @@ class Likelihood(Frozen):
         return self.method == "auto" and self._mesh is None
 
     @property
-    def _sizes(self) -> Sizes:
+    def _task(self) -> Task:
         columns = sum(len(log_eps if basis is None else basis) for log_eps, basis in self._nodes)
-        return Sizes(columns, sum(len(log_eps) for log_eps, _ in self._nodes))
+        return Task(columns, sum(len(log_eps) for log_eps, _ in self._nodes), self._is_hasty)
 
     def on_devices(self, tree: Arrays, split: bool = False) -> Arrays:
         """Arrays copied to each of this likelihood's devices, or ``split`` between them.
@@ -173,7 +173,7 @@ class Likelihood(Frozen):
         guards.check_counts("counts", image, used)
         counts = image.reshape(-1)[bins]
         if route is None and self._has_routes:
-            route = self._route.stretched(counts, self._sizes)
+            route = self._route.stretched(counts, self._task)
         route = route or Route(layouts.stretch(self._route.layout, counts))
         groups, contours = self._grouped(route, bins, counts, weights, self._contours)
         return self.replaced(_route=route, _groups=groups, _contours=contours)
@@ -183,8 +183,8 @@ class Likelihood(Frozen):
 
         ``with_counts`` then compiles nothing for any of them.
         """
-        sizes = self._sizes if self._has_routes else Sizes(0, 0)
-        return self._refilled(images[0], Route.with_room_for(images, sizes))
+        task = self._task if self._has_routes else Task(0, 0)
+        return self._refilled(images[0], Route.with_room_for(images, task))
 
     @property
     def n_bins(self) -> int:
@@ -212,7 +212,7 @@ class Likelihood(Frozen):
 
         :meta private:
         """
-        return working_bytes(self._route.layout, self._sizes.nodes)
+        return working_bytes(self._route.layout, self._task.nodes)
 
     def has_room_for(self, counts: np.ndarray) -> bool:
         """Whether the present series and contours suit these counts (unmasked bins only)."""
@@ -237,7 +237,7 @@ class Likelihood(Frozen):
     def estimate(
         self, populations: Sequence[Tabulated], rate: ArrayLike, by_bin: bool = False
     ) -> tuple[Array, Array]:
-        """``log_prob`` with no fallback, which is slow to compile, and its doubt.
+        """``log_prob`` and its doubt, which is zero unless the likelihood is ``hasty``.
 
         The true total is no more than the doubt above the estimate; and if the doubt is small, it
         is that close. With ``by_bin``, the terms are in no set order.
@@ -248,12 +248,25 @@ class Likelihood(Frozen):
             self, *self._arguments(populations, rate)
         )
 
-    def wary(self) -> Self:
-        """A copy whose ``estimate`` is ``log_prob`` itself, and has no doubt.
+    def hasty(self, images: np.ndarray) -> Self:
+        """A copy for fitting or scoring these images (rows of unmasked counts), with the first.
+
+        Its contour sums are shorter, and its ``estimate`` leaves out their fallback, which is slow
+        to compile. Where series are quicker, it is a likelihood like any other.
 
         :meta private:
         """
-        return self.replaced(_is_wary=True) if self._contours else self
+        if len(images) == 1 and (self.has_outliers or not self._has_routes):
+            return self
+        new = self.replaced(_is_hasty=True).with_room_for(images)
+        return new if new.has_contours else new.by_series()
+
+    def by_series(self) -> Self:
+        """A copy with no contour sums.
+
+        :meta private:
+        """
+        return self.replaced(_route=self._route._replace(bands=()), _contours=None, _is_hasty=False)
 
     def _arguments(
         self, populations: Sequence[Tabulated], rate: Numbers
@@ -310,7 +323,7 @@ def _per_bin(like: Likelihood, populations: list[Tabulated], rate: Array) -> Arr
 @jax.jit
 def _estimated(like: Likelihood, populations: list[Tabulated], rate: Array) -> tuple[Array, Array]:
     evaluation = like._evaluation(populations, rate)
-    if like._is_wary or not (estimates := evaluation.estimates()):
+    if not like._is_hasty or not (estimates := evaluation.estimates()):
         return evaluation.total(), jnp.zeros(())
     return estimates[0].sum(), estimates[1]
 
@@ -320,6 +333,6 @@ def _estimated_bins(
     like: Likelihood, populations: list[Tabulated], rate: Array
 ) -> tuple[Array, Array]:
     evaluation = like._evaluation(populations, rate)
-    if like._is_wary or not (estimates := evaluation.estimates()):
+    if not like._is_hasty or not (estimates := evaluation.estimates()):
         return evaluation.by_bin(), jnp.zeros(())
     return estimates

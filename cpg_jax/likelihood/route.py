@@ -4,22 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..kernels.contour import TOLERANCE
 from . import contour_plan
 from . import layout as layouts
 from .contour_plan import Bands
 
-# Contour sums are compiled beside the series, so they must save this share and these nanoseconds.
+# On ln P in an improbable bin: to be trusted, and for a fit, whose bins' doubts add up to 1e-6.
+_TRUSTED, _HASTY = 10 * TOLERANCE, 5e-7
+# Trusted sums are compiled beside the series, so they must save this share and these nanoseconds.
 _WORTH_SHARE, _WORTH = 0.2, 200_000.0
 _PARTLY = 0.5  # of the series' cost, which is paid if they are needed for a few bins
 _LEVELS = 4  # of widening, after which the bands are planned afresh
 _WASTE = 4.0  # a factor in time that is worth one compiling
 
 
-class Sizes(NamedTuple):
-    """Of all the responses together."""
+class Task(NamedTuple):
+    """What a route is chosen for, besides the counts."""
 
-    columns: int  # of μ as it is stored
-    nodes: int  # in ε
+    columns: int  # of all the responses' μ, as it is stored
+    nodes: int  # of their ε
+    is_hasty: bool = False  # see Likelihood.hasty
 
 
 class Route(NamedTuple):
@@ -30,26 +34,27 @@ class Route(NamedTuple):
     bands: Bands = ()  # of the contour sums, if they are the quicker
 
     @classmethod
-    def quickest(cls, counts: np.ndarray, sizes: Sizes) -> "Route":
-        layout, outlying = layouts.plan_with_outliers(counts, sizes.nodes)
-        return cls(layout, outlying) if outlying else cls.with_room_for(counts[None], sizes)
+    def quickest(cls, counts: np.ndarray, task: Task) -> "Route":
+        layout, outlying = layouts.plan_with_outliers(counts, task.nodes)
+        return cls(layout, outlying) if outlying else cls.with_room_for(counts[None], task)
 
     @classmethod
-    def with_room_for(cls, images: np.ndarray, sizes: Sizes) -> "Route":
+    def with_room_for(cls, images: np.ndarray, task: Task) -> "Route":
         """One route for every row of ``images``, with no outliers."""
         ordered = np.sort(images, axis=1)
         least, most = ordered.min(axis=0), ordered.max(axis=0)
         layout = layouts.plan(most)
-        if not (sizes.nodes and most.size and most[-1] <= contour_plan.MAX_COUNT):
+        if not (task.nodes and most.size and most[-1] <= contour_plan.MAX_COUNT):
             return cls(layout)
-        series = layouts.cost(layout, sizes.nodes)
-        allowed = min(series * (1 - _WORTH_SHARE), series - _WORTH)
-        if len(images) == 1 and contour_plan.has_a_bin_too_rare(most):
+        series = layouts.cost(layout, task.nodes)
+        allowed = series if task.is_hasty else min(series * (1 - _WORTH_SHARE), series - _WORTH)
+        tolerance = _HASTY if task.is_hasty else _TRUSTED
+        if len(images) == 1 and contour_plan.has_a_bin_too_rare(most, tolerance):
             allowed -= _PARTLY * series
         if allowed <= 0:
             return cls(layout)
-        bands = contour_plan.plan(least, most, sizes.columns)
-        return cls(layout, 0, bands if contour_plan.cost(bands, *sizes) < allowed else ())
+        route = cls(layout, 0, contour_plan.plan(least, most, task.columns, tolerance))
+        return route if route.cost(task) < allowed else cls(layout)
 
     def fits(self, counts: np.ndarray) -> bool:
         if not layouts.fits(self.layout, counts):
@@ -59,22 +64,22 @@ class Route(NamedTuple):
         (least, most), ordered = contour_plan.limits(self.bands), np.sort(counts)
         return bool(np.all((least <= ordered) & (ordered <= most)))
 
-    def cost(self, sizes: Sizes) -> float:
+    def cost(self, task: Task) -> float:
         if self.bands:
-            return contour_plan.cost(self.bands, *sizes)
-        return layouts.cost(self.layout, sizes.nodes)
+            return contour_plan.cost(self.bands, task.columns, task.nodes)
+        return layouts.cost(self.layout, task.nodes)
 
-    def stretched(self, counts: np.ndarray, sizes: Sizes) -> "Route":
+    def stretched(self, counts: np.ndarray, task: Task) -> "Route":
         """This route if the counts fit it, or else one of a few roomier ones that images share."""
         if not self.outlying and self.fits(counts):
             return self
-        if self.outlying or layouts.plan_with_outliers(counts, sizes.nodes)[1]:
-            return Route.quickest(counts, sizes)
+        if self.outlying or layouts.plan_with_outliers(counts, task.nodes)[1]:
+            return Route.quickest(counts, task)
         if not self.bands:
             return Route(layouts.stretch(self.layout, counts))
         for level in range(1, _LEVELS + 1):
             bands = contour_plan.widened(self.bands, level)
             roomier = Route(layouts.plan(contour_plan.limits(bands)[1]), 0, bands)
-            if roomier.fits(counts) and roomier.cost(sizes) < _WASTE * self.cost(sizes):
+            if roomier.fits(counts) and roomier.cost(task) < _WASTE * self.cost(task):
                 return roomier
-        return Route.quickest(counts, sizes)
+        return Route.quickest(counts, task)

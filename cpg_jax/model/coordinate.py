@@ -141,8 +141,13 @@ class Coordinate:
     def value(self, z: Real) -> Array:
         if self._flat is None:
             return jnp.asarray(dist.biject_to(self.prior.support)(jnp.asarray(z)))
+        return self._at_share(ndtr(z))
+
+    def _at_share(self, share: Floats) -> Array:
+        """The value that has this share of a flat prior below it."""
+        assert self._flat is not None
         start, end = self._flat.function(self._lows), self._flat.function(self._highs)
-        return self._flat.inverse(start + (end - start) * ndtr(z))
+        return self._flat.inverse(start + (end - start) * share)
 
     def clipped(self, value: Real) -> Array:
         """A value that rounding may have taken past a limit."""
@@ -182,7 +187,8 @@ class Coordinate:
 
     def values_at(self, quantiles: Sequence[float]) -> np.ndarray:
         """Each entry's value at each of some quantiles: shape (quantiles, *shape)."""
-        return np.asarray(self.value(self.z_at(np.multiply.outer(quantiles, np.ones(self.shape)))))
+        z = self.z_at(np.multiply.outer(quantiles, np.ones(self.shape)))
+        return np.asarray(self._at_share(special.ndtr(z)) if self._flat else self.value(z))
 
     @cached_property
     def _quantiles(self) -> tuple[np.ndarray, np.ndarray]:

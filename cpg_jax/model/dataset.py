@@ -74,6 +74,21 @@ class Dataset:
         )
         self.arrays = Arrays(likelihood, likelihood.on_devices(maps))
         self._check_reachable()
+        self._hasty: Likelihood | None = None
+        self._first: Dataset | None = None  # whose compiled code this one shares, if not its own
+
+    @property
+    def hasty(self) -> Arrays:
+        """The arrays with ``Likelihood.hasty``, which is made when a fit first needs it."""
+        if self._hasty is None:
+            like = self.arrays.likelihood
+            shared = self._first and self._first.hasty.likelihood.with_counts(self.observed)
+            self._hasty = shared or like.hasty(self.observed[None])
+        return (
+            self.arrays._replace(likelihood=self._hasty)
+            if self._hasty.has_contours
+            else self.arrays
+        )
 
     @property
     def known_bins(self) -> Bins:
@@ -124,6 +139,7 @@ class Dataset:
 
     def with_counts(self, counts: Numbers) -> "Dataset":
         new = copy.copy(self)
+        new._hasty, new._first = None, self._first or self
         if self.bins is not None:
             self.bins.require_same("counts", counts)
         new.counts = self.shaped("counts", whole_counts(guards.as_floats("counts", counts)))

@@ -97,11 +97,6 @@ def is_in_doubt(doubt: Real, log_posterior: Real, rival: Real) -> Floats:
         return doubt * xp.exp(xp.minimum(log_posterior + doubt - rival, 0.0)) > _TOLERANCE
 
 
-def wary(data: Data) -> Data:
-    """The data whose estimates are never in doubt. Code for it is compiled apart, and slowly."""
-    return [d._replace(likelihood=d.likelihood.wary()) for d in data]
-
-
 class Density:
     """Everything about a model but its arrays, so that compiled code serves any counts."""
 
@@ -152,14 +147,14 @@ class Density:
         return jnp.concatenate(values) if by_bin else sum(values), sum(doubts)
 
     @cached_property
-    def likelihood_gradient(self) -> Callable[[Floats, Data], tuple[tuple[Array, Array], Array]]:
+    def likelihood_gradient(self) -> jax.stages.Wrapped:
         """``estimate`` and its gradient, compiled once for all coordinates and images."""
         return quick_jit(jax.value_and_grad(self.estimate, has_aux=True))
 
     @cached_property
     def lightings(self) -> Callable[[Values, Sequence[Floats]], list[Lighting]]:
         """``lighting`` for every data set, compiled: a function of the values and the maps."""
-        return quick_jit(self._lightings, is_light=True)
+        return quick_jit(self._lightings, "light")
 
     @cached_property
     def is_possible(self) -> Callable[[np.ndarray], np.ndarray]:
@@ -171,7 +166,7 @@ class Density:
             valid = [t.population(values).is_valid() for t in terms if t.form]
             return jnp.array(signs + valid).all()
 
-        return partial(in_blocks, quick_jit(jax.vmap(one), is_light=True))
+        return partial(in_blocks, quick_jit(jax.vmap(one), "light"))
 
     def _likelihood_and_prior(self, z: Array, data: Data) -> Array:
         prior = jnp.zeros(())

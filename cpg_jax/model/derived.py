@@ -106,7 +106,7 @@ def _compiled_derived(posterior: Posterior) -> Callable[[np.ndarray], dict[str, 
         values = posterior.space.values(z)
         return derived(posterior, values) | values
 
-    return quick_jit(jax.vmap(one), is_light=True)
+    return quick_jit(jax.vmap(one), "light")
 
 
 def named_samples(model: Model, z: np.ndarray) -> dict[str, np.ndarray]:
@@ -122,7 +122,7 @@ def _compiled_between(posterior: Posterior) -> Callable[..., dict[str, Array]]:
     def one(x: Array, low: Array, high: Array) -> dict[str, Array]:
         return derived_between(posterior, posterior.space.split(x), low, high)
 
-    return quick_jit(jax.vmap(one, (0, None, None)), is_light=True)
+    return quick_jit(jax.vmap(one, (0, None, None)), "light")
 
 
 def samples_between(model: Model, x: np.ndarray, low: float, high: float) -> dict[str, np.ndarray]:
@@ -167,7 +167,7 @@ def _compiled_curves(posterior: Posterior, name: str) -> Callable[..., tuple[Arr
         above = population.moment(np.arange(2)[:, None], flux)
         return population.dnds(flux), above[0], above[1], share_per_deg2(dataset, term, values)
 
-    return quick_jit(jax.vmap(one, (0, None)), is_light=True)
+    return quick_jit(jax.vmap(one, (0, None)), "light")
 
 
 def source_count_curves(model: Model, name: str, z: np.ndarray, flux: np.ndarray) -> Curves:

@@ -14,7 +14,7 @@ from .. import guards
 from ..simulation.photons import MAX_CATALOGUE, Simulation
 from ..types import Numbers, Seed, Values
 from .dataset import Dataset
-from .density import Data, Density, Lighting, exact_near, is_in_doubt, wary
+from .density import Data, Density, Lighting, exact_near, is_in_doubt
 from .simulator import Simulator
 from .space import Expansion, ParameterSpace
 
@@ -54,6 +54,7 @@ class Posterior:
         self.data: Data = [dataset.arrays for dataset in datasets]
         self.density = Density(space, [d.terms for d in datasets], [d.sizes for d in datasets])
         self.simulator = Simulator(self.density, self.datasets)
+        self._is_wary = False
         self._kept: dict[Hashable, object] = {}
 
     def with_counts(self, *counts: Numbers) -> Self:
@@ -130,8 +131,9 @@ class Posterior:
         return any(arrays.likelihood.is_sharded for arrays in self.data)
 
     @property
-    def has_estimates(self) -> bool:
-        return any(arrays.likelihood.has_contours for arrays in self.data)
+    def hasty_data(self) -> Data:
+        """For ``density.estimate``. Where that is in doubt, it must be given ``data``."""
+        return self.data if self._is_wary else [dataset.hasty for dataset in self.datasets]
 
     def lightings(self, values: Values) -> list[Lighting]:
         return self.density.lightings(values, [arrays.maps for arrays in self.data])
@@ -146,23 +148,22 @@ class Posterior:
         :meta private:
         """
         at = jax.device_get(at)
-        data = exact_near(height, at.log_prior, self.data)
-        (value, doubt), gradient = jax.device_get(self.density.likelihood_gradient(at.x, data))
-        if is_in_doubt(doubt, value + at.log_prior, height):
-            (value, _), gradient = jax.device_get(
-                self.density.likelihood_gradient(at.x, wary(data))
-            )
+        for data in (self.hasty_data, self.data):
+            near = exact_near(height, at.log_prior, data)
+            (value, doubt), gradient = jax.device_get(self.density.likelihood_gradient(at.x, near))
+            if not is_in_doubt(doubt, value + at.log_prior, height):
+                break
         with np.errstate(invalid="ignore", over="ignore"):
             value, gradient = at.posterior(value, gradient)
         return float(value), np.asarray(gradient)
 
     def wary(self) -> Self:
-        """A copy whose contour sums always have their fallback.
+        """A copy that makes no hasty estimates.
 
         :meta private:
         """
         new = copy.copy(self)
-        new.data = wary(self.data)
+        new._is_wary = True
         return new
 
 

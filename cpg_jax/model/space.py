@@ -167,17 +167,17 @@ class ParameterSpace:
             prior, jacobian = self.log_priors(z)
             return self.vector(z), prior + in_z * jacobian
 
-        return quick_jit(partial(expand, values_and_prior), is_light=True)
+        return quick_jit(partial(expand, values_and_prior), "light")
 
     @cached_property
     def compiled_log_priors(self) -> Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]:
         """``log_priors`` for NumPy arrays."""
-        return partial(in_blocks, quick_jit(self.log_priors, is_light=True))
+        return partial(in_blocks, quick_jit(self.log_priors, "light"))
 
     @cached_property
     def physical(self) -> Callable[[np.ndarray], dict[str, np.ndarray]]:
         """``values`` for NumPy arrays."""
-        return partial(in_blocks, quick_jit(self.values, is_light=True))
+        return partial(in_blocks, quick_jit(self.values, "light"))
 
     def at(self, z: np.ndarray) -> dict[str, Real]:
         """``physical`` at one point, with plain numbers for the scalars."""

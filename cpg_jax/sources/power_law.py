@@ -2,6 +2,7 @@
 
 from typing import Self
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -38,6 +39,33 @@ def _checked_indices(
     ]:
         refuse("indices", indices, bad, rule, "segment")
     return indices
+
+
+def _unit_moments(log_breaks: Array, indices: Array) -> Array:
+    """N and the total flux, where the amplitude and the first break are one."""
+    orders = np.array([[0.0], [1.0]])
+    heights = log_weights(jnp.zeros(()), log_breaks, indices) + orders * log_breaks
+    slopes = orders + 1 - indices
+    middle = power_integral(heights[:, :-1], slopes[:, 1:-1], jnp.diff(log_breaks), 0.0)
+    return jnp.exp(heights[:, -1]) / slopes[:, -1] - 1 / slopes[:, 0] + middle.sum(axis=1)
+
+
+@jax.jit
+def _from_natural(number: Array, flux: Array, indices: Array, ratios: Array) -> tuple[Array, ...]:
+    """The amplitude, which is NaN if these are not valid, the breaks and the indices."""
+    valid = (indices[0] > 2) & (indices[-1] < 1) & (number > 0) & (flux >= 0)
+    valid &= jnp.all(jnp.isfinite(jnp.hstack([number, flux, indices])))
+    valid &= jnp.all((ratios > 0) & (ratios < 1))
+    breaks = jnp.append(1.0, jnp.cumprod(jnp.where(valid, ratios, 0.5)))
+    indices = jnp.where(valid, indices, np.linspace(3.0, 0.0, len(indices)))
+    unit_number, unit_flux = _unit_moments(jnp.log(breaks), indices)
+
+    filled = valid & (flux > 0)
+    weight = jnp.where(filled, number, 1.0) / unit_number
+    first = jnp.where(filled, jnp.where(filled, flux, 1.0) / (weight * unit_flux), FAINTEST)
+    empty = jnp.where(valid & ~filled, flux, 0.0) / unit_flux * FAINTEST**-2
+    amplitude = jnp.where(filled, weight / jnp.where(filled, first, 1.0), empty)
+    return jnp.where(valid, amplitude, jnp.nan), first * breaks, indices
 
 
 class BrokenPowerLaw(SourceCounts):
@@ -92,24 +120,8 @@ class BrokenPowerLaw(SourceCounts):
         refuse("break_ratios", ratios, ratios >= 1, "below 1", "entry")
         indices = _checked_indices(indices, len(ratios) + 1, 2, 1)
 
-        valid = (indices[0] > 2) & (indices[-1] < 1) & (number > 0) & (flux >= 0)
-        valid &= jnp.all(jnp.isfinite(jnp.hstack([number, flux, indices])))
-        valid &= jnp.all((ratios > 0) & (ratios < 1))
-        unit = cls.unchecked(
-            amplitude=jnp.ones(()),
-            breaks=jnp.cumprod(jnp.append(1.0, jnp.where(valid, ratios, 0.5))),
-            indices=jnp.where(valid, indices, np.linspace(3.0, 0.0, len(indices))),
-        )
-        filled = valid & (flux > 0)
-        weight = jnp.where(filled, number, 1.0) / unit.n_sources
-        first = jnp.where(
-            filled, jnp.where(filled, flux, 1.0) / (weight * unit.total_flux), FAINTEST
-        )
-        empty = jnp.where(valid & ~filled, flux, 0.0) / unit.total_flux * FAINTEST**-2
-        amplitude = jnp.where(
-            valid, jnp.where(filled, weight / jnp.where(filled, first, 1.0), empty), jnp.nan
-        )
-        return unit.replaced(amplitude=amplitude, breaks=first * unit.breaks)
+        amplitude, breaks, slopes = _from_natural(number, flux, indices, ratios)
+        return cls.unchecked(amplitude=amplitude, breaks=breaks, indices=slopes)
 
     @property
     def break_ratios(self) -> Array:
@@ -126,6 +138,10 @@ class BrokenPowerLaw(SourceCounts):
 
     def dnds(self, flux: ArrayLike) -> Array:
         """dN/dF at ``flux`` (any shape), in sources per unit flux."""
+        return self._dnds(jnp.asarray(flux, float))
+
+    @jax.jit  # one small compilation is quicker than one for each operation
+    def _dnds(self, flux: Array) -> Array:
         s = log_limit(flux) - jnp.log(self.breaks[0])
         log_breaks = jnp.log(self.breaks / self.breaks[0])
         segment = jnp.sum(s[..., None] < log_breaks, axis=-1)
@@ -152,6 +168,10 @@ class BrokenPowerLaw(SourceCounts):
         return jnp.where(diverges, jnp.inf, mass), slope, *jnp.broadcast_arrays(faint, bright)
 
     def integral(self, order: Real, low: ArrayLike, high: ArrayLike) -> Array:
+        return self._integral(*(jnp.asarray(a, float) for a in (order, low, high)))
+
+    @jax.jit
+    def _integral(self, order: Array, low: Array, high: Array) -> Array:
         mass = self._pieces(order, low, high)[0].sum(axis=-1)
         mass = jnp.where(jnp.isinf(mass) & (self.amplitude == 0), 0.0, mass)
         return self.amplitude * self.breaks[0] ** (order + 1) * mass

@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 from ... import guards
 from ...kernels.compiling import quick_jit
 from ...likelihood.likelihood import Likelihood
-from ...model.density import Data, wary
+from ...model.density import Data
 from ...model.posterior import Posterior, once_per_model
 from ...model.space import Expansion
 from ..samplers.parallel import batch_size, in_parallel
@@ -45,7 +45,7 @@ class _Scorer:
         """Data set i's likelihood, in a form that all these images share."""
         if i not in self._roomy or not all(map(self._roomy[i].has_room_for, images)):
             self._limits[i] = _limits(np.vstack([images, *self._limits.get(i, [])]))
-            self._roomy[i] = like.with_room_for(_widened(self._limits[i]))
+            self._roomy[i] = like.hasty(_widened(self._limits[i]))
         return self._roomy[i]
 
 
@@ -91,7 +91,8 @@ def information(
 
     def settled(data: Data, total: Array, square: Array, doubt: Array) -> Score:
         if not doubt < _DOUBT:
-            total, square, _ = scorer.one(*point, wary(data))
+            exact = [arrays._replace(likelihood=arrays.likelihood.by_series()) for arrays in data]
+            total, square, _ = scorer.one(*point, exact)
         return np.asarray(total), np.asarray(square)
 
     def scored(batch: Images) -> list[Score]:

@@ -204,17 +204,17 @@ class Chart:
     @cached_property
     def expansion(self) -> Callable[[Floats, Gauge], Expansion]:
         """An ``Expansion`` in y, compiled: a function of y and the gauge."""
-        return quick_jit(partial(expand, self.values_and_prior), is_light=True)
+        return quick_jit(partial(expand, self.values_and_prior), "light")
 
     @cached_property
     def compiled_values(self) -> Callable[[np.ndarray, Gauge], tuple[Array, Array]]:
         """``values_and_prior`` for rows of y."""
-        return quick_jit(jax.vmap(self.values_and_prior, (0, None)), is_light=True)
+        return quick_jit(jax.vmap(self.values_and_prior, (0, None)), "light")
 
     @cached_property
     def compiled_coordinates(self) -> Callable[[np.ndarray, Gauge], Array]:
         """``coordinates`` for rows of z."""
-        return quick_jit(jax.vmap(self.coordinates, (0, None)), is_light=True)
+        return quick_jit(jax.vmap(self.coordinates, (0, None)), "light")
 
 
 def _steps_to_flux(emitter: Emitter, gauge: Gauge) -> list[Step]:

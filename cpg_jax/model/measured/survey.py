@@ -103,4 +103,4 @@ def _variance(counts: np.ndarray, terms: Sequence[Seen]) -> np.ndarray:
 @cache
 def _measure() -> jax.stages.Wrapped:
     """A population's light and grain at a threshold, and ln of its typical flux."""
-    return quick_jit(lambda p, at: (light_and_grain(p, at), log_typical_flux(p)), is_light=True)
+    return quick_jit(lambda p, at: (light_and_grain(p, at), log_typical_flux(p)), "light")

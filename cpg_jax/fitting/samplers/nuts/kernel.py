@@ -57,9 +57,9 @@ class Kernel:
     in one population's typical flux.
     """
 
-    def __init__(self, chart: Chart, max_tree_depth: int) -> None:
+    def __init__(self, chart: Chart, max_tree_depth: int, fills_the_cores: bool) -> None:
         self._chart, self._max_tree_depth = chart, max_tree_depth
-        self.glide = quick_jit(self._glide)
+        self.glide = quick_jit(self._glide, "per core" if fills_the_cores else "heavy")
         self.glide_together = quick_jit(jax.vmap(self._glide, (0, None, None)))
         self._leap_together = quick_jit(jax.vmap(self._leap, (0, 0, None, None)))
         self.is_used = False  # the first run compiles it while the peak is sought
@@ -144,13 +144,13 @@ class Kernel:
 
 
 @once_per_model
-def kernel_of(posterior: Posterior, max_tree_depth: int) -> Kernel:
-    return Kernel(chart_of(posterior), max_tree_depth)
+def kernel_of(posterior: Posterior, max_tree_depth: int, fills_the_cores: bool) -> Kernel:
+    return Kernel(chart_of(posterior), max_tree_depth, fills_the_cores)
 
 
 @cache
 def _compiled_land() -> jax.stages.Wrapped:
-    return quick_jit(_land, is_light=True)
+    return quick_jit(_land, "light")
 
 
 def _land(

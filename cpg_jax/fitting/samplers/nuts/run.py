@@ -7,7 +7,7 @@ from typing import Self, TypeVar
 import jax
 import numpy as np
 
-from ....model.density import Data, wary
+from ....model.density import Data
 from ....model.measured.frame import Frame, chart_of
 from ....model.measured.gauge import blank_gauge
 from ....model.measured.sight import Gauge
@@ -43,7 +43,8 @@ def _placed(posterior: Posterior, tree: Arrays, chain: int) -> Arrays:
 
 
 def _data_for(posterior: Posterior, chain: int) -> Data:
-    return posterior.data if posterior.is_sharded else _placed(posterior, posterior.data, chain)
+    data = posterior.hasty_data
+    return data if posterior.is_sharded else _placed(posterior, data, chain)
 
 
 def _state(y: np.ndarray, log_posterior: float, gradient: np.ndarray, key: Floats) -> State:
@@ -135,7 +136,7 @@ class Run:
         tuning = Tuning(frame.gauge, self.transport, *switches)
         states, rows = self._iterated(n, tuning, leap)
         if max(state.log_posterior for state in states) > IN_DOUBT / 2:
-            self.is_wary = True
+            self._turn_wary()
             states, rows = self._iterated(n, tuning, leap)
         self.states = states
         y, stats = rows[..., :size], dict(zip(STATS, np.moveaxis(rows, 2, 0)[size:], strict=True))
@@ -146,14 +147,17 @@ class Run:
             log_likelihood = stats.pop("log_posterior") - frame.log_prior(y)
             self.keep({"y": y, "z": frame.z_of(y), "total_log_likelihood": log_likelihood, **stats})
 
+    def _turn_wary(self) -> None:
+        self.is_wary = True
+        self._data = [_data_for(self.posterior.wary(), chain) for chain in range(len(self.states))]
+
     def _iterated(self, n: int, tuning: Tuning, leap: bool) -> tuple[list[State], np.ndarray]:
         """The states after n iterations, and the kernel's rows, by chain and iteration."""
 
         def run(iterate: Iterate, start: State, chain: int) -> tuple[State, np.ndarray]:
             (state, shared), rows = _placed(self.posterior, (start, tuning), chain), []
-            data = wary(self._data[chain]) if self.is_wary else self._data[chain]
             for _ in range(n):
-                state, row = iterate(state, shared, data, leap)
+                state, row = iterate(state, shared, self._data[chain], leap)
                 rows.append(row)
             return jax.device_get(state), np.stack(jax.device_get(rows), axis=-2)
 
@@ -235,5 +239,7 @@ class Run:
         run = cls(posterior, kernel, peak, schedule, states)
         run.transport, run.draws = Transport(**under("transport")), under("draws")
         run.lessons, run.log_steps = arrays["run.lessons"], arrays["run.log_steps"]
-        run.gradients, run.is_wary = int(arrays["run.gradients"]), bool(arrays.get("run.is_wary"))
+        run.gradients = int(arrays["run.gradients"])
+        if arrays.get("run.is_wary"):
+            run._turn_wary()
         return run

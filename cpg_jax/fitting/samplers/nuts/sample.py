@@ -9,6 +9,7 @@ import jax
 import numpy as np
 from tqdm.auto import tqdm
 
+from .... import machine
 from ....model.posterior import Posterior
 from ....types import Record
 from ...checkpoint import Checkpoint, Stored
@@ -85,7 +86,8 @@ def sample(
 
 
 def _opened(posterior: Posterior, settings: Settings, seed: int, stored: Stored | None) -> Run:
-    kernel = kernel_of(posterior, settings.max_tree_depth)
+    fills_the_cores = settings.chains >= machine.n_cores() and not posterior.is_sharded
+    kernel = kernel_of(posterior, settings.max_tree_depth, fills_the_cores)
     fresh, kernel.is_used = not kernel.is_used, True
     if stored and stored.version > 1:
         return Run.restored(posterior, kernel, stored.arrays)
@@ -94,6 +96,8 @@ def _opened(posterior: Posterior, settings: Settings, seed: int, stored: Stored 
         return find_peak(posterior, seed, settings.starts)
 
     if fresh and jax.process_count() == 1:
+        # The search needs the likelihood first, and the sampler shares its trace.
+        posterior.density.likelihood_gradient.lower(np.zeros(posterior.size), posterior.hasty_data)
         with ThreadPoolExecutor(1) as pool:  # compile the sampler while the peak is found
             compiling = pool.submit(compile_kernel, posterior, kernel, settings.chains)
             peak = search()
