@@ -2,11 +2,14 @@
 
 import contextlib
 import os
+from functools import cache
 from pathlib import Path
 
 import jax
+import numpy as np
 
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")  # Linux's control groups
+_LARGEST_KEPT = 32 * 2**20 - 2**16  # bytes: just under the most that glibc adapts to
 
 
 def n_cores() -> int:
@@ -59,3 +62,13 @@ def require_memory(n_bytes: float, job: str, remedy: str, of_device: bool = Fals
             f"{job} needs about {n_bytes / 1e9:,.1f} GB and {owner} has "
             f"{available / 1e9:,.1f} GB. {remedy}"
         )
+
+
+@cache
+def keep_freed_memory() -> None:
+    """Spare each evaluation the page faults of fresh memory, which can double its time.
+
+    XLA allocates its working space at every call. glibc gives such blocks back to the system until
+    it has once seen a larger one freed, so this frees one, untouched. It changes no setting.
+    """
+    np.empty(_LARGEST_KEPT, np.uint8)

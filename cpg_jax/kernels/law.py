@@ -49,10 +49,3 @@ class Law(NamedTuple):
         d_weights, d_breaks, d_indices = map(_filled, step)
         d_log = at_anchors(d_weights) + (self.indices - 1) * at_anchors(d_breaks)
         return _filled(d_gain) + gain * d_log, gain * d_indices
-
-    def by_eps(self, gain: Array, shares: Iterable[Array], d_log_eps: Array) -> Real:
-        """The change in the sum of the segments' shares, whose last axis is that of ε."""
-        if isinstance(d_log_eps, SymbolicZero):
-            return 0.0
-        pairs = zip(shares, self.indices, strict=True)
-        return gain * sum(share * (index - 1) for share, index in pairs) * d_log_eps

@@ -19,6 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from ..types import Real
 from .gamma import LARGEST_LOG, gamma_integral, log_factorials
@@ -143,7 +144,9 @@ def _table_jvp(
     )
     rescale, tilt = law.changes(gain, *tangents[:2])
     terms = [part * rescale[s] + by_index[s] * tilt[s] for s, part in enumerate(parts)]
-    return gain * sum(parts), sum(terms) + law.by_eps(gain, parts, tangents[2])
+    if not isinstance(tangents[2], SymbolicZero):
+        terms += [part * gain * (law.indices[s] - 1) * tangents[2] for s, part in enumerate(parts)]
+    return gain * sum(parts), sum(terms[1:], start=terms[0])
 
 
 def power_law_table(

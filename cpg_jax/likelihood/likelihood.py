@@ -11,7 +11,7 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 
-from .. import guards
+from .. import guards, machine
 from ..frozen import Frozen
 from ..sources.base import Tabulated
 from ..types import Floats, Numbers, Real
@@ -76,6 +76,7 @@ class Likelihood(Frozen):
         devices: Sequence[jax.Device] | None = None,
     ) -> None:
         guards.require_x64()
+        machine.keep_freed_memory()
         self.method = guards.one_of("method", method, ["auto", "logsumexp"])
         self._mesh = Mesh(np.array(list(devices)), (AXIS,)) if devices else None
         responses = guards.list_of("responses", responses, Response)
