@@ -1,12 +1,16 @@
 """The ``cpg`` command."""
 
 import argparse
+import gc
 import os
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
 from ..version import __version__
+
+# Importing and tracing make millions of objects, which Python would look through again and again.
+_OBJECTS_PER_COLLECTION = 200_000
 
 
 def _path(text: str) -> Path:
@@ -68,6 +72,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     args = _parser().parse_args(arguments)
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="replace")  # units hold characters that some consoles lack
+    thresholds = gc.get_threshold()
+    gc.set_threshold(_OBJECTS_PER_COLLECTION)
     try:
         from . import commands  # slow to import, and --help does not need it
 
@@ -78,4 +84,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         print("\ncpg: interrupted. A NUTS run goes on if you repeat the command.", file=sys.stderr)
         return 130  # what a shell reports for Ctrl-C
+    finally:
+        gc.set_threshold(*thresholds)
+        if arguments is None:  # the process is about to end, and need not collect them either
+            gc.freeze()
     return 0

@@ -7,6 +7,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 from astropy.table import Table
@@ -18,7 +19,7 @@ from ..files.access import writing
 from ..files.maps import write_map
 from ..files.positions import FRAME_KEYWORD
 from ..files.responses import save_response
-from ..fitting.calibration.calibrate import calibrate
+from ..fitting.calibration.calibrate import SIMULATIONS, calibrate
 from ..fitting.checkpoint import OtherRunError
 from ..fitting.fit import fit
 from ..fitting.results.result import Result
@@ -28,7 +29,7 @@ from ..model.derived import has_sources_on_sky
 from ..model.model import Model, ModelWarning
 from ..types import Record
 from . import demo
-from .output import claim, claim_fit, file_stem, run_checks, write_fit
+from .output import Sketches, claim, claim_fit, file_stem, run_checks, write_fit
 
 
 def run(args: Namespace) -> None:
@@ -82,15 +83,28 @@ def _resumable_fit(
         return fit(model, method, **settings)
 
 
+def _calibrated(
+    args: Namespace, result: Result, simulations: int | None
+) -> tuple[Result, Sketches]:
+    """Calibrate, if that is wanted, while another thread draws what it will not change."""
+    with ThreadPoolExecutor(1) as pool:
+        sketching = pool.submit(Sketches.of, result)
+        if simulations:
+            _logger(args)("Calibrating the intervals")
+            result = calibrate(result, simulations, progress=not args.quiet)
+        return result, sketching.result()
+
+
 def _demo(args: Namespace) -> None:
     claim_fit(args.out, "nuts", args.overwrite)
     log, seed = _logger(args), args.seed or 0
     log("Simulating a NuSTAR field and building its response")
     model, truth, population, sources = demo.field(seed, not args.quiet)
     result = _resumable_fit(args, model, "nuts", seed, demo.sampler(args.out / "checkpoint.npz"))
-    log("Calibrating the intervals")
-    result = calibrate(result, progress=not args.quiet)
-    write_fit(args.out, result, truth, {"sources": population}, {"simulated": sources}, None)
+    result, sketches = _calibrated(args, result, SIMULATIONS)
+    write_fit(
+        args.out, result, sketches, truth, {"sources": population}, {"simulated": sources}, None
+    )
 
 
 def _fit(args: Namespace) -> None:
@@ -110,13 +124,11 @@ def _fit(args: Namespace) -> None:
         log(f"Warning: {message}")
     seed = config.seed if args.seed is None else args.seed
     result = _resumable_fit(args, model, method, seed, config.settings(method))
-    if config.simulations:
-        log("Calibrating the intervals")
-        result = calibrate(result, config.simulations, progress=not args.quiet)
+    result, sketches = _calibrated(args, result, config.simulations)
     if config.report.flux_limits:
         result = result.between(*config.report.flux_limits)
     checks = run_checks(result, not args.quiet) if config.checks else None
-    write_fit(args.out, result, config.truth, {}, config.report.catalogues, checks)
+    write_fit(args.out, result, sketches, config.truth, {}, config.report.catalogues, checks)
 
 
 def _response(args: Namespace) -> None:

@@ -1,5 +1,6 @@
 """The files that a fit leaves in its folder."""
 
+import io
 import json
 import os
 from collections.abc import Iterable, Mapping
@@ -86,32 +87,53 @@ def run_checks(result: Result, progress: bool) -> Checks:
     )
 
 
+def _png(figure: Figure) -> bytes:
+    if engine := figure.get_layout_engine():  # or saving would draw it twice
+        engine.execute(figure)
+        figure.set_layout_engine(None)
+    figure.savefig(file := io.BytesIO(), format="png", dpi=110, metadata={"Software": _SOFTWARE})
+    return file.getvalue()
+
+
+class Sketches(NamedTuple):
+    """The part of a report that calibration does not change, and so need not wait for."""
+
+    residuals: np.ndarray
+    pictures: dict[str, bytes]
+
+    @classmethod
+    def of(cls, result: Result) -> "Sketches":
+        dataset, residuals = (
+            result.require_model().posterior.datasets[0],
+            quantile_residuals(result),
+        )
+        figures = {
+            "counts": plots.sky_map(dataset.image(dataset.observed), dataset.bins),
+            "residuals": plots.residual_map(residuals, dataset.bins),
+        }
+        if result.info["convergence"]:
+            figures["traces"] = plots.traces(result)
+        for name in result.source_counts:
+            response = dataset.whole_responses(name)[0]
+            figures[f"response_{file_stem(name)}"] = plots.response(response)
+        return cls(residuals, {name: _png(figure) for name, figure in figures.items()})
+
+
 def _figures(
-    result: Result,
-    truth: dict[str, float],
-    true_counts: dict[str, SourceCounts],
-    residuals: np.ndarray,
+    result: Result, truth: dict[str, float], true_counts: dict[str, SourceCounts]
 ) -> dict[str, Figure]:
-    dataset = result.require_model().posterior.datasets[0]
-    figures = {
-        "corner": plots.corner(result, truth=truth),
-        "counts": plots.sky_map(dataset.image(dataset.observed), dataset.bins),
-        "residuals": plots.residual_map(residuals, dataset.bins),
-    }
-    if result.info["convergence"]:
-        figures["traces"] = plots.traces(result)
+    figures = {"corner": plots.corner(result, truth=truth)}
     if result.source_counts:
         figures["source_counts"] = plots.source_counts(result, true_counts)
     if any(name.endswith(".flux_fraction") for name in result.samples):
         figures["flux_fraction"] = plots.flux_fraction(result)
-    for name in result.source_counts:
-        figures[f"response_{file_stem(name)}"] = plots.response(dataset.whole_responses(name)[0])
     return figures
 
 
 def write_fit(
     folder: Path,
     result: Result,
+    sketches: Sketches,
     truth: dict[str, float],
     true_counts: dict[str, SourceCounts],
     catalogues: Mapping[str, SourceList | Catalogue],
@@ -119,8 +141,7 @@ def write_fit(
 ) -> None:
     """Print the table, and write the plots, the posterior and, last, the summary."""
     print(result.table(truth))
-    residuals = quantile_residuals(result)
-    figures = _figures(result, truth, true_counts, residuals)
+    residuals, figures = sketches.residuals, _figures(result, truth, true_counts)
     if any(bands.per_deg2 for bands in result.source_counts.values()):
         figures["number_counts"] = plots.number_counts(result, catalogues)
     report = {
@@ -138,10 +159,11 @@ def write_fit(
                 f"N of {name}, upper over lower: {halves.ratio:.2f} ({halves.sigma:.1f}σ){verdict}"
             )
 
-    written = {f"{name}.png" for name in figures}
-    for name, figure in figures.items():
+    pictures = sketches.pictures | {name: _png(figure) for name, figure in figures.items()}
+    written = {f"{name}.png" for name in pictures}
+    for name, picture in pictures.items():
         with writing(folder / f"{name}.png", overwrite=True) as temporary:
-            figure.savefig(temporary, dpi=110, metadata={"Software": _SOFTWARE})
+            temporary.write_bytes(picture)
     if result.info["method"] != "map":
         save_result(folder / "posterior.nc", result, overwrite=True)
         written.add("posterior.nc")

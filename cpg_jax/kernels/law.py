@@ -1,6 +1,5 @@
 """A broken power law's segments, from bright to faint, and how its parameters move them."""
 
-from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +7,6 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ..types import Real
 from .gamma import FAR
 
 

@@ -163,29 +163,38 @@ class Likelihood(Frozen):
             raise ValueError("with_counts cannot take traced counts: see max_count in Likelihood")
         if counts.shape not in (self._shape, (np.prod(self._shape),)):
             raise ValueError(f"counts must have shape {self._shape}, not {counts.shape}")
-        return self._refilled(counts, None) if self._groups else self
+        if not self._groups:
+            return self
+        bins, weights = self._in_order()
+        used = np.isin(np.arange(counts.size), bins).reshape(counts.shape)
+        guards.check_counts("counts", counts, used)
+        counts = counts.reshape(-1)[bins]
+        if self._has_routes:
+            return self._filled(self._route.stretched(counts, self._task), bins, counts, weights)
+        return self._filled(
+            Route(layouts.stretch(self._route.layout, counts)), bins, counts, weights
+        )
 
-    def _refilled(self, image: np.ndarray, route: Route | None) -> Self:
+    def _in_order(self) -> tuple[np.ndarray, np.ndarray]:
+        """The unmasked bins, and a row of weights for each."""
         bins = np.concatenate([group.bins for group in self._groups]).astype(int)
         order = np.argsort(bins)[np.sum(bins < 0) :]
-        weights = np.hstack([group.weights for group in self._groups]).T[order]
-        bins = bins[order]
-        used = np.isin(np.arange(image.size), bins).reshape(image.shape)
-        guards.check_counts("counts", image, used)
-        counts = image.reshape(-1)[bins]
-        if route is None and self._has_routes:
-            route = self._route.stretched(counts, self._task)
-        route = route or Route(layouts.stretch(self._route.layout, counts))
+        return bins[order], np.hstack([group.weights for group in self._groups]).T[order]
+
+    def _filled(self, route: Route, bins: np.ndarray, counts: np.ndarray, weights: Floats) -> Self:
         groups, contours = self._grouped(route, bins, counts, weights, self._contours)
         return self.replaced(_route=route, _groups=groups, _contours=contours)
+
+    def _route_for(self, images: np.ndarray) -> Route:
+        return Route.with_room_for(images, self._task if self._has_routes else Task(0, 0))
 
     def with_room_for(self, images: np.ndarray) -> Self:
         """With one route that fits each row of ``images`` (unmasked bins only).
 
         ``with_counts`` then compiles nothing for any of them.
         """
-        task = self._task if self._has_routes else Task(0, 0)
-        return self._refilled(images[0], Route.with_room_for(images, task))
+        bins, weights = self._in_order()
+        return self._filled(self._route_for(images), bins, images[0] * 1.0, weights)
 
     @property
     def n_bins(self) -> int:
@@ -241,7 +250,7 @@ class Likelihood(Frozen):
         """``log_prob`` and its doubt, which is zero unless the likelihood is ``hasty``.
 
         The true total is no more than the doubt above the estimate; and if the doubt is small, it
-        is that close. With ``by_bin``, the terms are in no set order.
+        is that close. With ``by_bin`` it is ``log_prob_bins`` that is estimated.
 
         :meta private:
         """
@@ -250,17 +259,24 @@ class Likelihood(Frozen):
         )
 
     def hasty(self, images: np.ndarray) -> Self:
-        """A copy for fitting or scoring these images (rows of unmasked counts), with the first.
+        """A likelihood for fitting or scoring the rows of ``images``: give it one with ``of_bins``.
 
         Its contour sums are shorter, and its ``estimate`` leaves out their fallback, which is slow
         to compile. Where series are quicker, it is a likelihood like any other.
 
         :meta private:
         """
-        if len(images) == 1 and (self.has_outliers or not self._has_routes):
-            return self
-        new = self.replaced(_is_hasty=True).with_room_for(images)
+        new, size = self.replaced(_is_hasty=True, _shape=images.shape[1:]), images.shape[1]
+        blank = np.arange(size), images[0] * 1.0, np.zeros((size, self._task.columns))
+        new = new._filled(new._route_for(images), *blank)
         return new if new.has_contours else new.by_series()
+
+    def of_bins(self, source: "Likelihood", bins: np.ndarray, counts: np.ndarray) -> Self:
+        """With these counts, for which it has room, in some of the unmasked bins of ``source``.
+
+        :meta private:
+        """
+        return self._filled(self._route, np.arange(bins.size), counts, source._in_order()[1][bins])
 
     def by_series(self) -> Self:
         """A copy with no contour sums.
@@ -316,7 +332,11 @@ def _total(like: Likelihood, populations: list[Tabulated], rate: Array) -> Array
 
 @jax.jit
 def _per_bin(like: Likelihood, populations: list[Tabulated], rate: Array) -> Array:
-    values = like._evaluation(populations, rate).by_bin()
+    return _by_place(like, like._evaluation(populations, rate).by_bin())
+
+
+def _by_place(like: Likelihood, values: Array) -> Array:
+    """From the order of the counts to that of the bins, with no padding."""
     bins = jnp.concatenate([jnp.zeros(0), *(group.bins for group in like._groups)])
     return values[jnp.argsort(jax.lax.stop_gradient(bins))[bins.size - like.n_bins :]]
 
@@ -335,5 +355,5 @@ def _estimated_bins(
 ) -> tuple[Array, Array]:
     evaluation = like._evaluation(populations, rate)
     if not like._is_hasty or not (estimates := evaluation.estimates()):
-        return evaluation.by_bin(), jnp.zeros(())
-    return estimates
+        estimates = evaluation.by_bin(), jnp.zeros(())
+    return _by_place(like, estimates[0]), estimates[1]

@@ -80,15 +80,15 @@ class Dataset:
     @property
     def hasty(self) -> Arrays:
         """The arrays with ``Likelihood.hasty``, which is made when a fit first needs it."""
-        if self._hasty is None:
-            like = self.arrays.likelihood
-            shared = self._first and self._first.hasty.likelihood.with_counts(self.observed)
-            self._hasty = shared or like.hasty(self.observed[None])
-        return (
-            self.arrays._replace(likelihood=self._hasty)
-            if self._hasty.has_contours
-            else self.arrays
-        )
+        like, counts = self.arrays.likelihood, self.observed
+        if self._hasty is None and self._first is not None:
+            shared = self._first.hasty.likelihood
+            self._hasty = shared.with_counts(counts) if shared.has_contours else like
+        elif self._hasty is None and (like.has_outliers or like.is_sharded):
+            self._hasty = like
+        elif self._hasty is None:
+            self._hasty = like.hasty(counts[None]).of_bins(like, np.arange(counts.size), counts)
+        return self.arrays._replace(likelihood=self._hasty if self._hasty.has_contours else like)
 
     @property
     def known_bins(self) -> Bins:

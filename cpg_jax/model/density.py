@@ -139,12 +139,12 @@ class Density:
         parts = [d.likelihood.log_prob_bins(*e) for d, e in zip(data, lightings, strict=True)]
         return jnp.concatenate(parts)
 
-    def estimate(self, x: Array, data: Data, by_bin: bool = False) -> tuple[Array, Array]:
+    def estimate(self, x: Array, data: Data) -> tuple[Array, Array]:
         """As ``Likelihood.estimate``, for all the data sets."""
         lightings = self._lightings(self.space.split(x), [d.maps for d in data])
-        parts = [d.likelihood.estimate(*e, by_bin) for d, e in zip(data, lightings, strict=True)]
+        parts = [d.likelihood.estimate(*e) for d, e in zip(data, lightings, strict=True)]
         values, doubts = zip(*parts, strict=True)
-        return jnp.concatenate(values) if by_bin else sum(values), sum(doubts)
+        return sum(values), sum(doubts)
 
     @cached_property
     def likelihood_gradient(self) -> jax.stages.Wrapped:

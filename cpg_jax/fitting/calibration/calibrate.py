@@ -14,13 +14,15 @@ from .images import simulate_images
 from .reshape import reshaped
 from .shift import toward_prior
 
+SIMULATIONS = 300
+
 
 def fewest_simulations(n_parameters: int) -> int:
     """With fewer, the scores' covariance is too noisy to invert."""
     return 10 + 2 * n_parameters
 
 
-def calibrate(result: Result, simulations: int = 300, *, progress: bool = True) -> Result:
+def calibrate(result: Result, simulations: int = SIMULATIONS, *, progress: bool = True) -> Result:
     """Widen a fit's intervals so that they cover the truth although bins are correlated.
 
     Images are simulated photon by photon at the fit, and the scatter of their scores is set

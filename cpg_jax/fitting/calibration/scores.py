@@ -1,61 +1,82 @@
-"""The scatter of the likelihood's gradient over simulated images."""
+"""The scatter of the likelihood's gradient over simulated images.
 
+A bin's score depends on its own count alone, and the images repeat most counts. So each distinct
+pair of a bin and a count is scored once, in batches that share one compilation.
+"""
+
+import math
 from collections.abc import Sequence
-from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import sparse
 from tqdm.auto import tqdm
 
 from ... import guards
 from ...kernels.compiling import quick_jit
 from ...likelihood.likelihood import Likelihood
-from ...model.density import Data
+from ...model.density import Arrays
 from ...model.posterior import Posterior, once_per_model
 from ...model.space import Expansion
+from ...types import Floats
 from ..samplers.parallel import batch_size, in_parallel
 
 Images = Sequence[Sequence[np.ndarray]]  # [simulation][data set], unmasked bins only
-Score = tuple[np.ndarray, np.ndarray]  # an image's, and the sum of the squares of its bins' own
 
-_DOUBT = 1e-3  # in an image's ln(likelihood); the scatter of the scores is far less well known
-_BATCH = 32  # images, at most
-# Room for the images of a later calibration: a factor on the counts, and a share of the ranks.
+_DOUBT = 1e-3  # in a batch's ln(likelihood); the scatter of the scores is far less well known
+# A batch is the work of one image, or of this many terms of series if that is more; and on an
+# accelerator of up to this many times that.
+_LEAST_TERMS, _WIDEST = 300_000, 32
+_TERMS_EACH, _BYTES_PER_TERM = 16, 112  # that a bin costs besides its count; in each derivative
+# Room for the batches of a later calibration: a factor on the counts, and a share of the ranks.
 _ROOM, _ROOM_AT_THE_TOP, _RANKS = 1.1, 1.5, 0.05
 
 
 class _Scorer:
-    """Compiled scores for one model, and likelihoods with room for all the images so far."""
+    """Compiled scores for one data set, and a likelihood with room for all its batches so far."""
 
-    def __init__(self, posterior: Posterior) -> None:
-        by_bin = jax.jacfwd(partial(posterior.density.estimate, by_bin=True), has_aux=True)
+    def __init__(self, posterior: Posterior, i: int) -> None:
+        density = posterior.density
 
-        def score(x: Array, jacobian: Array, data: Data) -> tuple[Array, Array, Array]:
-            by_x, doubt = by_bin(x, data)
-            own = by_x @ jacobian
-            return own.sum(axis=0), own.T @ own, doubt
+        def by_bin(x: Array, like: Likelihood, maps: Floats) -> tuple[Array, Array]:
+            return like.estimate(*density.lighting(density.space.split(x), i, maps), by_bin=True)
 
-        self.one, self.batch = quick_jit(score), quick_jit(jax.vmap(score, (None, None, 0)))
-        self._limits: dict[int, np.ndarray] = {}
-        self._roomy: dict[int, Likelihood] = {}
+        self._compiled = quick_jit(jax.jacfwd(by_bin, has_aux=True))
+        self._roomy: Likelihood | None = None
+        self._limits = np.zeros((0, 0))
 
-    def with_room(self, i: int, like: Likelihood, images: np.ndarray) -> Likelihood:
-        """Data set i's likelihood, in a form that all these images share."""
-        if i not in self._roomy or not all(map(self._roomy[i].has_room_for, images)):
-            self._limits[i] = _limits(np.vstack([images, *self._limits.get(i, [])]))
-            self._roomy[i] = like.hasty(_widened(self._limits[i]))
-        return self._roomy[i]
+    def batches(self, posterior: Posterior, like: Likelihood, counts: np.ndarray) -> np.ndarray:
+        """The places of some ordered counts, dealt out in turn so that all the rows are alike."""
+        if self._roomy is None:
+            terms = max(like.working_bytes / _BYTES_PER_TERM, _LEAST_TERMS)
+            terms *= batch_size(posterior, _WIDEST, (1 + posterior.size) * _BYTES_PER_TERM * terms)
+            size = math.ceil(counts.size / math.ceil(np.sum(counts + _TERMS_EACH) / terms))
+            self._limits = np.zeros((0, size))
+        size = self._limits.shape[1]
+        n_batches = -(-counts.size // size)
+        # A few are repeated, to fill the last row.
+        places = (np.arange(size * n_batches) * counts.size) // (size * n_batches)
+        places = places.reshape(size, n_batches).T
+        if self._roomy is None or not all(map(self._roomy.has_room_for, counts[places])):
+            seen = np.vstack([self._limits, counts[places]])
+            self._limits = np.stack([seen.min(axis=0), seen.max(axis=0)])
+            self._roomy = like.hasty(_widened(self._limits))
+        return places
 
-
-def _limits(images: np.ndarray) -> np.ndarray:
-    """The least and the largest count at each rank."""
-    ordered = np.sort(images, axis=1)
-    return np.stack([ordered.min(axis=0), ordered.max(axis=0)])
+    def scores(self, x: Floats, data: Arrays, bins: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Of one batch, by x."""
+        assert self._roomy is not None
+        like = self._roomy.of_bins(data.likelihood, bins, counts)
+        maps = like.on_devices(np.asarray(data.maps)[:, bins])
+        scores, doubt = self._compiled(x, like, maps)
+        return np.asarray(
+            scores if doubt < _DOUBT else self._compiled(x, like.by_series(), maps)[0]
+        )
 
 
 def _widened(limits: np.ndarray) -> np.ndarray:
+    """The least and the largest count at each rank, with room."""
     ranks = np.arange(limits.shape[1])
     least = limits[0, (ranks * (1 - _RANKS)).astype(int)] / _ROOM
     most = limits[1, ranks + (_RANKS * ranks[::-1]).astype(int)] * _ROOM
@@ -64,6 +85,30 @@ def _widened(limits: np.ndarray) -> np.ndarray:
 
 
 _scorer_of = once_per_model(_Scorer)
+
+
+def _of_dataset(
+    posterior: Posterior, i: int, at: Expansion, images: np.ndarray, progress: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each image's score, and the sum over all their bins of the squares of the bins' own."""
+    (n_images, n_bins), data, scorer = images.shape, posterior.data[i], _scorer_of(posterior, i)
+    pairs, which = np.unique(images.astype(int) * n_bins + np.arange(n_bins), return_inverse=True)
+    counts, bins = np.divmod(pairs, n_bins)
+    owners = np.repeat(np.arange(n_images), n_bins)
+    holders = sparse.csc_array((np.ones(owners.size), (owners, which.ravel())))
+    batches = scorer.batches(posterior, data.likelihood, counts)
+    shares = 1 / np.bincount(batches.ravel())
+
+    def scored(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        own = scorer.scores(at.x, data, bins[places], counts[places] * 1.0) @ at.jacobian
+        held, shared = holders[:, places], own * shares[places, None]
+        bar.update()
+        return held @ shared, (held.sum(axis=0) * own.T) @ shared
+
+    with tqdm(total=len(batches), desc="scoring", disable=not progress, leave=False) as bar:
+        found = [scored(batches[0]), *in_parallel(posterior, scored, batches[1:])]  # one compiles
+    totals, squares = zip(*found, strict=True)
+    return np.sum(totals, axis=0), np.sum(squares, axis=0)
 
 
 def information(
@@ -75,43 +120,11 @@ def information(
     own score variance. J also has the covariances between bins. Taking both from the same
     images cancels much of their noise.
     """
-    scorer, point = _scorer_of(posterior), (np.asarray(at.x), np.asarray(at.jacobian))
-    likelihoods = [
-        scorer.with_room(i, arrays.likelihood, np.array([image[i] for image in images]))
-        for i, arrays in enumerate(posterior.data)
+    parts = [
+        _of_dataset(posterior, i, jax.device_get(at), np.array(own), progress)
+        for i, own in enumerate(zip(*images, strict=True))
     ]
-    n_bytes = (1 + posterior.size) * sum(like.working_bytes for like in likelihoods)
-    width = batch_size(posterior, _BATCH, n_bytes)
-
-    def data_of(image: Sequence[np.ndarray]) -> Data:
-        return [
-            arrays._replace(likelihood=like.with_counts(counts))
-            for arrays, like, counts in zip(posterior.data, likelihoods, image, strict=True)
-        ]
-
-    def settled(data: Data, total: Array, square: Array, doubt: Array) -> Score:
-        if not doubt < _DOUBT:
-            exact = [arrays._replace(likelihood=arrays.likelihood.by_series()) for arrays in data]
-            total, square, _ = scorer.one(*point, exact)
-        return np.asarray(total), np.asarray(square)
-
-    def scored(batch: Images) -> list[Score]:
-        each = list(map(data_of, batch))
-        if width == 1:
-            found = [jax.device_get(scorer.one(*point, each[0]))]
-        else:
-            padded = each + each[:1] * (width - len(each))
-            together = jax.tree.map(lambda *leaves: jnp.stack(leaves), *padded)
-            found = list(zip(*jax.device_get(scorer.batch(*point, together)), strict=True))
-        bar.update(len(batch))
-        return [settled(data, *own) for data, own in zip(each, found, strict=False)]
-
-    first, *rest = (images[i : i + width] for i in range(0, len(images), width))
-    with tqdm(total=len(images), desc="scoring", disable=not progress, leave=False) as bar:
-        scores = scored(first)  # which compiles
-        for more in in_parallel(posterior, scored, rest) if width == 1 else map(scored, rest):
-            scores += more
-    totals, squares = zip(*scores, strict=True)
+    totals, squares = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
     # J is used through its inverse, which a finite sample overestimates by this (Hartlap) factor.
     excess = (len(images) - 1) / (len(images) - posterior.size - 2)
-    return np.mean(squares, axis=0), excess * np.atleast_2d(np.cov(totals, rowvar=False))
+    return squares / len(images), excess * np.atleast_2d(np.cov(totals, rowvar=False))
