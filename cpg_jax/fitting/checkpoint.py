@@ -42,12 +42,16 @@ class Checkpoint:
     def __init__(self, path: PathLike, identity: Record) -> None:
         self.path, self._identity = expanded(path), identity
 
-    def load(self, match_model: bool = True) -> Stored | None:
-        """Without ``match_model``, the caller must see to it that the model is the same."""
+    def load(self) -> Stored | None:
+        """The caller must check that the model gives the stored densities.
+
+        That is all the check on a version 1 model, whose fingerprint cannot be made again: it had
+        a prior's numbers in an order of chance, and a HEALPix response with other last digits.
+        """
         if (stored := read_checkpoint(self.path)) is None:
             return None
         wanted = dict(self._identity)
-        if not match_model:
+        if stored.version == 1:
             del wanted["model"]
         if stored.version == 1 and wanted["draws"] is None:
             del wanted["draws"]  # version 1 recorded a number whether or not one was given

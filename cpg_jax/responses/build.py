@@ -9,6 +9,7 @@ from ..sky.bins import Bins
 from ..sky.template import Template
 from ..types import Numbers
 from .averages import template_share, used_bins
+from .congruent import sharing_work
 from .histogram import Histogram
 from .integrate import Integration
 from .nptf import mean_exposure, psf_correction
@@ -76,7 +77,7 @@ def build_response(
         together = f**2 @ weight
     else:
         sampled = seed if method == "sample" else None
-        plan = Integration.plan(instrument, bins, used, template, accuracy, sampled)
+        plan = sharing_work(Integration.plan(instrument, bins, used, template, accuracy, sampled))
         histogram = Histogram(used.sum(), plan.bound(), eps, accuracy)
         same_bin = any_bins = 1e-300
         for weights, matrix in plan.sweep("response", progress):

@@ -30,6 +30,12 @@ class Batch:
 
     def nodes(self, rng: np.random.Generator | None = None) -> tuple[np.ndarray, ...]:
         """Positions (on a lattice, or random), weights, and a turn of the PSF's rule for each."""
+        points, weights, turns = self.every_node(rng)
+        kept = weights > 0
+        return points[:, kept], weights[kept], turns[kept]
+
+    def every_node(self, rng: np.random.Generator | None = None) -> tuple[np.ndarray, ...]:
+        """The same in the shape (pixels, ``per_pixel``), with those that have no weight."""
         u, v = (
             lattice(self.per_pixel)
             if rng is None
@@ -41,8 +47,7 @@ class Batch:
         weights = self.template.mass[self.pixels, None] * density / np.where(total > 0, total, 1)
         # Every pixel uses the same turns, so a uniform template gives an even mean count.
         turns = np.broadcast_to((np.arange(self.per_pixel) * np.sqrt(2) + 0.5) % 1, weights.shape)
-        kept = weights > 0
-        return points[:, kept], weights[kept], turns[kept]
+        return points, weights, turns
 
 
 def psf_points(psf: PSF, bins: Bins, used: np.ndarray, accuracy: float) -> int:

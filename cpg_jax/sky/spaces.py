@@ -45,13 +45,14 @@ class Sphere(Plane):
         lon = np.degrees(np.arctan2(y, x))
         return lon + 360 * (lon < self._first), np.degrees(np.arctan2(z, np.sqrt(x * x + y * y)))
 
-    def _axes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def axes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The unit vectors to the east and to the north."""
         lon = np.arctan2(points[1], points[0])
         east = np.stack([-np.sin(lon), np.cos(lon), 0 * lon])
         return east, np.cross(points, east, axis=0)
 
     def displace(self, points: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> np.ndarray:
-        east, north = self._axes(points)
+        east, north = self.axes(points)
         distance = np.sqrt(dx * dx + dy * dy) + 1e-300
         along, across = np.cos(np.radians(distance)), np.sin(np.radians(distance)) / distance
         dx, dy = dx * across, dy * across
@@ -59,7 +60,7 @@ class Sphere(Plane):
 
     def offsets(self, origin: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         dx, dy, dz = (
-            sum(axis[i] * points[i] for i in range(3)) for axis in (*self._axes(origin), origin)
+            sum(axis[i] * points[i] for i in range(3)) for axis in (*self.axes(origin), origin)
         )
         distance, bearing = np.degrees(np.arctan2(np.hypot(dx, dy), dz)), np.arctan2(dy, dx)
         return distance * np.cos(bearing), distance * np.sin(bearing)

@@ -209,3 +209,21 @@ def test_files_that_list_a_priors_numbers_in_another_order_still_open(tmp_path):
     cpg.save_result(tmp_path / "new.nc", resumed)
     with pytest.raises(ValueError, match="another model"):
         cpg.load_result(tmp_path / "new.nc", model(3.0, 2.0))
+
+
+def on_healpix(width=20.0):
+    bins = cpg.HealpixBins(1)
+    instrument, template = cpg.Instrument(cpg.GaussianPSF(width)), cpg.Template(1.0, bins)
+    response = cpg.build_response(instrument, bins, template, accuracy=0.05, progress=False)
+    number = cpg.log_uniform(1, 100)
+    sources = cpg.Population("ps", response, "single_flux", n_sources=number, flux=9.0)
+    return cpg.Model([3, 0, 7, 12, 1, 4, 9, 2, 0, 5, 6, 3], [sources])
+
+
+@pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")
+def test_a_version_1_checkpoint_knows_its_healpix_response_when_that_is_built_anew(tmp_path):
+    path = shutil.copy(DATA / "checkpoint_v1_healpix.npz", tmp_path / "run.npz")
+    resumed = cpg.fit(on_healpix(), checkpoint=path, **SHORT)
+    np.testing.assert_array_equal(resumed.z, np.load(path)["rows"][:, 30:, :1])
+    with pytest.raises(OtherRunError, match="another model"):
+        cpg.fit(on_healpix(20.5), checkpoint=path, **SHORT)

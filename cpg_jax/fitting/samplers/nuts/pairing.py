@@ -39,12 +39,3 @@ def _in_y(posterior: Posterior, arrays: dict[str, np.ndarray]) -> tuple[list[flo
             return [np.nan], arrays["chain.log_posterior"]
     found = [posterior.value_and_gradient(frame.expansion(y))[0] for y in arrays["chain.y"]]
     return found, arrays["chain.log_posterior"]
-
-
-def has_unordered_priors(posterior: Posterior) -> bool:
-    """Whether 027b2a7 described this model differently from one process to the next.
-
-    It listed the numbers of a NumPyro distribution in an order of chance, so the fingerprints in
-    its checkpoints cannot be matched, and only the density can.
-    """
-    return any(not coordinate.kind for coordinate in posterior.space.coordinates.values())

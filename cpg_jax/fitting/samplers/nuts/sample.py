@@ -18,7 +18,7 @@ from .. import diagnostics
 from ..peak import Peak, find_peak
 from . import version1
 from .kernel import kernel_of
-from .pairing import has_same_density, has_unordered_priors
+from .pairing import has_same_density
 from .run import Draws, Run, compile_kernel
 from .schedule import FIRST_DRAWS, Schedule
 
@@ -56,7 +56,7 @@ def sample(
     progress: bool,
     checkpoint: Checkpoint | None,
 ) -> Chains:
-    stored = checkpoint.load(not has_unordered_priors(posterior)) if checkpoint else None
+    stored = checkpoint.load() if checkpoint else None
     if checkpoint and stored and not has_same_density(posterior, stored):
         raise checkpoint.of_another("model (the data, a form, a prior or the components' order)")
     if stored and stored.version == 1:
