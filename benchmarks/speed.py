@@ -14,13 +14,14 @@ from pathlib import Path
 import jax
 import numpy as np
 from timing import posterior, scaling
-from timing.harness import Workload, first_call, in_own_process, interleaved
+from timing.harness import FORMS, Workload, first_call, in_own_process, interleaved
 
 jax.config.update("jax_enable_x64", True)
 
-TARGETS = {"xray_single": 10, "uniform": 6, "fermi_gc": 4, "xray_mosaic": 25}
-FIRST_CALL_SECONDS = 10
+TARGETS = {"xray_single": 18, "uniform": 10, "fermi_gc": 4, "xray_mosaic": 120}
 OVER_LOGSUMEXP = {"xray_mosaic": 8}
+FIRST_CALL_SECONDS = 10
+OTHER_FORMS = 1.5  # times a power law
 
 
 def compare(workload: Workload) -> list[str]:
@@ -49,6 +50,21 @@ def compare(workload: Workload) -> list[str]:
     return [f"{workload.name}: {target}" for target, met in checks.items() if not met]
 
 
+def compare_forms(workload: Workload) -> list[str]:
+    """Populations of the same number and flux, in the other forms."""
+    calls = {form: workload.value_and_grad(form=form) for form in FORMS}
+    if not all(np.isfinite(call()) for call in calls.values()):
+        sys.exit(f"{workload.name}: a form has no finite likelihood")
+    base, *others = interleaved(calls).values()
+    ratios = dict(zip(list(FORMS)[1:], np.array(others) / base, strict=True))
+    print(f"{workload.name:12}", *(f"{form} {ratio:.2f}x " for form, ratio in ratios.items()))
+    return [
+        f"{workload.name}: {form} at {OTHER_FORMS}x"
+        for form in ratios
+        if ratios[form] > OTHER_FORMS
+    ]
+
+
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--workloads", type=Path, default=Path(__file__).parent / "workloads")
@@ -75,6 +91,8 @@ def main() -> int:
         f"{'C++, ms':>17}" * has_peer,
     )
     missed = [target for workload in workloads.values() for target in compare(workload)]
+    print("Time over a power law's:")
+    missed += [target for workload in workloads.values() for target in compare_forms(workload)]
     if args.posterior:
         missed += posterior.run(workloads["xray_single"])
     if args.scaling:

@@ -1,1 +1,1 @@
-"""What speed.py and responses.py time, and how."""
+"""What speed.py, wait.py and responses.py time, and how."""

@@ -30,6 +30,26 @@ def _value_and_grad(parameters: Any, like: cpg.Likelihood) -> jax.Array:
     return like.log_prob(*parameters)
 
 
+def _as_log_normal(law: cpg.BrokenPowerLaw) -> cpg.LogNormal:
+    return cpg.LogNormal(law.n_sources, law.total_flux / law.n_sources * np.exp(-0.5), 1.0)
+
+
+def _smoothly_broken(flux: jax.Array, height: float, knee: float, indices: jax.Array) -> jax.Array:
+    return height / ((flux / knee) ** indices[0] + (flux / knee) ** indices[1])
+
+
+def _as_users(law: cpg.BrokenPowerLaw) -> cpg.CustomCounts:
+    """The power law with its break rounded off, over six decades."""
+    knee = float(law.breaks[0])
+    parameters = {"height": law.amplitude, "knee": knee, "indices": law.indices}
+    rounded = cpg.CustomCounts(_smoothly_broken, parameters, knee / 1e3, knee * 1e3)
+    parameters["height"] *= law.total_flux / rounded.total_flux
+    return cpg.CustomCounts(_smoothly_broken, parameters, knee / 1e3, knee * 1e3)
+
+
+FORMS = {"power law": lambda law: law, "log-normal": _as_log_normal, "user's": _as_users}
+
+
 @dataclass(frozen=True)
 class Workload:
     """An image, a response for each population, and one broken power law for each."""
@@ -48,13 +68,18 @@ class Workload:
         arrays = dict(np.load(path))
         return cls(path.stem, **arrays | {"mu": arrays["mu"].astype(float)})
 
-    def value_and_grad(self, method: str = "auto") -> Callable[[], Any]:
+    @property
+    def laws(self) -> list[cpg.BrokenPowerLaw]:
+        return list(map(cpg.BrokenPowerLaw, self.amplitude, self.breaks, self.indices))
+
+    @property
+    def responses(self) -> list[cpg.Response]:
+        return [cpg.Response(self.eps, mu) for mu in self.mu]
+
+    def value_and_grad(self, method: str = "auto", form: str = "power law") -> Callable[[], Any]:
         """A call that finds the gradient by every parameter and each bin's rate too."""
-        like = cpg.Likelihood(
-            self.counts, [cpg.Response(self.eps, mu) for mu in self.mu], method=method
-        )
-        laws = list(map(cpg.BrokenPowerLaw, self.amplitude, self.breaks, self.indices))
-        parameters = laws, jax.device_put(self.rate)
+        like = cpg.Likelihood(self.counts, self.responses, method=method)
+        parameters = list(map(FORMS[form], self.laws)), jax.device_put(self.rate)
         return lambda: jax.block_until_ready(_value_and_grad(parameters, like))[0]
 
     def peer(self) -> Callable[[], float] | None:

@@ -24,7 +24,7 @@ def measure(workload: Workload) -> tuple[float, float]:
 
 
 def run(base: Workload) -> list[str]:
-    """Linear growth is 10 times, and k log k about 13; the limit of 20 leaves room for caches."""
+    """Linear growth is 10 times, and a limit of 20 leaves room for caches."""
     spread = np.outer(base.eps, np.linspace(0.96, 1.04, 10)).ravel()
     larger = [
         replace(
@@ -37,8 +37,15 @@ def run(base: Workload) -> list[str]:
         replace(base, name="10x the counts", counts=base.counts * 10, eps=base.eps * 10),
         replace(base, name="10x the nodes", eps=spread, mu=base.mu.repeat(10, axis=2) / 10),
     ]
-    reference = measure(base)[0]
-    missed = [f"{w.name}: near-linear growth" for w in larger if measure(w)[0] > 20 * reference]
+    calls = {workload.name: workload.value_and_grad() for workload in (base, *larger)}
+    if not all(np.isfinite(call()) for call in calls.values()):
+        raise RuntimeError("a larger problem has no finite likelihood")
+    times, missed = interleaved(calls), []
+    for workload, limit in zip(larger, [20, 6, 20], strict=True):
+        seconds = times[workload.name]
+        growth = seconds / times[base.name]
+        print(f"{workload.name:24} {seconds * 1e3:9.1f} ms, {growth:.1f} times {base.name}")
+        missed += [f"{workload.name}: {limit} times the time"] * (growth > limit)
     brightening = 100_000 / base.counts[0]
     bright = replace(
         base,

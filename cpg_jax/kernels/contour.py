@@ -130,8 +130,8 @@ class Product(NamedTuple):
     XLA's CPU product is slow on a transposed operand, so the gradient is given its own copy.
     """
 
-    matrix: Array
-    transposed: Array
+    matrix: Floats
+    transposed: Floats
     columns: Array
 
 

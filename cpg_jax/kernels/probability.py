@@ -46,7 +46,7 @@ def _solved(solve: Solver, nu: Array, scale: Array, counts: Array) -> tuple[Arra
 
     log_ratio, ratios, trusted = solve(nu, scale, counts)
     known = (counts == 0) | (nu[0] == 0)
-    results = log_ratio, jnp.where(known, 0.0, ratios), ~(trusted | known)
+    results: tuple[Array, ...] = log_ratio, jnp.where(known, 0.0, ratios), ~(trusted | known)
     log_ratio, ratios, _ = lax.while_loop(lambda results: results[2].any(), redo, results)
     return nu[0] + jnp.where(known, jnp.where(counts == 0, 0.0, -jnp.inf), log_ratio), ratios
 
@@ -70,7 +70,8 @@ def _on_cpu(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
         *old, k = (lax.dynamic_slice_in_dim(a, start, width, -1) for a in (*results, counts))
         is_new = start + np.arange(width) >= i * width
         new = solve(jnp.where(is_new, old[1], 0.0), scale, k)
-        return _put(results, tuple(map(partial(jnp.where, is_new), new, old)), start)
+        pieces = [jnp.where(is_new, *pair) for pair in zip(new, old, strict=True)]
+        return _put(results, tuple(pieces), start)
 
     first = jnp.where(counts.any(), jnp.argmax(counts > 0) // width, n_tiles)
     return lax.fori_loop(first, n_tiles, tile, (nu[0], nu))

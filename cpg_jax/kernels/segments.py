@@ -1,6 +1,6 @@
 """A broken power law on panels."""
 
-from functools import partial
+from functools import partial, reduce
 from typing import NamedTuple
 
 import jax
@@ -75,7 +75,7 @@ def _parts(law: Law, log_eps: Array, cuts: panels.Cuts) -> _Parts:
     shapes = jnp.exp(slope[by_panel] * steps) * panels.widths(n_panels)
     return _Parts(
         sums,
-        sum(own * shape for own, shape in zip(heights, shapes, strict=True)),
+        reduce(jnp.add, map(jnp.multiply, heights, shapes)),
         jnp.stack([1.0 * is_own, jnp.where(is_own, -distance, 0.0)]),
         pieces.reshape(2, 2, len(breaks), *pieces.shape[2:]),
         kinks.panel[: len(breaks)],
@@ -94,7 +94,7 @@ def _joined(sums: Array, whole: Array, pieces: Array, panel: Array) -> Array:
 
 
 def _value(gain: Array, parts: _Parts) -> Array:
-    return gain * _joined(sum(parts.sums[0]), parts.whole, parts.pieces[0], parts.panel)
+    return gain * _joined(reduce(jnp.add, parts.sums[0]), parts.whole, parts.pieces[0], parts.panel)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))

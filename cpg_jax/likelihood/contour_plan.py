@@ -30,7 +30,7 @@ _DAMPINGS = np.arange(4.0, 40.0, 1.0)
 _RARER = 0.02  # a bin may be this much less probable than the image's own histogram suggests
 _QUANTILES = 100  # that stand for the bulk of the counts
 _LEAST_ERROR = 4e-14  # that a contour can reach, as a share of the peak of Poisson(k; X)
-_WIDENING = 1.25  # of a band's range at each end, when other images are to fit it
+_WIDENING = 1.25  # of a band's range at each end, for each level of room for other images
 
 # The cost model, in nanoseconds on a CPU, for a value and its gradient.
 _PRODUCT, _ENTRY = 0.08, 0.8  # of a multiply-add, and of reading an entry of the fixed matrix
@@ -176,8 +176,8 @@ def widened(bands: Bands, level: int) -> Bands:
     """With room for other images of the same sky, whose extreme counts vary the most."""
     wider = []
     for i, (n_bins, low, high, contour) in enumerate(bands):
-        rise = _WIDENING ** (level if i == len(bands) - 1 else 1) * 2 ** (level // 2)
-        fall = _WIDENING * 2 ** (level // 2 + (i == 0))
+        rise = _WIDENING ** (2 * level - 1 if i == len(bands) - 1 else level)
+        fall = _WIDENING**level * (2 if i == 0 else 1)
         period = 2 * math.ceil(rise * contour.period / 2)
         n_nodes = min(math.ceil(contour.n_nodes * rise * math.sqrt(fall)), period // 2 + 1)
         reach = rise * math.exp(panels.edges(contour.n_panels)[-1])

@@ -1,5 +1,6 @@
 """ln P in each bin by contour sums."""
 
+from collections.abc import Sequence
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -36,7 +37,7 @@ class Contours(Frozen):
     counts: Array
     constants: kernel.Constants
     weights: list[Array]  # for each band, shape (columns of μ, bins)
-    matrices: list[tuple[Array | None, Array]]  # its contour's, if needed, and their transpose
+    matrices: Sequence[tuple[Floats | None, Floats]]  # its contour's if needed, and the transpose
     bands: Bands = eqx.field(static=True)
 
     @classmethod
@@ -103,7 +104,7 @@ def _matrices(band: Band, cuts: Cuts, n_columns: int) -> tuple[np.ndarray | None
 
 
 def _product(
-    matrix: Array | None, transposed: Array, rows: Array, weights: Array
+    matrix: Floats | None, transposed: Floats, rows: Array, weights: Array
 ) -> kernel.Product:
     """The fixed matrix times the rows times μ, with the first product of the cheaper order done."""
     rows = rows[: len(transposed)]

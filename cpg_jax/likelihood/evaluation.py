@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import jax.numpy as jnp
 from jax import Array
 
-from ..kernels.fallback import total_if, values_if
 from ..types import Floats
 from . import layout as layouts
 from .contours import Summed
+from .fallback import total_if, values_if
 from .groups import Emission, Group
 from .route import Route
 

@@ -13,10 +13,10 @@ from jax.sharding import Mesh, PartitionSpec
 from .. import guards
 from ..frozen import Frozen
 from ..kernels import thinning
-from ..kernels.fallback import values_if
 from ..kernels.probability import log_probability, up_to_one
 from ..sources.base import Tabulated
 from ..types import Floats
+from .fallback import values_if
 from .layout import CLOSED, SHORTEST, Layout, slices
 from .series import Nodes, coefficients, tables
 
@@ -66,7 +66,7 @@ class Emission:
 
         def on_device(table: Array, scale: Array, rate: Array, own: list[Group]) -> list[Array]:
             values = self._by_series(sizes, table, scale, rate, own)
-            return [values[part] for part in slices([group.bins.shape for group in own])]
+            return [values[part] for part in slices([(group.bins.size,) for group in own])]
 
         whole, split = PartitionSpec(), PartitionSpec(AXIS)
         specs = whole, whole, whole, jax.tree.map(split_by_bin, list(groups))
@@ -79,7 +79,7 @@ class Emission:
         self, sizes: list[int], table: Array, scale: Array, rate: Array, groups: Sequence[Group]
     ) -> Array:
         # What can be done for all the groups at once is compiled once.
-        joined, parts = Group.joined(groups), slices([group.bins.shape for group in groups])
+        joined, parts = Group.joined(groups), slices([(group.bins.size,) for group in groups])
         rate, counts = joined.rates(rate), joined.counts
         bad = guards.not_finite_or_negative(rate) | (counts < 0) | (counts != jnp.floor(counts))
         beyond = counts >= sizes[-1]  # only traced counts can be, and they are all in one group

@@ -10,10 +10,8 @@ from ..kernels.probability import RECURSION_LIMIT
 # (number of bins, series length) for each group, from faint to bright
 Layout = tuple[tuple[int, int], ...]
 
-CLOSED, SHORTEST = (
-    2,
-    8,
-)  # the rows for counts of 0 and 1, which have a closed form, and for a solver
+# The rows for counts of 0 and 1, which have a closed form, and the fewest for a solver.
+CLOSED, SHORTEST = 2, 8
 # The rest are multiples of 8 with no prime factor above 5, which transform quickly.
 _SIZES = np.unique(
     [CLOSED, SHORTEST, 16, 24, 72, *(m << shift for m in (32, 40, 48) for shift in range(16))]
@@ -44,10 +42,14 @@ def cost(layout: Layout, n_nodes: int) -> float:
     return float(numbers @ _bin_cost(sizes) + _TABLE_COST * n_nodes * sizes[-1])
 
 
+def is_tiny(counts: np.ndarray) -> bool:
+    """Whether compiling is all that these cost, so that many such images should share a layout."""
+    return 0 < counts.size <= 8 and counts.max() < 4096
+
+
 def plan(counts: np.ndarray) -> Layout:
     """The cheapest grouping of ``counts``."""
-    if 0 < counts.size <= 8 and counts.max() < 4096:
-        # Compiling is all that so few bins cost, so let many such images share a layout.
+    if is_tiny(counts):
         return ((counts.size, next(size for size in (64, 512, 4096) if size > counts.max())),)
     sizes, numbers = np.unique(
         _SIZES[np.searchsorted(_SIZES, counts, side="right")], return_counts=True

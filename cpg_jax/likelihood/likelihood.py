@@ -317,7 +317,7 @@ class Likelihood(Frozen):
         return self.replaced(_floor=jnp.asarray(floor, np.float64)) if self.has_outliers else self
 
     def _evaluation(self, populations: list[Tabulated], rate: Array) -> Evaluation:
-        valid = self._valid > 0
+        valid = jnp.greater(self._valid, 0)
         for population in populations:
             valid &= population.is_valid()
         emission = Emission(populations, self._nodes, rate, self.method, self._mesh)

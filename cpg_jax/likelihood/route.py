@@ -14,7 +14,7 @@ _TRUSTED, _HASTY = 10 * TOLERANCE, 5e-7
 # Trusted sums are compiled beside the series, so they must save this share and these nanoseconds.
 _WORTH_SHARE, _WORTH = 0.2, 200_000.0
 _PARTLY = 0.5  # of the series' cost, which is paid if they are needed for a few bins
-_LEVELS = 4  # of widening, after which the bands are planned afresh
+_LEVELS = 4  # of widening
 _WASTE = 4.0  # a factor in time that is worth one compiling
 
 
@@ -46,6 +46,8 @@ class Route(NamedTuple):
         layout = layouts.plan(most)
         if not (task.nodes and most.size and most[-1] <= contour_plan.MAX_COUNT):
             return cls(layout)
+        if layouts.is_tiny(most) and not task.is_hasty:
+            return cls(layout)
         series = layouts.cost(layout, task.nodes)
         allowed = series if task.is_hasty else min(series * (1 - _WORTH_SHARE), series - _WORTH)
         tolerance = _HASTY if task.is_hasty else _TRUSTED
@@ -75,11 +77,11 @@ class Route(NamedTuple):
             return self
         if self.outlying or layouts.plan_with_outliers(counts, task.nodes)[1]:
             return Route.quickest(counts, task)
-        if not self.bands:
-            return Route(layouts.stretch(self.layout, counts))
-        for level in range(1, _LEVELS + 1):
+        for level in range(1, _LEVELS + 1) if self.bands else ():
             bands = contour_plan.widened(self.bands, level)
             roomier = Route(layouts.plan(contour_plan.limits(bands)[1]), 0, bands)
             if roomier.fits(counts) and roomier.cost(task) < _WASTE * self.cost(task):
                 return roomier
-        return Route.quickest(counts, task)
+        if task.is_hasty:  # a fit repays the compiling
+            return Route.quickest(counts, task)
+        return Route(layouts.stretch(self.layout, counts))

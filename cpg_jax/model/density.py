@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
 import equinox as eqx
@@ -144,7 +144,7 @@ class Density:
         lightings = self._lightings(self.space.split(x), [d.maps for d in data])
         parts = [d.likelihood.estimate(*e) for d, e in zip(data, lightings, strict=True)]
         values, doubts = zip(*parts, strict=True)
-        return sum(values), sum(doubts)
+        return reduce(jnp.add, values), reduce(jnp.add, doubts)
 
     @cached_property
     def likelihood_gradient(self) -> jax.stages.Wrapped:

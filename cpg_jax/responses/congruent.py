@@ -16,6 +16,7 @@ from ..instrument.psf import CircularPSF
 from ..sky.bins import Bins
 from ..sky.healpix import HealpixBins
 from ..sky.maps import SkyMap
+from ..sky.spaces import SPHERE
 from .integrate import Integration
 from .sources import Batch
 
@@ -35,7 +36,8 @@ def sharing_work(plan: Integration) -> Integration:
     zero = np.zeros(1)
     reach = np.hypot(*instrument.psf.quadrature(zero, zero, zero, plan.n_points)[:2]).max()
     turns = _Turns(cells, pixels, reach)
-    return _Shared(**vars(plan) | {"batches": list(_regrouped(plan.batches, turns))}, turns=turns)
+    batches = list(_regrouped(plan.batches, turns))
+    return _Shared(plan.views, plan.bins, batches, plan.n_points, None, turns=turns)
 
 
 def _is_the_same_everywhere(instrument: Instrument, pixels: Bins) -> bool:
@@ -125,14 +127,14 @@ class _Shared(Integration):
         """The share of each source's photons that lands in each pixel."""
         points, _, turns = batch.every_node()
         psf, pixels = self.views[0].instrument.psf, self.turns.pixels
-        axes = np.stack([points, *pixels.space.axes(points)], axis=-1)[..., None, :]
+        axes = np.stack([points, *SPHERE.axes(points)], axis=-1)[..., None, :]
         number, step = np.arange(turns.size).reshape(turns.shape), _POINTS // self.n_points + 1
         parts = []
         for places in _pieces(batch.per_pixel, step):
             turn = turns[0, places]
             dx, dy, shares = psf.quadrature(0 * turn, 0 * turn, turn, self.n_points)
             # From (1, 0, 0), these are a photon's parts along its source, its east and its north.
-            local = pixels.space.displace(np.eye(3)[0], dx, dy).swapaxes(0, 1)
+            local = SPHERE.displace(np.eye(3)[0], dx, dy).swapaxes(0, 1)
             for cells in _pieces(len(turns), step // turn.size):
                 landed = (axes[:, cells, places] @ local).reshape(3, -1, self.n_points)
                 source, pixel, share = _by_pixel(pixels, landed, shares[0])

@@ -24,8 +24,7 @@ class CustomCounts(SmoothCounts):
 
     parameters: dict[str, Array]
     function: Callable[..., Array] = eqx.field(static=True)
-    min_flux: float = eqx.field(static=True)
-    max_flux: float = eqx.field(static=True)
+    flux_range: tuple[float, float] = eqx.field(static=True)
     nodes: int = eqx.field(static=True)
 
     def __init__(
@@ -41,12 +40,16 @@ class CustomCounts(SmoothCounts):
             raise ValueError(f"min_flux ({min_flux:g}) must be below max_flux ({max_flux:g})")
         self.parameters = {k: jnp.asarray(guards.as_floats(k, v)) for k, v in parameters.items()}
         self.function = function
-        self.min_flux, self.max_flux = float(min_flux), float(max_flux)
+        self.flux_range = float(min_flux), float(max_flux)
         self.nodes = guards.whole_number("nodes", nodes, FEWEST_NODES)
 
     @property
-    def flux_range(self) -> tuple[float, float]:
-        return self.min_flux, self.max_flux
+    def min_flux(self) -> float:
+        return self.flux_range[0]
+
+    @property
+    def max_flux(self) -> float:
+        return self.flux_range[1]
 
     def formula(self, flux: Array) -> Array:
         return self.function(flux, **self.parameters)

@@ -18,7 +18,7 @@ def random_bins(rng, size):
     omega = 10 ** rng.uniform(-6, 0, 48)
     mu *= mean * omega / (eps @ mu * population.total_flux)
     table, scale = jax.jit(tables, static_argnums=2)([population], [(np.log(eps), None)], size)
-    return coefficients(table, mu.T, mean * (1 - omega)), scale, counts
+    return coefficients(table, mu, mean * (1 - omega)), scale, counts
 
 
 @pytest.mark.parametrize(("solver", "size"), [(recursion, 96), (fourier, 8), (fourier, 640)])

@@ -41,6 +41,10 @@ def test_table_matches_mpmath_from_dim_to_bright(n_breaks):
 @pytest.mark.parametrize("reverse", [False, True])
 def test_the_accelerator_recurrence_equals_the_loop(reverse):
     rng = np.random.default_rng(0)
-    factor, source = rng.random((37, 1)), rng.random((37, 3))
-    parallel = jax.jit(recurrence._parallel, static_argnums=2)(factor, source, reverse)
-    np.testing.assert_allclose(parallel, recurrence._sequential(factor, source, reverse), 1e-13)
+    factor, source = rng.random(37), rng.random((37, 3))
+    expected, order = np.zeros((38, 3)), range(37)[:: -1 if reverse else 1]
+    for j in order:  # the spare row, which is both before the first and after the last, stays zero
+        expected[j] = factor[j] * expected[j - order.step] + source[j]
+    for way in (recurrence._parallel, recurrence._sequential):
+        found = jax.jit(way, static_argnums=(0, 1))(lambda *row: row, reverse, [factor, source])
+        np.testing.assert_allclose(found, expected[:-1], 1e-13)

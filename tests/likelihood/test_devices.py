@@ -17,16 +17,31 @@ import cpg_jax as cpg
 SCRIPT = str(Path(__file__).with_name("on_devices.py"))
 
 
-def test_cuda_needs_no_host_callback_and_no_step_per_count():
-    counts = np.repeat([5, 900], [4000, 30])
+def lowered_for_cuda(counts):
     like = cpg.Likelihood(counts, [cpg.Response([0.5, 1.0], np.full((counts.size, 2), 0.1))])
-    assert [size for _, size in like._layout] == [8, 1024]
     function = jax.jit(jax.value_and_grad(lambda law, like: like.log_prob([law], 1.0)))
     law = cpg.BrokenPowerLaw(1.0, [2.0], [3.0, 0.0])
     text = jax.export.export(function, platforms=["cuda"])(law, like).mlir_module()
     assert not re.search(r"stablehlo\.(custom_call|infeed|outfeed|send|recv)", text)  # callbacks
-    # For each group: the five Newton steps, and the fallback's loops over bins and counts.
-    assert text.count("stablehlo.while") == 2 * 3 and text.count("stablehlo.fft") == 2 * 2
+    return like, text
+
+
+def test_cuda_needs_no_host_callback_and_no_step_per_count():
+    like, text = lowered_for_cuda(np.repeat([5, 900], [4000, 30]))
+    assert [size for _, size in like._route.layout] == [8, 1024] and not like.has_contours
+    # The table's three doublings; and for each group the five Newton steps, and the fallback's
+    # loops over bins and counts.
+    assert text.count("stablehlo.while") == 3 + 2 * 3 and text.count("stablehlo.fft") == 2 * 2
+
+
+def test_contour_sums_lower_for_cuda_with_loops_only_in_their_fallback():
+    like, text = lowered_for_cuda(counts := np.repeat([500, 900], [400, 300]))
+    assert like.has_contours and "stablehlo.case" in text
+    hasty = like.hasty(counts[None]).of_bins(like, np.arange(counts.size), counts * 1.0)
+    function = jax.jit(jax.grad(lambda law, like: like.estimate([law], 1.0)[0]))
+    law = cpg.BrokenPowerLaw(1.0, [2.0], [3.0, 0.0])
+    text = jax.export.export(function, platforms=["cuda"])(law, hasty).mlir_module()
+    assert not re.search(r"stablehlo\.(while|case|custom_call)", text)
 
 
 def start(*arguments):

@@ -41,8 +41,8 @@ def test_only_a_few_bins_far_above_the_rest_are_set_apart():
 
 def test_new_counts_gain_and_lose_their_outliers(like):
     faint = like.with_counts(COUNTS.clip(0, 50))
-    assert like._outlying and not faint._outlying and faint._layout[-1][1] < 100
-    assert faint.with_counts(COUNTS)._layout == like._layout
+    assert like.has_outliers and not faint.has_outliers and faint._route.layout[-1][1] < 100
+    assert faint.with_counts(COUNTS)._route.layout == like._route.layout
 
 
 @pytest.mark.parametrize("law", [SMOOTH, KINKED], ids=["smooth", "kinked"])
@@ -88,7 +88,7 @@ def test_gradients_agree_with_the_recursion_over_wide_priors(like, in_full):
 def test_other_forms_and_a_response_of_rank_one():
     responses = [cpg.Response([0.5, 1.0], np.outer(np.arange(1, 13), [0.01, 0.02])), RESPONSE]
     ours, theirs = (cpg.Likelihood(COUNTS, responses, method=m) for m in ("auto", "logsumexp"))
-    assert ours._outlying
+    assert ours.has_outliers
     for flux in (3.0, 8_900.0):
         laws = [cpg.LogNormal(20, 5.0, 2.5), cpg.SingleFlux(4, flux)]
         np.testing.assert_allclose(

@@ -30,7 +30,7 @@ _DOUBT = 1e-3  # in a batch's ln(likelihood); the scatter of the scores is far l
 _LEAST_TERMS, _WIDEST = 300_000, 32
 _TERMS_EACH, _BYTES_PER_TERM = 16, 112  # that a bin costs besides its count; in each derivative
 # Room for the batches of a later calibration: a factor on the counts, and a share of the ranks.
-_ROOM, _ROOM_AT_THE_TOP, _RANKS = 1.1, 1.5, 0.05
+_ROOM, _ROOM_AT_THE_ENDS, _RANKS = 1.1, 1.5, 0.05
 
 
 class _Scorer:
@@ -56,8 +56,8 @@ class _Scorer:
         size = self._limits.shape[1]
         n_batches = -(-counts.size // size)
         # A few are repeated, to fill the last row.
-        places = (np.arange(size * n_batches) * counts.size) // (size * n_batches)
-        places = places.reshape(size, n_batches).T
+        slots = np.arange(size * n_batches).reshape(size, n_batches).T
+        places = slots * counts.size // slots.size
         if self._roomy is None or not all(map(self._roomy.has_room_for, counts[places])):
             seen = np.vstack([self._limits, counts[places]])
             self._limits = np.stack([seen.min(axis=0), seen.max(axis=0)])
@@ -80,7 +80,7 @@ def _widened(limits: np.ndarray) -> np.ndarray:
     ranks = np.arange(limits.shape[1])
     least = limits[0, (ranks * (1 - _RANKS)).astype(int)] / _ROOM
     most = limits[1, ranks + (_RANKS * ranks[::-1]).astype(int)] * _ROOM
-    most[-1] = limits[1, -1] * _ROOM_AT_THE_TOP
+    least[0], most[-1] = limits[0, 0] / _ROOM_AT_THE_ENDS, limits[1, -1] * _ROOM_AT_THE_ENDS
     return np.floor([least, most]).clip(0, guards.MAX_COUNT)
 
 

@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
+from cpg_jax import machine
 from cpg_jax.fitting.checkpoint import OtherRunError
 from cpg_jax.fitting.samplers import diagnostics
 from cpg_jax.fitting.samplers.nuts import run as runs
@@ -161,7 +162,7 @@ def test_a_version_2_checkpoint_goes_on(model, reference, tmp_path):
 
 
 def test_iterations_move_nothing_between_host_and_device(model, reference, monkeypatch):
-    kernel = kernel_of(model.posterior, 8)
+    kernel = kernel_of(model.posterior, 8, machine.n_cores() == 1)
     iterate, calls = kernel.iterate, []
 
     def guarded(state, tuning, data, leap):

@@ -1,0 +1,119 @@
+"""Whole images against method="logsumexp", and how often contour sums need their fallback.
+
+    python benchmarks/agreement.py [--workloads DIR] [--seed N] [--draws 40]
+
+Each workload is fitted by NUTS under the paper's natural priors. Every bin's ln P and derivatives
+are then compared at the peak, in the posterior, on the way out from it, and over the whole prior.
+It exits non-zero if they differ by more than the tests allow.
+"""
+
+import argparse
+import sys
+import warnings
+from collections import Counter
+from pathlib import Path
+from unittest.mock import patch
+
+import jax
+import numpy as np
+from timing.harness import Workload
+
+import cpg_jax as cpg
+from cpg_jax.model import posterior as posteriors
+from cpg_jax.model.density import Data, is_in_doubt
+
+jax.config.update("jax_enable_x64", True)
+
+VALUE, GRADIENT = 1e-9, 1e-6  # relative, or absolute below 1
+
+
+def model_of(workload: Workload, method: str) -> cpg.Model:
+    components = [
+        cpg.Population(
+            f"sources{i}",
+            response,
+            n_sources=cpg.log_uniform(0.1, 1e20),
+            total_flux=cpg.log_uniform(*float(law.total_flux) * np.array([1e-9, 1e3])),
+            indices=[cpg.uniform_angle(2, 5), cpg.uniform_angle(-3, 0)],
+        )
+        for i, (response, law) in enumerate(zip(workload.responses, workload.laws, strict=True))
+    ]
+    if workload.rate.any():
+        components.append(cpg.Poisson("rate", workload.rate, cpg.uniform(0, 2)))
+    return cpg.Model(workload.counts, components, method=method)
+
+
+def fitted(model: cpg.Model, seed: int) -> cpg.Result:
+    """Prints how much of the fit needed more than the contour sums."""
+    doubted: Counter[bool] = Counter()
+
+    def counted(*arguments: float) -> bool:
+        doubted[answer := bool(is_in_doubt(*arguments))] += 1
+        return answer
+
+    with patch.object(posteriors, "is_in_doubt", counted):
+        result = cpg.fit(model, seed=seed, chains=2, warmup=150, draws=300, progress=False)
+    if model.posterior.hasty_data[0].likelihood.has_contours:
+        steps, wary = result.info["gradients"], result.info["fallback"]
+        print(f"  the fallback ran in {doubted[True]} of {doubted[False]} steps to the peak")
+        print(f"  the chains took {steps} steps, and {'took it up' if wary else 'never needed it'}")
+    else:
+        print("  fitted by series, which are quicker here")
+    return result
+
+
+def compare(workload: Workload, seed: int, n: int) -> bool:
+    print(workload.name, flush=True)
+    ours, theirs = (model_of(workload, method) for method in ("auto", "logsumexp"))
+    result, posterior, rng = fitted(ours, seed), ours.posterior, np.random.default_rng(seed)
+    near = rng.choice(result.z.reshape(-1, posterior.size), n)
+    anywhere = posterior.from_unit_cube(rng.random((n, posterior.size)))
+    places = {
+        "peak": result.center[None],
+        "posterior": near,
+        "between": near + np.geomspace(0.003, 0.5, n)[:, None] * (anywhere - near),
+        "whole prior": anywhere,
+    }
+
+    @jax.jit
+    def by_bin(z: jax.Array, data: Data) -> tuple[jax.Array, jax.Array]:
+        return jax.jacfwd(lambda z: (posterior.log_likelihood_bins(z, data),) * 2, has_aux=True)(z)
+
+    @jax.jit
+    def untrusted(z: jax.Array, data: Data) -> jax.Array:
+        lighting = posterior.density.lighting(posterior.constrain(z), 0, data[0].maps)
+        summed = data[0].likelihood._evaluation(*lighting).summed
+        return 1 - summed.trusted.mean() if summed else np.nan
+
+    passed = True
+    for name, points in places.items():
+        errors = []
+        for z in points:
+            pairs = zip(by_bin(z, posterior.data), by_bin(z, theirs.posterior.data), strict=True)
+            errors.append([np.max(abs(a - b) / np.maximum(abs(b), 1)) for a, b in pairs])
+        gradient, value = np.max(errors, axis=0)
+        row = f"  {name:12} value {value:.0e}, gradient {gradient:.0e}"
+        if posterior.data[0].likelihood.has_contours:
+            shares = np.array([untrusted(z, posterior.data) for z in points])
+            row += f"; fallback at {np.mean(shares > 0):.0%} of points, {shares.mean():.1%} of bins"
+        met = value < VALUE and gradient < GRADIENT
+        print(row, "" if met else "MISSED", flush=True)
+        passed &= bool(met)
+    return passed
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--workloads", type=Path, default=Path(__file__).parent / "workloads")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--draws", type=int, default=40, help="in each region")
+    args = parser.parse_args()
+    if not (paths := sorted(args.workloads.glob("*.npz"))):
+        parser.error(f"{args.workloads} holds no .npz workloads")
+    warnings.simplefilter("ignore", cpg.ModelWarning)  # the chains are short
+    passed = [compare(Workload.read(path), args.seed, args.draws) for path in paths]
+    return 0 if all(passed) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -1,0 +1,53 @@
+"""Fits go by contour sums alone, and take up their fallback once an estimate is in doubt."""
+
+import numpy as np
+import pytest
+
+import cpg_jax as cpg
+from cpg_jax.fitting.samplers.nuts.run import Run
+
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")]
+SETTINGS = {"chains": 2, "warmup": 50, "draws": 50, "starts": 2, "progress": False}
+
+
+def assert_exact(result):
+    posterior = result.require_model().posterior
+    exact = posterior.density.at_rows(result.z, posterior.data, with_prior=False)
+    np.testing.assert_allclose(result.stats["total_log_likelihood"], exact, rtol=0, atol=1e-6)
+
+
+def test_a_fit_that_the_contours_resolve_needs_no_fallback(bright_model):
+    result = cpg.fit(bright_model(), **SETTINGS)
+    assert result.info["fallback"] is False
+    assert_exact(result)
+
+
+def test_chains_cross_into_a_region_that_they_do_not_and_resume_there(
+    bright_model, tmp_path, monkeypatch
+):
+    """The panels resolve no log-normal narrower than 0.15, and the image allows any width."""
+    model = bright_model(cpg.uniform(0.05, 0.4))
+    result = cpg.fit(model, **SETTINGS)
+    assert result.info["fallback"] is True and 0.05 < np.mean(result["ps.sigma"] < 0.15) < 0.7
+    assert_exact(result)
+
+    advance = Run.advance
+
+    def interrupted(run, n):
+        if run.n_draws:
+            raise KeyboardInterrupt
+        advance(run, n)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Run, "advance", interrupted)
+        patch.setattr("cpg_jax.fitting.samplers.nuts.sample._CHECKPOINT_SECONDS", 0.0)
+        cpg.fit(model, checkpoint=tmp_path / "run.npz", **SETTINGS)
+    assert np.load(tmp_path / "run.npz")["run.is_wary"]
+    resumed = cpg.fit(model, checkpoint=tmp_path / "run.npz", **SETTINGS)
+    np.testing.assert_array_equal(resumed.z, result.z)
+
+
+def test_the_peak_is_found_where_the_contours_resolve_nothing(bright_model):
+    narrow, single = (cpg.fit(bright_model(s), "map", progress=False) for s in (0.149, 0.151))
+    for name in narrow.parameters:
+        assert narrow.best[name] == pytest.approx(single.best[name], rel=2e-3)
