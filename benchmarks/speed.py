@@ -51,12 +51,12 @@ def compare(workload: Workload) -> list[str]:
 
 
 def compare_forms(workload: Workload) -> list[str]:
-    """Populations of the same number and flux, in the other forms."""
-    calls = {form: workload.value_and_grad(form=form) for form in FORMS}
+    """Populations in the other forms, fitted to the same image."""
+    calls = {form: workload.value_and_grad(form=form) for form in (None, *FORMS)}
     if not all(np.isfinite(call()) for call in calls.values()):
         sys.exit(f"{workload.name}: a form has no finite likelihood")
     base, *others = interleaved(calls).values()
-    ratios = dict(zip(list(FORMS)[1:], np.array(others) / base, strict=True))
+    ratios = dict(zip(FORMS, np.array(others) / base, strict=True))
     print(f"{workload.name:12}", *(f"{form} {ratio:.2f}x " for form, ratio in ratios.items()))
     return [
         f"{workload.name}: {form} at {OTHER_FORMS}x"

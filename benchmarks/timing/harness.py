@@ -13,6 +13,8 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.flatten_util import ravel_pytree
+from scipy.optimize import minimize
 
 import cpg_jax as cpg
 
@@ -35,7 +37,8 @@ def _as_log_normal(law: cpg.BrokenPowerLaw) -> cpg.LogNormal:
 
 
 def _smoothly_broken(flux: jax.Array, height: float, knee: float, indices: jax.Array) -> jax.Array:
-    return height / ((flux / knee) ** indices[0] + (flux / knee) ** indices[1])
+    ratio = flux / knee
+    return height * ratio ** -indices[1] * (1 + ratio**2) ** ((indices[1] - indices[0]) / 2)
 
 
 def _as_users(law: cpg.BrokenPowerLaw) -> cpg.CustomCounts:
@@ -47,7 +50,20 @@ def _as_users(law: cpg.BrokenPowerLaw) -> cpg.CustomCounts:
     return cpg.CustomCounts(_smoothly_broken, parameters, knee / 1e3, knee * 1e3)
 
 
-FORMS = {"power law": lambda law: law, "log-normal": _as_log_normal, "user's": _as_users}
+FORMS = {"log-normal": _as_log_normal, "user's": _as_users}
+
+
+def _fitted(populations: list[Any], rate: jax.Array, like: cpg.Likelihood) -> list[Any]:
+    """With each parameter moved, by up to a factor e, to suit the image as the power laws do."""
+    start, rebuild = ravel_pytree(populations)
+
+    def depth(steps: np.ndarray) -> tuple[float, np.ndarray]:
+        moved = start * np.exp(steps)
+        value, (gradient, _) = _value_and_grad((rebuild(moved), rate), like)
+        return -float(value), -np.asarray(ravel_pytree(gradient)[0] * moved)
+
+    found = minimize(depth, np.zeros(start.size), jac=True, bounds=[(-1, 1)] * start.size, tol=1e-6)
+    return rebuild(start * np.exp(found.x))
 
 
 @dataclass(frozen=True)
@@ -76,11 +92,13 @@ class Workload:
     def responses(self) -> list[cpg.Response]:
         return [cpg.Response(self.eps, mu) for mu in self.mu]
 
-    def value_and_grad(self, method: str = "auto", form: str = "power law") -> Callable[[], Any]:
+    def value_and_grad(self, method: str = "auto", form: str | None = None) -> Callable[[], Any]:
         """A call that finds the gradient by every parameter and each bin's rate too."""
         like = cpg.Likelihood(self.counts, self.responses, method=method)
-        parameters = list(map(FORMS[form], self.laws)), jax.device_put(self.rate)
-        return lambda: jax.block_until_ready(_value_and_grad(parameters, like))[0]
+        populations, rate = self.laws, jax.device_put(self.rate)
+        if form is not None:
+            populations = _fitted(list(map(FORMS[form], populations)), rate, like)
+        return lambda: jax.block_until_ready(_value_and_grad((populations, rate), like))[0]
 
     def peer(self) -> Callable[[], float] | None:
         """The C++ library's value on two threads, if it is installed."""

@@ -26,7 +26,7 @@ from .gamma import LARGEST_LOG
 from .logsumexp import NOTHING
 
 TOLERANCE = 1e-10  # on ln P, relative to |ln P| between 1 and 10
-_QUADRATURE = 1e-14  # the panels' error, as a share of the peak of Poisson(k; X)
+QUADRATURE = 1e-14  # the panels' error, as a share of the peak of Poisson(k; X)
 _QUARTER_TURN = np.array([0, np.pi / 2])[:, None, None]  # makes a cosine minus a sine
 _ROUNDING = 4  # units in the last place of a term, besides those of its exponent
 _CHERNOFF = np.array([3.0, 6.0, 9.0])  # tilts over the panels' whole span, for bounds on P(X > T)
@@ -92,7 +92,7 @@ class Contour(NamedTuple):
         return Constants(
             sigma=np.full(k.shape, sigma),
             log_first=log_growth - math.log(self.period),
-            fixed=peak * (_QUADRATURE + too_bright + shifted),
+            fixed=peak * (QUADRATURE + too_bright + shifted),
             aliased=2 * peak * math.exp(-self.damping),
             left_out=left_out,
             rounding=np.finfo(float).eps * envelope,
@@ -189,6 +189,10 @@ def _summed_jvp(
     return sums, Sums(d_total, d_first, zero)
 
 
+def is_trusted(log_prob: Array, relative_error: Array) -> Array:
+    return relative_error < TOLERANCE * jnp.clip(-log_prob, 1.0, 10.0)
+
+
 class Values(NamedTuple):
     """ln P in each bin, and bounds on the error in P, which have no derivatives."""
 
@@ -200,14 +204,11 @@ class Values(NamedTuple):
     def of(cls, sums: Sums, c: Constants) -> "Values":
         at_first, is_positive = lax.stop_gradient(sums.at_first), sums.total > 1e-30
         value = jnp.log(jnp.where(is_positive, sums.total, 1e-30)) + at_first + c.log_first
-        error = c.fixed + c.aliased * jnp.exp(sums.log_beyond)
-        error += (c.left_out + c.rounding * (_ROUNDING - at_first)) * jnp.exp(at_first)
+        beyond, first = jnp.exp(jnp.stack([sums.log_beyond, at_first]))
+        error = c.fixed + c.aliased * beyond
+        error += (c.left_out + c.rounding * (_ROUNDING - at_first)) * first
         relative = jnp.where(is_positive, error * jnp.exp(-value), jnp.inf)
         return cls(value, *lax.stop_gradient((error, relative)))
-
-    @property
-    def trusted(self) -> Array:
-        return self.relative_error < TOLERANCE * jnp.clip(-self.log_prob, 1.0, 10.0)
 
     def estimates(self, means: Array, counts: Array) -> tuple[Array, Array]:
         """ln P, and how far the true value can lie above it.

@@ -18,7 +18,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..types import Floats
-from .gamma import FAR, legendre
+from .gamma import FAR, legendre, log_factorials
 
 Cuts = tuple[int, ...]
 
@@ -83,6 +83,15 @@ def exponentials(s: np.ndarray, n_panels: int, cuts: Cuts) -> np.ndarray:
     taylor = np.cumprod(-s[:, None] / ORDERS.T, axis=1)
     beyond = np.tile(-1.0 * np.equal(cuts, n_panels), (s.size, 1))
     return np.hstack([taylor, beyond, np.expm1(-np.outer(s, np.exp(nodes(n_panels))))])
+
+
+def poisson_rows(size: int, n_panels: int) -> np.ndarray:
+    """As ``exponentials`` with one cut, for Σ (Poisson(j; x) - [j = 0]) at j < ``size``."""
+    j, orders, log_x = np.arange(size)[:, None], np.arange(1, MOMENTS + 1), nodes(n_panels).ravel()
+    log_factorial = log_factorials(max(size, MOMENTS))
+    taylor = (-1.0) ** (orders - j) * np.exp(-log_factorial[j] - log_factorial[abs(orders - j)])
+    poisson = np.exp(j * log_x - np.exp(log_x) - log_factorial[j])
+    return np.hstack([taylor * (orders >= j), -1.0 * (j == 0), poisson - (j == 0)])
 
 
 def integrals(cuts: Cuts) -> np.ndarray:

@@ -25,7 +25,7 @@ from ..types import Real
 from .gamma import LARGEST_LOG, gamma_integral, log_factorials
 from .law import Law, at_anchors, log_weights, segment_limits
 from .recurrence import linear_recurrence
-from .tracing import traced_once
+from .tracing import as_one_step, traced_once
 
 MAX_INDEX = 128  # the run down to j = 1 spans at most this many rows
 _LEAST_FACTOR = 1e-150  # a smaller one is never inverted: it is that of the row j = n
@@ -130,18 +130,23 @@ def _table(gain: Array, law: Law, log_eps: Array, scale: Array) -> Array:
     return gain * sum(_segments(law.log_weights, log_x, law.indices, scale))
 
 
+@as_one_step
+def _with_derivatives(
+    log_w: Array, log_x: Array, indices: Array, scale: Array
+) -> tuple[list[Array], list[Array]]:
+    """One forward pass gives every segment's derivative by its own index."""
+    return jax.jvp(
+        lambda n: _segments(log_w, log_x, n, scale), (indices,), (jnp.ones_like(indices),)
+    )
+
+
 @partial(_table.defjvp, symbolic_zeros=True)
 def _table_jvp(
     primals: tuple[Array, Law, Array, Array], tangents: tuple[Array, Law, Array, Array]
 ) -> tuple[Array, Array]:
-    """One forward pass gives every segment's derivative by its own index."""
     gain, law, log_eps, scale = primals
     log_x = law.log_breaks[:, None] + log_eps
-    parts, by_index = jax.jvp(
-        lambda n: _segments(law.log_weights, log_x, n, scale),
-        (law.indices,),
-        (jnp.ones_like(law.indices),),
-    )
+    parts, by_index = _with_derivatives(law.log_weights, log_x, law.indices, scale)
     rescale, tilt = law.changes(gain, *tangents[:2])
     terms = [part * rescale[s] + by_index[s] * tilt[s] for s, part in enumerate(parts)]
     if not isinstance(tangents[2], SymbolicZero):

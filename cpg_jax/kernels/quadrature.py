@@ -1,6 +1,7 @@
 """The table g[j, i] = ∫ dF dN/dF Poisson(j; eps[i] F) of any smooth dN/dF, by quadrature."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -64,18 +65,20 @@ def quadrature_table(
         terms, scale = scaled_rows(log_terms - log_factorial[:, None, None], j)
         return (terms @ weights) * (end - start)[:, 0], scale
 
-    log_eps = log_eps[:, None]
-    n_rows = (max_count // _BLOCK + 1) * _BLOCK
-    rows = np.arange(float(n_rows)), log_factorials(n_rows - 1)
-    values, scale = jax.vmap(lambda j, f: block(j, f, 4 * nodes))(*(r[:_BLOCK, None] for r in rows))
-    values, scale = values[:, 0], scale[:, 0]
-    if n_rows > _BLOCK:
-        each = jax.checkpoint(lambda pair: block(pair[0], pair[1], nodes))
-        tail, tail_scale = lax.platform_dependent(
-            tuple(r[_BLOCK:].reshape(-1, _BLOCK) for r in rows),
-            cpu=lambda blocks: lax.map(each, blocks),
+    def blocks(j: np.ndarray, n_nodes: int) -> tuple[Array, Array]:
+        """One for each row of ``j``. A CPU takes them in turn, and so stays within its cache."""
+        each = jax.checkpoint(lambda pair: block(pair[0], pair[1], n_nodes))
+        values, scale = lax.platform_dependent(
+            (j * 1.0, log_factorials(j.max())[j]),
+            cpu=partial(lax.map, each),
             default=jax.vmap(each),
         )
-        values = jnp.vstack([values, tail.reshape(-1, len(log_eps))])
-        scale = jnp.append(scale, tail_scale)
+        return values.reshape(j.size, -1), scale.ravel()
+
+    log_eps = log_eps[:, None]
+    rows = np.arange((max_count // _BLOCK + 1) * _BLOCK).reshape(-1, _BLOCK)
+    values, scale = blocks(rows[:1].T, 4 * nodes)
+    if len(rows) > 1:
+        tail, tail_scale = blocks(rows[1:], nodes)
+        values, scale = jnp.vstack([values, tail]), jnp.append(scale, tail_scale)
     return values[: max_count + 1], scale[: max_count + 1]

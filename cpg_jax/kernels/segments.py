@@ -12,7 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from . import panels
 from .gamma import LARGEST_LOG, power_integral
 from .law import Law, at_anchors, segment_limits
-from .tracing import traced_once
+from .tracing import as_one_step, traced_once
 
 
 class _Parts(NamedTuple):
@@ -71,8 +71,10 @@ def _parts(law: Law, log_eps: Array, cuts: panels.Cuts) -> _Parts:
     (middles, steps), by_panel = _middles(n_panels), np.s_[:, None, None]
     is_own = panels.is_whole(faint[by_panel], bright[by_panel], n_panels)
     distance = middles - origin[by_panel]
-    heights = jnp.where(is_own, _bounded_exp(height[by_panel] + slope[by_panel] * distance), 0.0)
-    shapes = jnp.exp(slope[by_panel] * steps) * panels.widths(n_panels)
+    log_heights = jnp.where(is_own, height[by_panel] + slope[by_panel] * distance, 0.0)
+    heights = jnp.where(is_own, _bounded_exp(reduce(jnp.add, log_heights)), 0.0)
+    shapes = jnp.exp(slope * steps.ravel()) * panels.widths(n_panels).ravel()
+    shapes = shapes.reshape(-1, *steps.shape)
     return _Parts(
         sums,
         reduce(jnp.add, map(jnp.multiply, heights, shapes)),
@@ -108,7 +110,8 @@ def _rows_jvp(
     cuts: panels.Cuts, primals: tuple[Array, Law, Array], tangents: tuple[Array, Law, Array]
 ) -> tuple[Array, Array]:
     gain, law, log_eps = primals
-    parts, steps = _parts(law, log_eps, cuts), _middles(cuts[-1])[1]
+    parts = as_one_step(lambda law, log_eps: _parts(law, log_eps, cuts))(law, log_eps)
+    steps = _middles(cuts[-1])[1]
 
     def change(rescale: Array, tilt: Array) -> Array:
         """For these factors on each segment's share, and on its derivative by its index."""

@@ -25,3 +25,14 @@ def traced_once(
             return compiled(*args)
 
     return call
+
+
+def as_one_step(function: Callable[..., Output]) -> Callable[..., Output]:
+    """For the part of a derivative rule that takes no tangents. It must close over no arrays.
+
+    JAX searches every loop and branch of a rule for what depends on the tangents, which is slow.
+    It passes over a call that has a rule of its own, so this gives one: the usual derivative.
+    """
+    step = jax.custom_jvp(function)
+    step.defjvp(functools.partial(jax.jvp, function))
+    return step

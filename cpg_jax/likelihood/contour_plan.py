@@ -72,7 +72,7 @@ class _Sky(NamedTuple):
         return _RARER * max(above, 1) / self.counts.size * min(2 * math.sqrt(2 * np.pi / count), 1)
 
 
-def _where_it_drops(count: int, e_folds: float) -> float:
+def where_it_drops(count: int, e_folds: float) -> float:
     """The mean at which Poisson(count; x) is so far below its peak."""
     x = count + e_folds + math.sqrt(2 * count * e_folds)
     for _ in range(5):
@@ -84,7 +84,7 @@ def _for_largest(sky: _Sky, high: int, tolerance: float) -> tuple[Contour, float
     """A whole circle for counts up to ``high``, and how many e-folds errors must be down."""
     floor = max(tolerance * min(sky.least_chance(high), _RARER / sky.counts.size), 2e-14)
     e_folds = min(-math.log(floor / 10), 34.0)
-    reach = _where_it_drops(high, e_folds)
+    reach = where_it_drops(high, e_folds)
     whole = Contour(0, 0.0, 0, panels.panels_to(reach))
     periods, tilts = 2 * np.ceil(_SPREADS * reach / 2)[:, None], whole.tilts()
 

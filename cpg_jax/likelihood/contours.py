@@ -12,17 +12,15 @@ from jax import Array
 from .. import guards
 from ..frozen import Frozen
 from ..kernels import contour as kernel
-from ..kernels.panels import Cuts, OnPanels
-from ..sources.base import Tabulated
+from ..kernels.panels import Cuts
 from ..types import Floats
 from .contour_plan import Band, Bands, products
 from .groups import Emission
 from .layout import slices
-from .series import Nodes, for_each, in_basis
 
 
 class Summed(NamedTuple):
-    """What the contour sums give, for each bin."""
+    """What a quick route gives, for each bin."""
 
     log_prob: Array
     trusted: Array  # whether its error is known to be small
@@ -63,17 +61,9 @@ class Contours(Frozen):
 
     def summed(self, emission: Emission) -> Summed | None:
         """None if a population cannot be put on panels."""
-
-        def on_panels(population: Tabulated, nodes: Nodes) -> OnPanels | None:
-            found = population.on_panels(jnp.asarray(nodes[0]), _cuts(self.bands))
-            return found and found._replace(rows=in_basis(found.rows, nodes))
-
-        found = for_each(on_panels, emission.populations, emission.nodes)
-        if len(parts := [part for part in found if part is not None]) < len(found):
+        if (found := emission.on_panels(_cuts(self.bands))) is None:
             return None
-        rows = jnp.hstack([part.rows for part in parts])
-        resolved = jnp.array([part.resolved for part in parts]).all()
-
+        rows, resolved = found
         rate = emission.rate
         rate = rate[self.bins.astype(int)] if rate.ndim else jnp.full(self.bins.shape, rate)
         bad = guards.not_finite_or_negative(rate)
@@ -87,7 +77,7 @@ class Contours(Frozen):
         estimate, doubt = values.estimates(-sums.at_first / self.constants.sigma, self.counts)
         return Summed(
             jnp.where(bad, -jnp.inf, values.log_prob),
-            bad | (values.trusted & resolved),
+            bad | (kernel.is_trusted(values.log_prob, values.relative_error) & resolved),
             jnp.where(bad, -jnp.inf, estimate),
             jnp.where(resolved, doubt, jnp.inf),
         )

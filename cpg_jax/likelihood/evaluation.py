@@ -1,7 +1,7 @@
-"""One evaluation of a likelihood: by contour sums where they are trusted, and else by series."""
+"""One evaluation of a likelihood: by a quick route where it is trusted, and else by series."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
 from jax import Array
@@ -51,7 +51,10 @@ class Evaluation:
 
     def _redone(self, needed: Array) -> Array:
         layout = layouts.merged(self.route.layout)
-        return self.emission.only(needed, Group.joined(self.groups), layout)
+        emission = self.emission
+        if not self.route.bands:  # the series are short, and a second solver is slow to compile
+            emission = replace(emission, method="logsumexp")
+        return emission.only(needed, Group.joined(self.groups), layout)
 
     def _by_series(self) -> list[Array]:
         if not self.groups:

@@ -9,6 +9,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
+from ..kernels.tracing import as_one_step
+
 Total = Callable[[list[Array]], Array]  # of all the arrays that it depends on
 
 
@@ -52,13 +54,20 @@ def _total_if_jvp(
     total: Total, primals: tuple[Array, list[Array]], tangents: tuple[Array, list[Array]]
 ) -> tuple[Array, Array]:
     (needed, leaves), steps = primals, tangents[1]
-    moving = {i: leaves[i] for i, step in enumerate(steps) if not isinstance(step, SymbolicZero)}
+    moving = [i for i, step in enumerate(steps) if not isinstance(step, SymbolicZero)]
 
-    def busy(moved: dict[int, Array]) -> Array:
-        return total([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
+    def busy(leaves: list[Array]) -> tuple[Array, dict[int, Array]]:
+        def of_moving(moved: dict[int, Array]) -> Array:
+            return total([moved.get(i, leaf) for i, leaf in enumerate(leaves)])
 
-    def idle(moved: dict[int, Array]) -> tuple[Array, dict[int, Array]]:
-        return jnp.zeros(()), jax.tree.map(jnp.zeros_like, moved)
+        return jax.value_and_grad(of_moving)({i: leaves[i] for i in moving})
 
-    value, gradient = lax.cond(needed, jax.value_and_grad(busy), idle, moving)
+    def idle(leaves: list[Array]) -> tuple[Array, dict[int, Array]]:
+        return jnp.zeros(()), {i: jnp.zeros_like(leaves[i]) for i in moving}
+
+    @as_one_step
+    def either(needed: Array, leaves: list[Array]) -> tuple[Array, dict[int, Array]]:
+        return lax.cond(needed, busy, idle, leaves)
+
+    value, gradient = either(needed, leaves)
     return value, sum(((gradient[i] * steps[i]).sum() for i in moving), start=jnp.zeros(()))

@@ -13,12 +13,13 @@ from jax.sharding import Mesh, PartitionSpec
 from .. import guards
 from ..frozen import Frozen
 from ..kernels import thinning
+from ..kernels.panels import Cuts, OnPanels
 from ..kernels.probability import log_probability, up_to_one
 from ..sources.base import Tabulated
 from ..types import Floats
 from .fallback import values_if
 from .layout import CLOSED, SHORTEST, Layout, slices
-from .series import Nodes, coefficients, tables
+from .series import Nodes, coefficients, for_each, in_basis, tables
 
 AXIS = "bins"
 
@@ -57,9 +58,27 @@ class Emission:
     method: str  # of the solver
     mesh: Mesh | None  # of the devices that share the bins
 
+    def on_panels(self, cuts: Cuts) -> OnPanels | None:
+        """The populations side by side; None if one of them cannot be put on panels."""
+
+        def of_one(population: Tabulated, nodes: Nodes) -> OnPanels | None:
+            found = population.on_panels(jnp.asarray(nodes[0]), cuts)
+            return found and found._replace(rows=in_basis(found.rows, nodes))
+
+        found = for_each(of_one, self.populations, self.nodes)
+        if len(parts := [part for part in found if part is not None]) < len(found):
+            return None
+        resolved = jnp.array([part.resolved for part in parts]).all()
+        return OnPanels(jnp.hstack([part.rows for part in parts]), resolved)
+
     def in_full(self, groups: Sequence[Group], layout: Layout) -> list[Array]:
         """From series as long as the counts, which all share one table. The parts are in order."""
         table, scale = tables(self.populations, self.nodes, max(layout[-1][1], SHORTEST))
+        return self.from_table(groups, layout, table, scale)
+
+    def from_table(
+        self, groups: Sequence[Group], layout: Layout, table: Array, scale: Array
+    ) -> list[Array]:
         sizes = [size for _, size in layout]
         if self.mesh is None:
             return [self._by_series(sizes, table, scale, self.rate, groups)]

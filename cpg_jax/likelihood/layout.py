@@ -17,6 +17,7 @@ _SIZES = np.unique(
     [CLOSED, SHORTEST, 16, 24, 72, *(m << shift for m in (32, 40, 48) for shift in range(16))]
 )
 _SIZES = np.union1d(_SIZES, [m << shift for m in (50, 60) for shift in range(8, 15)])  # memory
+TINY = 8  # bins, or fewer, cost nothing beside compiling
 
 # The cost model, in nanoseconds on a CPU. A group's fixed cost also stands for compiling it.
 _GROUP_COST, _GROUP_SHARE, _CLOSED_COST = 350_000.0, 0.08, 100_000.0
@@ -44,7 +45,7 @@ def cost(layout: Layout, n_nodes: int) -> float:
 
 def is_tiny(counts: np.ndarray) -> bool:
     """Whether compiling is all that these cost, so that many such images should share a layout."""
-    return 0 < counts.size <= 8 and counts.max() < 4096
+    return 0 < counts.size <= TINY and counts.max() < 4096
 
 
 def plan(counts: np.ndarray) -> Layout:

@@ -16,6 +16,7 @@ from ..frozen import Frozen
 from ..sources.base import Tabulated
 from ..types import Floats, Numbers, Real
 from . import layout as layouts
+from . import panel_series
 from .contours import Contours
 from .evaluation import Evaluation
 from .groups import AXIS, Emission, Group, split_by_bin
@@ -118,8 +119,10 @@ class Likelihood(Frozen):
         """
 
         def place(array: Floats) -> Array:
-            if self._mesh is None or guards.is_traced(array):
+            if guards.is_traced(array):
                 return jnp.asarray(array)
+            if self._mesh is None:
+                return jax.device_put(array)  # which, unlike jnp.asarray, compiles nothing
             host = np.asarray(array)
             sharding = NamedSharding(self._mesh, split_by_bin(host) if split else PartitionSpec())
             return jax.make_array_from_callback(host.shape, sharding, lambda part: host[part])
@@ -321,7 +324,11 @@ class Likelihood(Frozen):
         for population in populations:
             valid &= population.is_valid()
         emission = Emission(populations, self._nodes, rate, self.method, self._mesh)
-        summed = self._contours.summed(emission) if self._contours else None
+        summed = None
+        if self._contours:
+            summed = self._contours.summed(emission)
+        elif self._has_routes and self.n_bins > layouts.TINY and not self.has_outliers:
+            summed = panel_series.summed(emission, self._groups, self._route.layout)
         return Evaluation(emission, valid, self._groups, self._route, self._floor, summed)
 
 

@@ -53,6 +53,10 @@ class Blend(Tabulated):
         values, scale = self.population.table(self._own(log_eps), max_count)
         return self._spread(values), scale
 
+    @property
+    def has_slow_table(self) -> bool:
+        return self.population.has_slow_table
+
     def on_panels(self, log_eps: Array, cuts: Cuts) -> OnPanels | None:
         found = self.population.on_panels(self._own(log_eps), cuts)
         return found and found._replace(rows=self._spread(found.rows))

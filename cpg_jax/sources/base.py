@@ -50,6 +50,14 @@ class Tabulated(Frozen):
     def is_valid(self) -> Array:
         """Whether the parameters, which may be traced, are in their domain."""
 
+    @property
+    def has_slow_table(self) -> bool:
+        """Whether a table is made far sooner from ``on_panels`` than by ``table``.
+
+        :meta private:
+        """
+        return False
+
     def on_panels(self, log_eps: Array, cuts: Cuts) -> OnPanels | None:
         """The population as contour sums need it; None if it has only a ``table``.
 

@@ -119,6 +119,10 @@ class LogNormal(SourceCounts):
         gain, median = _gain_and_flux(self.is_valid(), self._number, self.median_flux)
         return gain, jnp.log(median), jnp.where(self.is_valid(), self.sigma, 1.0)
 
+    @property
+    def has_slow_table(self) -> bool:
+        return True
+
     def on_panels(self, log_eps: Array, cuts: Cuts) -> OnPanels | None:
         gain, centre, sigma = self._safe()
         rows, resolved = smooth_panels.log_normal(centre + log_eps, sigma, cuts)

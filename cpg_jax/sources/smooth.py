@@ -14,6 +14,7 @@ from .. import guards
 from ..kernels import smooth_panels
 from ..kernels.gamma import legendre
 from ..kernels.panels import Cuts, OnPanels
+from ..kernels.powers import with_quick_powers
 from ..kernels.quadrature import quadrature_table
 from ..types import Floats, Real
 from .base import SourceCounts, log_limit
@@ -124,13 +125,17 @@ class SmoothCounts(SourceCounts):
         valid = self.is_valid()
         return valid, jax.tree.map(lambda a: jnp.where(valid, a, jax.lax.stop_gradient(a)), self)
 
+    @property
+    def has_slow_table(self) -> bool:
+        return True
+
     def on_panels(self, log_eps: Array, cuts: Cuts) -> OnPanels | None:
         if self.nodes > SmoothCounts.nodes:  # it has features that the panels could step over
             return None
         valid, safe = self._safe()
 
         def density(flux: Floats) -> Array:
-            return jnp.where(valid, flux * safe.formula(jnp.asarray(flux)), 0.0)
+            return jnp.where(valid, flux * with_quick_powers(safe.formula, flux), 0.0)
 
         low, high = np.log(self.flux_range)
         return smooth_panels.bounded(density, low, high, log_eps, cuts)
