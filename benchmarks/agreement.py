@@ -83,7 +83,7 @@ def compare(workload: Workload, seed: int, n: int) -> bool:
     def untrusted(z: jax.Array, data: Data) -> jax.Array:
         lighting = posterior.density.lighting(posterior.constrain(z), 0, data[0].maps)
         summed = data[0].likelihood._evaluation(*lighting).summed
-        return 1 - summed.trusted.mean() if summed else np.nan
+        return (~summed.trusted).mean() if summed else np.nan
 
     passed = True
     for name, points in places.items():

@@ -14,7 +14,7 @@ import warnings
 from pathlib import Path
 
 import jax
-from journal import Journal
+from journal import Journal, code_version
 from scenarios import priors, recovery
 
 import cpg_jax as cpg
@@ -32,9 +32,9 @@ def main() -> int:
     args = parser.parse_args()
     if args.trials < 1 or args.seed < 0:
         parser.error("--trials must be at least 1, and --seed at least 0")
-    warnings.simplefilter("ignore", cpg.ModelWarning)  # each fit's are kept in the JSON
+    warnings.simplefilter("ignore", cpg.ModelWarning)  # the JSON says whether each fit converged
 
-    journal = Journal(args.out / f"{args.scenario}.seed{args.seed}.jsonl")
+    journal = Journal(args.out / f"{args.scenario}.seed{args.seed}.{code_version(__file__)}.jsonl")
     study = priors if args.scenario == "priors" else recovery
     figures, figure = study.run(cpg.load_scenario(args.scenario), args.seed, args.trials, journal)
     figures = {"scenario": args.scenario, "seed": args.seed, "trials": args.trials, **figures}

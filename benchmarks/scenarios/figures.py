@@ -33,7 +33,7 @@ def cumulative(ax: Any, scenario: Any, fits: list[dict], least_share: float, tit
         kept = np.array(fit["draws"]["sky.fraction_1"]) > least_share
         if kept.sum() >= 20:
             band = np.quantile(np.asarray(jax.vmap(curve)(*draws))[kept], [0.16, 0.84], axis=0)
-            ax.plot(flux, band.T, "--", color=f"C{i}", lw=1.6 if fit["method"] == "nuts" else 0.7)
+            ax.plot(flux, band.T, "--", color=f"C{i}", lw=1.0)
     ax.loglog(flux, scenario.population.n_above(flux), "k", label="truth")
     ax.set(title=title, xlabel=f"F [{UNIT}]", ylabel="N(>F), 16% and 84%", ylim=(3, 3e4))
     ax.legend(loc="lower left")

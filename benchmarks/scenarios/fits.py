@@ -1,36 +1,48 @@
 """Fits of the paper's trials, as plain values that a journal can keep."""
 
+import time
+from collections import Counter
 from collections.abc import Callable
 
 import numpy as np
 
 import cpg_jax as cpg
+from cpg_jax.fitting.samplers.diagnostics import GOAL
 from cpg_jax.fitting.samplers.optimize import minimize, objective
 from cpg_jax.fitting.samplers.parallel import in_parallel
 
 SETTINGS = {
-    "nuts": {"chains": 2, "warmup": 120, "draws": 250, "starts": 4},
-    "careful nuts": {"chains": 2, "warmup": 120, "draws": 250, "starts": 10},
-    "short nuts": {"chains": 2, "warmup": 90, "draws": 130, "starts": 2, "max_tree_depth": 6},
-    "map": {"starts": 2, "draws": 2000},
+    "nuts": {},  # which goes on until it has converged
     "emcee": {"walkers": 16, "warmup": 300, "draws": 900},
     "careful dynesty": {"live_points": 400},
     "dynesty": {"live_points": 100},
 }
 
 
-def envelope(images: list[np.ndarray], n_whole: int) -> np.ndarray:
-    """An image as bright as the first ``n_whole`` and as most of the rest, rank by rank.
+def converged_trial(model: cpg.Model, image: np.ndarray, seed: int) -> dict:
+    """By NUTS; or by dynesty, if that finds separate modes or its chains stay apart."""
+    trial = fit_trial(model, image, "nuts", seed)
+    if not trial["converged"] and (trial["separate"] or trial["r_hat"] >= GOAL.r_hat):
+        trial = fit_trial(model, image, "careful dynesty", seed) | {"nuts": summary(trial)}
+    print(summary(trial), flush=True)
+    return trial
 
-    A model built on it serves those images without compiling again.
-    """
-    ranked = np.sort([image.ravel() for image in images], axis=1)
-    return np.maximum(ranked[:n_whole].max(axis=0), np.quantile(ranked, 0.9, axis=0).round())
+
+def summary(trial: dict) -> dict:
+    return {key: value for key, value in trial.items() if key not in ("draws", "best", "center")}
+
+
+def all_converged(trials: list[dict]) -> dict[str, bool]:
+    """The claim that they have."""
+    done = Counter(trial["method"] for trial in trials if trial["converged"])
+    claim = f"of {len(trials)} fits, {done['nuts']} converged by NUTS, {done['dynesty']} by dynesty"
+    return {claim: done.total() == len(trials)}
 
 
 def fit_trial(
     model: cpg.Model, image: np.ndarray, method: str, seed: int, kept: int = 2000
 ) -> dict:
+    start = time.perf_counter()
     result = cpg.fit(
         model.with_counts(image),
         method.split()[-1],
@@ -48,6 +60,11 @@ def fit_trial(
         "r_hat": max((row["r_hat"] for row in result.info["convergence"].values()), default=None),
         "ess": min((row["ess"] for row in result.info["convergence"].values()), default=None),
         "divergences": result.info.get("divergences"),
+        "gradients": result.info.get("gradients"),
+        "fallback": result.info.get("fallback"),
+        "converged": bool(result.converged),
+        "separate": any("separate peak" in message for message in result.warnings),
+        "seconds": round(time.perf_counter() - start),
     }
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from journal import Journal
 from matplotlib.figure import Figure
 
-from .fits import envelope, fit_trial
+from .fits import all_converged, converged_trial, fit_trial, summary
 
 EDGES = np.linspace(0, 1, 11)
 EXCEPTION = ("natural", "log", "uniform")
@@ -23,31 +23,29 @@ def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, 
     images = [scenario.simulate([seed, i]).counts for i in range(trials)]
     figure = Figure(figsize=(13, 5.6), layout="constrained")
     axes = figure.subplots(2, 4, sharex=True, sharey=True)
-    found, claims = {}, {}
+    found, trials_of, claims = {}, {}, {}
     cases = itertools.product(["standard", "natural"], ["log", "uniform"], ["log", "uniform"])
     for case, ax in zip(cases, axes.flat, strict=True):
         coordinates, number, flux = case
         label = f"{coordinates}: {number} {'A' if coordinates == 'standard' else 'N'}, {flux} F"
         model = scenario.model(
-            envelope(images, trials), coordinates=coordinates, number_prior=number, flux_prior=flux
+            images[0], coordinates=coordinates, number_prior=number, flux_prior=flux
         )
         fits = [
-            journal.entry(f"{label} {i}", fit_trial, model, image, "short nuts", 1000 * seed + i)
+            journal.entry(f"{label} {i}", converged_trial, model, image, 1000 * seed + i)
             for i, image in enumerate(images)
         ]
         shares = np.array([histogram(fit) for fit in fits])
-        found[label] = {
-            "nuts": shares.mean(axis=0).tolist(),
-            "r_hat": [fit["r_hat"] for fit in fits],
-        }
+        found[label] = {"mean of trials": shares.mean(axis=0).tolist()}
+        trials_of[label] = [summary(fit) for fit in fits]
         low, middle, high = np.quantile(shares, [0.16, 0.5, 0.84], axis=0)
         ax.stairs(high, EDGES, baseline=low, fill=True, alpha=0.3)
-        ax.stairs(middle, EDGES, color="C0", label="NUTS: median and 68% of trials")
+        ax.stairs(middle, EDGES, color="C0", label="median and 68% of trials")
 
         flat = coordinates == "natural" and case != EXCEPTION
         if flat:
             claims[f"{label}: ω is flat"] = bool(abs(shares.mean(axis=0) - 0.1).max() < 0.06)
-        else:  # these can have separate modes, which NUTS does not cross
+        else:  # these can have separate modes, so a second sampler must agree
             sampler = "careful dynesty" if case == EXCEPTION else "dynesty"
             trial = journal.entry(
                 f"{label} {sampler}", fit_trial, model, images[0], sampler, seed, 4000
@@ -73,4 +71,5 @@ def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, 
     axes[0, 0].legend(fontsize=8)
     figure.supxlabel("ω, the point sources' share of the flux")
     figure.supylabel("posterior probability per 0.1")
-    return {"omega": found, "claims": claims}, figure
+    claims |= all_converged([trial for each in trials_of.values() for trial in each])
+    return {"omega": found, "fits": trials_of, "claims": claims}, figure

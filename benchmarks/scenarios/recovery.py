@@ -12,14 +12,12 @@ from scipy import stats
 import cpg_jax as cpg
 
 from .figures import recovery_figure
-from .fits import envelope, fit_trial, pooled_fit, quick_peak
+from .fits import all_converged, converged_trial, fit_trial, pooled_fit, quick_peak, summary
 from .scores import linearised_bias
 
 MOSAICS = ("anisotropic", "realistic")
 # No number of these images fixes the faint slope, and its prior would pass for a bias in N.
 HELD = {"sources.index_2": -2.0}
-# One flux and no PSF make a likelihood with many local peaks.
-SAMPLERS = {"subbin": "careful nuts"} | dict.fromkeys(MOSAICS, "short nuts")
 LINEARISED = "cpg bias and standard error over 3000 images"
 NPTF_SIGN = {"nonuniform": 1, "anisotropic": -1, "subbin": -1}
 
@@ -52,25 +50,18 @@ def estimate(value: float, influence: np.ndarray) -> list[float]:
 
 def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, Figure]:
     mosaic = scenario.name in MOSAICS
-    n_nuts, n_images = (
-        (min(2, trials), max(2 * trials, 8)) if mosaic else (trials, max(12 * trials, 30))
-    )
+    n_images = max(2 * trials, 8) if mosaic else max(12 * trials, 30)
     images = [scenario.simulate([seed, i]).counts for i in range(n_images)]
     measure = partial(errors, scenario)
     fits, pooled, figures = {}, {}, {"images": n_images}
     for method in ("cpg", "nptf"):
         if mosaic:  # 1% on the second moment of ε is far below these fits' errors, and much quicker
             scenario._responses[method] = scenario.response(method).coarsened(0.01)
-        model = scenario.model(envelope(images[:n_nuts] if mosaic else images, n_nuts), method)
-        fits[method] = []
-        for i, image in enumerate(images[:trials]):
-            if mosaic and i == n_nuts:  # room for the brighter images, which NUTS is spared
-                model = scenario.model(envelope(images, n_images), method)
-            sampler = "map" if i >= n_nuts else SAMPLERS.get(scenario.name, "nuts")
-            fit = journal.entry(
-                f"{method} {i} {sampler}", fit_trial, model, image, sampler, 1000 * seed + i
-            )
-            fits[method].append(fit)
+        model = scenario.model(images[0], method)
+        fits[method] = [
+            journal.entry(f"{method} {i}", converged_trial, model, image, 1000 * seed + i)
+            for i, image in enumerate(images[:trials])
+        ]
         start = np.array(fits[method][0]["center"])
         peaks = [
             journal.entry(f"{method} {i} peak", quick_peak, model, image, start)
@@ -89,12 +80,9 @@ def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, 
                 stats.sem(single) if len(single) > 1 else None,
             ],
             "median error of ln N in single fits": np.median(single),
-            "nuts": [
-                {k: fit[k] for k in ("r_hat", "ess", "divergences")}
-                for fit in fits[method][:n_nuts]
-            ],
+            "trials": [summary(fit) for fit in fits[method]],
         }
-        print(method, figures[method], flush=True)
+        print(method, figures[method]["pooled bias and standard error"], flush=True)
         if method == "cpg" and scenario.name == "nptf-valid":
             fits["emcee"] = [
                 journal.entry("emcee", fit_trial, model, images[0], "emcee", seed, 4000)
@@ -122,6 +110,7 @@ def judge(scenario: Any, figures: dict, fits: dict, trials: int) -> dict:
         f"CPG recovers {name}: bias {bias:+.3f} ± {error:.3f}": bool(abs(bias) < limit * error)
         for name, (bias, error) in ours.items()
     }
+    claims |= all_converged(fits["cpg"] + fits["nptf"])
     name = "index_1" if scenario.name == "realistic" else "ln N"
     (bias, error), (shift, shift_error) = theirs[name], figures["nptf minus cpg"][name]
     measured = f"bias {bias:+.3f} ± {error:.3f}, and {shift:+.3f} ± {shift_error:.3f} from CPG"

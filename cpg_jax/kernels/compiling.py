@@ -16,10 +16,11 @@ Use = Literal["heavy", "light", "per core"]
 # On a CPU, XLA's older code generator compiles hundreds of small kernels twice as fast.
 _QUICK: Record = {"xla_cpu_use_fusion_emitters": False}
 _ON_A_CPU: dict[Use, Record] = {
-    "heavy": {},
+    "heavy": {"xla_backend_optimization_level": 1},  # compiles a third sooner, and runs 4% slower
     # Unoptimised code compiles several times faster again, and one thread waits for no other job.
     "light": {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1},
     "per core": {
+        "xla_backend_optimization_level": 1,
         "xla_cpu_enable_concurrency_optimized_scheduler": False,
         "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     },

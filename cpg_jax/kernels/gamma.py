@@ -28,27 +28,30 @@ def log_factorials(n: int) -> np.ndarray:
     return np.array([math.lgamma(j + 1) for j in range(n + 1)])
 
 
-def exprel(z: Array) -> Array:
-    """(e^z - 1) / z, by its Taylor series near zero so that derivatives do not cancel."""
-    small = jnp.abs(z) < 0.03
-    near, far = jnp.where(small, z, 0.0), jnp.where(small, 1.0, z)
+def _decay_integral(slope: Array, length: Array) -> Array:
+    """∫ exp(slope s) ds over [0, length], for a slope of at most zero.
+
+    Near zero it is a Taylor series, so that derivatives do not cancel.
+    """
+    z = slope * length
+    small = z > -0.03
+    near = jnp.where(small, z, 0.0)
     series = 1 + near / 8
     for order in range(7, 1, -1):
         series = 1 + series * near / order
-    return jnp.where(small, series, (jnp.exp(far) - 1) / far)
+    return jnp.where(small, length * series, (jnp.exp(z) - 1) / jnp.where(small, 1.0, slope))
 
 
 def power_integral(offset: ArrayLike, slope: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
     """∫ exp(offset + slope s) ds over [low, high], or zero where that range is empty.
 
-    The exponential is taken at the larger end, so nothing overflows, and exprel removes the
-    pole at slope = 0.
+    The exponential is taken at the larger end, so nothing overflows.
     """
     slope = jnp.asarray(slope)
     filled, rising = jnp.greater(high, low), slope > 0
     length = jnp.where(filled, jnp.subtract(high, low), 0.0)
     peak = jnp.where(filled, offset + slope * jnp.where(rising, high, low), 0.0)
-    return jnp.exp(peak) * (length * exprel(jnp.where(rising, -slope, slope) * length))
+    return jnp.exp(peak) * _decay_integral(jnp.where(rising, -slope, slope), length)
 
 
 def peak_window(slope: Array, curvature: Array, drop: float = _DROP) -> tuple[Array, Array]:
