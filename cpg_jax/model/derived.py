@@ -102,8 +102,10 @@ def _of_population(term: Term, values: Values) -> dict[str, Real]:
 
 @once_per_model
 def _compiled_derived(posterior: Posterior) -> Callable[[np.ndarray], dict[str, Array]]:
-    def one(z: Array) -> dict[str, Array]:
-        values = posterior.space.values(z)
+    """From the values as they are stored, so that totals found later from those agree."""
+
+    def one(x: Array) -> dict[str, Array]:
+        values = posterior.space.split(x)
         return derived(posterior, values) | values
 
     return quick_jit(jax.vmap(one), "light")
@@ -112,7 +114,8 @@ def _compiled_derived(posterior: Posterior) -> Callable[[np.ndarray], dict[str, 
 def named_samples(model: Model, z: np.ndarray) -> dict[str, np.ndarray]:
     """Free and derived parameters for draws of z with any leading shape."""
     space = model.posterior.space
-    found = in_blocks(_compiled_derived(model.posterior), z)
+    x = np.stack(list(space.by_entry(space.physical(z)).values()), axis=-1)
+    found = in_blocks(_compiled_derived(model.posterior), x)
     given = {*space.coordinates, *model._fixed}
     return space.by_entry(found) | {name: a for name, a in found.items() if name not in given}
 
