@@ -32,6 +32,12 @@ def _value_and_grad(parameters: Any, like: cpg.Likelihood) -> jax.Array:
     return like.log_prob(*parameters)
 
 
+def timed_call(like: cpg.Likelihood, populations: list[Any], rate: np.ndarray) -> Callable[[], Any]:
+    """A call that finds the value, and the gradient by every parameter and each bin's rate."""
+    parameters = populations, jax.device_put(rate)
+    return lambda: jax.block_until_ready(_value_and_grad(parameters, like))[0]
+
+
 def _as_log_normal(law: cpg.BrokenPowerLaw) -> cpg.LogNormal:
     return cpg.LogNormal(law.n_sources, law.total_flux / law.n_sources * np.exp(-0.5), 1.0)
 
@@ -53,7 +59,7 @@ def _as_users(law: cpg.BrokenPowerLaw) -> cpg.CustomCounts:
 FORMS = {"log-normal": _as_log_normal, "user's": _as_users}
 
 
-def _fitted(populations: list[Any], rate: jax.Array, like: cpg.Likelihood) -> list[Any]:
+def _fitted(populations: list[Any], rate: np.ndarray, like: cpg.Likelihood) -> list[Any]:
     """With each parameter moved, by up to a factor e, to suit the image as the power laws do."""
     start, rebuild = ravel_pytree(populations)
 
@@ -93,12 +99,11 @@ class Workload:
         return [cpg.Response(self.eps, mu) for mu in self.mu]
 
     def value_and_grad(self, method: str = "auto", form: str | None = None) -> Callable[[], Any]:
-        """A call that finds the gradient by every parameter and each bin's rate too."""
         like = cpg.Likelihood(self.counts, self.responses, method=method)
-        populations, rate = self.laws, jax.device_put(self.rate)
+        populations = self.laws
         if form is not None:
-            populations = _fitted(list(map(FORMS[form], populations)), rate, like)
-        return lambda: jax.block_until_ready(_value_and_grad((populations, rate), like))[0]
+            populations = _fitted(list(map(FORMS[form], populations)), self.rate, like)
+        return timed_call(like, populations, self.rate)
 
     def peer(self) -> Callable[[], float] | None:
         """The C++ library's value on two threads, if it is installed."""
