@@ -19,8 +19,9 @@ import numpy as np
 from timing.harness import Workload
 
 import cpg_jax as cpg
+from cpg_jax.likelihood.doubt import is_in_doubt
 from cpg_jax.model import posterior as posteriors
-from cpg_jax.model.density import Data, is_in_doubt
+from cpg_jax.model.density import Data
 
 jax.config.update("jax_enable_x64", True)
 

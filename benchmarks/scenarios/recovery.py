@@ -58,10 +58,12 @@ def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, 
         if mosaic:  # 1% on the second moment of ε is far below these fits' errors, and much quicker
             scenario._responses[method] = scenario.response(method).coarsened(0.01)
         model = scenario.model(images[0], method)
-        fits[method] = [
-            journal.entry(f"{method} {i}", converged_trial, model, image, 1000 * seed + i)
-            for i, image in enumerate(images[:trials])
-        ]
+        fits[method] = []
+        for i, image in enumerate(images[:trials]):
+            # A mosaic's fit is long enough to repay code that is compiled for its own counts.
+            own = scenario.model(image, method) if mosaic else model
+            fit = journal.entry(f"{method} {i}", converged_trial, own, image, 1000 * seed + i)
+            fits[method].append(fit)
         start = np.array(fits[method][0]["center"])
         peaks = [
             journal.entry(f"{method} {i} peak", quick_peak, model, image, start)

@@ -4,11 +4,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from ..types import Floats
 from . import layout as layouts
 from .contours import Summed
+from .doubt import NEGLIGIBLE, TOLERANCE, is_in_doubt
 from .fallback import total_if, values_if
 from .groups import Emission, Group
 from .route import Route
@@ -28,9 +29,20 @@ class Evaluation:
     def total(self) -> Array:
         if self.summed is None:
             return sum((part.sum() for part in self._by_series()), start=jnp.zeros(()))
-        needed = self.valid & ~self.summed.trusted
+        return self._total_of(self.summed.log_prob, ~self.summed.trusted)
+
+    def mended_estimate(self) -> Array:
+        """The estimates' total, with the worst of them redone if it is in doubt."""
+        if self.summed is None:
+            return self.total()
+        estimate, doubt = lax.stop_gradient((self.summed.estimate, self.summed.doubt))
+        matters = is_in_doubt(doubt.sum(), estimate.sum(), self.floor + NEGLIGIBLE)
+        return self._total_of(self.summed.estimate, matters & (doubt > TOLERANCE / doubt.size))
+
+    def _total_of(self, quick: Array, poor: Array) -> Array:
+        needed = self.valid & poor
         rest = total_if(needed, lambda: self._redone(needed).sum())
-        return self._if_valid(jnp.where(needed, 0.0, self.summed.log_prob).sum() + rest)
+        return self._if_valid(jnp.where(needed, 0.0, quick).sum() + rest)
 
     def by_bin(self) -> Array:
         if self.summed is None:

@@ -63,6 +63,7 @@ class Likelihood(Frozen):
     method: str = eqx.field(static=True)
     _route: Route = eqx.field(static=True)
     _is_hasty: bool = eqx.field(static=True)  # see hasty
+    _is_wary: bool = eqx.field(static=True)  # see wary
     _shape: tuple[int, ...] = eqx.field(static=True)
     _mesh: Mesh | None = eqx.field(static=True)
 
@@ -97,7 +98,7 @@ class Likelihood(Frozen):
         self._nodes = self.on_devices(nodes)
         self._valid = self.on_devices(valid)
         self._floor = self.on_devices(np.full((), -np.inf))
-        self._is_hasty = False
+        self._is_hasty = self._is_wary = False
         has_choice = self._has_routes and not guards.is_traced(image)
         self._route = Route.quickest(in_use, self._task) if has_choice else Route(layout)
         self._groups, self._contours = self._grouped(self._route, bins, in_use, weights, None)
@@ -274,6 +275,13 @@ class Likelihood(Frozen):
         new = new._filled(new._route_for(images), *blank)
         return new if new.has_contours else new.by_series()
 
+    def wary(self) -> Self:
+        """If this is ``hasty``, a copy whose ``estimate`` takes the fallback when in doubt.
+
+        :meta private:
+        """
+        return self.replaced(_is_wary=self._is_hasty)
+
     def of_bins(self, source: "Likelihood", bins: np.ndarray, counts: np.ndarray) -> Self:
         """With these counts, for which it has room, in some of the unmasked bins of ``source``.
 
@@ -317,7 +325,15 @@ class Likelihood(Frozen):
 
         Far from a posterior, exact values for them can take minutes, and decide nothing.
         """
-        return self.replaced(_floor=jnp.asarray(floor, np.float64)) if self.has_outliers else self
+        return self.replaced(_floor=jnp.asarray(floor, np.float64)) if self.heeds_a_floor else self
+
+    @property
+    def heeds_a_floor(self) -> bool:
+        """Whether ``exact_above`` changes anything.
+
+        :meta private:
+        """
+        return self.has_outliers or self._is_wary
 
     def _evaluation(self, populations: list[Tabulated], rate: Array) -> Evaluation:
         valid = jnp.greater(self._valid, 0)
@@ -351,6 +367,8 @@ def _by_place(like: Likelihood, values: Array) -> Array:
 @jax.jit
 def _estimated(like: Likelihood, populations: list[Tabulated], rate: Array) -> tuple[Array, Array]:
     evaluation = like._evaluation(populations, rate)
+    if like._is_wary:
+        return evaluation.mended_estimate(), jnp.zeros(())
     if not like._is_hasty or not (estimates := evaluation.estimates()):
         return evaluation.total(), jnp.zeros(())
     return estimates[0].sum(), estimates[1]

@@ -11,18 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import guards, machine
+from .. import machine
 from ..kernels.compiling import in_blocks, quick_jit
 from ..kernels.panels import Cuts, OnPanels
+from ..likelihood.doubt import NEGLIGIBLE
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
 from ..sources.base import SourceCounts, Tabulated
 from ..types import Floats, Real, Values
 from .space import ParameterSpace
 from .terms import Term
-
-_NEGLIGIBLE = 100.0  # e-folds of posterior density
-_TOLERANCE = 1e-6  # on the bound on a posterior density's error, over the density that it rivals
 
 
 class Blend(Tabulated):
@@ -87,18 +85,10 @@ class Lighting(NamedTuple):
 def exact_near(log_posterior: Real, log_prior: Real, data: Data) -> Data:
     """The data for a point with this prior, whose value matters only if it can rival the given
     ``log_posterior``. See ``Likelihood.exact_above``."""
-    if not any(d.likelihood.has_outliers for d in data):
+    if not any(d.likelihood.heeds_a_floor for d in data):
         return data
-    floor = log_posterior - _NEGLIGIBLE - log_prior
+    floor = log_posterior - NEGLIGIBLE - log_prior
     return [d._replace(likelihood=d.likelihood.exact_above(floor)) for d in data]
-
-
-def is_in_doubt(doubt: Real, log_posterior: Real, rival: Real) -> Floats:
-    """Whether a ``Likelihood.estimate`` is too rough for a point whose log-posterior matters only
-    as far as it nears that of a ``rival``. Nothing nears +inf, and everything nears -inf."""
-    xp = jnp if guards.is_traced(doubt, log_posterior, rival) else np
-    with np.errstate(all="ignore"):
-        return doubt * xp.exp(xp.minimum(log_posterior + doubt - rival, 0.0)) > _TOLERANCE
 
 
 class Density:

@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array
 
 from .. import guards
+from ..likelihood.doubt import is_in_doubt
 from ..simulation.photons import MAX_CATALOGUE, Simulation
 from ..types import Numbers, Seed, Values
 from .dataset import Dataset
-from .density import Data, Density, Lighting, exact_near, is_in_doubt
+from .density import Data, Density, Lighting, exact_near
 from .simulator import Simulator
 from .space import Expansion, ParameterSpace
 
@@ -54,7 +55,7 @@ class Posterior:
         self.data: Data = [dataset.arrays for dataset in datasets]
         self.density = Density(space, [d.terms for d in datasets], [d.sizes for d in datasets])
         self.simulator = Simulator(self.density, self.datasets)
-        self._is_wary = False
+        self._is_exact = False
         self._kept: dict[Hashable, object] = {}
 
     def with_counts(self, *counts: Numbers) -> Self:
@@ -133,7 +134,7 @@ class Posterior:
     @property
     def hasty_data(self) -> Data:
         """For ``density.estimate``. Where that is in doubt, it must be given ``data``."""
-        return self.data if self._is_wary else [dataset.hasty for dataset in self.datasets]
+        return self.data if self._is_exact else [dataset.hasty for dataset in self.datasets]
 
     def lightings(self, values: Values) -> list[Lighting]:
         return self.density.lightings(values, [arrays.maps for arrays in self.data])
@@ -157,13 +158,13 @@ class Posterior:
             value, gradient = at.posterior(value, gradient)
         return float(value), np.asarray(gradient)
 
-    def wary(self) -> Self:
+    def exact(self) -> Self:
         """A copy that makes no hasty estimates.
 
         :meta private:
         """
         new = copy.copy(self)
-        new._is_wary = True
+        new._is_exact = True
         return new
 
 

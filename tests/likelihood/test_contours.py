@@ -196,3 +196,19 @@ def test_images_of_one_sky_share_a_few_routes(like, exact):
 def test_images_of_a_few_bins_share_one_route():
     response = cpg.Response([1.0], [[1.0]])
     assert len({cpg.Likelihood([count], [response])._route for count in (600, 1500, 4000)}) == 1
+
+
+@slow
+def test_a_wary_estimate_takes_the_fallback_only_where_it_matters(hasty, exact):
+    wary, mended = hasty.wary(), []
+    estimate = jax.jit(jax.value_and_grad(lambda u, like: like.estimate([one_break(u)], RATE)[0]))
+    doubt = jax.jit(lambda u: hasty.estimate([one_break(u)], RATE)[1])
+    for u in draws(5, 20):
+        (value, slopes), (expected, expected_slopes) = estimate(u, wary), estimate(u, exact)
+        np.testing.assert_allclose(value, expected, rtol=1e-12, atol=1e-6)
+        np.testing.assert_allclose(slopes, expected_slopes, rtol=1e-5, atol=1e-4)
+        rough = estimate(u, hasty)[0]
+        far_below = wary.exact_above(rough + doubt(u))
+        np.testing.assert_allclose(estimate(u, far_below)[0], rough, rtol=1e-12)
+        mended.append(bool(abs(value - rough) > 1e-3))
+    assert set(mended) == {True, False}

@@ -28,7 +28,7 @@ def rough_peaks(posterior: Posterior, seed: int, starts: int) -> tuple[np.ndarra
     peaks, informative = _climbs(posterior, seed, starts)
     has_estimates = any(arrays.likelihood.has_contours for arrays in posterior.hasty_data)
     if has_estimates and not _doubt_at(posterior, peaks[0]) < _ROUGH:
-        return _climbs(posterior.wary(), seed, starts)
+        return _climbs(posterior.exact(), seed, starts)
     return peaks, informative
 
 

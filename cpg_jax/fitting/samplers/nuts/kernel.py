@@ -9,7 +9,8 @@ from jax import Array
 from numpyro.infer import NUTS
 
 from ....kernels.compiling import quick_jit
-from ....model.density import Data, exact_near, is_in_doubt
+from ....likelihood.doubt import is_in_doubt
+from ....model.density import Data, exact_near
 from ....model.measured.chart import Chart
 from ....model.measured.frame import chart_of
 from ....model.measured.sight import Gauge

@@ -149,7 +149,10 @@ class Run:
 
     def _turn_wary(self) -> None:
         self.is_wary = True
-        self._data = [_data_for(self.posterior.wary(), chain) for chain in range(len(self.states))]
+        self._data = [
+            [arrays._replace(likelihood=arrays.likelihood.wary()) for arrays in data]
+            for data in self._data
+        ]
 
     def _iterated(self, n: int, tuning: Tuning, leap: bool) -> tuple[list[State], np.ndarray]:
         """The states after n iterations, and the kernel's rows, by chain and iteration."""
