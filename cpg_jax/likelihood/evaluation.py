@@ -37,7 +37,7 @@ class Evaluation:
             return self.total()
         estimate, doubt = lax.stop_gradient((self.summed.estimate, self.summed.doubt))
         matters = is_in_doubt(doubt.sum(), estimate.sum(), self.floor + NEGLIGIBLE)
-        return self._total_of(self.summed.estimate, matters & (doubt > TOLERANCE / doubt.size))
+        return self._total_of(self.summed.estimate, (doubt > TOLERANCE / doubt.size) & matters)
 
     def _total_of(self, quick: Array, poor: Array) -> Array:
         needed = self.valid & poor
