@@ -1,12 +1,14 @@
 """The series coefficients ν[b, j] = Σ_i mu[b, i] g[j, i], summed over populations."""
 
 from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from operator import itemgetter
 from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from ..sources.base import Tabulated
 from ..types import Floats
@@ -58,6 +60,21 @@ def tables(
     return jnp.hstack([part * jnp.exp(scale - common)[:, None] for part, scale in parts]), common
 
 
+@jax.custom_jvp
+def _product(table: Array, weights: Array) -> Array:
+    """The barrier makes XLA lay out a transposed table first, which it multiplies sooner."""
+    return lax.optimization_barrier(table) @ weights
+
+
+@partial(_product.defjvp, symbolic_zeros=True)
+def _product_jvp(primals: tuple[Array, Array], steps: tuple[Array, Array]) -> tuple[Array, Array]:
+    pairs = (steps[0], primals[1]), (primals[0], steps[1])
+    changes = [a @ b for a, b in pairs if SymbolicZero not in (type(a), type(b))]
+    return _product(*primals), reduce(jnp.add, changes)
+
+
 def coefficients(table: Array, weights: Array, rate: Array) -> Array:
     """ν, shape (size, bins). The Poisson rate is taken from ν₀ and added to ν₁."""
-    return table @ weights + jnp.pad(jnp.stack([-rate, rate]), ((0, len(table) - 2), (0, 0)))
+    return _product(table, weights) + jnp.pad(
+        jnp.stack([-rate, rate]), ((0, len(table) - 2), (0, 0))
+    )
