@@ -10,9 +10,9 @@ from typing import Any
 import cpg_jax
 
 
-def code_version(script: str) -> str:
-    """A short hash of the library and a script, so that a run resumes only on the same code."""
-    paths = [*sorted(Path(cpg_jax.__file__).parent.rglob("*.py")), Path(script)]
+def code_version(*scripts: str | Path) -> str:
+    """A short hash of the library and the scripts, so that a run resumes only on the same code."""
+    paths = [*sorted(Path(cpg_jax.__file__).parent.rglob("*.py")), *map(Path, scripts)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]
 
 

@@ -15,7 +15,7 @@ from pathlib import Path
 
 import jax
 from journal import Journal, code_version
-from scenarios import priors, recovery
+from scenarios import fits, priors, recovery, scores
 
 import cpg_jax as cpg
 from cpg_jax.scenarios import NAMES
@@ -34,7 +34,8 @@ def main() -> int:
         parser.error("--trials must be at least 1, and --seed at least 0")
     warnings.simplefilter("ignore", cpg.ModelWarning)  # the JSON says whether each fit converged
 
-    journal = Journal(args.out / f"{args.scenario}.seed{args.seed}.{code_version(__file__)}.jsonl")
+    version = code_version(fits.__file__, scores.__file__, recovery.__file__)
+    journal = Journal(args.out / f"{args.scenario}.seed{args.seed}.{version}.jsonl")
     study = priors if args.scenario == "priors" else recovery
     figures, figure = study.run(cpg.load_scenario(args.scenario), args.seed, args.trials, journal)
     figures = {"scenario": args.scenario, "seed": args.seed, "trials": args.trials, **figures}

@@ -19,13 +19,12 @@ import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ..types import Floats
+from ..types import Floats, SameKind
 from . import panels
 from .fourier import sine_and_cosine
 from .gamma import LARGEST_LOG
 from .logsumexp import NOTHING
 
-TOLERANCE = 1e-10  # on ln P, relative to |ln P| between 1 and 10
 QUADRATURE = 1e-14  # the panels' error, as a share of the peak of Poisson(k; X)
 _QUARTER_TURN = np.array([0, np.pi / 2])[:, None, None]  # makes a cosine minus a sine
 _ROUNDING = 4  # units in the last place of a term, besides those of its exponent
@@ -38,6 +37,11 @@ def log_poisson_drop(k: np.ndarray | float, x: np.ndarray | float) -> np.ndarray
     """The e-folds by which Poisson(k; x) is below its peak, at least, for all means from x on."""
     k = np.maximum(k, 1e-300)
     return np.maximum(x, k) - k - k * np.log(np.maximum(x, k) / k)
+
+
+def poisson_peak(k: SameKind) -> SameKind:
+    """About the largest Poisson(k; x) over all means x."""
+    return (2 * math.pi * k + 1) ** -0.5
 
 
 class Contour(NamedTuple):
@@ -77,7 +81,7 @@ class Contour(NamedTuple):
 
     def constants(self, counts: np.ndarray) -> "Constants":
         k, nodes = np.asarray(counts, float), self.nodes()
-        peak, sigma = 1 / np.sqrt(2 * np.pi * k + 1), nodes[0].real
+        peak, sigma = poisson_peak(k), nodes[0].real
         log_growth = -(k + (not self.is_circle)) * math.log(1 - sigma)
         too_bright = np.exp(-log_poisson_drop(k, math.exp(panels.edges(self.n_panels)[-1])))
         growth = np.exp(np.minimum(log_growth, LARGEST_LOG))
@@ -187,10 +191,6 @@ def _summed_jvp(
         d_total += slope * d_rate
         d_first -= contour.nodes()[0].real * d_rate
     return sums, Sums(d_total, d_first, zero)
-
-
-def is_trusted(log_prob: Array, relative_error: Array) -> Array:
-    return relative_error < TOLERANCE * jnp.clip(-log_prob, 1.0, 10.0)
 
 
 class Values(NamedTuple):

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .trust import is_trusted
+
 _NEWTON_STEPS = 5
-_TOLERANCE = 1e-10  # on ln P, relative to max(1, |ln P|)
 _RATIO_TOLERANCE = 1e-5  # on the worst P(k - j) / P(k), relative to the largest
 _MAX_TILT = 600.0  # beyond r^k = e^600, coefficients that underflowed could matter
 _LONGEST_DENSE = 16_384  # for longer series, a matrix of shares would swell the compiled code
@@ -45,11 +46,11 @@ def _coarsened(nu: Array, scale: Array) -> tuple[np.ndarray, Array]:
 def _saddle(log_mass: Array, nodes: np.ndarray, counts: Array) -> Array:
     """The ln r that moves the mean Σ j ν_j r^j to the count, by Newton steps from above."""
     log_terms = log_mass + np.log(nodes) - jnp.log(counts)[:, None]
+    moments = np.stack([np.ones_like(nodes), nodes], axis=1)  # compiles sooner than two sums
 
     def step(_: Array, log_r: Array) -> Array:
-        terms = jnp.exp(log_terms + log_r[:, None] * nodes)
-        total = terms.sum(axis=1)
-        return log_r - jnp.log(total) * total / (terms * nodes).sum(axis=1)
+        total, slope = (jnp.exp(log_terms + log_r[:, None] * nodes) @ moments).T
+        return log_r - jnp.log(total) * total / slope
 
     return lax.fori_loop(0, _NEWTON_STEPS, step, jnp.min(-log_terms / nodes, axis=1))
 
@@ -104,14 +105,14 @@ def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
     rounding = np.finfo(float).eps * (4 + total) * earlier.max(axis=1)
     undamped = jnp.exp(log_mass + saddle[:, None] * nodes).sum(axis=1)
     error = (rounding + jnp.exp(undamped - total - damping * (1 + counts / length))) / at_count
-    trusted = (at_count > 0) & (error < _TOLERANCE * jnp.clip(-jnp.log(at_count), 1.0, 10.0))
+    trusted = (at_count > 0) & is_trusted(jnp.log(at_count), error)
 
     # Undoing the tilt multiplies noise by r^j, which would swamp the derivative by a coefficient
     # that is zero. So noise is dropped, and the error at the last j kept is set against a lower
     # bound on the largest ratio.
     signal = earlier > 4 * rounding[:, None]
     reach = jnp.max(jnp.where(signal, j * 1.0, 0.0), axis=1)
-    log_largest = jnp.exp(log_mass).sum(axis=1) - log_ratio - math.log(2 * size)
+    log_largest = mass.sum(axis=1) - log_ratio - math.log(2 * size)
     trusted &= error * jnp.exp(reach * log_r - jnp.maximum(log_largest, 0.0)) < _RATIO_TOLERANCE
     ratios = jnp.where(signal, earlier, 0.0) * tilt / at_count[:, None]
     return log_ratio, ratios.T, trusted & (saddle * counts < _MAX_TILT)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from ..types import Floats
 from . import fourier, logsumexp, recursion
 from .gamma import LARGEST_LOG
+from .platforms import per_platform
 from .tracing import traced_once
 
 RECURSION_LIMIT = 192  # on a CPU the recursion beats the transform for series up to this long
@@ -51,6 +52,9 @@ def _solved(solve: Solver, nu: Array, scale: Array, counts: Array) -> tuple[Arra
     return nu[0] + jnp.where(known, jnp.where(counts == 0, 0.0, -jnp.inf), log_ratio), ratios
 
 
+_by_transform = partial(_solved, fourier.solve)
+
+
 def _on_cpu(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
     """The quicker solver for this size, on some bins at a time.
 
@@ -79,8 +83,9 @@ def _on_cpu(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
 
 @traced_once
 def _guarded(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
-    everywhere = partial(_solved, fourier.solve)
-    log_prob, ratios = lax.platform_dependent(nu, scale, counts, cpu=_on_cpu, default=everywhere)
+    log_prob, ratios = per_platform(
+        nu, scale, counts, cpu=_on_cpu, default=_by_transform, like=lambda nu, *_: (nu[0], nu)
+    )
     return log_prob, jnp.where(counts == 0, np.arange(len(ratios))[:, None] == 0, ratios)
 
 

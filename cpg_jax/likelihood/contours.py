@@ -13,6 +13,7 @@ from .. import guards
 from ..frozen import Frozen
 from ..kernels import contour as kernel
 from ..kernels.panels import Cuts
+from ..kernels.trust import is_trusted
 from ..types import Floats
 from .contour_plan import Band, Bands, products
 from .groups import Emission
@@ -77,7 +78,7 @@ class Contours(Frozen):
         estimate, doubt = values.estimates(-sums.at_first / self.constants.sigma, self.counts)
         return Summed(
             jnp.where(bad, -jnp.inf, values.log_prob),
-            bad | (kernel.is_trusted(values.log_prob, values.relative_error) & resolved),
+            bad | (is_trusted(values.log_prob, values.relative_error) & resolved),
             jnp.where(bad, -jnp.inf, estimate),
             jnp.where(resolved, doubt, jnp.inf),
         )

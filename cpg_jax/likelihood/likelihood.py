@@ -1,41 +1,35 @@
 """The CPG likelihood of an image."""
 
 from collections.abc import Sequence
-from typing import Self, TypeVar
+from typing import Self
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from .. import guards, machine
-from ..frozen import Frozen
 from ..sources.base import Tabulated
 from ..types import Floats, Numbers, Real
 from . import layout as layouts
 from . import panel_series
-from .contours import Contours
+from .arranged import Arranged
 from .evaluation import Evaluation
-from .groups import AXIS, Emission, Group, split_by_bin
+from .groups import AXIS, Emission
 from .inputs import (
     check_geometry,
     check_memory,
     layout_for_bound,
     side_by_side,
     unmasked_bins,
-    working_bytes,
 )
 from .response import Response
-from .route import Route, Task
-from .series import Nodes
-
-Arrays = TypeVar("Arrays")  # any pytree of them
+from .route import Route
 
 
-class Likelihood(Frozen):
+class Likelihood(Arranged):
     """The probability of an image of counts, given point-source populations and a Poisson rate.
 
     Args:
@@ -55,17 +49,8 @@ class Likelihood(Frozen):
         -2.5940 -2.5940
     """
 
-    _groups: tuple[Group, ...]
-    _contours: Contours | None
-    _nodes: tuple[Nodes, ...]
     _valid: Floats  # zero if a traced response has a negative or infinite entry
     _floor: Floats  # see exact_above
-    method: str = eqx.field(static=True)
-    _route: Route = eqx.field(static=True)
-    _is_hasty: bool = eqx.field(static=True)  # see hasty
-    _is_wary: bool = eqx.field(static=True)  # see wary
-    _shape: tuple[int, ...] = eqx.field(static=True)
-    _mesh: Mesh | None = eqx.field(static=True)
 
     def __init__(
         self,
@@ -98,63 +83,10 @@ class Likelihood(Frozen):
         self._nodes = self.on_devices(nodes)
         self._valid = self.on_devices(valid)
         self._floor = self.on_devices(np.full((), -np.inf))
-        self._is_hasty = self._is_wary = False
+        self._manner = "exact"
         has_choice = self._has_routes and not guards.is_traced(image)
         self._route = Route.quickest(in_use, self._task) if has_choice else Route(layout)
         self._groups, self._contours = self._grouped(self._route, bins, in_use, weights, None)
-
-    @property
-    def _has_routes(self) -> bool:
-        """Whether it may use anything but series."""
-        return self.method == "auto" and self._mesh is None
-
-    @property
-    def _task(self) -> Task:
-        columns = sum(len(log_eps if basis is None else basis) for log_eps, basis in self._nodes)
-        return Task(columns, sum(len(log_eps) for log_eps, _ in self._nodes), self._is_hasty)
-
-    def on_devices(self, tree: Arrays, split: bool = False) -> Arrays:
-        """Arrays copied to each of this likelihood's devices, or ``split`` between them.
-
-        :meta private:
-        """
-
-        def place(array: Floats) -> Array:
-            if guards.is_traced(array):
-                return jnp.asarray(array)
-            if self._mesh is None:
-                return jax.device_put(array)  # which, unlike jnp.asarray, compiles nothing
-            host = np.asarray(array)
-            sharding = NamedSharding(self._mesh, split_by_bin(host) if split else PartitionSpec())
-            return jax.make_array_from_callback(host.shape, sharding, lambda part: host[part])
-
-        return jax.tree.map(place, tree)
-
-    def _grouped(
-        self,
-        route: Route,
-        bins: np.ndarray,
-        counts: np.ndarray,
-        weights: Floats,
-        old: Contours | None,
-    ) -> tuple[tuple[Group, ...], Contours | None]:
-        traced = guards.is_traced(counts)
-        order = np.arange(bins.size) if traced else np.argsort(counts, kind="stable")
-        n_devices = 1 if self._mesh is None else self._mesh.size
-        groups = []
-        for part in layouts.slices(route.layout):
-            members = np.pad(order[part], (0, -order[part].size % n_devices), constant_values=-1)
-            real = members >= 0
-            group = Group.unchecked(
-                bins=np.where(real, bins[members], -1.0),
-                counts=counts[members] * real,
-                weights=weights[members].T * real,
-            )
-            groups.append(self.on_devices(group, split=True))
-        if not route.bands:
-            return tuple(groups), None
-        in_order = bins[order], counts[order], weights[order]
-        return tuple(groups), Contours.of(route.bands, *in_order, old)
 
     def with_counts(self, counts: Numbers) -> Self:
         """The same likelihood for another image, reusing compiled code wherever it fits.
@@ -178,19 +110,6 @@ class Likelihood(Frozen):
         return self._filled(
             Route(layouts.stretch(self._route.layout, counts)), bins, counts, weights
         )
-
-    def _in_order(self) -> tuple[np.ndarray, np.ndarray]:
-        """The unmasked bins, and a row of weights for each."""
-        bins = np.concatenate([group.bins for group in self._groups]).astype(int)
-        order = np.argsort(bins)[np.sum(bins < 0) :]
-        return bins[order], np.hstack([group.weights for group in self._groups]).T[order]
-
-    def _filled(self, route: Route, bins: np.ndarray, counts: np.ndarray, weights: Floats) -> Self:
-        groups, contours = self._grouped(route, bins, counts, weights, self._contours)
-        return self.replaced(_route=route, _groups=groups, _contours=contours)
-
-    def _route_for(self, images: np.ndarray) -> Route:
-        return Route.with_room_for(images, self._task if self._has_routes else Task(0, 0))
 
     def with_room_for(self, images: np.ndarray) -> Self:
         """With one route that fits each row of ``images`` (unmasked bins only).
@@ -219,14 +138,6 @@ class Likelihood(Frozen):
     def has_outliers(self) -> bool:
         """Whether a few very bright bins are evaluated apart from the rest."""
         return self._route.outlying > 0
-
-    @property
-    def working_bytes(self) -> float:
-        """About how much memory a value and its gradient take.
-
-        :meta private:
-        """
-        return working_bytes(self._route.layout, self._task.nodes)
 
     def has_room_for(self, counts: np.ndarray) -> bool:
         """Whether the present series and contours suit these counts (unmasked bins only)."""
@@ -262,40 +173,6 @@ class Likelihood(Frozen):
             self, *self._arguments(populations, rate)
         )
 
-    def hasty(self, images: np.ndarray) -> Self:
-        """A likelihood for fitting or scoring the rows of ``images``: give it one with ``of_bins``.
-
-        Its contour sums are shorter, and its ``estimate`` leaves out their fallback, which is slow
-        to compile. Where series are quicker, it is a likelihood like any other.
-
-        :meta private:
-        """
-        new, size = self.replaced(_is_hasty=True, _shape=images.shape[1:]), images.shape[1]
-        blank = np.arange(size), images[0] * 1.0, np.zeros((size, self._task.columns))
-        new = new._filled(new._route_for(images), *blank)
-        return new if new.has_contours else new.by_series()
-
-    def wary(self) -> Self:
-        """If this is ``hasty``, a copy whose ``estimate`` takes the fallback when in doubt.
-
-        :meta private:
-        """
-        return self.replaced(_is_wary=self._is_hasty)
-
-    def of_bins(self, source: "Likelihood", bins: np.ndarray, counts: np.ndarray) -> Self:
-        """With these counts, for which it has room, in some of the unmasked bins of ``source``.
-
-        :meta private:
-        """
-        return self._filled(self._route, np.arange(bins.size), counts, source._in_order()[1][bins])
-
-    def by_series(self) -> Self:
-        """A copy with no contour sums.
-
-        :meta private:
-        """
-        return self.replaced(_route=self._route._replace(bands=()), _contours=None, _is_hasty=False)
-
     def _arguments(
         self, populations: Sequence[Tabulated], rate: Numbers
     ) -> tuple[list[Tabulated], np.ndarray]:
@@ -323,7 +200,8 @@ class Likelihood(Frozen):
     def exact_above(self, floor: Real) -> Self:
         """Approximate in outlying bins wherever the log-likelihood is surely below ``floor``.
 
-        Far from a posterior, exact values for them can take minutes, and decide nothing.
+        Far from a posterior, exact values for them can take minutes, and decide nothing. A fit's
+        own copy also leaves out the fallback of its contour sums there.
         """
         return self.replaced(_floor=jnp.asarray(floor, np.float64)) if self.heeds_a_floor else self
 
@@ -333,7 +211,7 @@ class Likelihood(Frozen):
 
         :meta private:
         """
-        return self.has_outliers or self._is_wary
+        return self.has_outliers or self._manner == "wary"
 
     def _evaluation(self, populations: list[Tabulated], rate: Array) -> Evaluation:
         valid = jnp.greater(self._valid, 0)
@@ -367,9 +245,9 @@ def _by_place(like: Likelihood, values: Array) -> Array:
 @jax.jit
 def _estimated(like: Likelihood, populations: list[Tabulated], rate: Array) -> tuple[Array, Array]:
     evaluation = like._evaluation(populations, rate)
-    if like._is_wary:
+    if like._manner == "wary":
         return evaluation.mended_estimate(), jnp.zeros(())
-    if not like._is_hasty or not (estimates := evaluation.estimates()):
+    if like._manner == "exact" or not (estimates := evaluation.estimates()):
         return evaluation.total(), jnp.zeros(())
     return estimates[0].sum(), estimates[1]
 
@@ -379,6 +257,6 @@ def _estimated_bins(
     like: Likelihood, populations: list[Tabulated], rate: Array
 ) -> tuple[Array, Array]:
     evaluation = like._evaluation(populations, rate)
-    if not like._is_hasty or not (estimates := evaluation.estimates()):
+    if like._manner == "exact" or not (estimates := evaluation.estimates()):
         estimates = evaluation.by_bin(), jnp.zeros(())
     return _by_place(like, estimates[0]), estimates[1]

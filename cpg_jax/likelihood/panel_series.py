@@ -1,6 +1,5 @@
 """ln P in each bin by series whose table comes from panels, where a population's own is slow."""
 
-import math
 from collections.abc import Sequence
 
 import jax.numpy as jnp
@@ -8,6 +7,7 @@ import numpy as np
 from jax import lax
 
 from ..kernels import contour, panels
+from ..kernels.trust import is_trusted
 from .contour_plan import where_it_drops
 from .contours import Summed
 from .groups import Emission, Group
@@ -29,6 +29,6 @@ def summed(emission: Emission, groups: Sequence[Group], layout: Layout) -> Summe
     log_prob = jnp.concatenate(emission.from_table(groups, layout, table, jnp.zeros(size)))
 
     value, counts = lax.stop_gradient((log_prob, Group.joined(groups).counts))
-    error = contour.QUADRATURE / jnp.sqrt(2 * math.pi * counts + 1) * jnp.exp(-value)
-    trusted = found.resolved & contour.is_trusted(value, error)
+    error = contour.QUADRATURE * contour.poisson_peak(counts) * jnp.exp(-value)
+    trusted = found.resolved & is_trusted(value, error)
     return Summed(log_prob, trusted, log_prob, jnp.where(trusted, error, np.inf))

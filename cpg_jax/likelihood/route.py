@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.contour import TOLERANCE
+from ..kernels.trust import TOLERANCE
 from . import contour_plan
 from . import layout as layouts
 from .contour_plan import Bands

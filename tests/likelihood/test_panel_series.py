@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
-from cpg_jax.kernels import contour
+from cpg_jax.kernels.trust import is_trusted
 
 RNG = np.random.default_rng(0)
 COUNTS = np.append(RNG.poisson(3.0, 200), [11, 17, 24, 31, 45, 60])
@@ -60,7 +60,7 @@ def test_a_formula_is_trusted_only_where_its_error_is_within_the_bound(like, exa
     for u in draws(40):
         summed, expected = quick(u), np.asarray(fine(u))[order]
         error = abs(summed.log_prob - expected)[summed.trusted]
-        assert contour.is_trusted(expected[summed.trusted], error).all()
+        assert is_trusted(expected[summed.trusted], error).all()
         shares.append(np.mean(summed.trusted))
     assert shares[0] > 0.99 and min(shares) < 1
 

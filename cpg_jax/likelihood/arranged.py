@@ -1,0 +1,128 @@
+"""An image's bins, sorted by their counts and laid out on devices for one route."""
+
+from typing import Literal, Self, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from .. import guards
+from ..frozen import Frozen
+from ..types import Floats
+from . import layout as layouts
+from .contours import Contours
+from .groups import Group, split_by_bin
+from .inputs import working_bytes
+from .route import Route, Task
+from .series import Nodes
+
+Arrays = TypeVar("Arrays")  # any pytree of them
+
+
+class Arranged(Frozen):
+    """What a ``Likelihood`` holds, and the copies of it that fits and calibration make."""
+
+    _groups: tuple[Group, ...]
+    _contours: Contours | None
+    _nodes: tuple[Nodes, ...]
+    method: str = eqx.field(static=True)
+    _route: Route = eqx.field(static=True)
+    _manner: Literal["exact", "hasty", "wary"] = eqx.field(static=True)  # see those methods
+    _shape: tuple[int, ...] = eqx.field(static=True)
+    _mesh: Mesh | None = eqx.field(static=True)
+
+    @property
+    def _has_routes(self) -> bool:
+        """Whether it may use anything but series."""
+        return self.method == "auto" and self._mesh is None
+
+    @property
+    def _task(self) -> Task:
+        columns = sum(len(log_eps if basis is None else basis) for log_eps, basis in self._nodes)
+        return Task(
+            columns, sum(len(log_eps) for log_eps, _ in self._nodes), self._manner != "exact"
+        )
+
+    def on_devices(self, tree: Arrays, split: bool = False) -> Arrays:
+        """Arrays copied to each of this likelihood's devices, or ``split`` between them."""
+
+        def place(array: Floats) -> Array:
+            if guards.is_traced(array):
+                return jnp.asarray(array)
+            if self._mesh is None:
+                return jax.device_put(array)  # which, unlike jnp.asarray, compiles nothing
+            host = np.asarray(array)
+            sharding = NamedSharding(self._mesh, split_by_bin(host) if split else PartitionSpec())
+            return jax.make_array_from_callback(host.shape, sharding, lambda part: host[part])
+
+        return jax.tree.map(place, tree)
+
+    def _grouped(
+        self,
+        route: Route,
+        bins: np.ndarray,
+        counts: np.ndarray,
+        weights: Floats,
+        old: Contours | None,
+    ) -> tuple[tuple[Group, ...], Contours | None]:
+        traced = guards.is_traced(counts)
+        order = np.arange(bins.size) if traced else np.argsort(counts, kind="stable")
+        n_devices = 1 if self._mesh is None else self._mesh.size
+        groups = []
+        for part in layouts.slices(route.layout):
+            members = np.pad(order[part], (0, -order[part].size % n_devices), constant_values=-1)
+            real = members >= 0
+            group = Group.unchecked(
+                bins=np.where(real, bins[members], -1.0),
+                counts=counts[members] * real,
+                weights=weights[members].T * real,
+            )
+            groups.append(self.on_devices(group, split=True))
+        if not route.bands:
+            return tuple(groups), None
+        in_order = bins[order], counts[order], weights[order]
+        return tuple(groups), Contours.of(route.bands, *in_order, old)
+
+    def _in_order(self) -> tuple[np.ndarray, np.ndarray]:
+        """The unmasked bins, and a row of weights for each."""
+        bins = np.concatenate([group.bins for group in self._groups]).astype(int)
+        order = np.argsort(bins)[np.sum(bins < 0) :]
+        return bins[order], np.hstack([group.weights for group in self._groups]).T[order]
+
+    def _filled(self, route: Route, bins: np.ndarray, counts: np.ndarray, weights: Floats) -> Self:
+        groups, contours = self._grouped(route, bins, counts, weights, self._contours)
+        return self.replaced(_route=route, _groups=groups, _contours=contours)
+
+    def _route_for(self, images: np.ndarray) -> Route:
+        return Route.with_room_for(images, self._task if self._has_routes else Task(0, 0))
+
+    @property
+    def working_bytes(self) -> float:
+        """About how much memory a value and its gradient take."""
+        return working_bytes(self._route.layout, self._task.nodes)
+
+    def hasty(self, images: np.ndarray) -> Self:
+        """A likelihood for fitting or scoring the rows of ``images``: give it one with ``of_bins``.
+
+        Its contour sums are shorter, and its ``estimate`` leaves out their fallback, which is slow
+        to compile. Where series are quicker, it is a likelihood like any other.
+        """
+        new, size = self.replaced(_manner="hasty", _shape=images.shape[1:]), images.shape[1]
+        blank = np.arange(size), images[0] * 1.0, np.zeros((size, self._task.columns))
+        new = new._filled(new._route_for(images), *blank)
+        return new if new._contours else new.by_series()
+
+    def wary(self) -> Self:
+        """If this is ``hasty``, a copy whose ``estimate`` takes the fallback when in doubt."""
+        return self.replaced(_manner="wary") if self._manner == "hasty" else self
+
+    def of_bins(self, source: "Arranged", bins: np.ndarray, counts: np.ndarray) -> Self:
+        """With these counts, for which it has room, in some of the unmasked bins of ``source``."""
+        return self._filled(self._route, np.arange(bins.size), counts, source._in_order()[1][bins])
+
+    def by_series(self) -> Self:
+        """A copy with no contour sums."""
+        return self.replaced(_route=self._route._replace(bands=()), _contours=None, _manner="exact")
