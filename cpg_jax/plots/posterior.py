@@ -81,7 +81,9 @@ def corner(
     names = list(names or shown_parameters(first))
     logs, labels = zip(*(axis(first, name) for name in names), strict=True)
     side = max(1.9 * len(names), 4)
-    figure = Figure(figsize=(side, side), layout="constrained")
+    figure = Figure(figsize=(side, side))  # a layout engine would take as long as the drawing
+    left, bottom, far = 1.1 / side, 0.7 / side, 1 - 0.25 / side  # margins, from inches
+    figure.subplots_adjust(left, bottom, far, far, wspace=0.08, hspace=0.08)
     axes = figure.subplots(len(names), len(names), sharex="col", squeeze=False)
 
     def shown(values: np.ndarray, i: int) -> np.ndarray:

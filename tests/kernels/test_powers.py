@@ -34,3 +34,15 @@ def test_a_formula_keeps_its_value_and_gradient_and_loses_its_powers():
     steps = jax.make_jaxpr(lambda index: total(index, with_quick_powers))(1.5).eqns
     shapes = [step.outvars[0].aval.shape for step in steps if step.primitive.name == "pow"]
     assert shapes.count((7,)) == 1  # that with an array for its exponent
+
+
+def test_a_power_keeps_its_digits_over_the_whole_range_of_floats():
+    x = np.append(np.geomspace(1e-300, 1e300, 2001), np.linspace(0.5, 2.0, 2001))
+    error = abs(np.asarray(jax.jit(power)(x, 0.37)) / x**0.37 - 1)
+    assert np.all(error < 4e-16 * (1 + abs(np.log(x))))
+    np.testing.assert_array_equal(power(np.array([np.inf, np.nan]), 2.0), [np.inf, np.nan])
+
+
+def test_its_second_derivatives_are_jaxs():
+    ours, theirs = (jax.hessian(f, (0, 1))(0.7, -2.3) for f in (power, jnp.power))
+    np.testing.assert_allclose(ours, theirs, rtol=1e-13)
