@@ -47,6 +47,7 @@ def test_with_the_likelihood_off_the_draws_follow_the_priors(name, decades, gaug
     """With narrow priors in coordinates bent to suit the image, and with very wide ones."""
     model = forms.model_of(name, decades)
     monkeypatch.setattr(Density, "log_likelihood", lambda self, x, data: 0.0 * x.sum())
+    monkeypatch.setattr(Density, "estimate", lambda self, x, data: (0.0 * x.sum(),) * 2)
     if gauged:
         about = Frame.about
         monkeypatch.setattr(peak.Frame, "about", lambda model, z, _: about(model, z))
