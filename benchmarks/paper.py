@@ -34,7 +34,7 @@ def main() -> int:
         parser.error("--trials must be at least 1, and --seed at least 0")
     warnings.simplefilter("ignore", cpg.ModelWarning)  # the JSON says whether each fit converged
 
-    version = code_version(fits.__file__, scores.__file__, recovery.__file__)
+    version = code_version(__file__, *(part.__file__ for part in (fits, priors, recovery, scores)))
     journal = Journal(args.out / f"{args.scenario}.seed{args.seed}.{version}.jsonl")
     study = priors if args.scenario == "priors" else recovery
     figures, figure = study.run(cpg.load_scenario(args.scenario), args.seed, args.trials, journal)
