@@ -13,6 +13,7 @@ from cpg_jax.fitting.samplers.parallel import in_parallel
 
 SETTINGS = {
     "nuts": {},  # which goes on until it has converged
+    "careful nuts": {"target_accept": 0.95},
     "emcee": {"walkers": 16, "warmup": 300, "draws": 900},
     "careful dynesty": {"live_points": 400},
     "dynesty": {"live_points": 100},
@@ -20,10 +21,15 @@ SETTINGS = {
 
 
 def converged_trial(model: cpg.Model, image: np.ndarray, seed: int) -> dict:
-    """By NUTS; or by dynesty, if that finds separate modes or its chains stay apart."""
+    """By NUTS; or by dynesty, if that finds separate modes or its chains stay apart.
+
+    A run whose only fault is its divergences is repeated with a higher target, as it advises.
+    """
     trial = fit_trial(model, image, "nuts", seed)
     if not trial["converged"] and (trial["separate"] or trial["r_hat"] >= GOAL.r_hat):
         trial = fit_trial(model, image, "careful dynesty", seed) | {"nuts": summary(trial)}
+    elif not trial["converged"]:
+        trial = fit_trial(model, image, "careful nuts", seed) | {"nuts": summary(trial)}
     print(summary(trial), flush=True)
     return trial
 

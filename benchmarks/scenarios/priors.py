@@ -12,6 +12,13 @@ from .fits import all_converged, converged_trial, fit_trial, summary
 
 EDGES = np.linspace(0, 1, 11)
 EXCEPTION = ("natural", "log", "uniform")
+_KEPT = 4000  # draws of a nested run
+
+
+def nested_trial(model: Any, image: np.ndarray, seed: int) -> dict:
+    trial = fit_trial(model, image, "careful dynesty", seed, _KEPT)
+    print(summary(trial), flush=True)
+    return trial
 
 
 def histogram(trial: dict) -> np.ndarray:
@@ -32,7 +39,9 @@ def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, 
             images[0], coordinates=coordinates, number_prior=number, flux_prior=flux
         )
         fits = [
-            journal.entry(f"{label} {i}", converged_trial, model, image, 1000 * seed + i)
+            journal.entry(f"{label} nested {i}", nested_trial, model, image, 1000 * seed + i)
+            if case == EXCEPTION  # whose modes are separate
+            else journal.entry(f"{label} {i}", converged_trial, model, image, 1000 * seed + i)
             for i, image in enumerate(images)
         ]
         shares = np.array([histogram(fit) for fit in fits])
@@ -45,11 +54,11 @@ def run(scenario: Any, seed: int, trials: int, journal: Journal) -> tuple[dict, 
         flat = coordinates == "natural" and case != EXCEPTION
         if flat:
             claims[f"{label}: ω is flat"] = bool(abs(shares.mean(axis=0) - 0.1).max() < 0.06)
-        else:  # these can have separate modes, so a second sampler must agree
-            sampler = "careful dynesty" if case == EXCEPTION else "dynesty"
-            trial = journal.entry(
-                f"{label} {sampler}", fit_trial, model, images[0], sampler, seed, 4000
-            )
+        else:  # these can have separate modes, so nested sampling must show the same
+            trial = fits[0]
+            if case != EXCEPTION:
+                arguments = model, images[0], "dynesty", seed, _KEPT
+                trial = journal.entry(f"{label} dynesty", fit_trial, *arguments)
             nested = histogram(trial)
             found[label]["nested"] = nested.tolist()
             ax.stairs(nested, EDGES, color="C3", ls="--", label="nested sampling, first trial")
