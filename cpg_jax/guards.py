@@ -213,8 +213,10 @@ def import_extra(name: str) -> ModuleType:
     """Import an optional dependency, or say how to install it."""
     try:
         return importlib.import_module(name)
-    except ImportError:
+    except ImportError as error:
+        extra = name.partition(".")[0]
+        is_absent = isinstance(error, ModuleNotFoundError) and error.name == extra
+        fault = "is not installed" if is_absent else f"cannot be imported ({error})"
         raise ImportError(
-            f'{name} is not installed. Run `pip install ".[{name}]"` in the cpg_jax checkout, '
-            f"or `pip install {name}`."
+            f'{extra} {fault}. Run `pip install ".[{extra}]"` in the cpg_jax checkout.'
         ) from None

@@ -9,8 +9,9 @@ import cpg_jax as cpg
 
 PACKAGE = Path(cpg.__file__).parent
 # Data flows down this list, and each may import only from those above it.
-LAYERS = "version types guards machine frozen kernels special sources likelihood sky instrument"
-LAYERS += " responses simulation files model fitting plots scenarios config cli __main__ __init__"
+LAYERS = "version types guards machine frozen kernels special sources likelihood sky energy"
+LAYERS += " instrument responses simulation files model fitting"
+LAYERS += " plots scenarios config cli __main__ __init__"
 ONLY = {
     "kernels": {"jax", "numpy"},
     "sources": {"jax", "numpy", "equinox"},

@@ -1,5 +1,6 @@
 """The paper's four detector effects, for one pointing or a mosaic."""
 
+import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Self
@@ -7,15 +8,21 @@ from typing import Self
 import numpy as np
 
 from .. import guards
+from ..energy.band import Band
 from ..sky.bins import Bins
 from ..sky.frames import convert
 from ..sky.maps import Field, SkyMap, Varying
 from ..sky.noise import RIPPLE, nothing_in
 from ..sky.units import Place, angle, in_unit, is_sky_coord, position
 from ..types import Numbers
+from .areas import OffAxisArea
 from .events import EventPSF
 from .exposure import where_it_acts
+from .parts import Parts
+from .profiles import PointedPSF, SkyPSF
 from .psf import PSF, DeltaPSF, Offsets, tried
+
+_SAME_POINTING = 0.05  # degrees, across which a Cherenkov telescope's area hardly changes
 
 
 class Pointing:
@@ -52,13 +59,17 @@ class Instrument:
         psf: the point-spread function; perfect if not given.
         exposure: a number, a ``SkyMap`` or ``function(x, y)`` of the source's sky position.
             In seconds; or in cm² s, for an exposure that includes the area.
-        effective_area: in cm², in the same three forms. For flux per keV, see ``read_arf``.
+        effective_area: in cm², in the same three forms, or from ``read_area``. For flux per keV,
+            see ``read_arf``.
         vignetting: ``function(off_axis)`` of the angle in degrees from the optical axis.
         efficiency: from 0 to 1: a number, a ``SkyMap``, or ``function(x, y)`` of the detector
             position (of the sky position if there are no pointings).
         field_of_view: the side in degrees of a square detector centred on the optical axis.
-        pointings: the observations. Vignetting or a field of view implies one, at the middle.
-        flux_unit: the label for flux in results and plots.
+        pointings: the observations. Vignetting or a field of view implies one, at the middle. So
+            does an area or a PSF from a Cherenkov telescope's run, where that pointed.
+        band: the energies of the counts, the sources' spectrum and what flux means. By default it
+            is the band that the exposure, the area or the PSF was read with, if any was.
+        flux_unit: the label for flux in results and plots; by default the band's, or photons.
         exposure_at: ``"source"``, or ``"landing"`` for a map with chip gaps or bad pixels, which
             then acts where photons land. By default it is ``"source"``, unless the map is an image
             with a WCS and is zero in places. A warning says when the choice matters. At landing,
@@ -69,32 +80,42 @@ class Instrument:
         self,
         psf: PSF | None = None,
         exposure: Varying = 1.0,
-        effective_area: Varying = 1.0,
+        effective_area: Varying | OffAxisArea = 1.0,
         *,
         vignetting: Callable[[np.ndarray], Numbers] | None = None,
         efficiency: Varying = 1.0,
         field_of_view: Numbers | None = None,
         pointings: Sequence[Pointing] | None = None,
-        flux_unit: str = "photons / cm² / s",
+        band: Band | None = None,
+        flux_unit: str | None = None,
         exposure_at: str | None = None,
     ) -> None:
-        self.flux_unit = flux_unit
-        self.psf = tried(*guards.list_of("psf", [psf or DeltaPSF()], PSF))
-        unit = guards.matching_unit("exposure", exposure, *guards.EXPOSURE_UNITS)
-        self.exposure_field = Field("exposure", exposure, unit)
-        unit = guards.matching_unit("effective_area", effective_area, "cm2", "cm2 keV")
-        self.area_field = Field("effective_area", effective_area, unit)
-        if self.exposure_field.unit != "s" and self.area_field.source != 1.0:
-            raise ValueError("the exposure already includes the area: set effective_area to 1")
+        psf = tried(*guards.list_of("psf", [psf or DeltaPSF()], PSF))
         self._vignetting = Field("vignetting", 1.0 if vignetting is None else vignetting)
+        if isinstance(effective_area, OffAxisArea) and vignetting is not None:
+            raise ValueError("this effective area has the vignetting in it: leave vignetting out")
+        self._take(Parts.of(psf, exposure, effective_area, band))
+        if flux_unit is None:
+            self._parts.warn_if_one_is_missing()
+        self.flux_unit = flux_unit or (self.band.flux_unit if self.band else "photons / cm² / s")
         self.efficiency_field = Field("efficiency", efficiency)
         if not callable(self.efficiency_field.source):
             _at_most_one(self.efficiency_field.source)
         self.field_of_view = (
             None if field_of_view is None else angle("field_of_view", field_of_view, positive=True)
         )
-        if pointings is None and (vignetting is not None or field_of_view is not None):
-            pointings = [Pointing()]
+        pointed = [p for p in (effective_area, psf) if isinstance(p, OffAxisArea | PointedPSF)]
+        if pointings is None and pointed and getattr(exposure, "spread", 0.0) > _SAME_POINTING:
+            raise ValueError(
+                "the live time is of runs that point to different places, and the response is of "
+                "one: stack them into a Gammapy MapDataset, or give pointings"
+            )
+        if pointings is None and (pointed or vignetting is not None or field_of_view is not None):
+            pointings = [Pointing(next((p.center for p in pointed if p.center is not None), None))]
+        if pointings and isinstance(psf, SkyPSF):
+            raise ValueError(
+                "this PSF is a map of the sky, so the instrument can have no pointings"
+            )
         if pointings is not None and not guards.list_of("pointings", pointings, Pointing):
             raise ValueError("pointings is empty")
         self.pointings = tuple(pointings or ())
@@ -105,6 +126,34 @@ class Instrument:
                 "The PSF is an image on the sky, and each pointing's roll turns it as if it were "
                 "one on the detector. Leave roll at 0 if the image is already the right way up."
             )
+
+    def _take(self, parts: Parts) -> None:
+        self._parts, self.psf, self.band = parts, parts.psf, parts.band
+        self._photons_per_flux = parts.band.photons_per_flux if parts.band else 1.0
+        unit = guards.matching_unit("exposure", parts.exposure, *guards.EXPOSURE_UNITS)
+        self.exposure_field, area = Field("exposure", parts.exposure, unit), parts.area
+        if isinstance(area, OffAxisArea):
+            self._vignetting, area = Field("vignetting", area.vignetting), area.areas.max()
+        unit = guards.matching_unit("effective_area", area, "cm2", "cm2 keV")
+        self.area_field = Field("effective_area", area, unit)
+        if self.exposure_field.unit != "s" and self.area_field.source != 1.0:
+            raise ValueError("the exposure already includes the area: set effective_area to 1")
+
+    def for_band(self, band: Band) -> Self:
+        """The same instrument for other energies or another spectrum.
+
+        What was read from a table in energy is averaged again, and the rest stays as it is.
+        """
+        new = copy.copy(self)
+        vars(new).pop("landing_peak", None)
+        new._take(self._parts.for_band(band))
+        new.flux_unit = band.flux_unit
+        return new
+
+    @property
+    def can_be_sliced(self) -> bool:
+        """Whether the counts in a band are the sum of those in its parts."""
+        return all(averaged.is_additive for averaged in self._parts.averages)
 
     @cached_property
     def landing_peak(self) -> float | None:
@@ -149,6 +198,8 @@ class Instrument:
         for field in (self.exposure_field, self.area_field, self.efficiency_field):
             if isinstance(field.source, SkyMap):
                 bins.require_frame(field.source.name, field.source.known_bins)
+        if isinstance(self.psf, SkyPSF):
+            bins.require_frame("the PSF's map", self.psf.cells)
         pointings: Sequence[Pointing | None] = self.pointings or [None]
         return [View(self, pointing, bins) for pointing in pointings]
 
@@ -164,6 +215,7 @@ class View:
 
     def __init__(self, instrument: Instrument, pointing: Pointing | None, bins: Bins) -> None:
         self.instrument, self.pointing, self.space = instrument, pointing, bins.space
+        self._area = instrument.area_field.in_frame(bins.frame)
         self._psf_poles = None  # north and south, of the frame of the PSF, if it is another
         if bins.frame not in ("flat", psf_frame := instrument.psf.frame or bins.frame):
             self._psf_poles = self.space.embed(
@@ -196,7 +248,9 @@ class View:
 
     def kappa(self, points: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """κ: photons per unit flux from sources at ``points``, which are at (x, y)."""
-        area = self.instrument.area_field.at(points, self.space) * np.ones_like(x)
+        area = self._area.at(points, self.space) * np.full(
+            x.shape, self.instrument._photons_per_flux
+        )
         peak, weight = self.instrument.landing_peak, self.pointing.weight if self.pointing else 1
         time = self.time(points) if peak is None else weight * peak
         return time * area * self.instrument._vignetting.evaluate(np.hypot(x, y))

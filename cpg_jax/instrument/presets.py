@@ -4,14 +4,18 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from ..energy.band import Band
 from ..sky.maps import Varying
 from ..types import Numbers
+from .areas import AreaPerKeV
 from .instrument import Instrument, Pointing
 from .psf import PSF, GaussianPSF, KingPSF
 from .varying import EllipticalPSF
 
 NUSTAR_FIELD = 12 / 60  # degrees
-NUSTAR_AREA = 2.68e7 / 2e5  # cm² keV for E^-1.5 over 3-10 keV, from one extraction region's ARF
+NUSTAR_AREA = AreaPerKeV(
+    2.68e7 / 2e5
+)  # cm² keV for E^-1.5 over 3-10 keV, from one extraction region's ARF
 
 # Measured from pre-launch ray traces; the vignetting is for 3.5-6 keV.
 _OFF_AXIS = np.array([0, 2, 4, 6, 8]) / 60
@@ -41,6 +45,7 @@ def nustar(
     vignetting: Callable[[np.ndarray], Numbers] | None = nustar_vignetting,
     efficiency: Varying = 1.0,
     exposure_at: str | None = None,
+    band: Band | None = None,
 ) -> Instrument:
     """An analytic approximation to one NuSTAR telescope, with a 12′ square field.
 
@@ -48,8 +53,9 @@ def nustar(
     of 1.5 and counts in 3-10 keV. ``exposure`` is in seconds. The other arguments replace parts
     of the model, as in ``Instrument``; ``vignetting=None`` turns it off. The default area is for
     simulations: it has the losses of an extraction region in it, so give real data their own.
+    With a ``band``, or an area from ``read_area``, flux is as the band says.
     """
-    return Instrument(
+    instrument = Instrument(
         psf or nustar_psf(),
         exposure,
         effective_area,
@@ -58,16 +64,23 @@ def nustar(
         field_of_view=NUSTAR_FIELD,
         pointings=pointings,
         exposure_at=exposure_at,
-        flux_unit="photons / cm² / s / keV",
+        band=band,
     )
+    if instrument.band is None:
+        instrument.flux_unit = "photons / cm² / s / keV"
+    return instrument
 
 
 def fermi_lat(
-    exposure: Varying, psf: PSF | None = None, *, exposure_at: str | None = None
+    exposure: Varying,
+    psf: PSF | None = None,
+    *,
+    exposure_at: str | None = None,
+    band: Band | None = None,
 ) -> Instrument:
-    """Fermi-LAT, from an exposure map in cm² s; flux is in photons / cm² / s.
+    """Fermi-LAT, from an exposure map in cm² s; flux is in photons / cm² / s, or as ``band`` says.
 
     The default PSF, a Gaussian of 0.1812°, suits the 2-20 GeV maps published with NPTFit.
     Give ``psf`` for any other selection of events.
     """
-    return Instrument(psf or GaussianPSF(0.1812), exposure, exposure_at=exposure_at)
+    return Instrument(psf or GaussianPSF(0.1812), exposure, exposure_at=exposure_at, band=band)

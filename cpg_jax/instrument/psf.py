@@ -8,6 +8,7 @@ import numpy as np
 from scipy.integrate import cumulative_trapezoid
 
 from .. import guards
+from ..energy.band import Averaged
 from ..sky.units import angle, in_unit
 from ..types import Numbers
 
@@ -48,6 +49,7 @@ class PSF(ABC):
     """
 
     frame: str | None = None
+    averaged: Averaged | None = None  # over a band, if it was read from a table in energy
 
     def __setattr__(self, name: str, value: object) -> None:
         """What was worked out from the old attributes is forgotten."""

@@ -14,7 +14,7 @@ from ..likelihood.response import Response
 from ..responses.nptf import mean_exposure
 from ..responses.sky_response import Origin
 from ..sky.bins import Bins
-from ..sky.maps import caution_about_mask, mean_counts
+from ..sky.maps import adopted, adopted_mask, caution_about_mask, mean_counts
 from ..sky.noise import nothing_in, whole_counts, without_negative_noise
 from ..types import Numbers
 from .components import Poisson, Population, Shape
@@ -42,11 +42,12 @@ class Dataset:
     ) -> None:
         self.terms = [term for term, _ in terms]
         self.templates = {
-            term.name: part.template.templates
+            term.name: tuple(map(adopted, part.template.templates))
             if isinstance(part.template, Shape)
-            else (part.template,)
+            else (adopted(part.template),)
             for term, part in terms
         }
+        counts, mask = adopted(counts), adopted_mask(mask)
         self.bins: Bins | None = bins or getattr(counts, "bins", None)
         label = getattr(counts, "name", "counts")
         self.counts = whole_counts(guards.as_floats(label, counts))
@@ -140,6 +141,7 @@ class Dataset:
     def with_counts(self, counts: Numbers) -> "Dataset":
         new = copy.copy(self)
         new._hasty, new._first = None, self._first or self
+        counts = adopted(counts)
         if self.bins is not None:
             self.bins.require_same("counts", counts)
         new.counts = self.shaped("counts", whole_counts(guards.as_floats("counts", counts)))

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 
 from .. import guards
+from ..energy.band import shown
 from ..guards import ModelWarning as ModelWarning
 from ..simulation.photons import MAX_CATALOGUE, Simulation
 from ..sky.bins import Bins
@@ -29,7 +30,7 @@ class Model:
     """An image of counts, and the components that explain it.
 
     Args:
-        counts: an array or a ``SkyMap``.
+        counts: an array, a ``SkyMap``, or a Gammapy ``Map``, whose planes are summed.
         components: populations, Poisson components and shared fluxes, with distinct names.
         mask: true or 1 excludes a bin. By default, the mask that the responses were built with.
         bins: the geometry, for maps and intensities, if the counts and responses carry none.
@@ -91,6 +92,9 @@ class Model:
         joint.flux_unit = models[0].flux_unit
         cautions = check_shared(joint.posterior.datasets)
         units = {m.flux_unit for m in models if any(d.instruments for d in m.posterior.datasets)}
+        bands = {i.band for d in joint.posterior.datasets for i in d.instruments if i.band}
+        if len(units) == 1 and len({band.flux_ends for band in bands}) > 1:
+            units = {" to ".join(shown(*band.flux_ends)) for band in bands}
         if len(units) > 1 and len(joint.parameters) < sum(len(m.parameters) for m in models):
             cautions.append(
                 f"The models share parameters, but have flux in {' and in '.join(sorted(units))}."

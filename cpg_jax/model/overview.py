@@ -30,6 +30,8 @@ def facts(dataset: Dataset) -> Record:
         for term in dataset.terms
         if term.form and (area := template_area(origins[term.name]))
     }
+    if bands := [instrument.band for instrument in dataset.instruments if instrument.band]:
+        found["band"] = str(bands[0])
     return found | _exposure_and_psf(dataset)
 
 
@@ -91,6 +93,8 @@ def _lines(found: Record) -> list[str]:
         f"  Mean exposure: {exposure}",
         f"  PSF: {psf}",
     ]
+    if "band" in found:
+        lines.append(f"  Band: {found['band']}")
     for name, extent in found["template_deg2"].items():
         lines.append(f"  N of {name} refers to {extent:.5g} square degrees")
     return lines

@@ -8,7 +8,7 @@ from .. import guards
 from ..instrument.instrument import Instrument
 from ..instrument.psf import DeltaPSF
 from ..sky.bins import Bins, lattice
-from ..sky.maps import caution_about_mask
+from ..sky.maps import adopted_mask, caution_about_mask
 from ..sky.template import Template
 from ..types import Numbers
 from .sources import source_batches
@@ -27,6 +27,7 @@ def used_bins(bins: Bins, mask: Numbers | None) -> np.ndarray:
         raise TypeError(f"bins must be flat, WCS, HEALPix or label bins, not {bins!r}")
     if mask is None:
         return np.ones(bins.n_bins, bool)
+    mask = adopted_mask(mask)
     bins.require_same("mask", mask)
     if caution := caution_about_mask(mask):
         guards.warn(caution)

@@ -5,12 +5,15 @@ A name is ``"galactic"``, ``"equatorial"`` (ICRS, or FK5 at J2000, which is with
 names, such as ``"flat"``, are of frames that cannot be converted.
 """
 
+from functools import cache
+
 import numpy as np
 from astropy import coordinates
 from astropy.coordinates import SkyCoord
 
 from ..guards import one_of
 from ..types import Numbers
+from .spaces import SPHERE
 
 CHOICES = ("galactic", "equatorial", "ecliptic", "fk4")
 _ASTROPY = {
@@ -78,6 +81,20 @@ def convert(
         raise ValueError(f"positions in the {old} frame cannot be converted to {new}")
     with np.errstate(invalid="ignore"):  # NaN stays NaN
         return from_sky_coord("a position", sky_coord(longitude, latitude, old), new)
+
+
+def turned(points: np.ndarray, old: str, new: str) -> np.ndarray:
+    """Unit vectors in one frame as those in another."""
+    if old == new:
+        return points
+    if "fk4" in old + new:  # its aberration is no rotation
+        return SPHERE.embed(*convert(*SPHERE.coordinates(points), old, new))
+    return np.tensordot(_rotation(old, new), points, 1)
+
+
+@cache
+def _rotation(old: str, new: str) -> np.ndarray:
+    return SPHERE.embed(*convert(*SPHERE.coordinates(np.eye(3)), old, new))
 
 
 def chosen_frame(frame: str) -> str:

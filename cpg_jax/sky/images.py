@@ -9,10 +9,10 @@ from typing import Self
 import numpy as np
 from astropy.wcs import WCS
 
-from ..guards import whole_number
+from ..guards import warn, whole_number
 from ..types import Numbers, Real, Record
 from .bins import Bins, PointBins
-from .frames import frame_name
+from .frames import chosen_frame, frame_name
 from .spaces import SPHERE
 from .units import Place, angle, position
 
@@ -20,6 +20,12 @@ WHOLE_PIXEL = 1e-3  # of a pixel: a margin this near to a whole number of them i
 _NUDGE = 1e-6  # of a pixel: more than a round trip through the sky moves a position
 _SAME_GRID = 1e-2  # pixels: headers written in single precision differ by less
 _STEP = 1e-3  # of a pixel, for differences
+_AXES = {  # with the RADESYS
+    "galactic": (("GLON", "GLAT"), ""),
+    "equatorial": (("RA--", "DEC-"), "ICRS"),
+    "ecliptic": (("ELON", "ELAT"), "ICRS"),
+    "fk4": (("RA--", "DEC-"), "FK4"),
+}
 
 
 class Grid(PointBins):
@@ -38,7 +44,7 @@ class Grid(PointBins):
     def _from_pixel(self, column: np.ndarray, row: np.ndarray) -> np.ndarray: ...
 
     @abstractmethod
-    def _regridded(self, start: int, step: int, shape: tuple[int, int]) -> Self:
+    def _regridded(self, start: int, step: float, shape: tuple[int, int]) -> Self:
         """A grid whose corner is at pixel (start, start), with bins ``step`` pixels wide."""
 
     def _locate_given(self, points: np.ndarray) -> np.ndarray:
@@ -81,17 +87,31 @@ class Grid(PointBins):
         return self._regridded(-extra, 1, (self.shape[0] + 2 * extra, self.shape[1] + 2 * extra))
 
     def rebinned(self, factor: int) -> Self:
-        """Bins of ``factor`` × ``factor`` of these. ``rebin`` sums a map to match."""
+        """Bins of ``factor`` × ``factor`` of these. ``rebin`` sums a map to match.
+
+        The last rows and columns are left out, with a warning, if they fill no bin.
+        """
         factor = whole_number("factor", factor)
-        if self.shape[0] % factor or self.shape[1] % factor:
-            raise ValueError(f"the factor {factor} does not divide the shape {self.shape}")
-        return self._regridded(0, factor, (self.shape[0] // factor, self.shape[1] // factor))
+        (rows, spare_rows), (columns, spare_columns) = (divmod(n, factor) for n in self.shape)
+        if not rows * columns:
+            raise ValueError(f"the factor {factor} is larger than the shape {self.shape}")
+        if spare_rows or spare_columns:
+            warn(
+                f"The factor {factor} does not divide the shape {self.shape}, so the last "
+                f"{spare_rows} row(s) and {spare_columns} column(s) are trimmed."
+            )
+        return self._regridded(0, factor, (rows, columns))
 
     def rebin(self, values: Numbers, factor: int) -> np.ndarray:
         """A map on these bins, summed into ``rebinned(factor)``."""
-        rows, columns = self.rebinned(factor).shape
-        values = self._values("values", values)
+        (rows, columns), factor = self.rebinned(factor).shape, int(factor)
+        values = self._values("values", values)[: rows * factor, : columns * factor]
         return values.reshape(rows, factor, columns, factor).sum(axis=(1, 3))
+
+    def divided(self, factor: int) -> Self:
+        """Each of these bins as ``factor`` × ``factor`` smaller ones."""
+        factor = whole_number("factor", factor)
+        return self._regridded(0, 1 / factor, (self.shape[0] * factor, self.shape[1] * factor))
 
 
 class FlatBins(Grid):
@@ -116,8 +136,9 @@ class FlatBins(Grid):
     def _from_pixel(self, column: np.ndarray, row: np.ndarray) -> np.ndarray:
         return np.stack([self._corner[i] + a * self.bin_size for i, a in enumerate((column, row))])
 
-    def _regridded(self, start: int, step: int, shape: tuple[int, int]) -> Self:
-        return type(self)(shape, self.bin_size * step, self.center)  # always about the middle
+    def _regridded(self, start: int, step: float, shape: tuple[int, int]) -> Self:
+        shift = start + (np.array(shape) * step - self.shape)[::-1] / 2  # of the middle, in pixels
+        return type(self)(shape, self.bin_size * step, self.center + shift * self.bin_size)
 
     def description(self) -> Record:
         return {
@@ -154,6 +175,25 @@ class WCSBins(Grid):
         self.frame = frame_name(keywords.lngtyp.strip(), keywords.radesys, keywords.equinox)
         self._order = slice(None, None, 1 if self.wcs.wcs.lng == 0 else -1)
 
+    @classmethod
+    def about(cls, center: Place, shape: Numbers, bin_size: Numbers, frame: str) -> Self:
+        """A grid on the tangent plane, with north up and east to the left.
+
+        Args:
+            center: its middle, as degrees in ``frame`` or as a ``SkyCoord``.
+            shape: (rows, columns), or one number for both.
+            bin_size: a bin's side at the middle, in degrees.
+            frame: ``"galactic"``, ``"equatorial"``, ``"ecliptic"`` or ``"fk4"``.
+        """
+        frame, plane, wcs = chosen_frame(frame), FlatBins(shape, bin_size), WCS(naxis=2)
+        axes, wcs.wcs.radesys = _AXES[frame]
+        wcs.wcs.ctype = [f"{axis}-TAN" for axis in axes]
+        wcs.wcs.crval = position("center", center, frame)
+        wcs.wcs.crpix = (np.array(plane.shape[::-1]) + 1) / 2
+        wcs.wcs.cdelt = -plane.bin_size, plane.bin_size
+        wcs.wcs.lonpole = 180.0  # the default differs at a pole
+        return cls(wcs, plane.shape)
+
     def _to_pixel(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         wcs = self.wcs.deepcopy()  # wcslib is not safe to share between threads
         world = SPHERE.coordinates(points)[self._order]
@@ -164,7 +204,7 @@ class WCSBins(Grid):
         world = self.wcs.deepcopy().all_pix2world(column - 0.5, row - 0.5, 0)
         return SPHERE.embed(*world[self._order])
 
-    def _regridded(self, start: int, step: int, shape: tuple[int, int]) -> Self:
+    def _regridded(self, start: int, step: float, shape: tuple[int, int]) -> Self:
         if (start, step) == (0, 1):
             return self
         if self.wcs.has_distortion:

@@ -1,7 +1,7 @@
 """Quantities that vary over the sky."""
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from astropy.units import Quantity
@@ -9,9 +9,12 @@ from astropy.units import Quantity
 from ..guards import as_floats, as_mask, check_not_summed, non_negative, warn
 from ..types import Numbers
 from .bins import Bins
+from .gammapy import bins_of_geometry, is_from_gammapy, is_gammapy_map, planes_of
 from .noise import without_negative_noise
 from .spaces import Plane
 from .units import in_unit, per_square_degree
+
+Item = TypeVar("Item")
 
 
 class Summed(NamedTuple):
@@ -30,7 +33,13 @@ class SkyMap:
         name: what error messages call the map, such as its file.
 
     Past its edges a map keeps the value at the nearest edge.
+
+    Attributes:
+        energies: the low and high energy in keV, if it was read from a cube's planes.
     """
+
+    energies: tuple[float, float] | None = None
+    averaged: object = None  # over a band, if it is an exposure that was
 
     def __init__(self, values: Numbers, bins: Bins | None, name: str = "the map") -> None:
         self.unit = getattr(values, "unit", None)
@@ -94,8 +103,43 @@ class Mask(SkyMap):
         return Mask(self.values | as_mask("the other mask", other), self.bins, self.name)
 
 
+def bins_of(like: object) -> Bins:
+    """Bins themselves; or those of a ``SkyMap``, or of a Gammapy map or geometry."""
+    if is_from_gammapy(like):
+        return bins_of_geometry(getattr(like, "geom", like))
+    bins = like.known_bins if isinstance(like, SkyMap) else getattr(like, "bins", like)
+    if not isinstance(bins, Bins):
+        raise TypeError(f"bins must be flat, WCS, HEALPix or label bins, not {like!r}")
+    return bins
+
+
+def adopted(value: Item) -> Item | SkyMap:
+    """A Gammapy ``Map`` as a ``SkyMap``, with planes of counts summed; else the value itself."""
+    if not is_gammapy_map(value):
+        return value
+    planes, bins, unit, axes = planes_of(value)
+    if len(planes) > 1 and [(axis.name, axis.node_type) for axis in axes] != [("energy", "edges")]:
+        raise ValueError(
+            f"a Gammapy map along {', '.join(axis.name for axis in axes)} cannot be summed: use "
+            "read_exposure or read_diffuse"
+        )
+    found = SkyMap(planes.sum(axis=0), bins, "the Gammapy map")
+    found.unit, found.plane_sum = unit, Summed(len(planes), True) if len(planes) > 1 else None
+    return found
+
+
+def adopted_mask(mask: Item) -> Item | Mask:
+    """A Gammapy mask, which is true where good, as a ``Mask`` of what any plane excludes."""
+    if not is_gammapy_map(mask):
+        return mask
+    planes, bins, *_ = planes_of(mask)
+    name = "the Gammapy mask"
+    return Mask(np.asarray(~as_mask(name, np.nan_to_num(planes)).all(axis=0)), bins, name)
+
+
 def mean_counts(name: str, values: Numbers, bins: Bins | None) -> np.ndarray:
     """A Poisson template in counts per bin, from one in counts per bin or per solid angle."""
+    values = adopted(values)
     unit, counts = getattr(values, "unit", None), without_negative_noise(as_floats(name, values))
     if unit is None or (factor := per_square_degree(unit)) is None:
         return counts
@@ -138,6 +182,7 @@ class Field:
     def __init__(self, name: str, value: Varying, unit: str = "") -> None:
         self.name, self.unit = name, unit
         self.source: float | SkyMap | Callable[..., Numbers]
+        value = adopted(value)
         if isinstance(value, SkyMap):
             check_not_summed(name, value)
             values = value.values if value.unit is None else Quantity(value.values, value.unit)
@@ -150,6 +195,11 @@ class Field:
             raise ValueError(f"{name} is an array: wrap it as SkyMap(values, bins)")
         else:
             self.source = float(non_negative(name, in_unit(name, value, unit)))
+
+    def in_frame(self, frame: str) -> "Field":
+        """For a function that knows its own frame, the same as a function in another."""
+        convert = getattr(self.source, "in_frame", None)
+        return self if convert is None else Field(self.name, convert(frame), self.unit)
 
     def evaluate(self, *arguments: np.ndarray) -> np.ndarray | float:
         """A number's or function's value at coordinates."""

@@ -10,7 +10,7 @@ from ..types import Numbers
 from .bins import Bins, lattice
 from .healpix import HealpixBins
 from .images import Grid
-from .maps import Field, SkyMap, Varying
+from .maps import Field, SkyMap, Varying, adopted
 from .margin import with_margin
 from .noise import without_negative_noise
 from .units import in_unit, per_square_degree
@@ -61,7 +61,8 @@ class Template:
             scale; or a number, for a uniform density. A map whose unit is per solid angle is a
             density too. Quantities per steradian or square arcminute are converted.
         bins: the template's extent, and a map's pixels, which need not be the image's bins.
-            ``image_bins.padded(margin)`` is often right. A ``SkyMap`` brings its own.
+            ``image_bins.padded(margin)`` is often right. A ``SkyMap`` or a Gammapy ``Map`` brings
+            its own.
         normalize: scale the template to sum to one, so that N and the total flux refer to its
             whole extent. If false they are per unit of the template as given, as in NPTFit.
         margin: degrees by which it goes on past each edge of an image, at its edge values; or a
@@ -84,7 +85,7 @@ class Template:
         *,
         margin: Numbers | None = None,
     ) -> None:
-        name = "template"
+        name, values = "template", adopted(values)
         if isinstance(values, SkyMap):
             name, bins = f"template {values.name}", bins or values.known_bins
             bins.require_same(name, values)

@@ -1,0 +1,1 @@
+"""Bands of energy, spectra, and averages over them. Energies are in keV throughout."""

@@ -1,0 +1,59 @@
+"""Effective areas and times that know how they were made."""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from astropy.coordinates import SkyCoord
+
+from ..energy.band import Averaged
+from ..sky.frames import turned
+from ..sky.spaces import SPHERE
+
+
+class Area(float):
+    """In cm²."""
+
+    averaged: Averaged
+
+
+class Livetime(float):
+    """In seconds."""
+
+    spread: float  # degrees between the first observation's pointing and the farthest
+
+
+class AreaPerKeV(float):
+    """In cm² keV, for flux that is a spectrum's normalisation at 1 keV."""
+
+
+@dataclass(frozen=True, eq=False)
+class OffAxisArea:
+    """``areas`` in cm² at increasing angles from ``center``: linear between, and zero beyond."""
+
+    off_axis: np.ndarray
+    areas: np.ndarray
+    center: SkyCoord | None
+    averaged: Averaged
+
+    def vignetting(self, off_axis: np.ndarray) -> np.ndarray:
+        return np.interp(off_axis, self.off_axis, self.areas / self.areas.max(), right=0.0)
+
+
+@dataclass(frozen=True, eq=False)
+class DeclinationArea:
+    """``areas`` in cm² between ``edges`` of declination, as a function of a place in ``frame``."""
+
+    edges: np.ndarray
+    areas: np.ndarray
+    averaged: Averaged
+    frame: str = "equatorial"
+
+    def in_frame(self, frame: str) -> Self:
+        return replace(self, frame=frame)
+
+    def __call__(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        if self.frame != "equatorial":
+            y = SPHERE.coordinates(turned(SPHERE.embed(x, y), self.frame, "equatorial"))[1]
+        inside = (y >= self.edges[0]) & (y <= self.edges[-1])
+        return np.where(inside, self.areas[np.searchsorted(self.edges[1:-1], y)], 0.0)

@@ -1,0 +1,20 @@
+"""Masks about sources."""
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from .bins import ON_EDGE, Bins
+
+
+def near_sources(bins: Bins, x: np.ndarray, y: np.ndarray, radius: np.ndarray) -> np.ndarray:
+    """True for each bin that holds a source, or is centred within its ``radius`` in degrees."""
+    near = np.zeros(bins.n_bins, bool)
+    on_sky = np.flatnonzero(np.isfinite(bins.center_points[0]))
+    reach = radius + ON_EDGE
+    chord = reach if bins.frame == "flat" else 2 * np.sin(np.radians(np.minimum(reach, 180)) / 2)
+    tree = KDTree(bins.center_points[:, on_sky].T, balanced_tree=False, compact_nodes=False)
+    for members in tree.query_ball_point(bins.space.embed(x, y).T, chord):
+        near[on_sky[members]] = True
+    own = bins.locate(x, y)
+    near[own[own >= 0]] = True
+    return near.reshape(bins.shape)
