@@ -2,16 +2,27 @@
 
 from . import plots as plots
 from . import special as special
+from .energy.band import Band as Band
+from .files.areas import read_area as read_area
 from .files.catalogues import read_catalogue as read_catalogue
+from .files.datasets import Observation as Observation
+from .files.datasets import read_dataset as read_dataset
+from .files.diffuse import read_background as read_background
+from .files.diffuse import read_diffuse as read_diffuse
 from .files.events import read_events as read_events
+from .files.exposures import read_exposure as read_exposure
+from .files.exposures import read_livetime as read_livetime
 from .files.maps import read_map as read_map
 from .files.maps import read_mask as read_mask
 from .files.maps import write_map as write_map
+from .files.masks import mask_catalogue as mask_catalogue
+from .files.masks import mask_regions as mask_regions
 from .files.optics import read_arf as read_arf
-from .files.optics import read_psf as read_psf
 from .files.optics import read_vignetting as read_vignetting
+from .files.psfs import read_psf as read_psf
 from .files.responses import load_response as load_response
 from .files.responses import save_response as save_response
+from .files.spectra import read_spectrum as read_spectrum
 from .fitting.calibration.calibrate import calibrate as calibrate
 from .fitting.checks.halves import compare_halves as compare_halves
 from .fitting.checks.predictive import predictive_histogram as predictive_histogram
@@ -56,6 +67,7 @@ from .responses.averages import background_map as background_map
 from .responses.build import build_response as build_response
 from .responses.build import diffuse_map as diffuse_map
 from .responses.nptf import psf_correction as psf_correction
+from .responses.scrambled import scrambled_map as scrambled_map
 from .scenarios import load_scenario as load_scenario
 from .simulation.photons import Simulation as Simulation
 from .simulation.photons import simulate as simulate
@@ -65,6 +77,7 @@ from .sky.images import FlatBins as FlatBins
 from .sky.images import WCSBins as WCSBins
 from .sky.labels import LabelBins as LabelBins
 from .sky.maps import SkyMap as SkyMap
+from .sky.regrid import regrid as regrid
 from .sky.template import Template as Template
 from .sources.base import SourceCounts as SourceCounts
 from .sources.custom import CustomCounts as CustomCounts

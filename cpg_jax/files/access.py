@@ -1,6 +1,7 @@
 """Opening files with errors that name them, and writing them atomically."""
 
 import codecs
+import gzip
 import os
 import uuid
 import warnings
@@ -52,6 +53,8 @@ def read_text(path: Path, legacy: bool = False) -> str:
     ``legacy`` accepts other code pages too, for files in which only the ASCII matters.
     """
     data = path.read_bytes()
+    if data[:2] == b"\x1f\x8b":
+        data = gzip.decompress(data)
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in data[:4]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"

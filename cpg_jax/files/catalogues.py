@@ -8,10 +8,12 @@ from scipy.special import exprel
 
 from ..guards import as_floats, refuse
 from ..sky.bins import Bins
+from ..sky.maps import bins_of
 from ..types import Numbers, Real
 from .access import PathLike
-from .fits import Hdu, choose_hdu, has_columns, is_table, open_fits, parse_unit, read_column
+from .fits import Hdu, choose_hdu, column_unit, has_columns, is_table, parse_unit, read_column
 from .positions import positions
+from .tables import open_tables
 
 Energies = np.ndarray | None  # low and high, unless one column has the whole band
 
@@ -35,7 +37,7 @@ def read_catalogue(
     columns: Sequence[str] | None = None,
     hdu: int | str | None = None,
 ) -> SourceList:
-    """The sources of a FITS catalogue that lie in ``bins``, to lay over ``plots.number_counts``.
+    """The sources of a FITS or text table in ``bins``, to lay over ``plots.number_counts``.
 
     Args:
         flux: the column with each source's flux in the image's band. Or several columns of photon
@@ -47,8 +49,8 @@ def read_catalogue(
         columns: the two position columns, as for ``read_events``.
         hdu: the extension, if more than one has the flux.
     """
-    bins, spans = getattr(bins, "bins", bins), _spans(flux, band, photon_index)
-    with open_fits(path) as hdus:
+    bins, spans = bins_of(bins), _spans(flux, band, photon_index)
+    with open_tables(path) as hdus:
         having = [i for i, h in enumerate(hdus) if is_table(h) and has_columns(h, list(spans))]
         tables = [i for i, h in enumerate(hdus) if is_table(h)]
         if hdu is None and len(having) < 2:
@@ -108,7 +110,7 @@ def _fluxes(table: Hdu, name: str, unit: str) -> np.ndarray:
     values = read_column(table, name)
     if values.ndim > 1:
         raise ValueError(f"column {name} has several values for each source: name one with one")
-    stated = next(c.unit for c in table.columns if c.name.upper() == name.upper())
+    stated = column_unit(table, name)
     found, wanted = parse_unit(stated), parse_unit(unit)
     if not stated or found == wanted:
         return values

@@ -5,10 +5,11 @@ import gzip
 import itertools
 import re
 import warnings
+import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from astropy import units
@@ -26,26 +27,31 @@ Hdu: TypeAlias = (
 _SPELLINGS = {
     "s|sec|second": "s",
     "ks|ksec": "ks",
+    "day": "d",
     "deg|degree": "deg",
     "arcmin|arcminute": "arcmin",
     "arcsec|arcsecond": "arcsec",
     "str|ster|sterad|steradian": "sr",
     "count|cnt|ct": "ct",
     "photon|ph": "ph",
-    **{unit.lower(): unit for unit in ("cm", "sr", "eV", "keV", "GeV", "TeV")},
+    **{unit.lower(): unit for unit in ("cm", "sr", "eV", "keV", "GeV", "TeV", "PeV")},
     "mev": "MeV",
 }
 _NUMERIC_KEYWORD = re.compile(
     r"(CDELT|CRVAL|CRPIX|CROTA|TCDLT|TCRVL|TCRPX|TCROT)\d+|(CD|PC|PV|TC|TCD|TP|TPC)\d+_\d+"
     r"|L(ON|AT)POLE"
 )
+_GZIP = b"\x1f\x8b"
 _YEAR = re.compile(r"\s*[BJ]?(\d{4}(\.\d*)?)\s*")
 
 
 def is_fits(path: Path) -> bool:
     with path.open("rb") as file:
         start = file.read(6)
-    return start == b"SIMPLE" or start[:2] == b"\x1f\x8b"
+    if start[:2] == _GZIP:
+        with contextlib.suppress(OSError, EOFError, zlib.error), gzip.open(path) as file:
+            start = file.read(6)
+    return start == b"SIMPLE" or start[:2] == _GZIP  # a damaged one is reported as FITS
 
 
 @contextmanager
@@ -54,7 +60,7 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
     with reading(path) as path, warnings.catch_warnings(), path.open("rb") as file:
         warnings.simplefilter("ignore", AstropyWarning)
         content = file.read()
-        if content[:2] == b"\x1f\x8b":
+        if content[:2] == _GZIP:
             content = gzip.decompress(content)
         if not content.startswith(b"SIMPLE"):
             raise ValueError("this is not a FITS file")
@@ -76,7 +82,7 @@ def _mend(header: fits.Header) -> None:
     """The WCS library silently ignores a number in quotes, and knows only upper-case axes."""
     for key in set(header):
         if _NUMERIC_KEYWORD.fullmatch(key) and isinstance(header[key], str):
-            header[key] = float(header[key])
+            header[key] = float(header[key].upper().replace("D", "E"))
         elif re.fullmatch(r"CTYPE\d|TCTYP\d+|RADEC?SYS", key):
             header[key] = str(header[key]).upper()
         elif key == "EQUINOX" and (year := _YEAR.fullmatch(str(header[key]))):
@@ -126,6 +132,15 @@ def has_columns(table: Hdu, names: Sequence[str]) -> bool:
     return {name.upper() for name in names} <= {name.upper() for name in table.columns.names}
 
 
+def column_unit(table: Hdu, name: str) -> str:
+    return next(c.unit for c in table.columns if c.name.upper() == name.upper()) or ""
+
+
+def keyword(name: str, hdu: Hdu, hdus: fits.HDUList) -> Any:
+    """From an HDU's header, or else from the primary one; None if neither has it."""
+    return hdu.header.get(name, hdus[0].header.get(name))
+
+
 def parse_unit(text: object) -> UnitBase | None:
     """An astropy unit, less any counts and photons; None if nothing is left of ``text``.
 
@@ -139,6 +154,10 @@ def parse_unit(text: object) -> UnitBase | None:
                 unit = unit / base**power if base in (units.ct, units.ph) else unit
             return None if unit == units.one else unit
     return units.UnrecognizedUnit(text)
+
+
+def is_understood(unit: UnitBase | None) -> bool:
+    return unit is not None and not isinstance(unit, units.UnrecognizedUnit)
 
 
 def _spelled(word: re.Match[str]) -> str:
@@ -166,6 +185,8 @@ def read_column(
     names = {n.upper(): n for n in table.columns.names}
     if not isinstance(name, str) or name.upper() not in names:
         raise ValueError(f"{table.name} has no column {name}. {suggestion(name, names.values())}")
+    if fault := getattr(table, "faults", {}).get(name.upper()):  # in a table that was text
+        raise ValueError(fault)
     values = np.array(table.data[names[name.upper()]], dtype=float)
     column = table.columns[names[name.upper()]]
     if isinstance(column.null, int | np.integer):

@@ -8,10 +8,10 @@ import numpy as np
 from astropy.io import fits
 from astropy_healpix import HEALPix
 
-from ..guards import is_word, one_of, warn
+from ..guards import one_of, warn
 from ..sky.healpix import HealpixBins
 from .fits import Hdu, has_columns, is_table, parse_unit, read_column
-from .planes import Content, Cube
+from .planes import EVERY, Content, Cube, Planes
 from .wcs import stated_frame
 
 FRAMES = {"G": "galactic", "C": "equatorial", "Q": "equatorial", "E": "ecliptic"}
@@ -48,10 +48,10 @@ class Stated:
         if not system and ("RADESYS" in header or "RADECSYS" in header):
             system = "C"  # as gtexpcube2 writes an equatorial map
             if self.frame_of_others not in (None, "equatorial"):
-                raise ValueError(
-                    "it has no COORDSYS, and its RADESYS says that its frame is equatorial, while "
-                    f"the other maps are {self.frame_of_others}: reproject it, or give "
-                    f'frame="{self.frame_of_others}" if the header misleads'
+                warn(
+                    f"{name} has no COORDSYS, and its RADESYS says that its frame is equatorial, "
+                    f"while the other maps are {self.frame_of_others}. Give "
+                    f'frame="{self.frame_of_others}" if the header misleads.'
                 )
         if not system:
             if self.frame_of_others is None:
@@ -75,7 +75,9 @@ def reordered(values: np.ndarray, bins: HealpixBins, order: str) -> np.ndarray:
     if bins.order == order:
         return values
     healpix, pixels = HEALPix(bins.nside), np.arange(bins.n_bins)
-    return values[(healpix.ring_to_nested if order == "ring" else healpix.nested_to_ring)(pixels)]
+    return values[
+        ..., (healpix.ring_to_nested if order == "ring" else healpix.nested_to_ring)(pixels)
+    ]
 
 
 def is_healpix(hdu: Hdu) -> bool:
@@ -83,7 +85,7 @@ def is_healpix(hdu: Hdu) -> bool:
 
 
 def read_table(
-    table: Hdu, hdus: fits.HDUList, column: str | None, band: int | str | None, stated: Stated
+    table: Hdu, hdus: fits.HDUList, column: str | None, band: Planes, stated: Stated
 ) -> Content:
     """Missing pixels are NaN."""
     header = table.header
@@ -110,27 +112,31 @@ def read_table(
         planes[np.isclose(planes, bad, rtol=1e-6, atol=0)] = np.nan
 
     units = {c.name.upper(): parse_unit(c.unit or header.get("BUNIT")) for c in table.columns}
-    if is_word(band, "sum") and len({str(units[name.upper()]) for name in chosen}) > 1:
+    is_one = isinstance(band, int | np.integer) and 0 <= band < len(chosen)
+    unit = units[chosen[band if is_one and isinstance(band, int | np.integer) else 0].upper()]
+    cube = Cube.described_by(table, hdus, unit, chosen, len(planes))
+    if len(chosen) > 1 and band is EVERY and cube.axis is None:
+        raise ValueError(f"it has the columns {', '.join(names)}: choose with column or band")
+    if not is_one and len({str(units[name.upper()]) for name in chosen}) > 1:
         raise ValueError("its columns are in different units, so they cannot be summed")
-    picked = band if isinstance(band, int | np.integer) and 0 <= band < len(chosen) else 0
-    unit = units[chosen[picked].upper()]
-    values, summed = Cube.described_by(hdus, unit, chosen).choose(planes, band)
+    content = cube.choose(planes, band)
+    values, size = content.values, planes.shape[1]
 
-    nside = _nside(header, bands, plane) or (0 if index else nside_of(values.size))
+    nside = _nside(header, bands, plane) or (0 if index else nside_of(size))
     if not nside:
-        raise ValueError(f"it has no NSIDE, and its {values.size} pixels do not give one")
+        raise ValueError(f"it has no NSIDE, and its {size} pixels do not give one")
     bins = stated.bins(header, nside, hdus.name)
     if scheme == "SPARSE":  # only pixels with a value are listed, and the region's others are zero
-        listed = values != 0
-        whole = _spread(values[listed], np.asarray(pixels)[listed], bins, 0.0)
+        listed = np.atleast_2d(values).any(axis=0)
+        whole = _spread(values[..., listed], np.asarray(pixels)[listed], bins, 0.0)
         values = np.where(_region(header, bins, exact=False), whole, np.nan)
     elif pixels is not None:
         if scheme == "LOCAL":
             pixels = _from_local(pixels, _region(header, bins, exact=True))
         values = _spread(values, pixels, bins, np.nan)
-    if values.size != bins.n_bins:
-        raise ValueError(f"it has {values.size} pixels, but NSIDE = {nside} has {bins.n_bins}")
-    return Content(values, bins, unit, summed)
+    if values.shape[-1] != bins.n_bins:
+        raise ValueError(f"it has {size} pixels, but NSIDE = {nside} has {bins.n_bins}")
+    return content._replace(values=values, bins=bins)
 
 
 def _bands(table: Hdu, hdus: fits.HDUList) -> Hdu | None:
@@ -139,7 +145,7 @@ def _bands(table: Hdu, hdus: fits.HDUList) -> Hdu | None:
     return next((hdus[n] for n in names if n and n in hdus and is_table(hdus[n])), None)
 
 
-def _nside(header: fits.Header, bands: Hdu | None, plane: int | str | None) -> int:
+def _nside(header: fits.Header, bands: Hdu | None, plane: Planes) -> int:
     """A plane's own NSIDE takes the place of the header's."""
     if bands is not None and has_columns(bands, ["NSIDE"]):
         nsides = read_column(bands, "NSIDE").astype(int)
@@ -171,8 +177,8 @@ def _sparse_planes(
 def _spread(values: np.ndarray, pixels: np.ndarray, bins: HealpixBins, fill: float) -> np.ndarray:
     if pixels.size != np.unique(pixels).size or np.any((pixels < 0) | (pixels >= bins.n_bins)):
         raise ValueError(f"its column of pixels repeats some, or exceeds NSIDE = {bins.nside}")
-    whole = np.full(bins.n_bins, fill)
-    whole[pixels] = values
+    whole = np.full((*values.shape[:-1], bins.n_bins), fill)
+    whole[..., pixels] = values
     return whole
 
 

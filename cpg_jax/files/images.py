@@ -11,42 +11,39 @@ from ..sky.healpix import HealpixBins
 from ..sky.images import WCSBins
 from . import healpix
 from .fits import Hdu, choose_hdu, has_columns, is_image, is_table, open_fits, parse_unit
-from .planes import Content, Cube
+from .planes import EVERY, Content, Cube, Planes
 from .wcs import flat_bins, image_wcs, sky_axes
-
-Band = int | str | None
 
 _MOST_BLUR = 0.25  # past which a stored value no longer says which whole number it was
 
 
 def map_in_fits(
-    path: Path, hdu: int | str | None, column: str | None, band: Band, stated: healpix.Stated
+    path: Path, hdu: int | str | None, column: str | None, band: Planes, stated: healpix.Stated
 ) -> Content:
     with open_fits(path) as hdus:
         chosen = choose_hdu(hdus, hdu, lambda h: is_image(h) or healpix.is_healpix(h), "a map")
         if not is_image(chosen):
             return healpix.read_table(chosen, hdus, column, band, stated)
         if chosen.data.ndim == 1:
-            return _row(chosen, hdus.name, stated)
+            return _row(chosen, hdus.name, band, stated)
         return _image(chosen, hdus, band)
 
 
-def map_in_npy(path: Path, like: Bins | None, band: Band, stated: healpix.Stated) -> Content:
+def map_in_npy(path: Path, like: Bins | None, band: Planes, stated: healpix.Stated) -> Content:
     """An array has no header, so it is a HEALPix map if ``like`` is one, or if its length fits."""
     values = _loaded(path)
-    is_one_row = like is None and values.size in values.shape and healpix.nside_of(values.size)
+    is_free = like is None or (stated.frame is not None and values.size != like.n_bins)
+    is_one_row = is_free and values.size in values.shape and healpix.nside_of(values.size)
     if values.ndim > 2 or is_one_row:
         values = np.atleast_2d(values.squeeze())
-    rows_are_maps = values.ndim == 1 or len(values) == 1 or band is not None
-    looks_like_healpix = like is None and healpix.nside_of(values.shape[-1]) and rows_are_maps
+    rows_are_maps = values.ndim == 1 or len(values) == 1 or not (band is None or band is EVERY)
+    looks_like_healpix = is_free and healpix.nside_of(values.shape[-1]) and rows_are_maps
     whole_sky = isinstance(like, HealpixBins) or looks_like_healpix
-    planes = _planes(values, 1 if whole_sky else min(values.ndim, 2))
-    values, summed = Cube(str(path)).choose(planes, band)
-    bins = None
-    if whole_sky and (nside := healpix.nside_of(values.size)):
+    planes, bins = _planes(values, 1 if whole_sky else min(values.ndim, 2)), None
+    if whole_sky and (nside := healpix.nside_of(planes.shape[-1])):
         frame = stated.frame or stated.frame_of_others or "galactic"
         bins = HealpixBins(nside, stated.order or "ring", frame)
-    return Content(values, bins, None, summed)
+    return Cube(str(path)).choose(planes, band, bins)
 
 
 def _loaded(path: Path) -> np.ndarray:
@@ -63,23 +60,23 @@ def _planes(values: np.ndarray, n_axes: int) -> np.ndarray:
     return values.reshape(-1, *values.shape[-n_axes:])
 
 
-def _row(hdu: Hdu, name: str, stated: healpix.Stated) -> Content:
+def _row(hdu: Hdu, name: str, band: Planes, stated: healpix.Stated) -> Content:
     """An image with one axis, which is a HEALPix map if it has an ordering and its length fits."""
-    values, _ = Cube(name).choose(_pixel_values(hdu)[None], None)
-    nside = healpix.nside_of(values.size) if stated.order or "ORDERING" in hdu.header else 0
+    nside = healpix.nside_of(hdu.data.size) if stated.order or "ORDERING" in hdu.header else 0
     bins = stated.bins(hdu.header, nside, name) if nside else None
-    return Content(values, bins, parse_unit(hdu.header.get("BUNIT")), None)
+    cube = Cube(name, parse_unit(hdu.header.get("BUNIT")))
+    return cube.choose(_pixel_values(hdu)[None], EVERY if band is EVERY else None, bins)
 
 
-def _image(hdu: Hdu, hdus: fits.HDUList, band: Band) -> Content:
+def _image(hdu: Hdu, hdus: fits.HDUList, band: Planes) -> Content:
     header, unit = hdu.header, parse_unit(hdu.header.get("BUNIT"))
     sky = sky_axes(header, hdu.data.ndim)
     planes, labels = _planes_across(hdu, sky if len(sky) == 2 else [1, 2])
-    values, summed = Cube.described_by(hdus, unit, labels).choose(planes, band)
+    content = Cube.described_by(hdu, hdus, unit, labels, len(planes)).choose(planes, band)
     if len(sky) != 2:
-        return Content(values, flat_bins(header, values.shape, hdus.name), unit, summed)
+        return content._replace(bins=flat_bins(header, planes.shape[1:], hdus.name))
     _require_one_grid(hdus)
-    return Content(values, WCSBins(image_wcs(hdu, hdus, sky), values.shape), unit, summed)
+    return content._replace(bins=WCSBins(image_wcs(hdu, hdus, sky), planes.shape[1:]))
 
 
 def _planes_across(hdu: Hdu, axes: list[int]) -> tuple[np.ndarray, list[str]]:
@@ -108,6 +105,8 @@ def _pixel_values(hdu: Hdu) -> np.ndarray:
     step = abs(hdu.stored_scale) % 1
     if isinstance(hdu, fits.CompImageHDU) and "ZSCALE" in hdu.compressed_data.names:
         step = np.nanmax(hdu.compressed_data["ZSCALE"])
+    if not step:
+        return values
     blur = np.nanmax(abs(values - np.round(values)), initial=0)
     # A blur of a whole step is in the data, and is no rounding.
     near = blur < 0.999 * step and blur <= _MOST_BLUR

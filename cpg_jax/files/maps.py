@@ -1,52 +1,60 @@
 """Counts, exposures, templates and masks in .npy, FITS image and HEALPix FITS files."""
 
 import re
-from typing import Any
+from dataclasses import replace
+from typing import Any, TypeAlias
 
 import numpy as np
 from astropy import units
 from astropy.io import fits
 from astropy.units import UnitBase
 
+from ..energy.axis import axis_of_gammapy
 from ..guards import as_mask, one_of, warn
 from ..sky.bins import Bins
 from ..sky.frames import chosen_frame
+from ..sky.gammapy import is_gammapy_map, planes_of
 from ..sky.healpix import HealpixBins
 from ..sky.images import FlatBins, WCSBins
-from ..sky.maps import Mask, SkyMap
+from ..sky.maps import Mask, SkyMap, bins_of
 from ..types import Numbers
 from . import healpix
 from .access import PathLike, reading, writing
-from .fits import Hdu, is_fits
+from .fits import Hdu, is_fits, is_understood, parse_unit
 from .images import map_in_fits, map_in_npy
-from .planes import Content
+from .planes import EVERY, Content, Cube, Planes
+
+MapSource: TypeAlias = PathLike | Any  # or a Gammapy Map
 
 _SOLID_ANGLE = re.compile(r"(?<![a-z])(sr|ster|deg|arcmin|arcsec)", re.IGNORECASE)
 
 
 def read_map(
-    path: PathLike,
+    path: MapSource,
     like: Bins | SkyMap | None = None,
     *,
     hdu: int | str | None = None,
     column: str | None = None,
-    band: int | str | None = None,
+    band: Planes = None,
     order: str | None = None,
     frame: str | None = None,
+    unit: str | None = None,
 ) -> SkyMap:
     """Read a map. HEALPix maps come back in RING order, and missing pixels as NaN.
 
     Args:
-        path: a ``.npy`` array, a FITS image or a HEALPix FITS table. An array with the length of
-            a HEALPix map is taken to be one.
+        path: a ``.npy`` array, a FITS image, a HEALPix FITS table or a Gammapy ``Map``. An array
+            with the length of a HEALPix map is taken to be one.
         like: bins, or another map, that this one must lie on. A file with no geometry takes it,
-            and a HEALPix map takes its ordering.
+            and a HEALPix map takes its ordering. ``regrid`` brings a map from other bins.
         hdu: the FITS extension, if several hold maps.
         column: the HEALPix table's column, if it has several.
-        band: the plane of a cube, from 0; or ``"sum"``, for counts.
+        band: the plane of a cube, from 0. For counts, also the planes to add up: a list of them, a
+            ``Band`` or two energies with units, or ``"sum"`` for all.
         order: ``"ring"`` or ``"nested"``, for a file that does not say. Arrays default to RING.
         frame: ``"galactic"``, ``"equatorial"`` or ``"ecliptic"``, for a HEALPix map that does not
             say. It defaults to that of ``like``, or else to Galactic.
+        unit: of the values, for a file that does not say.
 
     Example:
         >>> cpg.write_map("counts.fits", np.arange(6), cpg.FlatBins((2, 3), 0.5))
@@ -54,38 +62,87 @@ def read_map(
         >>> print(counts.bins, counts.values.sum())
         FlatBins(shape=(2, 3), frame='flat') 15.0
     """
-    like = like.bins if isinstance(like, SkyMap) else like
+    bins = like.bins if isinstance(like, SkyMap) else None if like is None else bins_of(like)
+    content = read_content(
+        path, bins, hdu=hdu, column=column, band=band, order=order, frame=frame, unit=unit
+    )
+    if (
+        bins is not None
+        and content.bins is not None
+        and (difference := bins.difference(content.bins))
+    ):
+        raise ValueError(
+            f"{content.name}: it does not lie on the same bins as the other maps: {difference}. "
+            "Unless it holds counts, read it by itself and regrid it"
+        )
+    return as_map(content._replace(bins=bins or content.bins))
+
+
+def read_content(
+    source: MapSource,
+    like: Bins | None,
+    *,
+    hdu: int | str | None = None,
+    column: str | None = None,
+    band: Planes = None,
+    order: str | None = None,
+    frame: str | None = None,
+    unit: str | None = None,
+) -> Content:
+    """As ``read_map``, but on the file's own bins, with HEALPix in the ordering of ``like``."""
     stated = healpix.Stated(
         None if order is None else one_of("order", order, ["ring", "nested"]),
         None if frame is None else chosen_frame(frame),
         like.frame if isinstance(like, HealpixBins) else None,
     )
-    with reading(path) as path:
+    if is_gammapy_map(source):
+        return _as_stated(_of_gammapy(source, band), like, stated.frame, unit)
+    with reading(source) as path:
         if is_fits(path):
             content = map_in_fits(path, hdu, column, band, stated)
         else:
             content = map_in_npy(path, like, band, stated)
-        values, bins = _on_the_same_bins(content, like, stated.frame)
         _warn_if_density_is_lost(path, content.unit)
-        found = SkyMap(values, like or bins, str(path))
-        found.unit, found.plane_sum = content.unit, content.plane_sum
-        return found
+        return _as_stated(content, like, stated.frame, unit)
 
 
-def _on_the_same_bins(
-    content: Content, like: Bins | None, frame: str | None
-) -> tuple[np.ndarray, Bins | None]:
-    """The values and their bins, in the ordering of ``like``. Any other difference is refused."""
-    values, bins = content.values, content.bins
-    if frame and bins is not None and bins.frame != frame:
-        raise ValueError(f"its header says it is {bins.frame}, but frame is {frame!r}")
-    if isinstance(bins, HealpixBins):
-        wanted = like.order if isinstance(like, HealpixBins) else "ring"
-        values = healpix.reordered(values, bins, wanted)
-        bins = HealpixBins(bins.nside, wanted, bins.frame)
-    if like is not None and bins is not None and (difference := like.difference(bins)):
-        raise ValueError(f"it does not lie on the same bins as the other maps: {difference}")
-    return values, bins
+def read_planes(source: MapSource, like: Bins | None, **options: Any) -> Content:
+    """Every plane along a first axis; or, if the options choose, their one map along it."""
+    if options.get("band") is None:
+        return read_content(source, like, **options | {"band": EVERY})
+    chosen = read_content(source, like, **options)
+    return chosen._replace(values=chosen.values[None], cube=replace(chosen.cube, axis=None))
+
+
+def as_map(content: Content) -> SkyMap:
+    found = SkyMap(content.values, content.bins, content.name)
+    found.unit, found.plane_sum, found.energies = content.unit, content.plane_sum, content.energies
+    return found
+
+
+def _of_gammapy(given: object, band: Planes) -> Content:
+    planes, bins, unit, axes = planes_of(given)
+    cube = Cube("the Gammapy map", unit)
+    if len(axes) == 1 and axes[0].unit.is_equivalent("keV"):
+        cube = Cube.along(cube.name, unit, axis_of_gammapy(axes[0]))
+    return cube.choose(planes, band, bins)
+
+
+def _as_stated(content: Content, like: Bins | None, frame: str | None, unit: str | None) -> Content:
+    """With the caller's ordering and unit. A frame or a unit that the file gainsays is refused."""
+    if frame and content.bins is not None and content.bins.frame != frame:
+        raise ValueError(f"its header says it is {content.bins.frame}, but frame is {frame!r}")
+    if unit is not None:
+        if isinstance(given := parse_unit(unit), units.UnrecognizedUnit):
+            raise ValueError(f"unit, {unit!r}, is not understood")
+        if is_understood(content.unit) and content.unit != given:
+            raise ValueError(f"its header says it is in {content.unit}, but unit is {unit!r}")
+        content = content._replace(cube=replace(content.cube, unit=given))
+    if not isinstance(bins := content.bins, HealpixBins):
+        return content
+    wanted = like.order if isinstance(like, HealpixBins) else "ring"
+    values = healpix.reordered(content.values, bins, wanted)
+    return content._replace(values=values, bins=HealpixBins(bins.nside, wanted, bins.frame))
 
 
 def _warn_if_density_is_lost(path: PathLike, unit: UnitBase | None) -> None:
@@ -94,7 +151,7 @@ def _warn_if_density_is_lost(path: PathLike, unit: UnitBase | None) -> None:
 
 
 def read_mask(
-    path: PathLike, like: Bins | SkyMap | None = None, *, good: int, **options: Any
+    path: MapSource, like: Bins | SkyMap | None = None, *, good: int, **options: Any
 ) -> Mask:
     """Read a mask of either convention, as a map that is true where *excluded*, as NaN is.
 
@@ -105,7 +162,10 @@ def read_mask(
     """
     if isinstance(good, str) or good not in (0, 1):
         raise ValueError(f"good must be 1 or 0, the value of the pixels to use, not {good!r}")
-    found = read_map(path, like, **options)
+    return as_exclusion(read_map(path, like, **options), good)
+
+
+def as_exclusion(found: SkyMap, good: int) -> Mask:
     ones = as_mask(found.name, np.where(np.isnan(found.values), 1 - good, found.values))
     return Mask(ones != bool(good), found.bins, found.name)
 

@@ -1,22 +1,20 @@
-"""Calibration files: effective area, vignetting and PSFs."""
+"""Calibration files: effective area for flux per keV, and vignetting."""
 
-import re
 from collections.abc import Callable
 
 import numpy as np
 from scipy.special import exprel
 
-from ..instrument.psf import PSF
-from ..instrument.varying import OffAxisPSF
+from ..energy.acceptance import Acceptance, ByEnergy
+from ..energy.axis import EnergyAxis
+from ..energy.band import Band
+from ..instrument.areas import AreaPerKeV
 from ..sky.units import in_unit
 from ..types import Numbers
-from .access import PathLike, reading
-from .fits import Hdu, choose_hdu, is_fits, is_image, open_fits, read_column, table_with
-from .psf_images import detector_psf, sky_psf
-from .radial_table import read_radial_table
+from .access import PathLike
+from .fits import Hdu, open_fits, read_column, table_with
 
 _COVER = 0.01  # rounded edges leave gaps or overlaps that add up to less
-_OFF_AXIS_NAME = re.compile(r"2DPSF_([\d.]+)\s*ARCMIN", re.IGNORECASE)
 _SINGLE = 1e-5  # relative: by which an edge in single precision may miss the band's
 
 
@@ -40,21 +38,25 @@ def read_arf(path: PathLike, band: Numbers = (3.0, 10.0), photon_index: float = 
     Use it as an instrument's ``effective_area``. Times the exposure it is the paper's κ, and
     flux is then the spectrum's normalisation at 1 keV. The ARF must be for a source on axis, with
     no extraction region: the response applies the vignetting and the PSF itself.
+    ``read_area`` is for flux in a band.
     """
+    if isinstance(band, Band):
+        raise ValueError("read_arf is for flux per keV: with a Band, use read_area")
     with open_fits(path) as hdus:
         table = table_with(hdus, "SPECRESP")
         low, high = (read_column(table, n, "keV").ravel() for n in ("ENERG_LO", "ENERG_HI"))
         area = read_column(table, "SPECRESP", "cm2").ravel()
-        return float(area @ _spectrum(low, high, band, photon_index))
+        return AreaPerKeV(area @ _spectrum(low, high, band, photon_index))
 
 
 def read_vignetting(
-    path: PathLike, band: Numbers = (3.0, 10.0), photon_index: float = 1.5
+    path: PathLike, band: Numbers | Band = (3.0, 10.0), photon_index: float = 1.5
 ) -> Callable[[np.ndarray], np.ndarray]:
     """An instrument's ``vignetting`` from a file like NuSTAR's ``nuAvign*.fits``.
 
-    It is averaged over azimuth, and over ``band`` (keV) with the weight E^-photon_index. It is
-    linear in the off-axis angle, and keeps its last value past the table.
+    It is averaged over azimuth, and over ``band`` (keV) with the weight E^-photon_index, or over a
+    ``Band`` with its own spectrum. It is linear in the off-axis angle, and keeps its last value
+    past the table.
     """
     with open_fits(path) as hdus:
         table = table_with(hdus, "VIGNET")
@@ -66,8 +68,11 @@ def read_vignetting(
         np.add.at(entries, (angle, channel.ravel()), 1)  # several, for several azimuths
         if not entries.all():
             raise ValueError(f"VIGNET has {values.size} entries, not one for each angle and energy")
-        weights = _spectrum(channels[0], channels[1], band, photon_index)
-        mean = (totals / entries) @ weights / weights.sum()
+        if isinstance(band, Band):
+            mean = Acceptance(ByEnergy(EnergyAxis(*channels), (totals / entries).T)).mean(band)
+        else:
+            weights = _spectrum(channels[0], channels[1], band, photon_index)
+            mean = (totals / entries) @ weights / weights.sum()
         return lambda off_axis: np.interp(off_axis, angles, mean)
 
 
@@ -87,23 +92,3 @@ def _vignetting_entries(table: Hdu) -> list[np.ndarray]:
         raise ValueError(f"VIGNET has {values.size} entries, not one for each angle and energy")
     entries = low[:, None, None], high[:, None, None], theta[:, None, :, None]
     return [a.ravel() for a in np.broadcast_arrays(*entries, values.reshape(rows, -1, *sizes))]
-
-
-def read_psf(path: PathLike, *, unit: str | None = None, hdu: int | str | None = None) -> PSF:
-    """A PSF from a text table of radius and density, a FITS image, or NuSTAR's ``nuA2dpsf*.fits``.
-
-    Args:
-        unit: of the radius or the pixel size, if the file names none: deg, arcmin, arcsec or rad.
-        hdu: the FITS extension of a single image.
-    """
-    with reading(path) as path:
-        if not is_fits(path):
-            return read_radial_table(path, unit)
-        with open_fits(path) as hdus:
-            series = {float(m[1]): h for h in hdus if (m := _OFF_AXIS_NAME.fullmatch(h.name))}
-            if hdu is not None or not series:
-                chosen = choose_hdu(hdus, hdu, is_image, "an image")
-                return detector_psf(chosen, unit) if series else sky_psf(chosen, hdus, unit)
-            angles = sorted(series)
-            images = [detector_psf(series[angle], unit) for angle in angles]
-            return OffAxisPSF(images, np.array(angles) / 60)

@@ -1,29 +1,50 @@
 """Choosing among a cube's planes, or adding them up."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 from astropy.io import fits
 from astropy.units import UnitBase
 
+from ..energy.axis import EnergyAxis
+from ..energy.band import Band, limits
 from ..guards import EXPOSURE_UNITS, is_word, warn
 from ..sky.bins import Bins
 from ..sky.maps import Summed
-from .fits import has_columns, is_table
+from .energies import energy_axis
+from .fits import Hdu, has_columns, is_table
 
+# A plane, "sum", a list of planes, or energies.
+Planes: TypeAlias = int | str | Sequence[int] | Sequence[str] | Band | None
+
+EVERY = "\0every"  # keeps the planes apart, along a first axis
 _UNSEEN = -1.6375e30  # HEALPix's mark for a pixel with no value
 _ENERGY_AXIS = re.compile(r"ENER|E_MIN|FREQ|WAVE")
 
 
 class Content(NamedTuple):
-    """One map as a file holds it."""
+    """One map, or every plane of a cube, as a file holds it."""
 
     values: np.ndarray
     bins: Bins | None  # if the file says
-    unit: UnitBase | None
-    plane_sum: Summed | None  # if several planes were added
+    cube: "Cube"
+    plane_sum: Summed | None = None  # if several planes were added
+    energies: tuple[float, float] | None = None  # of the planes that were chosen
+
+    @property
+    def name(self) -> str:
+        return self.cube.name
+
+    @property
+    def unit(self) -> UnitBase | None:
+        return self.cube.unit
+
+    @property
+    def axis(self) -> EnergyAxis | None:
+        return self.cube.axis
 
 
 @dataclass(frozen=True)
@@ -33,55 +54,103 @@ class Cube:
     Attributes:
         over_energy: they are energies, and not detectors or observations.
         sampled: they are values *at* energies, as exposures and intensities are, and not in bands.
+        axis: those energies, if they are known.
     """
 
     name: str
     unit: UnitBase | None = None
     over_energy: bool = False
     sampled: bool = False
+    axis: EnergyAxis | None = None
 
     @classmethod
-    def described_by(cls, hdus: fits.HDUList, unit: UnitBase | None, labels: list[str]) -> "Cube":
+    def described_by(
+        cls, hdu: Hdu, hdus: fits.HDUList, unit: UnitBase | None, labels: list[str], count: int
+    ) -> "Cube":
         """``labels`` are the CTYPE of each extra axis, or the names of the planes' columns."""
         tables = [hdu for hdu in hdus if is_table(hdu) and not has_columns(hdu, ["TIME"])]
         in_bands = any(has_columns(t, ["E_MIN"]) or has_columns(t, ["ENERGY_MIN"]) for t in tables)
         at_energies = any(has_columns(table, ["ENERGY"]) for table in tables)
         labelled = any(_ENERGY_AXIS.search(label.upper()) for label in labels)
-        bases = getattr(unit, "bases", None) or []
-        per_energy = any(base.is_equivalent("keV") for base in bases) and not _is_exposure(unit)
-        sampled = per_energy or (at_energies and not in_bands)
+        if (axis := energy_axis(hdu, hdus, count)) is not None:
+            return cls.along(hdus.name, unit, axis)
+        sampled = _is_per_energy(unit) or (at_energies and not in_bands)
         return cls(hdus.name, unit, in_bands or at_energies or labelled, sampled)
 
-    def choose(
-        self, planes: np.ndarray, band: int | str | None
-    ) -> tuple[np.ndarray, Summed | None]:
-        """One map from ``planes``, with NaN for UNSEEN; and a ``Summed`` if several were added."""
-        count = len(planes)
-        if count == 1 and (band is None or is_word(band, "sum")):
-            band = 0
-        is_exposure = self.over_energy and _is_exposure(self.unit)
-        choose = f"choose band from 0 to {count - 1}"
-        if not is_word(band, "sum"):
-            if not isinstance(band, int | np.integer) or not 0 <= band < count:
-                offer = "" if is_exposure or self.sampled else ', or "sum" if they hold counts'
-                raise ValueError(f"it has {count} band(s): {choose}{offer}")
-            return _seen(planes[int(band)]), None
-        if is_exposure:
+    @classmethod
+    def along(cls, name: str, unit: UnitBase | None, axis: EnergyAxis) -> "Cube":
+        return cls(name, unit, True, axis.is_sampled or _is_per_energy(unit), axis)
+
+    def choose(self, planes: np.ndarray, band: Planes, bins: Bins | None = None) -> Content:
+        """One map from ``planes``, or ``EVERY`` one, with NaN for UNSEEN."""
+        if is_word(band, EVERY):
+            return Content(_seen(planes), bins, self)
+        chosen = self._chosen(len(planes), band)
+        energies = self.axis and self.axis.span(chosen)
+        if chosen.size == 1:
+            return Content(_seen(planes[chosen[0]]), bins, self, None, energies or None)
+        if self.over_energy and is_exposure_unit(self.unit):
             raise ValueError(
-                f"its planes are an exposure at {count} energies, and their sum is not one: "
-                f"{choose}, or average them over the sources' spectrum"
+                f"its planes are an exposure at {chosen.size} energies, and their sum is not one: "
+                f"choose band from 0 to {len(planes) - 1}, or average them over the sources' "
+                "spectrum with read_exposure, or [band] in a config"
             )
         if self.sampled:
             warn(
-                f"{self.name} holds values at {count} energies, not counts in bands, so their sum "
-                "is neither an exposure nor an integral over energy."
+                f"{self.name} holds values at {chosen.size} energies, not counts in bands, so "
+                "their sum is neither an exposure nor an integral over energy."
             )
-        return _seen(planes).sum(axis=0), Summed(count, self.over_energy)
+        total = sum(_seen(planes[i]) for i in chosen)
+        return Content(
+            np.asarray(total), bins, self, Summed(chosen.size, self.over_energy), energies or None
+        )
+
+    def _chosen(self, count: int, band: object) -> np.ndarray:
+        if is_word(band, "sum") or (band is None and count == 1):
+            return np.arange(count)
+        listed = list(band) if np.iterable(band) and not isinstance(band, str) else [band]
+        if isinstance(band, Band):
+            return self._between(count, band.ends)
+        if len(listed) == 2 and all(isinstance(end, str) or hasattr(end, "unit") for end in listed):
+            return self._between(count, limits("band", listed))
+        whole = all(isinstance(i, int | np.integer) and 0 <= i < count for i in listed)
+        if not listed or not whole or len(set(listed)) < len(listed):
+            holds_counts = not (self.sampled or (self.over_energy and is_exposure_unit(self.unit)))
+            offer = ', a list of those, two energies with units, or "sum" if they hold counts'
+            raise ValueError(
+                f"it has {self.axis or f'{count} band(s)'}: choose band from 0 to {count - 1}"
+                + offer * holds_counts
+            )
+        return np.array(listed, int)
+
+    def _between(self, count: int, ends: tuple[float, float]) -> np.ndarray:
+        if count == 1 and (self.axis is None or self.axis.is_sampled):
+            return np.arange(1)
+        if self.axis is None:
+            raise ValueError(
+                f"it does not say the energies of its {count} planes: give band as a list of them"
+            )
+        if self.sampled or is_exposure_unit(self.unit):
+            raise ValueError(
+                f"it has {self.axis}, which hold no counts to add up: use read_exposure for an "
+                "exposure, and read_diffuse for an intensity"
+            )
+        return self.axis.planes_in(ends)
 
 
-def _is_exposure(unit: UnitBase | None) -> bool:
+def _is_per_energy(unit: UnitBase | None) -> bool:
+    bases = getattr(unit, "bases", None) or []
+    return any(base.is_equivalent("keV") for base in bases) and not is_exposure_unit(unit)
+
+
+def is_exposure_unit(unit: UnitBase | None) -> bool:
     return unit is not None and any(map(unit.is_equivalent, (*EXPOSURE_UNITS, "cm2", "cm2 s sr")))
 
 
 def _seen(values: np.ndarray) -> np.ndarray:
-    return np.where(np.isclose(values, _UNSEEN, rtol=1e-4), np.nan, values)
+    marked = values < _UNSEEN * (1 - 1e-4)
+    return (
+        np.where(marked & (values > _UNSEEN * (1 + 1e-4)), np.nan, values)
+        if marked.any()
+        else values
+    )

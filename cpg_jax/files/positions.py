@@ -12,13 +12,19 @@ from ..sky.frames import convert, frame_name, is_convertible, is_equatorial
 from ..sky.images import FlatBins
 from ..sky.spaces import SPHERE
 from ..sky.units import check_latitude
-from .fits import Hdu, has_columns, read_column
+from .fits import Hdu, column_unit, has_columns, read_column
 from .wcs import column_wcs, stated_frame
 
 Positions = tuple[np.ndarray, np.ndarray]
 
 FRAME_KEYWORD = "CPGFRAME"  # the frame of X and Y in a catalogue that this library wrote
-_USUAL = [("L", "B"), ("GLON", "GLAT"), ("RA", "DEC"), ("RAJ2000", "DEJ2000")]
+_USUAL = [
+    ("L", "B"),
+    ("GLON", "GLAT"),
+    ("RA", "DEC"),
+    ("RAJ2000", "DEJ2000"),
+    ("RA_ICRS", "DE_ICRS"),
+]
 # A word in the name of a longitude and in that of its latitude, and the FITS axis that they mean.
 _NAMES = [
     ("L|LII|GLON.*|GALL.*", "B|BII|GLAT.*|GALB.*", "GLON"),
@@ -70,7 +76,11 @@ def positions(
 
 def _in_pixels(table: Hdu, name: str) -> bool:
     """Whether a column says so. One that does not can be counted into flat bins as it stands."""
-    return "pix" in str(next(c.unit for c in table.columns if c.name.upper() == name.upper()))
+    return "pix" in column_unit(table, name).lower()
+
+
+def has_positions(table: Hdu) -> bool:
+    return any(has_columns(table, pair) for pair in [*_USUAL, "XY"])
 
 
 def _default_columns(table: Hdu, headers: Sequence[fits.Header], frame: str) -> Sequence[str]:
@@ -80,7 +90,10 @@ def _default_columns(table: Hdu, headers: Sequence[fits.Header], frame: str) -> 
         return min(present, key=lambda pair: _frame_of(pair, headers, "equatorial") != frame)
     if has_columns(table, "XY"):
         return "XY"
-    raise ValueError(f"{table.name} has no columns L and B, RA and DEC, or X and Y")
+    raise ValueError(
+        f"{table.name} has no columns L and B, RA and DEC, or X and Y, but "
+        f"{', '.join(table.columns.names[:20])}: name two as columns"
+    )
 
 
 def _has_word(name: str, pattern: str) -> bool:

@@ -1,8 +1,6 @@
 """Radial PSF tables in text."""
 
-import csv
 import re
-import unicodedata
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,7 +8,7 @@ import numpy as np
 
 from ..guards import one_of
 from ..instrument.psf import RadialPSF
-from .access import read_text
+from .text import fields, lines_of, number
 
 _DEGREES = {"deg": 1.0, "arcmin": 1 / 60, "arcsec": 1 / 3600, "rad": 180 / np.pi}
 _UNIT = re.compile(r"(?<![a-z])(deg(?:ree)?|arcmin(?:ute)?|arcsec(?:ond)?|rad(?:ian)?)s?(?![a-z])")
@@ -21,22 +19,6 @@ _CUMULATIVE = re.compile(
 )
 
 
-def _fields(line: str) -> list[str]:
-    """Split at the separator. A comma beside another separator is a decimal comma."""
-    separator = next((s for s in ";\t|" if s in line), None)
-    if separator is None and "," in line and not re.fullmatch(r"\S*\d,\d\S* +\S*\d,?\d*\S*", line):
-        separator = ","
-    cells = next(csv.reader([line], delimiter=separator or " ", skipinitialspace=True))
-    return [cell.strip(" '") for cell in cells if cell.strip()]
-
-
-def _number(cell: str) -> float | None:
-    try:
-        return float(cell.replace(",", ".").replace("−", "-"))
-    except ValueError:
-        return None
-
-
 class _Line(NamedTuple):
     number: int
     cells: list[str]
@@ -45,15 +27,11 @@ class _Line(NamedTuple):
 
 
 def _lines(path: Path) -> list[_Line]:
-    lines = []
-    for number, text in enumerate(read_text(path, legacy=True).split("\n"), start=1):
-        text = unicodedata.normalize("NFKC", text).replace("\u200b", "").strip()
-        comment = text.startswith("#") and not re.match(r"#[A-Z/0]+[!?]?[,;\t]\s*\d", text)  # #N/A
-        if cells := _fields(text.lstrip("#").strip() if comment else re.sub(r"\s#.*", "", text)):
-            lines.append(
-                _Line(number, cells, [] if comment else list(map(_number, cells)), comment)
-            )
-    return lines
+    return [
+        _Line(place, cells, [] if is_comment else list(map(number, cells)), is_comment)
+        for place, text, is_comment in lines_of(path)
+        if (cells := fields(text.strip()))
+    ]
 
 
 def _like_data(line: _Line, later: list[_Line]) -> bool:
@@ -63,9 +41,11 @@ def _like_data(line: _Line, later: list[_Line]) -> bool:
     )
 
 
-def _names_columns(cells: list[str]) -> bool:
+def names_a_radius(cells: list[str]) -> bool:
     """Whether this is a header, and not a title that happens to mention an angle."""
-    return any(map(_RADIUS.match, cells[:2])) and all(_number(cell) is None for cell in cells)
+    return any(_RADIUS.match(cell.lower()) for cell in cells[:2]) and all(
+        number(cell) is None for cell in cells
+    )
 
 
 def read_radial_table(path: Path, unit: str | None) -> RadialPSF:
@@ -78,7 +58,7 @@ def read_radial_table(path: Path, unit: str | None) -> RadialPSF:
     while first and _like_data(lines[first - 1], lines[first:]):
         first -= 1  # a faulty first row, which must not pass for a header
     headers = [[cell.lower() for cell in line.cells] for line in reversed(lines[:first])]
-    header = next((h for h in headers if _names_columns(h)), [])
+    header = next((h for h in headers if names_a_radius(h)), [])
     body = [line for line in lines[first:] if not line.comment]
     if len(body) < 2:
         raise ValueError("it needs at least two rows of radius and density")

@@ -1,0 +1,101 @@
+"""PSFs, from any kind of file."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from astropy.io import fits
+
+from ..energy.acceptance import ByEnergy
+from ..energy.band import Band
+from ..instrument.profiles import Profiles, warn_if_cut_short
+from ..instrument.psf import PSF
+from ..instrument.varying import OffAxisPSF
+from ..sky.gammapy import is_from_gammapy
+from ..sky.maps import SkyMap
+from . import gadf, lat
+from .access import PathLike, reading
+from .datasets import psf_map_profiles
+from .fits import choose_hdu, is_fits, is_image, open_fits
+from .psf_images import detector_psf, sky_psf
+from .radial_table import read_radial_table
+
+OFF_AXIS_NAME = re.compile(r"2DPSF_([\d.]+)\s*ARCMIN", re.IGNORECASE)
+
+
+def read_psf(
+    path: PathLike | Any,
+    *,
+    unit: str | None = None,
+    hdu: int | str | None = None,
+    band: Band | None = None,
+    event_type: str | Sequence[str] | None = None,
+    exposure: SkyMap | None = None,
+    center: str | Sequence[float] | None = None,
+) -> PSF:
+    """A PSF from a file, or from a Gammapy ``PSFMap``.
+
+    The file is a text table of radius and density; a FITS image; the output of ``gtpsf``;
+    Fermi-LAT's calibration file; a Cherenkov telescope's GADF file; or NuSTAR's ``nuA2dpsf*.fits``.
+
+    Args:
+        unit: of the radius or the pixel size, if the file names none: deg, arcmin, arcsec or rad.
+        hdu: the FITS extension of a single image or table.
+        band: for a table in energy, which is averaged over the counts from this band's spectrum.
+        event_type: for the LAT's calibration file: such as ``"PSF3"``, a list, or ``"all"``.
+        exposure: for that file too, which has none: a cube's, from ``read_exposure``, by which to
+            weight the energies.
+        center: the source's place in an image: ``"crpix"``, ``"middle"``, ``"centroid"``, or its
+            pixel's (x, y) counted from 1. By default it is as the header says.
+    """
+    if is_from_gammapy(path):
+        return psf_map_profiles(path).in_band(band)
+    with reading(path) as path:
+        if not is_fits(path):
+            _refuse_unused("a radial table", event_type=event_type, center=center)
+            return read_radial_table(path, unit)
+        with open_fits(path) as hdus:
+            if profiles := _profiles(hdus, hdu, event_type, exposure):
+                _refuse_unused("a table in energy", unit=unit, center=center)
+                psf = profiles.in_band(band)
+                warn_if_cut_short(profiles, psf, str(path))
+                return psf
+            _refuse_unused("an image", event_type=event_type)
+            series = {float(m[1]): h for h in hdus if (m := OFF_AXIS_NAME.fullmatch(h.name))}
+            if not series:
+                return sky_psf(choose_hdu(hdus, hdu, is_image, "an image"), hdus, unit, center)
+            _refuse_unused("a series of images", center=center)
+            if hdu is not None:
+                return detector_psf(choose_hdu(hdus, hdu, is_image, "an image"), unit)
+            angles = sorted(series)
+            images = [detector_psf(series[angle], unit) for angle in angles]
+            return OffAxisPSF(images, np.array(angles) / 60)
+
+
+def _refuse_unused(kind: str, **options: object) -> None:
+    for name, value in options.items():
+        if value is not None:
+            raise ValueError(f"it is {kind}, for which {name} means nothing: leave that out")
+
+
+def _profiles(
+    hdus: fits.HDUList,
+    hdu: int | str | None,
+    event_type: str | Sequence[str] | None,
+    exposure: SkyMap | None,
+) -> Profiles | None:
+    """If the PSF is a table in energy."""
+    if hdu is not None and is_image(choose_hdu(hdus, hdu, lambda _: True, "a PSF")):
+        return None
+    if tables := lat.event_types(hdus):
+        chosen = [name for name, table in tables.items() if hdu is not None and table is hdus[hdu]]
+        return lat.calibration_profiles(hdus, event_type or chosen or None, _by_energy(exposure))
+    if not (lat.is_gtpsf(hdus) or gadf.tables_of(hdus, gadf.PSFS)):
+        return None
+    _refuse_unused("made for one selection of events", event_type=event_type)
+    return lat.gtpsf_profiles(hdus) if lat.is_gtpsf(hdus) else gadf.read_profiles(hdus, hdu)
+
+
+def _by_energy(exposure: SkyMap | None) -> ByEnergy | None:
+    return getattr(getattr(exposure, "averaged", None), "by_energy", None)
