@@ -61,6 +61,9 @@ def _parser() -> argparse.ArgumentParser:
             add("--seed", type=int, metavar="N", help="default: as in the config, or 0")
         add("--overwrite", action="store_true", help="replace an earlier result in DIR")
         add("--quiet", action="store_true", help="show no progress")
+    purpose = "say what a file holds and how it would be read, and print the config lines for it"
+    look = commands.add_parser("inspect", help=purpose, description=purpose, allow_abbrev=False)
+    look.add_argument("files", type=_path, nargs="+", metavar="FILE", help="FITS, .npy or text")
     purpose = "print the JSON schema of a config, for an editor to check and complete one"
     schema = commands.add_parser("schema", help=purpose, description=purpose, allow_abbrev=False)
     schema.add_argument("--markdown", action="store_true", help="print a page of the keys instead")

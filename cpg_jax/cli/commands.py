@@ -29,6 +29,7 @@ from ..model.derived import has_sources_on_sky
 from ..model.model import Model, ModelWarning
 from ..types import Record
 from . import demo
+from .inspecting import inspected
 from .output import Sketches, claim, claim_fit, file_stem, run_checks, write_fit
 
 
@@ -37,6 +38,9 @@ def run(args: Namespace) -> None:
         print(markdown() if args.markdown else json.dumps(json_schema(), indent=2) + "\n", end="")
         return
     jax.config.update("jax_enable_x64", True)
+    if args.command == "inspect":
+        print(inspected(args.files), end="")
+        return
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         with contextlib.suppress(OSError):
             (folder := cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)

@@ -16,7 +16,7 @@ from ..instrument.instrument import Instrument
 from ..likelihood.response import Response
 from ..sky.template import Template
 
-_BUILDER_PACKAGES = ("sky", "instrument", "responses", "likelihood", "files", "config")
+_BUILDER_PACKAGES = ("sky", "energy", "instrument", "responses", "likelihood", "files", "config")
 
 
 def cache_folder() -> Path:

@@ -22,9 +22,10 @@ from ..model.components import (
     SharedFlux,
 )
 from ..types import Record
+from .poisson import Log, Pending, counts_map, folded, intensity_in
 from .schema.components import SOURCE_KEYS, ComponentTable, PriorTable
 from .schema.table import Entry
-from .templates import Log, Pending, Templates
+from .templates import Templates
 
 _STAND_IN = 1.0  # for a template that is yet to be built
 _PRIORS: dict[str, Callable[..., dist.Distribution]] = {
@@ -88,6 +89,7 @@ class Components:
             raise ValueError("the config has no components: add a table like [components.sources]")
         self._tables, self._roots = tables, _outermost(tables)
         self._pending: dict[str, list[Pending]] = {}
+        self._models: set[str] = set()  # the components that are diffuse models
 
     def read_templates(self, templates: Templates) -> None:
         """Read and check every template's files."""
@@ -96,13 +98,33 @@ class Components:
                 self._pending[name] = [lambda *_: templates.background()]
             elif table.has("response"):
                 self._pending[name] = [templates.stored_response(table)]
-            elif table.kind == "poisson":
-                self._pending[name] = [_ready(templates.counts_map(e)) for e in _entries(table)]
+            elif table.kind == "population":
+                self._pending[name] = [templates.response(table, e) for e in _entries(table)]
             elif table.kind != "shared_flux":
-                method = "auto" if table.kind == "diffuse" else None
-                self._pending[name] = [
-                    templates.response(table, e, method) for e in _entries(table)
-                ]
+                self._pending[name] = [self._smooth(name, e, templates) for e in _entries(table)]
+
+    @property
+    def need_the_counts(self) -> bool:
+        """Whether a template is made from them."""
+        tables = [table for table in self._tables.values() if table.given("template", "templates")]
+        return any(entry.says("scrambled") for table in tables for entry in _entries(table))
+
+    def _smooth(self, name: str, entry: Entry, templates: Templates) -> Pending:
+        """A diffuse model has a flux of its own, so in either kind its norm is a factor on that."""
+        table, data = self._tables[name], templates.data
+        if (cube := intensity_in(entry, data)) is None:
+            if table.kind == "poisson":
+                return _ready(counts_map(entry, data))
+            return templates.response(table, entry, "auto")
+        if name not in self._roots:
+            raise ValueError(f"{entry.label} is a diffuse model, and cannot share a flux")
+        if table.in_counts or table.has("margin") or (table.has("normalize") and table.normalize):
+            raise ValueError(
+                f"{entry.label} is a diffuse model, whose norm is a factor on it: remove "
+                "in_counts, margin and normalize"
+            )
+        self._models.add(name)
+        return folded(cube, entry.label, data, templates.instrument, templates.accuracy)
 
     def built_templates(self, log: Log, progress: bool) -> dict[str, list[Pattern]]:
         return {
@@ -128,7 +150,7 @@ class Components:
             if table.kind == "population":
                 response = cast(Response | Shape, template)  # Model checks that it is
                 return Population(name, response, table.form, **_priors(table, *SOURCE_KEYS))
-            exposure = exposure if table.kind == "poisson" else None
+            exposure = exposure if table.kind == "poisson" or name in self._models else None
             return Poisson(name, template, exposure=exposure, **_priors(table, "norm"))
 
 

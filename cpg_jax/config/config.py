@@ -16,10 +16,11 @@ from ..types import Record
 from .components import Components
 from .data import read_data
 from .instrument import read_instrument
+from .poisson import Log
 from .report import Report, read_report
 from .schema.root import FitTable
 from .source import Source, read_source
-from .templates import Log, Templates
+from .templates import Templates
 
 _SIMULATIONS = 300  # for calibrate = true
 
@@ -62,11 +63,11 @@ class Config:
                 raise ValueError(f"unknown key truth.{name}. {suggestion(name, self.parameters)}")
         self._read_fit(root.fit)
 
-        data = read_data(root.data, counts_needed)
+        data = read_data(root, counts_needed or self._components.need_the_counts)
         instrument = read_instrument(root.instrument, data)
         self.data = data.seen_by(instrument)
         self._counts = self.data.counts  # which checks them
-        self._has_exposure = root.has("instrument")
+        self._has_exposure = root.has("instrument") or data.observation is not None
         self._templates = Templates(source, self.data, instrument)
         self._components.read_templates(self._templates)
         self._flux_unit = instrument.flux_unit if self._has_exposure else "counts"

@@ -1,22 +1,27 @@
 """The [data] table: counts, bins and mask."""
 
-from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
 from .. import guards
-from ..files.events import read_events
-from ..files.maps import read_map
+from ..energy.band import Band, shown
+from ..files.access import reading
+from ..files.datasets import Observation
+from ..files.maps import as_map, read_map, read_planes
+from ..files.planes import Content
 from ..instrument.instrument import Instrument
 from ..sky.bins import Bins
-from ..sky.healpix import HealpixBins
-from ..sky.images import FlatBins, Grid
+from ..sky.images import Grid
 from ..sky.labels import LabelBins
 from ..sky.maps import SkyMap
 from ..sky.noise import nothing_in, whole_counts, without_negative_noise
+from ..sky.regrid import regrid
+from .counts import read_image
 from .masks import excluded_bins
-from .schema.data import BinsTable, DataTable
+from .schema.data import DataTable
+from .schema.root import ConfigFile
 from .schema.table import Entry
 
 
@@ -30,6 +35,8 @@ class Data:
         image: the counts in the pixels, as they were read.
         mask: true for the bins that are excluded.
         dead: true for the pixels that record nothing. Their bins are fitted without them.
+        band: as [band] gives it.
+        observation: the Gammapy data set that the counts are from, if they are.
     """
 
     pixels: Bins
@@ -38,6 +45,13 @@ class Data:
     image: SkyMap
     mask: np.ndarray
     dead: np.ndarray
+    band: Band | None
+    observation: Observation | None
+    _files: dict[str, Content] = field(default_factory=dict)  # the last that was read
+
+    @property
+    def is_trimmed(self) -> bool:
+        return self.factor > 1 and bool((self._owners < 0).any())
 
     @cached_property
     def _owners(self) -> np.ndarray:
@@ -45,23 +59,33 @@ class Data:
         if self.factor == 1:
             return self.bins.as_pixels[1]
         rows, columns = np.indices(self.pixels.shape).reshape(2, -1) // self.factor
-        return rows * self.bins.shape[1] + columns
+        inside = (rows < self.bins.shape[0]) & (columns < self.bins.shape[1])
+        return np.where(inside, rows * self.bins.shape[1] + columns, -1)
+
+    def spread(self, mask: np.ndarray) -> np.ndarray:
+        """True for the pixels of no bin, or of one that ``mask`` excludes."""
+        return ((self._owners < 0) | mask.ravel()[self._owners]).reshape(self.pixels.shape)
 
     @cached_property
     def pixel_mask(self) -> np.ndarray:
-        """True for the pixels of no bin, or of an excluded one."""
-        return ((self._owners < 0) | self.mask.ravel()[self._owners]).reshape(self.pixels.shape)
+        return self.spread(self.mask)
 
     @cached_property
     def counts(self) -> np.ndarray:
         """The counts in each bin. Those in excluded bins are kept where they make sense."""
         values = whole_counts(self.image.values)
-        guards.check_counts(self.image.name, values, ~(self.pixel_mask | self.dead))
+        used = ~(self.pixel_mask | self.dead)
+        rule = "known in every unmasked pixel (mask those that it lacks)"
+        guards.refuse(self.image.name, values, np.isnan(values) & used, rule)
+        guards.check_counts(self.image.name, values, used)
         return self.summed(np.where(guards.not_finite_or_negative(values), 0, values))
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """A map on the pixels, summed into the bins without the dead pixels."""
-        return _summed(np.where(self.dead, 0, values), self.pixels, self.bins, self.factor)
+        live = np.where(self.dead, 0, values).ravel()
+        return np.bincount(self._owners + 1, live, self.bins.n_bins + 1)[1:].reshape(
+            self.bins.shape
+        )
 
     def on_pixels(self, counts: np.ndarray) -> np.ndarray:
         """An image of pixels that sums to ``counts``: each bin's are in its first live pixel."""
@@ -70,15 +94,43 @@ class Data:
         image.flat[first[owners >= 0]] = counts.flat[owners[owners >= 0]]
         return image
 
-    def read(self, entry: Entry) -> SkyMap:
-        """A non-negative map on the pixels, with any NaN under the mask filled from nearby."""
-        found, unused = (
-            read_map(entry.path, self.pixels, **entry.options),
-            self.pixel_mask | self.dead,
+    def planes(self, entry: Entry) -> Content:
+        """A file's maps, on its own bins."""
+        if entry.label not in self._files:
+            self._files.clear()
+            self._files[entry.label] = read_planes(entry.path, self.pixels, **entry.options)
+        return self._files[entry.label]
+
+    def read(self, entry: Entry, conserve: str) -> SkyMap:
+        """A file's one map, or the sum of its planes in the band, ``brought`` to the pixels."""
+        content = self.planes(entry)
+        if len(content.values) == 1:
+            self._warn_if_out_of_band(content)
+            content = content._replace(values=content.values[0])
+        else:
+            with reading(entry.path):
+                content = content.cube.choose(content.values, self.band, content.bins)
+        return self.brought(as_map(content._replace(bins=content.bins or self.pixels)), conserve)
+
+    def _warn_if_out_of_band(self, content: Content) -> None:
+        if (axis := content.axis) is None or self.band is None:
+            return
+        (low, high), ends = self.band.ends, axis.ends
+        suits = (
+            low <= ends[0] <= high if axis.is_sampled else np.allclose(ends, (low, high), 0.01, 0)
         )
+        if not suits:
+            theirs = " to ".join(dict.fromkeys(shown(*ends)))
+            guards.warn(f"{content.name} is for {theirs}, and is used as it is in another band.")
+
+    def brought(self, found: SkyMap, conserve: str) -> SkyMap:
+        """A non-negative map on the pixels, with any NaN under the mask filled from nearby."""
+        unused = self.pixel_mask | self.dead
         values = without_negative_noise(found.values)
+        if self.pixels.difference(found.known_bins):
+            values = regrid(found.with_values(values), self.pixels, conserve, unused).values
         values = np.where(unused & guards.not_finite_or_negative(values), np.nan, values)
-        found = found.with_values(values).filled(unused)
+        found = found.with_values(values, self.pixels).filled(unused)
         guards.non_negative(found.name, found.values, "pixel")
         if not found.values.any():
             raise ValueError(f"{found.name} is zero everywhere")
@@ -91,10 +143,10 @@ class Data:
 
     def seen_by(self, instrument: Instrument) -> "Data":
         """Without the counts that lie where the instrument has no exposure."""
-        for field in (instrument.area_field, instrument.efficiency_field):
-            if isinstance(field.source, SkyMap) and (stray := self._where_zero(field.source)[1]):
+        for part in (instrument.area_field, instrument.efficiency_field):
+            if isinstance(part.source, SkyMap) and (stray := self._where_zero(part.source)[1]):
                 guards.warn(
-                    f"{stray:,.0f} counts lie where {field.name} is zero, and are fitted. Unless a "
+                    f"{stray:,.0f} counts lie where {part.name} is zero, and are fitted. Unless a "
                     "background or the PSF put them there, mask those pixels, or make the exposure "
                     'zero in them and give exposure_at = "landing".'
                 )
@@ -124,42 +176,6 @@ class Data:
         return new
 
 
-def _summed(values: np.ndarray, pixels: Bins, bins: Bins, factor: int) -> np.ndarray:
-    if isinstance(bins, LabelBins):
-        return bins.rebin(values)
-    return pixels.rebin(values, factor) if isinstance(pixels, Grid) else np.asarray(values, float)
-
-
-def _stated_bins(table: BinsTable) -> Bins:
-    if table.has("like"):
-        like = table.entry("like")
-        return read_map(like.path, **like.options).known_bins
-    if table.nside is None:
-        table.require("shape", "bin_size")
-    with table.blame():
-        if table.nside is None:
-            return FlatBins(**table.given())
-        return HealpixBins(table.nside, frame=table.frame)
-
-
-def _counts(data: DataTable, needed: bool) -> SkyMap:
-    pixels = None if data.bins is None else _stated_bins(data.bins)
-    if data.has("counts") and data.has("events"):
-        raise ValueError("data has both counts and events: keep one")
-    if pixels is not None and not needed:
-        return SkyMap(np.zeros(pixels.shape), pixels)
-    entry = data.entry("events" if data.has("events") else "counts")
-    path = entry.path
-    if not data.has("events"):
-        counts = read_map(path, pixels, **entry.options)
-        if counts.bins is None:
-            raise ValueError(f"{path} does not say where it lies on the sky: add [data.bins]")
-        return counts
-    if pixels is None:
-        raise ValueError("data.events needs bins to count into: add [data.bins]")
-    return SkyMap(read_events(path, pixels, **entry.options), pixels, str(path))
-
-
 def _fitted_bins(data: DataTable, pixels: Bins) -> Bins:
     if data.has("rebin"):
         if data.has("labels") or not isinstance(pixels, Grid):
@@ -176,10 +192,15 @@ def _fitted_bins(data: DataTable, pixels: Bins) -> Bins:
     return pixels
 
 
-def read_data(data: DataTable, counts_needed: bool) -> Data:
-    counts = _counts(data, counts_needed)
+def read_data(root: ConfigFile, counts_needed: bool) -> Data:
+    (counts, band, observation), table = read_image(root, counts_needed), root.data
     pixels = counts.known_bins
-    bins = _fitted_bins(data, pixels)
-    summed = partial(_summed, pixels=pixels, bins=bins, factor=data.rebin)
-    mask = excluded_bins(data.mask, pixels, bins, summed)
-    return Data(pixels, bins, data.rebin, counts, mask, np.zeros(pixels.shape, bool))
+    bins = _fitted_bins(table, pixels)
+    nothing = np.zeros(bins.shape, bool), np.zeros(pixels.shape, bool)
+    whole = Data(pixels, bins, table.rebin, counts, *nothing, band, observation)
+    mask = excluded_bins(table.mask, pixels, bins, band, whole.summed, whole.spread)
+    if observation is not None:
+        mask |= whole.summed(observation.mask.values) > 0
+        if mask.all():
+            raise ValueError("data.mask and the data set's own masks leave no bin")
+    return replace(whole, mask=mask)

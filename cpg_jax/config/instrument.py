@@ -1,20 +1,25 @@
 """The [instrument] table."""
 
-import re
 from collections.abc import Callable
 
-from ..files.optics import read_arf, read_psf, read_vignetting
+from ..files.areas import read_area
+from ..files.exposures import exposure_of, read_livetime
+from ..files.kinds import kinds_in
+from ..files.optics import read_arf, read_vignetting
+from ..files.psfs import read_psf
+from ..files.tables import each_once
 from ..guards import positive
 from ..instrument.instrument import Instrument, Pointing
 from ..instrument.presets import fermi_lat, nustar, nustar_psf
 from ..instrument.psf import PSF, DeltaPSF, GaussianPSF, KingPSF
+from ..sky.maps import SkyMap
+from ..types import Record
 from .data import Data
 from .places import at_center
-from .schema.data import MapFile
 from .schema.instrument import InstrumentTable, PsfFormula
-from .schema.values import parse_quantity
+from .schema.table import Entry
+from .schema.values import is_a_quantity, parse_quantity
 
-_QUANTITY = re.compile(r"[\d.]+(e[-+]?\d+)?[^.\\]*")  # "200 ks", but not "2024 map.fits"
 _PRESETS: dict[str | None, Callable[..., Instrument]] = {
     None: Instrument,
     "nustar": nustar,
@@ -26,56 +31,118 @@ _PSFS: dict[str, tuple[Callable[..., PSF], list[str]]] = {  # with the keys that
     "king": (KingPSF, ["sigma", "gamma"]),
     "nustar": (nustar_psf, []),
 }
+_AREAS = {"arf", "matrix", "gadf area", "icecube area"}
 
 
-def _psf(table: InstrumentTable) -> PSF:
+def _psf(table: InstrumentTable, data: Data, exposure: object) -> PSF:
     if not isinstance(formula := table.psf, PsfFormula):
-        entry = table.entry("psf")
-        return read_psf(entry.path, **entry.options)
+        entry, weights = table.entry("psf"), exposure if isinstance(exposure, SkyMap) else None
+        return read_psf(entry.path, band=data.band, exposure=weights, **entry.options)
     build, needed = _PSFS[formula.kind]
     formula.require(*needed)
     with formula.blame():
         return build(**formula.given("sigma", "gamma", "weights"))
 
 
-def _over_band(table: InstrumentTable, key: str, reader: Callable[..., object]) -> object:
+def _over_band(table: InstrumentTable, key: str, data: Data) -> object:
+    """An ARF or a vignetting file, over [band] or else over the energies beside its name."""
     entry = table.entry(key)
+    if data.band is not None and entry.options:
+        raise ValueError(
+            f"{entry.label} has a band or an index of its own, beside [band]: keep one"
+        )
     with table.blame(key):
-        return reader(entry.path, **entry.options)
+        if data.band is None:
+            return (read_arf if key == "arf" else read_vignetting)(entry.path, **entry.options)
+        return (read_area if key == "arf" else read_vignetting)(entry.path, data.band)
 
 
-def _number_or_map(table: InstrumentTable, key: str, data: Data) -> object:
-    entry = table.entry(key)
+def _number(table: InstrumentTable, entry: Entry, key: str) -> object | None:
+    """The number or quantity that it is, unless it is a file."""
     value = entry.value
-    if isinstance(value, str) and _QUANTITY.fullmatch(value):
+    if isinstance(value, str) and is_a_quantity(value):
         with table.blame(key):
             value = parse_quantity(value)
-    elif isinstance(value, str | MapFile):
-        return data.read(entry)
+    elif not isinstance(value, int | float):
+        return None
     positive(entry.label, value)
     return value
+
+
+def _exposure(table: InstrumentTable, data: Data) -> object:
+    entries = table.entries("exposure")
+    if len(entries) == 1 and (number := _number(table, entries[0], "exposure")) is not None:
+        return number
+    paths = each_once([entry.path for entry in entries])
+    are_times = [
+        not entry.options and not {"map", "dataset"} & set(kinds_in(entry.path))
+        for entry in entries
+    ]
+    if all(are_times):
+        return read_livetime(paths)
+    if any(are_times):
+        raise ValueError("instrument.exposure must list maps alone, or files of live time alone")
+    contents = [data.planes(entry) for entry in entries]
+    if len(contents) == 1 and len(contents[0].values) == 1:
+        return data.read(entries[0], "mean")
+    return exposure_of(contents, data.pixels, data.band, data.pixel_mask)
+
+
+def _area(table: InstrumentTable, data: Data) -> object:
+    entry = table.entry("effective_area")
+    if (number := _number(table, entry, "effective_area")) is not None:
+        return number
+    options = entry.options
+    if not _AREAS & set(kinds_in(entry.path)) and not {"rmf", "vignetted"} & set(options):
+        return data.read(entry, "mean")
+    if unused := set(options) - {"rmf", "vignetted"}:
+        raise ValueError(f"{entry.label} is not a map, so it takes no {min(unused)}")
+    if data.band is None:
+        raise ValueError(f"{entry.label} changes with energy: add [band], with a photon_index")
+    return read_area(entry.path, data.band, **options)
+
+
+def _arguments(table: InstrumentTable, data: Data) -> Record:
+    arguments: Record = {"band": data.band}
+    if (observation := data.observation) is not None:
+        for key in table.given("exposure", "effective_area", "arf", "vignetting", "preset"):
+            raise ValueError(f"data.dataset has its own exposure: remove instrument.{key}")
+        arguments |= {
+            "psf": observation.instrument.psf,
+            "exposure": observation.exposure,
+            "exposure_at": "source",
+        }
+    if table.has("exposure"):
+        arguments["exposure"] = _exposure(table, data)
+    if table.has("effective_area"):
+        if table.has("arf"):
+            raise ValueError("instrument has both arf and effective_area: keep one")
+        arguments["effective_area"] = _area(table, data)
+    if table.has("arf"):
+        arguments["effective_area"] = _over_band(table, "arf", data)
+        if table.preset is None and data.band is None:
+            arguments["flux_unit"] = "photons / cm² / s / keV"
+    if table.has("efficiency"):
+        entry = table.entry("efficiency")
+        number = _number(table, entry, "efficiency")
+        arguments["efficiency"] = data.read(entry, "mean") if number is None else number
+    if table.has("psf"):
+        arguments["psf"] = _psf(table, data, arguments.get("exposure"))
+    if table.has("vignetting"):
+        is_off = table.vignetting is False
+        arguments["vignetting"] = None if is_off else _over_band(table, "vignetting", data)
+    if table.pointings is not None:
+        arguments["pointings"] = [at_center(pointing, Pointing) for pointing in table.pointings]
+    return arguments | table.given("field_of_view", "exposure_at", "flux_unit")
 
 
 def read_instrument(table: InstrumentTable, data: Data) -> Instrument:
     if table.preset == "fermi-lat":
         table.require("exposure")
-    maps = table.given("exposure", "effective_area", "efficiency")
-    arguments = {key: _number_or_map(table, key, data) for key in maps}
-    if table.has("arf"):
-        if table.has("effective_area"):
-            raise ValueError("instrument has both arf and effective_area: keep one")
-        arguments["effective_area"] = _over_band(table, "arf", read_arf)
-        if table.preset is None:
-            arguments["flux_unit"] = "photons / cm² / s / keV"
-    if table.has("psf"):
-        arguments["psf"] = _psf(table)
-    if table.has("vignetting"):
-        is_off = table.vignetting is False
-        arguments["vignetting"] = (
-            None if is_off else _over_band(table, "vignetting", read_vignetting)
-        )
-    if table.pointings is not None:
-        arguments["pointings"] = [at_center(pointing, Pointing) for pointing in table.pointings]
-    arguments |= table.given("field_of_view", "exposure_at", "flux_unit")
+    arguments = _arguments(table, data)
     with table.blame():
-        return _PRESETS[table.preset](**arguments)
+        instrument = _PRESETS[table.preset](**arguments)
+    if data.is_trimmed:  # the bins' middle is then not the image's
+        for pointing in instrument.pointings:
+            pointing.center = data.pixels.middle if pointing.center is None else pointing.center
+    return instrument

@@ -4,32 +4,53 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..files.maps import read_mask
+from ..energy.band import Band
+from ..files.maps import as_exclusion, as_map, read_planes
+from ..files.masks import mask_catalogue, mask_regions, regions_mask
 from ..guards import warn
 from ..sky.bins import Bins
-from ..sky.maps import SkyMap, caution_about_mask
+from ..sky.maps import Mask, SkyMap, caution_about_mask
+from ..sky.regrid import regrid
 from .places import at_center
-from .schema.data import MaskTable
+from .schema.masks import MaskTable, RegionText
+from .schema.table import Entry
+from .schema.values import is_a_quantity, parse_quantity
+
+Grouping = Callable[[np.ndarray], np.ndarray]  # from the pixels to the bins, or back
 
 
 def excluded_bins(
-    table: MaskTable, pixels: Bins, bins: Bins, summed: Callable[[np.ndarray], np.ndarray]
+    table: MaskTable,
+    pixels: Bins,
+    bins: Bins,
+    band: Band | None,
+    summed: Grouping,
+    spread: Grouping,
 ) -> np.ndarray:
-    """True for each bin that the table excludes. ``summed`` takes a map of pixels to the bins."""
+    """True for each bin that the table excludes.
+
+    ``summed`` takes a map of pixels to the bins, and ``spread`` a mask of bins to the pixels.
+    """
     mask = np.zeros(bins.shape, bool)
-    if table.has("file"):
-        mask |= summed(_from_file(table, pixels)) > 0
-    elif table.has("good"):
-        raise ValueError(
-            f"{table.name_of('good')} says how to read {table.name_of('file')}: add it"
-        )
     if table.disc is not None:
         mask |= at_center(table.disc, bins.mask_disc)
     if table.ring is not None:
         mask |= at_center(table.ring, bins.mask_ring)
-    if (band := table.band) is not None:
-        with band.blame():
-            mask |= bins.mask_band(band.half_width, band.latitude, band.frame)
+    if (latitudes := table.band) is not None:
+        with latitudes.blame():
+            mask |= bins.mask_band(latitudes.half_width, latitudes.latitude, latitudes.frame)
+    for key in table.given("keep", "exclude"):
+        with table.blame(key):
+            mask |= summed(_from_regions(table.entry(key), pixels, key == "keep").values) > 0
+    if table.has("catalogue"):
+        with table.blame("catalogue"):
+            mask |= summed(_from_catalogue(table.entry("catalogue"), pixels).values) > 0
+    if table.has("file"):
+        mask |= summed(_from_file(table, pixels, band, spread(mask))) > 0
+    elif table.has("good"):
+        raise ValueError(
+            f"{table.name_of('good')} says how to read {table.name_of('file')}: add it"
+        )
     if mask.all():
         raise ValueError(
             "data.mask excludes every bin: in a file 1 means excluded unless good = 1, and a disc "
@@ -38,14 +59,35 @@ def excluded_bins(
     return mask
 
 
-def _from_file(table: MaskTable, pixels: Bins) -> np.ndarray:
+def _from_regions(entry: Entry, pixels: Bins, keep: bool) -> Mask:
+    if isinstance(entry.value, RegionText):
+        return regions_mask(entry.value.text, pixels, keep, entry.label)
+    return mask_regions(entry.path, pixels, keep=keep)
+
+
+def _from_catalogue(entry: Entry, pixels: Bins) -> Mask:
+    options = entry.options
+    if not isinstance(options["radius"], str) or is_a_quantity(options["radius"]):
+        options["radius"] = parse_quantity(options["radius"])
+    return mask_catalogue(entry.path, pixels, **options)
+
+
+def _from_file(table: MaskTable, pixels: Bins, band: Band | None, masked: np.ndarray) -> np.ndarray:
+    """It need not cover the pixels that are ``masked`` already."""
     entry, good = table.entry("file"), table.good
     if good not in (0, 1):
         raise ValueError(
             f"{table.name_of('good')} must be 1 or 0, the value of the pixels to use, not {good!r}"
         )
-    mask = read_mask(entry.path, pixels, good=good, **entry.options)
+    content = read_planes(entry.path, pixels, **entry.options)
+    content, planes = content._replace(bins=content.bins or pixels), content.values
+    if len(planes) > 1:  # a pixel is used only if it is good throughout the band
+        if band is None or content.axis is None:
+            raise ValueError(f"{content.name} has {len(planes)} planes: choose one with band")
+        planes = planes[content.axis.planes_in(band.ends)]
+    masks = [as_exclusion(as_map(content._replace(values=plane)), good) for plane in planes]
+    mask = Mask(np.any([one.values for one in masks], axis=0), content.bins, content.name)
     as_it_stands = SkyMap(mask.values, mask.bins, mask.name)
     if not table.has("good") and (caution := caution_about_mask(as_it_stands)):
         warn(caution)
-    return mask.values
+    return regrid(mask, pixels, mask=masked).values

@@ -5,7 +5,7 @@ from typing import TypeVar
 
 from ..sky.frames import sky_coord
 from ..sky.units import position
-from .schema.data import Centered
+from .schema.masks import Centered
 
 Found = TypeVar("Found")
 

@@ -46,7 +46,8 @@ def read_source(path: PathLike, folder: PathLike | None) -> Source:
     if type(version := values.get("format")) is int:  # first, as a later version has other keys
         check_version(version, FORMAT_VERSION, "config")
     tables, instrument = ConfigFile.read(values, folder), values.get("instrument", {})
-    return Source(tables, [instrument, *_files_in(instrument, folder)])
+    others = [values.get("band"), values.get("data", {}).get("dataset")]
+    return Source(tables, [instrument, others, *_files_in([instrument, others], folder)])
 
 
 def _files_in(value: object, folder: Path) -> Iterator[Path]:

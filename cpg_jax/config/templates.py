@@ -1,6 +1,5 @@
 """A component's template: checked at once, and made into a response or a map when asked."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 
@@ -10,26 +9,24 @@ from ..files.responses import load_response, read_response
 from ..guards import non_negative, positive, warn
 from ..instrument.instrument import Instrument
 from ..likelihood.response import Response
-from ..model.components import Pattern
 from ..responses import pairing
 from ..responses.averages import background_map
 from ..responses.build import build_response
+from ..responses.diffuse import Intensity
 from ..responses.nptf import mean_exposure
 from ..responses.sky_response import SkyResponse
 from ..sky.images import Grid
-from ..sky.maps import SkyMap, mean_counts
+from ..sky.maps import SkyMap
 from ..sky.noise import SINGLE
 from ..sky.template import Template
 from ..sky.units import angle
 from ..types import Real, Record
 from .cache import cached_response, digest
 from .data import Data
+from .poisson import Log, Pending, intensity_in
 from .schema.components import ComponentTable
 from .schema.table import Entry
 from .source import Source
-
-Log = Callable[[str], None]
-Pending = Callable[[Log, bool], Pattern]  # takes a log and whether to show progress
 
 _MARGIN_HOLDS = 0.999  # of the PSF, by default: sources further out send the image next to nothing
 
@@ -45,8 +42,9 @@ class Templates:
             "accuracy": float(positive("response.accuracy", table.accuracy)),
             "seed": int(non_negative("response.seed", table.seed)),
         }
+        self.accuracy: float = self._settings["accuracy"]
         self._tolerance = float(non_negative("response.tolerance", table.tolerance))
-        self._instrument_inputs = source.instrument_inputs
+        self._instrument_inputs = [*source.instrument_inputs, data.band and data.band.ends]
         self._exposure: np.ndarray | None = None
         self._built: dict[str, Response] = {}
 
@@ -57,15 +55,6 @@ class Templates:
             values = mean_exposure(self.instrument, self.data.pixels, everywhere, accuracy)
             self._exposure = values.reshape(self.data.pixels.shape)
         return self._exposure
-
-    def counts_map(self, entry: Entry) -> np.ndarray:
-        """A map that is already in counts."""
-        data = self.data
-        if entry.says("uniform"):
-            live = data.summed(data.pixels.areas) if data.dead.any() else data.bins.areas
-            return live / data.bins.areas.mean()
-        found = data.read(entry)
-        return data.summed(mean_counts(found.name, found, data.pixels))
 
     def background(self) -> np.ndarray:
         """The detector's background. Gaps are narrow, so with any it is found pixel by pixel."""
@@ -97,10 +86,20 @@ class Templates:
             margin = (padded.shape[0] - unit.shape[0]) / 2 * unit.sides
         if uniform:
             return Template(1.0, grid, normalize, margin=margin)
-        found = self.data.read(entry)
+        found = self._sources(entry)
         if component.in_counts:
             found = self._without_exposure(found)
         return Template(found, normalize=normalize, margin=margin)
+
+    def _sources(self, entry: Entry) -> SkyMap:
+        """A map; or the photons in the band from each pixel of a diffuse model."""
+        data = self.data
+        if (cube := intensity_in(entry, data)) is None:
+            return data.read(entry, "sum")
+        if data.band is None:
+            raise ValueError(f"{entry.label} is an intensity at each energy: add [band]")
+        intensity = Intensity.about(cube, data.band, data.pixels, data.pixels, ~data.pixel_mask)
+        return SkyMap(intensity.flux(*data.band.ends), data.pixels, cube.name)
 
     def _without_exposure(self, counts: SkyMap) -> SkyMap:
         """A map in counts as a map of sources. Dead pixels are like their neighbours."""
@@ -118,7 +117,13 @@ class Templates:
 
         def build(log: Log, progress: bool) -> Response:
             geometry = data.bins.description(), data.mask, template.bins.description()
-            name = digest(*geometry, template.mass, settings, *self._instrument_inputs)
+            name = digest(
+                *geometry,
+                data.pixels.description(),
+                template.mass,
+                settings,
+                *self._instrument_inputs,
+            )
             if name not in self._built:
                 response, reused = cached_response(
                     name,

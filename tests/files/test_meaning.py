@@ -83,7 +83,8 @@ def test_a_healpix_frame_is_read_given_or_warned_of(save):
     values = {"A": np.arange(192.0)}
     fermi, bare = save(table(values, **RINGS, RADECSYS="FK5")), save(table(values, **RINGS))
     assert cpg.read_map(fermi).bins.frame == "equatorial"
-    with pytest.raises(ValueError, match='no COORDSYS.*frame="galactic"'):
+    warns = pytest.warns(cpg.ModelWarning, match='no COORDSYS.*frame="galactic"')
+    with warns, pytest.raises(ValueError, match="its frame differs"):
         cpg.read_map(fermi, like=cpg.HealpixBins(4))
     assert cpg.read_map(fermi, cpg.HealpixBins(4), frame="Galactic").bins.frame == "galactic"
     with pytest.warns(cpg.ModelWarning, match="no COORDSYS, and is taken to be Galactic"):

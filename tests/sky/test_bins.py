@@ -33,8 +33,8 @@ def test_wcs_bins_agree_with_astropy_through_rebinning_and_padding():
     np.testing.assert_array_equal(bins.padded(0.1).locate(lon, lat), (rows + 1) * 8 + columns + 1)
     np.testing.assert_array_equal(bins.rebin(rows, 2), [[2, 2, 2], [10, 10, 10]])
     np.testing.assert_allclose(bins.areas, 0.01, rtol=2e-4)
-    with pytest.raises(ValueError, match="does not divide"):
-        bins.rebinned(4)
+    with pytest.raises(ValueError, match="larger than the shape"):
+        bins.rebinned(5)
 
 
 @pytest.mark.parametrize("order", ["ring", "nested"])

@@ -5,7 +5,7 @@ from typing import Annotated, Self
 from pydantic import model_validator
 
 from ...model.forms import FORMS
-from .data import File, Map
+from .files import File, Map
 from .table import Table
 from .values import (
     AS_LIST,
@@ -76,7 +76,14 @@ class ComponentTable(Table, title="Component"):
     variants = _KEYS
 
     kind: Annotated[str, Choice(_KEYS), about("What it is.")]
-    template: Annotated[Map | None, about('A map, or `"uniform"`.')] = None
+    template: Annotated[
+        Map | None,
+        about(
+            'A map on any grid, or `"uniform"`. For Poisson light, also a '
+            "[diffuse model](inputs.md#diffuse-models), a Cherenkov run or data set, or "
+            '`"scrambled"`.'
+        ),
+    ] = None
     response: Annotated[
         Stored | None, about("A saved response. It needs its `template` too, to be calibrated.")
     ] = None
@@ -105,7 +112,8 @@ class ComponentTable(Table, title="Component"):
     norm: Annotated[
         Priors | None,
         about(
-            "The factor on a `poisson` map; the total flux of `diffuse` emission; or a "
+            "The factor on a `poisson` map or a diffuse model; the total flux of other `diffuse` "
+            "emission; or a "
             "`background` in counts per second per pointing."
         ),
     ] = None

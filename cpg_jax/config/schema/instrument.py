@@ -7,9 +7,21 @@ from pydantic import Discriminator
 
 from ...responses.build import METHODS
 from ...types import Record
-from .data import Centered, Extension, File, MapFile
+from .files import Extension, File, Map, MapFile
+from .masks import Centered
 from .table import Table
-from .values import AS_TABLE, AS_TEXT, OTHERWISE, Amount, Choice, Number, about, by_form
+from .values import (
+    AS_LIST,
+    AS_TABLE,
+    AS_TEXT,
+    OTHERWISE,
+    Amount,
+    Choice,
+    Number,
+    PassedOn,
+    about,
+    by_form,
+)
 
 _COMMON = ["exposure", "psf", "exposure_at"]
 _OPTICS = ["effective_area", "vignetting", "efficiency", "pointings", "arf"]
@@ -23,19 +35,36 @@ _PSF_KEYS = {
 
 
 class OverBand(File, title="File over a band"):
-    """A file that is averaged over a spectrum. A path alone will do for the defaults."""
+    """A file that is averaged over a spectrum: a path alone with `[band]`, or for the defaults."""
 
     band: Annotated[Amount, about("The low and high energy, in keV or with units.")] = [3.0, 10.0]
     photon_index: Annotated[Amount, about("Of the sources' power law.")] = 1.5
 
 
 class PsfFile(File, title="PSF file"):
-    """A PSF from a table of radius and density, or from an image. A path alone will do."""
+    """A PSF from a [table or an image](formats.md#psfs). A path alone will do."""
 
     unit: Annotated[str | None, about("Of the radius or pixel size, if the file names none.")] = (
         None
     )
     hdu: Extension = None
+    event_type: Annotated[
+        PassedOn[str | list[str] | None],
+        about('For the LAT\'s calibration file: such as `"PSF3"`, a list, or `"all"`.'),
+    ] = None
+    center: Annotated[
+        PassedOn[str | list[float] | None],
+        about('The source in an image: `"crpix"`, `"middle"`, `"centroid"`, or `[x, y]` from 1.'),
+    ] = None
+
+
+class AreaFile(MapFile, title="Area file"):
+    """A map of area, with a map's options; or a [table in energy](formats.md#effective-areas)."""
+
+    rmf: Annotated[str | None, about("The response matrix that goes with an ARF.")] = None
+    vignetted: Annotated[
+        bool | None, about("For an eROSITA ARF: whether to keep its source's vignetting in it.")
+    ] = None
 
 
 class PsfFormula(Table, title="PSF formula"):
@@ -93,6 +122,13 @@ NumberOrMap = Annotated[
     Annotated[Number, OTHERWISE] | Annotated[str, AS_TEXT] | Annotated[MapFile, AS_TABLE],
     by_form(AS_TEXT, AS_TABLE),
 ]
+Exposure = Annotated[
+    Annotated[NumberOrMap, OTHERWISE] | Annotated[list[Map], AS_LIST], by_form(AS_LIST)
+]
+Area = Annotated[
+    Annotated[Number, OTHERWISE] | Annotated[str, AS_TEXT] | Annotated[AreaFile, AS_TABLE],
+    by_form(AS_TEXT, AS_TABLE),
+]
 
 
 class InstrumentTable(Table, title="Instrument"):
@@ -106,21 +142,29 @@ class InstrumentTable(Table, title="Instrument"):
         about("A built-in telescope, whose parts the other keys replace."),
     ] = None
     exposure: Annotated[
-        NumberOrMap | None,
-        about('A number (s; or cm² s with no area), text such as `"200 ks"`, or a map.'),
+        Exposure | None,
+        about(
+            'A number (s; or cm² s with no area), text such as `"200 ks"`, a map or a cube; or an '
+            "event list or a table of runs, for its live time. A list of files is added up."
+        ),
     ] = None
     psf: Annotated[Psf | None, about("A formula or a file.")] = None
     exposure_at: Annotated[
         Annotated[str, Choice(["source", "landing"])] | None,
         about("[Where an exposure map acts](inputs.md#exposure-maps-with-gaps)."),
     ] = None
-    effective_area: Annotated[NumberOrMap | None, about("A number (cm²) or a map.")] = None
+    effective_area: Annotated[
+        Area | None, about("A number (cm²), a map, or with `[band]` a table in energy.")
+    ] = None
     vignetting: Annotated[Vignetting | None, about("A file; or `false`, for none.")] = None
     efficiency: Annotated[NumberOrMap | None, about("A number or a map, from 0 to 1.")] = None
     pointings: Annotated[list[PointingTable] | None, about("A list of observations.")] = None
     field_of_view: Annotated[Amount, about("The angle along a square detector's side.")] = None
     flux_unit: Annotated[str | None, about("The label for flux.")] = None
-    arf: Annotated[Arf | None, about("In place of `effective_area`: an OGIP ARF.")] = None
+    arf: Annotated[
+        Arf | None,
+        about("In place of `effective_area`: an OGIP ARF. Without `[band]`, flux is then per keV."),
+    ] = None
 
 
 class ResponseTable(Table, title="Response"):

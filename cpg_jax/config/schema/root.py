@@ -5,8 +5,10 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from ...fitting.settings import DEFAULTS
+from .band import BandTable
 from .components import ComponentTable
-from .data import Columns, DataTable, Extension, File
+from .data import DataTable
+from .files import Columns, Extension, File
 from .instrument import InstrumentTable, ResponseTable
 from .table import Table
 from .values import Choice, Number, PassedOn, about
@@ -78,7 +80,7 @@ class FitTable(Table, title="Fit"):
 
 
 class CatalogueFile(File, title="Catalogue"):
-    """A FITS [catalogue](formats.md#catalogues) of detected sources."""
+    """A FITS or text [catalogue](formats.md#catalogues) of detected sources."""
 
     flux: Annotated[
         PassedOn[str | dict[str, list[float]]],
@@ -126,6 +128,7 @@ class ConfigFile(Table, title="Top level"):
     """A cpg_jax config."""
 
     format: Annotated[int, about("The version of the config's format.")] = FORMAT_VERSION
+    band: Annotated[BandTable, about("The energies.")] = Field(default_factory=BandTable)
     data: Annotated[DataTable, about("The image.")] = Field(default_factory=DataTable)
     instrument: Annotated[InstrumentTable, about("The telescope.")] = Field(
         default_factory=InstrumentTable

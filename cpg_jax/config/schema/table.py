@@ -1,7 +1,7 @@
 """The base class of the config's tables, whose errors name the key."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import ClassVar, Self
@@ -92,7 +92,9 @@ class Table(BaseModel):
         return Entry(getattr(self, key), self.name_of(key), self._folder)
 
     def entries(self, key: str) -> list["Entry"]:
-        """Each item of a list."""
+        """Each item of a list, or a value that stands alone."""
+        if not isinstance(getattr(self, key), list):
+            return [self.entry(key)]
         items = enumerate(getattr(self, key), start=1)
         return [Entry(item, f"{self.name_of(key)}[{i}]", self._folder) for i, item in items]
 
@@ -112,8 +114,16 @@ class Entry:
 
     @property
     def options(self) -> Record:
-        given = self.value.given() if isinstance(self.value, Table) else {}
+        if not isinstance(table := self.value, Table):
+            return {}
+        given = table.given() | {key: table.entry(key).path for key in table.given("rmf")}
         return {key: value for key, value in given.items() if key != "file"}
+
+    @property
+    def is_a_file(self) -> bool:
+        with suppress(OSError):
+            return self.path.is_file()
+        return False
 
     @property
     def path(self) -> Path:
@@ -124,6 +134,8 @@ class Entry:
         for spelling in (text, text.replace("\\", "/")):
             if (path := self.folder / expanded(spelling)).is_file():
                 return path
+        if not text.strip():
+            raise FileNotFoundError(f"{self.label} is empty: name a file")
         near = sorted(p.name for p in path.parent.iterdir()) if path.parent.is_dir() else []
         hint = suggestion(path.name, near[:_NEIGHBOURS])
         if not hint.startswith("Did"):

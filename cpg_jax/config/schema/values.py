@@ -1,5 +1,6 @@
 """The kinds of value that a key can take."""
 
+import re
 from collections.abc import Callable, Iterable
 from typing import Annotated, Any, TypeVar
 
@@ -87,6 +88,11 @@ class Choice:
 def _as_written(value: object, check: Callable[[object], object]) -> object:
     check(value)
     return value
+
+
+def is_a_quantity(text: str) -> bool:
+    """Whether it is like "200 ks", and not like "2024 map.fits" or a column's name."""
+    return re.fullmatch(r"[\d.]+(e[-+]?\d+)?[^.\\]*", text) is not None
 
 
 def parse_quantity(value: object) -> object:

@@ -1,0 +1,99 @@
+"""The image that [data] names: a map, event lists or a Gammapy data set."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..energy.band import Band, limits
+from ..files.datasets import Observation, read_dataset
+from ..files.events import read_events
+from ..files.kinds import kinds_in
+from ..files.maps import read_content, read_map
+from ..files.planes import EVERY
+from ..files.tables import each_once
+from ..sky.bins import Bins
+from ..sky.healpix import HealpixBins
+from ..sky.images import FlatBins, WCSBins
+from ..sky.maps import SkyMap
+from ..types import Record
+from .band import Ends, read_band, stated_energies
+from .schema.data import BinsTable
+from .schema.root import ConfigFile
+from .schema.table import Entry
+
+
+class Image(NamedTuple):
+    counts: SkyMap
+    band: Band | None
+    observation: Observation | None = None
+
+
+def read_image(root: ConfigFile, counts_needed: bool) -> Image:
+    data, energies = root.data, stated_energies(root.band)
+    if len(given := data.given("counts", "events", "dataset")) > 1:
+        raise ValueError(f"data has both {' and '.join(given)}: keep one")
+    if data.has("dataset"):
+        if data.has("bins") or energies is None:
+            raise ValueError("data.dataset needs band.energy, and takes no data.bins")
+        band = read_band(root.band, None)
+        assert band is not None
+        observation = read_dataset(data.entry("dataset").path, band)
+        return Image(observation.counts, band, observation)
+    pixels = None if data.bins is None else _stated_bins(data.bins)
+    says_the_band = energies is None and root.band.given()
+    if pixels is not None and not (counts_needed or says_the_band):
+        counts = SkyMap(np.zeros(pixels.shape), pixels)
+    elif data.has("events"):
+        if pixels is None:
+            raise ValueError("data.events needs bins to count into: add [data.bins]")
+        counts = _binned(data.entries("events"), pixels, None if _counts_all(root) else energies)
+    else:
+        entry = data.entry("counts")
+        options: Record = {"band": energies} | entry.options
+        counts = read_map(entry.path, pixels, **options)
+        if counts.bins is None:
+            raise ValueError(f"{entry.path} does not say where it lies on the sky: add [data.bins]")
+    return Image(counts, read_band(root.band, counts.energies))
+
+
+def _stated_bins(table: BinsTable) -> Bins:
+    if table.has("like"):
+        like = table.entry("like")
+        every = {} if "column" in like.options else {"band": EVERY}
+        if (bins := read_content(like.path, None, **every | like.options).bins) is None:
+            raise ValueError(f"{like.path} does not say where it lies on the sky: give bins")
+        return bins
+    if table.nside is None:
+        table.require("shape", "bin_size", *["center"] * table.has("frame"))
+    with table.blame():
+        if table.nside is not None:
+            return HealpixBins(table.nside, frame=table.frame)
+        return WCSBins.about(**table.given()) if table.has("frame") else FlatBins(**table.given())
+
+
+def _counts_all(root: ConfigFile) -> bool:
+    """Whether the area is IceCube's, which is for events of every energy."""
+    if not isinstance(root.instrument.effective_area, int | float | None):
+        entry = root.instrument.entry("effective_area")
+        return entry.is_a_file and "icecube area" in kinds_in(entry.path)
+    return False
+
+
+def _binned(entries: list[Entry], pixels: Bins, band: Band | None) -> SkyMap:
+    """Files with the same options are read together, so that one of them may miss the bins."""
+    each_once([entry.path for entry in entries])
+    total, groups, chosen = np.zeros(pixels.shape), dict[str, list[Entry]](), set[Ends]()
+    for entry in entries:
+        groups.setdefault(repr(entry.options), []).append(entry)
+    for group in groups.values():
+        options: Record = {"energy": band} | group[0].options
+        total += read_events([entry.path for entry in group], pixels, **options)
+        if np.iterable(energy := options["energy"]) and all(hasattr(end, "unit") for end in energy):
+            chosen.add(limits("energy", energy))
+        elif band is not None and energy is not band:
+            raise ValueError(f"{group[0].label}.energy has no units, beside band.energy: keep one")
+    if len(chosen) > 1:
+        raise ValueError("data.events has lists with different energies: give band.energy once")
+    counts = SkyMap(total, pixels, ", ".join(str(entry.path) for entry in entries))
+    counts.energies = next(iter(chosen), None)
+    return counts
