@@ -31,16 +31,11 @@ def fields(line: str) -> list[str]:
 
 
 def _separator(line: str) -> str:
-    separator = next((s for s in ";\t|" if s in line), None)
-    if (
-        separator is None
-        and "," in line
-        and not re.fullmatch(r"(\S*\d,?\d*\S* +)+\S*\d,?\d*\S*", line)
-    ):
-        return ","
-    if separator is None and "," in line and not re.search(r"\d,\d", line):
-        return ","
-    return separator or " "
+    words = line.split()
+    mostly_numbers = 2 * sum(number(word) is not None for word in words) > len(words) > 1
+    has_decimal_commas = mostly_numbers and re.search(r"\d,\d", line) and ", " not in line
+    marks = ";\t|" if has_decimal_commas else ";\t|,"
+    return next((mark for mark in marks if mark in line), " ")
 
 
 def _cells(line: str, separator: str) -> list[str]:
@@ -139,9 +134,8 @@ def _first_row(lines: list[Line]) -> tuple[int, str]:
         alike = sum(
             wanted and number(c) is not None for wanted, c in zip(shape, cells, strict=False)
         )
-        return 2 * alike >= sum(shape) and (
-            alike > 1 or len(cells) == len(shape) and i + 1 in filled
-        )
+        leads_the_rows = len(cells) == len(shape) and i + 1 in filled
+        return 2 * alike >= sum(shape) and (alike > 1 or leads_the_rows)
 
     return next(i for i in head if is_a_row(i)), separator
 

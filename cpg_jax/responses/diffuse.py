@@ -27,9 +27,7 @@ from .build import diffuse_map
 
 PER_ENERGY, IN_BANDS = units.Unit("1 / (cm2 s sr keV)"), units.Unit("1 / (cm2 s sr)")
 _MARGIN_HOLDS = 0.999  # of the PSF
-_SLICE = (
-    0.3  # in ln E: across it, an exposure's slope times a change of the spectrum's is under 0.1%
-)
+_SLICE = 0.3  # in ln E: so narrow that the spectrum may differ from place to place within it
 _MOST_PIXELS = 1e6  # into which an image is divided, to follow a cube
 _ALIKE = 1.25  # slices share one PSF while its width changes by less than this
 

@@ -182,6 +182,13 @@ def test_a_blank_in_text_is_not_dropped_unseen(tmp_path, row, what):
         assert cpg.read_events(tmp_path / "e.csv", BINS, (1, 100) * u.TeV).sum() == 2
 
 
+def test_a_wide_table_with_decimal_commas_is_read(tmp_path):
+    names = " ".join(["ra", "dec", *(f"c{i}" for i in range(40)), "class"])
+    rows = [names, *["150,012 2,003" + " 12345,678" * 40 + " track"] * 3]
+    (tmp_path / "e.txt").write_text("\n".join(rows))
+    assert cpg.read_events(tmp_path / "e.txt", BINS).sum() == 3
+
+
 def test_ecsv_brings_its_units(tmp_path):
     columns = {"ra": np.radians([150.012]) * u.rad, "dec": [2.003] * u.deg, "energy": [2] * u.TeV}
     Table(columns).write(tmp_path / "e.ecsv")
