@@ -68,6 +68,7 @@ def test_the_lines_for_a_set_of_files_make_a_config_that_runs(tmp_path, capsys):
         ("catalogues/gll_psch_v13.fit.gz", "1,556 rows", "data", "mask"),
     ],
 )
+@pytest.mark.slow
 def test_real_files_are_known(shared, capsys, file, says, table, key):
     text, tables = inspected(shared / "data" / file, capsys)
     assert says in text and key in tables[table] and "refused" not in text

@@ -165,6 +165,7 @@ def test_an_isotropic_spectrum_in_other_units_must_state_them(tmp_path, head):
         cpg.read_diffuse(tmp_path / "iso.txt", cpg.Instrument(band=BAND), cpg.FlatBins(2, 1))
 
 
+@pytest.mark.slow
 def test_each_part_of_a_diffuse_cube_has_the_psf_of_its_own_spectrum(tmp_path, exposure, psf):
     """A soft sky to the north of a hard one: each spills over the border by its own width."""
     indices, bins = (1.5, 3.5), cpg.WCSBins.about((0, 0), (8, 2), 0.15, "galactic")

@@ -128,6 +128,7 @@ def test_a_tangent_grid_is_about_its_centre_with_true_areas(center):
     np.testing.assert_allclose(bins.areas, 0.25, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_events_on_a_tangent_grid_give_their_intensity(tmp_path):
     low, high = np.sin(np.radians([-62, -58]))
     ra, dec = RNG.uniform(226, 234, 80000), np.degrees(np.arcsin(RNG.uniform(low, high, 80000)))

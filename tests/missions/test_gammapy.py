@@ -145,6 +145,7 @@ def test_a_point_source_has_gammapys_counts_and_profile(run, dataset):
         np.testing.assert_allclose(ratios, 1, atol=0.02)
 
 
+@pytest.mark.slow
 def test_a_uniform_sky_has_gammapys_counts_in_each_bin(run, dataset):
     pixels = cpg.read_map(dataset.counts, band=BAND).bins
     bins = pixels.rebinned(10)
@@ -168,6 +169,7 @@ def test_events_and_background_are_gammapys(run, dataset):
     np.testing.assert_allclose(pixels.rebin(ours, 10), pixels.rebin(theirs, 10), rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_run_and_its_data_set_fit_and_simulate_alike_from_a_config(run, dataset, tmp_path):
     dataset.write(tmp_path / "set.fits")
     common = """

@@ -54,6 +54,7 @@ def test_the_all_sky_exposure_is_the_images_own(shared):
     np.testing.assert_allclose(whole_sky.values, own.values, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_diffuse_models_give_the_background_images_counts(shared):
     config = Config(EXAMPLES / "fermi_tools.toml", shared / "data")
     data, built = config.data, config.templates(lambda _: None, False)

@@ -161,6 +161,7 @@ def test_a_ragged_edge_is_trimmed_and_the_rest_stays_in_place(bins):
 
 
 @pytest.mark.filterwarnings("ignore:The factor")
+@pytest.mark.slow
 def test_a_trimmed_image_gives_the_intensity_and_keeps_its_pointing(tmp_path):
     fits.writeto(
         tmp_path / "c.fits",
