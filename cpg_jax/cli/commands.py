@@ -29,7 +29,6 @@ from ..model.derived import has_sources_on_sky
 from ..model.model import Model, ModelWarning
 from ..types import Record
 from . import demo
-from .inspecting import inspected
 from .output import Sketches, claim, claim_fit, file_stem, run_checks, write_fit
 
 
@@ -39,6 +38,8 @@ def run(args: Namespace) -> None:
         return
     jax.config.update("jax_enable_x64", True)
     if args.command == "inspect":
+        from .inspecting import inspected  # which imports every reader
+
         print(inspected(args.files), end="")
         return
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]

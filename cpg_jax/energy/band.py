@@ -137,7 +137,10 @@ class Band:
         return float(self._photons / flux)
 
     def rule(self, ends: tuple[float, float], breaks: np.ndarray) -> "Rule":
-        """To integrate over the spectrum, between ``ends``, what is smooth between ``breaks``."""
+        """To integrate over the spectrum, between ``ends``, what is smooth between ``breaks``.
+
+        :meta private:
+        """
         edges = self._grid(ends, breaks, with_rows=False)
         energies, photons = self._points(self._grid(ends, edges))
         step = np.searchsorted(edges, energies.ravel()).clip(1, edges.size - 1) - 1

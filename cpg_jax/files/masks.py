@@ -151,9 +151,8 @@ def mask_catalogue(
     with open_tables(path) as hdus:
         placed = [i for i, table in enumerate(hdus) if is_table(table) and has_positions(table)]
         if hdu is None and placed:
-            hdu = placed[
-                0
-            ]  # the LAT's catalogues go on to tables of regions and of extended sources
+            # The LAT's catalogues go on to tables of regions and of extended sources.
+            hdu = placed[0]
         table = choose_hdu(hdus, hdu, is_table, "a catalogue")
         x, y = positions(table, hdus, pixels, columns)
         if not isinstance(radius, str):

@@ -152,7 +152,10 @@ class Instrument:
 
     @property
     def can_be_sliced(self) -> bool:
-        """Whether the counts in a band are the sum of those in its parts."""
+        """Whether the counts in a band are the sum of those in its parts.
+
+        :meta private:
+        """
         return all(averaged.is_additive for averaged in self._parts.averages)
 
     @cached_property

@@ -63,7 +63,7 @@ class Parts:
                 "The exposure seems to be in seconds, and there is no effective area, so 1 cm² is "
                 "taken. Give effective_area; or flux_unit, if flux is to be a count rate."
             )
-        if has_no_time and hasattr(self.area, "averaged"):
+        if has_no_time and isinstance(getattr(self.area, "averaged", None), Averaged):
             warn("There is an effective area and no exposure, so 1 s is taken. Give exposure.")
 
     def for_band(self, band: Band) -> Self:

@@ -13,9 +13,8 @@ from .psf import PSF, GaussianPSF, KingPSF
 from .varying import EllipticalPSF
 
 NUSTAR_FIELD = 12 / 60  # degrees
-NUSTAR_AREA = AreaPerKeV(
-    2.68e7 / 2e5
-)  # cm² keV for E^-1.5 over 3-10 keV, from one extraction region's ARF
+# In cm² keV for E^-1.5 over 3-10 keV, from one extraction region's ARF.
+NUSTAR_AREA = AreaPerKeV(2.68e7 / 2e5)
 
 # Measured from pre-launch ray traces; the vignetting is for 3.5-6 keV.
 _OFF_AXIS = np.array([0, 2, 4, 6, 8]) / 60

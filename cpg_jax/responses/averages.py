@@ -13,11 +13,8 @@ from ..sky.template import Template
 from ..types import Numbers
 from .sources import source_batches
 
-_POINTS, _FEWEST_EACH, _MOST_EACH = (
-    5e5,
-    8,
-    4000,
-)  # in all, for about a second's work; and in a pixel
+# Points in all, for about a second's work; and in a pixel.
+_POINTS, _FEWEST_EACH, _MOST_EACH = 5e5, 8, 4000
 _CHUNK = 2**18  # points at a time, to bound the memory
 
 

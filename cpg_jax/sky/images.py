@@ -109,7 +109,10 @@ class Grid(PointBins):
         return values.reshape(rows, factor, columns, factor).sum(axis=(1, 3))
 
     def divided(self, factor: int) -> Self:
-        """Each of these bins as ``factor`` × ``factor`` smaller ones."""
+        """Each of these bins as ``factor`` × ``factor`` smaller ones.
+
+        :meta private:
+        """
         factor = whole_number("factor", factor)
         return self._regridded(0, 1 / factor, (self.shape[0] * factor, self.shape[1] * factor))
 

@@ -16,9 +16,8 @@ from .healpix import HealpixBins
 from .images import Grid, WCSBins
 from .spaces import SPHERE
 
-Means = tuple[
-    np.ndarray, np.ndarray
-]  # of each plane in each new pixel, and the share that is covered
+# Of each plane in each new pixel, and the share that is covered.
+Means = tuple[np.ndarray, np.ndarray]
 
 _BUDGET, _FEWEST, _MOST = 6e6, 8, 610  # points in all, and in each of the finer pixels
 _CHUNK = 2**19  # points at a time, to bound the memory

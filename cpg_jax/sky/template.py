@@ -17,10 +17,8 @@ from .units import in_unit, per_square_degree
 
 _BUDGETS = (2e6, 4e6)  # points in a function's first survey, and in that of its highest pixels
 _FEWEST_EACH, _MOST_EACH = 5, 2e5  # points in one pixel
-_HIGH, _MOST_HIGH = (
-    1e-3,
-    10_000,
-)  # of the total, that makes a pixel's peak high; and how many may be
+# The share of the total that makes a pixel's peak high; and how many pixels may be.
+_HIGH, _MOST_HIGH = 1e-3, 10_000
 _CHUNK = 2**20  # points at a time, to bound the memory
 _HEADROOM = 1.5  # over a pixel's surveyed peak, which may have missed the true one
 

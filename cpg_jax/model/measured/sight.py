@@ -31,19 +31,13 @@ class Gauge(NamedTuple):
     log_totals: np.ndarray  # ln of the total flux at the peak
     log_floors: np.ndarray  # ln of the typical flux below which sources look like diffuse emission
     log_squeezes: np.ndarray  # ln of the factor by which the typical flux is compressed below that
-    log_hidings: (
-        np.ndarray
-    )  # ln of the typical flux above which a shared flux can hide in unseen sources
+    log_hidings: np.ndarray  # ln of the typical flux above which a shared flux can hide unseen
     grain_weights: np.ndarray  # one over the error on its grain
     light_weights: np.ndarray  # one over the error on its leaf's light
     log_significances: np.ndarray  # ln of its leaf's significance per unit light, at the peak
-    reaches: (
-        np.ndarray
-    )  # times the significance per unit light: how far the data hold its leaf down
+    reaches: np.ndarray  # times the significance per unit light: how far its leaf is held down
     log_depths: np.ndarray  # ln of the factor by which amounts too small to see are compressed
-    tilts: (
-        np.ndarray
-    )  # from 0 to 1: how far its share follows its significance in place of its light
+    tilts: np.ndarray  # from 0 to 1: how far its share follows its significance, not its light
     headrooms: np.ndarray  # all the light that it could take from those like it, over its grain
 
 
