@@ -16,7 +16,7 @@ from .model.model import Model
 from .model.priors import log_uniform, uniform, uniform_angle
 from .responses.averages import background_map
 from .responses.build import build_response
-from .simulation.photons import Simulation, simulate
+from .simulation.images import Simulation, simulate
 from .sky.images import FlatBins
 from .sky.template import Template
 from .sources.base import SourceCounts

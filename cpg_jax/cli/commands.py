@@ -10,12 +10,14 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
+import numpy as np
 from astropy.table import Table
 
 from ..config.cache import cache_folder
 from ..config.config import Config
 from ..config.schema.export import json_schema, markdown
 from ..files.access import writing
+from ..files.cubes import write_cube
 from ..files.maps import write_map
 from ..files.positions import FRAME_KEYWORD
 from ..files.responses import save_response
@@ -173,11 +175,20 @@ def _simulate(args: Namespace) -> None:
         names=["POPULATION", "X", "Y", "FLUX", "COUNTS"],
         dtype=[int, float, float, float, int],
     )
+    if any(c.photon_index is not None for c in simulation.catalogues):
+        table["PHOTON_INDEX"] = np.concatenate(
+            [
+                c.flux * np.nan if c.photon_index is None else c.photon_index
+                for c in simulation.catalogues
+            ]
+        )
     table["X"].unit = table["Y"].unit = "deg"
     table.meta[FRAME_KEYWORD] = config.data.bins.frame
     with writing(paths[1], args.overwrite) as temporary:
         table.write(temporary, format="fits")
-    write_map(
-        paths[0], config.data.on_pixels(simulation.counts), config.data.pixels, args.overwrite
-    )
+    image, pixels = config.sky.on_pixels(simulation.counts), config.data.pixels
+    if config.sky.bands:
+        write_cube(paths[0], image, pixels, config.sky.bands, args.overwrite)
+    else:
+        write_map(paths[0], image, pixels, args.overwrite)
     print(f"Wrote {simulation.counts.sum()} counts to {paths[0]}, and the sources to {paths[1]}")

@@ -9,7 +9,8 @@ from ..model.model import Model
 from ..model.priors import log_uniform, uniform, uniform_angle
 from ..responses.averages import background_map
 from ..responses.build import build_response
-from ..simulation.photons import Catalogue, simulate
+from ..simulation.images import simulate
+from ..simulation.photons import Catalogue
 from ..sky.images import FlatBins
 from ..sky.template import Template
 from ..sources.power_law import BrokenPowerLaw

@@ -16,7 +16,8 @@ from .. import plots
 from ..files.access import refuse_overwrite, writing
 from ..files.catalogues import SourceList
 from ..fitting.checks.halves import Halves, compare_halves
-from ..fitting.checks.predictive import CountHistogram, predictive_histogram, quantile_residuals
+from ..fitting.checks.predictive import CountHistogram, predictive_histogram
+from ..fitting.checks.residuals import band_residuals, quantile_residuals
 from ..fitting.results.result import Result, plain
 from ..fitting.results.storage import save_result
 from ..model.derived import populations
@@ -33,6 +34,8 @@ _OPTIONAL = (
     "number_counts.png",
     "flux_fraction.png",
     "count_histogram.png",
+    "spectra.png",
+    "band_residuals.png",
 )
 
 
@@ -99,6 +102,7 @@ class Sketches(NamedTuple):
     """The part of a report that calibration does not change, and so need not wait for."""
 
     residuals: np.ndarray
+    by_band: np.ndarray | None
     pictures: dict[str, bytes]
 
     @classmethod
@@ -111,12 +115,16 @@ class Sketches(NamedTuple):
             "counts": plots.sky_map(dataset.image(dataset.observed), dataset.bins),
             "residuals": plots.residual_map(residuals, dataset.bins),
         }
+        by_band = band_residuals(result) if "spectra" in result.info else None
+        if by_band is not None:
+            ends = result.info["overview"][0]["bands_keV"]
+            figures["band_residuals"] = plots.band_residuals(by_band, dataset.bins, ends)
         if result.info["convergence"]:
             figures["traces"] = plots.traces(result)
         for name in result.source_counts:
             response = dataset.whole_responses(name)[0]
             figures[f"response_{file_stem(name)}"] = plots.response(response)
-        return cls(residuals, {name: _png(figure) for name, figure in figures.items()})
+        return cls(residuals, by_band, {name: _png(figure) for name, figure in figures.items()})
 
 
 def _figures(
@@ -127,6 +135,8 @@ def _figures(
         figures["source_counts"] = plots.source_counts(result, true_counts)
     if any(name.endswith(".flux_fraction") for name in result.samples):
         figures["flux_fraction"] = plots.flux_fraction(result)
+    if "spectra" in result.info:
+        figures["spectra"] = plots.spectra(result)
     return figures
 
 
@@ -148,11 +158,18 @@ def write_fit(
         "residual_rms": np.sqrt(np.nanmean(residuals**2)),
         "residual_max": np.nanmax(abs(residuals)),
     }
+    if sketches.by_band is not None:
+        planes = sketches.by_band.reshape(len(sketches.by_band), -1)
+        report["band_residual_mean"] = np.nanmean(planes, axis=1)
+        report["band_residual_rms"] = np.sqrt(np.nanmean(planes**2, axis=1))
     if checks:
         figures["count_histogram"] = plots.count_histogram(checks.histogram)
         report["histogram_p_value"] = checks.histogram.p_value
         report["halves"] = {name: asdict(halves) for name, halves in checks.halves.items()}
         print(f"Count histogram: p = {checks.histogram.p_value:.2g}")
+        if (p_value := checks.histogram.spectrum_p_value) is not None:
+            report["spectrum_p_value"] = p_value
+            print(f"The bands' shares of the counts: p = {p_value:.2g}")
         for name, halves in checks.halves.items():
             verdict = ": doubt its template" if halves.sigma > 3 else ""
             print(

@@ -12,6 +12,7 @@ import platformdirs
 
 from ..files.access import expanded
 from ..files.responses import read_response, save_response
+from ..instrument.banded import BandedInstrument
 from ..instrument.instrument import Instrument
 from ..likelihood.response import Response
 from ..sky.template import Template
@@ -49,7 +50,10 @@ def digest(*inputs: object) -> str:
 
 
 def cached_response(
-    key: str, build: Callable[[], Response], instrument: Instrument, template: Template
+    key: str,
+    build: Callable[[], Response],
+    instrument: Instrument | BandedInstrument,
+    template: Template,
 ) -> tuple[Response, bool]:
     """The response, and whether it was reused. A damaged or unwritable cache only costs time."""
     path = cache_folder() / "responses" / f"{key}.fits"

@@ -6,7 +6,10 @@ from typing import cast
 import numpy as np
 import numpyro.distributions as dist
 
+from ..energy.models import FixedSpectrum, FreeSpectrum, PowerLawSpectrum
+from ..files.spectra import read_spectrum
 from ..guards import suggestion
+from ..likelihood.colours import SpectralModel
 from ..likelihood.response import Response
 from ..model import priors
 from ..model.components import (
@@ -22,9 +25,10 @@ from ..model.components import (
     SharedFlux,
 )
 from ..types import Record
-from .poisson import Log, Pending, counts_map, folded, intensity_in
-from .schema.components import SOURCE_KEYS, ComponentTable, PriorTable
-from .schema.table import Entry
+from .poisson import Log, Pending, counts_maps, folded, intensity_in
+from .schema.components import SOURCE_KEYS, ComponentTable, PriorTable, SpectrumTable
+from .schema.table import Entry, Table
+from .sky import Sky
 from .templates import Templates
 
 _STAND_IN = 1.0  # for a template that is yet to be built
@@ -48,12 +52,23 @@ def read_prior(given: float | PriorTable) -> Prior:
         return prior if given.name is None else Parameter(given.name, prior)
 
 
-def _priors(table: ComponentTable, *keys: str) -> Record:
+def _priors(table: Table, *keys: str) -> Record:
     """For each of these keys that is given: a number, a prior, or a list of them."""
     return {
         key: list(map(read_prior, value)) if isinstance(value, list) else read_prior(value)
         for key, value in table.given(*keys).items()
     }
+
+
+def _spectrum(table: SpectrumTable) -> SpectralModel:
+    if table.kind == "table":
+        return FixedSpectrum(read_spectrum(table.entry("file").path, table.unit))
+    if table.kind == "power_law":
+        table.require("photon_index")
+    given = table.given("absorption", "cutoff", "points", "shares")
+    given |= _priors(table, "photon_index", "scatter", "fractions")
+    with table.blame():
+        return (PowerLawSpectrum if table.kind == "power_law" else FreeSpectrum)(**given)
 
 
 def _outermost(tables: dict[str, ComponentTable]) -> list[str]:
@@ -95,13 +110,19 @@ class Components:
         """Read and check every template's files."""
         for name, table in self._tables.items():
             if table.kind == "background":
+                if templates.sky.bands:
+                    table.require("spectrum")
                 self._pending[name] = [lambda *_: templates.background()]
             elif table.has("response"):
                 self._pending[name] = [templates.stored_response(table)]
-            elif table.kind == "population":
-                self._pending[name] = [templates.response(table, e) for e in _entries(table)]
             elif table.kind != "shared_flux":
-                self._pending[name] = [self._smooth(name, e, templates) for e in _entries(table)]
+                by_slice = [_entries(part.root.components[name]) for part in templates.sky.slices]
+                if len(set(map(len, by_slice))) > 1:
+                    raise ValueError(f"{table.name_of('templates')} must have as many in each band")
+                self._pending[name] = [
+                    self._template(name, list(entries), templates)
+                    for entries in zip(*by_slice, strict=True)
+                ]
 
     @property
     def need_the_counts(self) -> bool:
@@ -109,13 +130,23 @@ class Components:
         tables = [table for table in self._tables.values() if table.given("template", "templates")]
         return any(entry.says("scrambled") for table in tables for entry in _entries(table))
 
-    def _smooth(self, name: str, entry: Entry, templates: Templates) -> Pending:
-        """A diffuse model has a flux of its own, so in either kind its norm is a factor on that."""
-        table, data = self._tables[name], templates.data
-        if (cube := intensity_in(entry, data)) is None:
-            if table.kind == "poisson":
-                return _ready(counts_map(entry, data))
-            return templates.response(table, entry, "auto")
+    def _template(self, name: str, entries: list[Entry], templates: Templates) -> Pending:
+        """From its entry in each slice.
+
+        A diffuse model has a flux of its own, so in either kind its norm is a factor on that.
+        """
+        table, sky, entry = self._tables[name], templates.sky, entries[0]
+        is_smooth = table.kind != "population"
+        cubes = [cube for e in entries if is_smooth and (cube := intensity_in(e, sky.data))]
+        if len(cubes) < len(entries):
+            if table.kind == "poisson" and not cubes:
+                return _ready(counts_maps(entries, sky), table, sky)
+            if len({repr(e.value) for e in entries}) > 1:
+                raise ValueError(
+                    f"{entry.label} may differ by band only if all are maps of counts, with kind = "
+                    '"poisson", or all are diffuse models'
+                )
+            return templates.response(table, entry, "auto" if is_smooth else None)
         if name not in self._roots:
             raise ValueError(f"{entry.label} is a diffuse model, and cannot share a flux")
         if table.in_counts or table.has("margin") or (table.has("normalize") and table.normalize):
@@ -124,7 +155,7 @@ class Components:
                 "in_counts, margin and normalize"
             )
         self._models.add(name)
-        return folded(cube, entry.label, data, templates.instrument, templates.accuracy)
+        return folded(cubes, entry.label, sky, templates.accuracy)
 
     def built_templates(self, log: Log, progress: bool) -> dict[str, list[Pattern]]:
         return {
@@ -147,18 +178,25 @@ class Components:
                 members = [self._component(m, built, exposure) for m in table.components or []]
                 return SharedFlux(name, members, **_priors(table, "total_flux", "fractions"))
             template = _shape(table, built.get(name))
+            spectrum = table.spectrum and _spectrum(table.spectrum)
             if table.kind == "population":
                 response = cast(Response | Shape, template)  # Model checks that it is
-                return Population(name, response, table.form, **_priors(table, *SOURCE_KEYS))
+                return Population(
+                    name, response, table.form, spectrum=spectrum, **_priors(table, *SOURCE_KEYS)
+                )
             exposure = exposure if table.kind == "poisson" or name in self._models else None
-            return Poisson(name, template, exposure=exposure, **_priors(table, "norm"))
+            return Poisson(
+                name, template, exposure=exposure, spectrum=spectrum, **_priors(table, "norm")
+            )
 
 
 def _entries(table: ComponentTable) -> list[Entry]:
     return table.entries("templates") if table.has("templates") else [table.entry("template")]
 
 
-def _ready(values: np.ndarray) -> Pending:
+def _ready(values: np.ndarray, table: ComponentTable, sky: Sky) -> Pending:
+    if sky.bands and len(sky.bands) > 1 and values.shape == sky.data.bins.shape:
+        table.require("spectrum")
     return lambda log, progress: values
 
 

@@ -13,12 +13,12 @@ from ..model.components import Pattern
 from ..model.flatten import Flattener, flatten
 from ..model.model import Model
 from ..types import Record
+from .band import read_bands
 from .components import Components
-from .data import read_data
-from .instrument import read_instrument
 from .poisson import Log
 from .report import Report, read_report
 from .schema.root import FitTable
+from .sky import read_sky
 from .source import Source, read_source
 from .templates import Templates
 
@@ -54,7 +54,8 @@ class Config:
     def _read(self, source: Source, counts_needed: bool) -> None:
         root = source.tables
         self._components = Components(root.components)
-        flattener = Flattener()
+        bands = read_bands(root.band)
+        flattener = Flattener(bands and len(bands))
         with root.blame("components"):
             terms = flatten(self._components.assemble({}), flattener)
         self.parameters, self.truth = list(flattener.coordinates), dict(root.truth)
@@ -63,13 +64,12 @@ class Config:
                 raise ValueError(f"unknown key truth.{name}. {suggestion(name, self.parameters)}")
         self._read_fit(root.fit)
 
-        data = read_data(root, counts_needed or self._components.need_the_counts)
-        instrument = read_instrument(root.instrument, data)
-        self.data = data.seen_by(instrument)
-        self._counts = self.data.counts  # which checks them
-        self._has_exposure = root.has("instrument") or data.observation is not None
-        self._templates = Templates(source, self.data, instrument)
+        self.sky = read_sky(source, bands, counts_needed or self._components.need_the_counts)
+        self.data, self._counts = self.sky.data, self.sky.counts  # which checks them
+        self._has_exposure = root.has("instrument") or self.data.observation is not None
+        self._templates = Templates(source, self.sky)
         self._components.read_templates(self._templates)
+        instrument = self.sky.slices[0].instrument
         self._flux_unit = instrument.flux_unit if self._has_exposure else "counts"
         has_sources = any(term.form for term, _ in terms)
         self.report = Report(None, {})
@@ -98,13 +98,18 @@ class Config:
 
     def model(self, log: Log, progress: bool) -> Model:
         data, exposure = self.data, None
-        if self._has_exposure:
+        if self._has_exposure and not self.sky.bands:
             areas = data.pixels.areas
             exposure = data.summed(self._templates.pixel_exposure() * areas)
             exposure /= replace(data, dead=np.zeros_like(data.dead)).summed(areas).clip(1e-300)
         components = self._components.assemble(self.templates(log, progress), exposure)
         model = Model(
-            self._counts, components, data.mask, bins=data.bins, flux_unit=self._flux_unit
+            self._counts,
+            components,
+            data.mask,
+            bins=data.bins,
+            bands=self.sky.bands,
+            flux_unit=self._flux_unit,
         )
         model.warnings = [*self.warnings, *model.warnings]
         return model

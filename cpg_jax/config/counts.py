@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..energy.band import Band, limits
+from ..energy.bands import Bands
+from ..files.cubes import image_in, read_cube
 from ..files.datasets import Observation, read_dataset
 from ..files.events import read_events
 from ..files.kinds import kinds_in
@@ -28,31 +30,68 @@ class Image(NamedTuple):
     observation: Observation | None = None
 
 
+def _check_source(root: ConfigFile, has_energies: bool) -> None:
+    if len(given := root.data.given("counts", "events", "dataset")) > 1:
+        raise ValueError(f"data has both {' and '.join(given)}: keep one")
+    if "dataset" in given and (root.data.has("bins") or not has_energies):
+        raise ValueError("data.dataset needs band.energy, and takes no data.bins")
+    if "events" in given and not root.data.has("bins"):
+        raise ValueError("data.events needs bins to count into: add [data.bins]")
+
+
+def _of_dataset(root: ConfigFile, band: Band) -> Image:
+    observation = read_dataset(root.data.entry("dataset").path, band)
+    return Image(observation.counts, band, observation)
+
+
+def _located(counts: SkyMap) -> SkyMap:
+    if counts.bins is None:
+        raise ValueError(f"{counts.name} does not say where it lies on the sky: add [data.bins]")
+    return counts
+
+
+def read_images(roots: list[ConfigFile], bands: Bands, counts_needed: bool) -> list[Image]:
+    """One for each band, from the config as it stands for each."""
+    data = roots[0].data
+    _check_source(roots[0], has_energies=True)
+    if data.has("dataset"):
+        return [_of_dataset(roots[0], band) for band in bands]
+    pixels = None if data.bins is None else _stated_bins(data.bins)
+    if pixels is not None and not counts_needed:
+        maps = [SkyMap(np.zeros(pixels.shape), pixels)] * len(bands)
+    elif pixels is not None and data.has("events"):
+        maps = _binned_in_bands(data.entries("events"), pixels, bands)
+    elif all(root.data.counts == data.counts for root in roots):
+        entry = data.entry("counts")
+        with data.blame("counts"):
+            maps = read_cube(entry.path, bands, pixels, **entry.options)
+    else:
+        entries, maps = [root.data.entry("counts") for root in roots], []
+        if whole_files := [entry.path for entry in entries if not entry.options]:
+            each_once(whole_files)
+        for entry, band in zip(entries, bands, strict=True):
+            maps.append(image_in(entry.path, band, pixels, **entry.options))
+            pixels = pixels or maps[-1].bins
+    return [Image(_located(counts), band) for counts, band in zip(maps, bands, strict=True)]
+
+
 def read_image(root: ConfigFile, counts_needed: bool) -> Image:
     data, energies = root.data, stated_energies(root.band)
-    if len(given := data.given("counts", "events", "dataset")) > 1:
-        raise ValueError(f"data has both {' and '.join(given)}: keep one")
+    _check_source(root, energies is not None)
     if data.has("dataset"):
-        if data.has("bins") or energies is None:
-            raise ValueError("data.dataset needs band.energy, and takes no data.bins")
         band = read_band(root.band, None)
         assert band is not None
-        observation = read_dataset(data.entry("dataset").path, band)
-        return Image(observation.counts, band, observation)
+        return _of_dataset(root, band)
     pixels = None if data.bins is None else _stated_bins(data.bins)
     says_the_band = energies is None and root.band.given()
     if pixels is not None and not (counts_needed or says_the_band):
         counts = SkyMap(np.zeros(pixels.shape), pixels)
-    elif data.has("events"):
-        if pixels is None:
-            raise ValueError("data.events needs bins to count into: add [data.bins]")
+    elif pixels is not None and data.has("events"):
         counts = _binned(data.entries("events"), pixels, None if _counts_all(root) else energies)
     else:
         entry = data.entry("counts")
         options: Record = {"band": energies} | entry.options
-        counts = read_map(entry.path, pixels, **options)
-        if counts.bins is None:
-            raise ValueError(f"{entry.path} does not say where it lies on the sky: add [data.bins]")
+        counts = _located(read_map(entry.path, pixels, **options))
     return Image(counts, read_band(root.band, counts.energies))
 
 
@@ -79,13 +118,28 @@ def _counts_all(root: ConfigFile) -> bool:
     return False
 
 
-def _binned(entries: list[Entry], pixels: Bins, band: Band | None) -> SkyMap:
+def _alike(entries: list[Entry]) -> list[list[Entry]]:
     """Files with the same options are read together, so that one of them may miss the bins."""
     each_once([entry.path for entry in entries])
-    total, groups, chosen = np.zeros(pixels.shape), dict[str, list[Entry]](), set[Ends]()
+    groups: dict[str, list[Entry]] = {}
     for entry in entries:
         groups.setdefault(repr(entry.options), []).append(entry)
-    for group in groups.values():
+    return list(groups.values())
+
+
+def _binned_in_bands(entries: list[Entry], pixels: Bins, bands: Bands) -> list[SkyMap]:
+    total = np.zeros((len(bands), *pixels.shape))
+    for group in _alike(entries):
+        if "energy" in group[0].options:
+            raise ValueError(f"{group[0].label} has an energy, beside band.edges: keep one")
+        total += read_events([entry.path for entry in group], pixels, bands, **group[0].options)
+    name = ", ".join(str(entry.path) for entry in entries)
+    return [SkyMap(plane, pixels, name) for plane in total]
+
+
+def _binned(entries: list[Entry], pixels: Bins, band: Band | None) -> SkyMap:
+    total, chosen = np.zeros(pixels.shape), set[Ends]()
+    for group in _alike(entries):
         options: Record = {"energy": band} | group[0].options
         total += read_events([entry.path for entry in group], pixels, **options)
         if np.iterable(energy := options["energy"]) and all(hasattr(end, "unit") for end in energy):

@@ -18,10 +18,9 @@ from ..sky.labels import LabelBins
 from ..sky.maps import SkyMap
 from ..sky.noise import nothing_in, whole_counts, without_negative_noise
 from ..sky.regrid import regrid
-from .counts import read_image
+from .counts import Image
 from .masks import excluded_bins
 from .schema.data import DataTable
-from .schema.root import ConfigFile
 from .schema.table import Entry
 
 
@@ -96,10 +95,14 @@ class Data:
 
     def planes(self, entry: Entry) -> Content:
         """A file's maps, on its own bins."""
-        if entry.label not in self._files:
+        if (key := f"{entry.path} {entry.options}") not in self._files:
             self._files.clear()
-            self._files[entry.label] = read_planes(entry.path, self.pixels, **entry.options)
-        return self._files[entry.label]
+            self._files[key] = read_planes(entry.path, self.pixels, **entry.options)
+        return self._files[key]
+
+    def sharing_files_with(self, other: "Data") -> "Data":
+        """So that a cube is read once for all the bands."""
+        return replace(self, _files=other._files)
 
     def read(self, entry: Entry, conserve: str) -> SkyMap:
         """A file's one map, or the sum of its planes in the band, ``brought`` to the pixels."""
@@ -192,8 +195,8 @@ def _fitted_bins(data: DataTable, pixels: Bins) -> Bins:
     return pixels
 
 
-def read_data(root: ConfigFile, counts_needed: bool) -> Data:
-    (counts, band, observation), table = read_image(root, counts_needed), root.data
+def read_data(table: DataTable, image: Image) -> Data:
+    counts, band, observation = image
     pixels = counts.known_bins
     bins = _fitted_bins(table, pixels)
     nothing = np.zeros(bins.shape, bool), np.zeros(pixels.shape, bool)

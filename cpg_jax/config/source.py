@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from ..files.access import PathLike, check_version, expanded, read_text, reading
 from ..types import Record
+from .by_band import for_each_band
 from .schema.root import FORMAT_VERSION, ConfigFile
 from .schema.table import Entry
 
@@ -30,9 +31,13 @@ def _parse(text: str) -> Record:
 
 
 class Source(NamedTuple):
-    """A config's tables, and all that its instrument depends on, for the cache of responses."""
+    """A config's tables, and all that its instrument depends on, for the cache of responses.
+
+    ``by_band`` has the tables for each band, if any key is given so; ``tables`` is then the first.
+    """
 
     tables: ConfigFile
+    by_band: list[ConfigFile]
     instrument_inputs: list[object]
 
 
@@ -45,9 +50,13 @@ def read_source(path: PathLike, folder: PathLike | None) -> Source:
         raise FileNotFoundError(f"{folder}: no such folder")
     if type(version := values.get("format")) is int:  # first, as a later version has other keys
         check_version(version, FORMAT_VERSION, "config")
-    tables, instrument = ConfigFile.read(values, folder), values.get("instrument", {})
+    by_band = [ConfigFile.read(one, folder) for one in for_each_band(values)]
+    tables = by_band[0] if by_band else ConfigFile.read(values, folder)
+    if by_band and not tables.band.has("edges"):
+        raise ValueError("a key is given by_band, and band.edges is missing: add it")
+    instrument = values.get("instrument", {})
     others = [values.get("band"), values.get("data", {}).get("dataset")]
-    return Source(tables, [instrument, others, *_files_in([instrument, others], folder)])
+    return Source(tables, by_band, [instrument, others, *_files_in([instrument, others], folder)])
 
 
 def _files_in(value: object, folder: Path) -> Iterator[Path]:

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..files.responses import load_response, read_response
 from ..guards import non_negative, positive, warn
-from ..instrument.instrument import Instrument
 from ..likelihood.response import Response
 from ..responses import pairing
 from ..responses.averages import background_map
@@ -22,10 +21,10 @@ from ..sky.template import Template
 from ..sky.units import angle
 from ..types import Real, Record
 from .cache import cached_response, digest
-from .data import Data
 from .poisson import Log, Pending, intensity_in
 from .schema.components import ComponentTable
 from .schema.table import Entry
+from .sky import Sky
 from .source import Source
 
 _MARGIN_HOLDS = 0.999  # of the PSF, by default: sources further out send the image next to nothing
@@ -34,8 +33,8 @@ _MARGIN_HOLDS = 0.999  # of the PSF, by default: sources further out send the im
 class Templates:
     """Makes templates for one config's data, instrument and [response] settings."""
 
-    def __init__(self, source: Source, data: Data, instrument: Instrument) -> None:
-        self.data, self.instrument = data, instrument
+    def __init__(self, source: Source, sky: Sky) -> None:
+        self.sky, self.data, self.instrument = sky, sky.data, sky.instrument
         table = source.tables.response
         self._settings: Record = {
             "method": table.method,
@@ -44,32 +43,36 @@ class Templates:
         }
         self.accuracy: float = self._settings["accuracy"]
         self._tolerance = float(non_negative("response.tolerance", table.tolerance))
-        self._instrument_inputs = [*source.instrument_inputs, data.band and data.band.ends]
+        self._instrument_inputs = [*source.instrument_inputs, sky.data.band and sky.data.band.ends]
         self._exposure: np.ndarray | None = None
         self._built: dict[str, Response] = {}
 
     def pixel_exposure(self) -> np.ndarray:
         if self._exposure is None:
             everywhere = np.ones(self.data.pixels.n_bins, bool)
-            accuracy = 1.0 if self.instrument.pointings else 0.0  # a map is constant in a pixel
-            values = mean_exposure(self.instrument, self.data.pixels, everywhere, accuracy)
-            self._exposure = values.reshape(self.data.pixels.shape)
+            each = [part.instrument for part in self.sky.slices]
+            accuracy = 1.0 if each[0].pointings else 0.0  # a map is constant in a pixel
+            values = [mean_exposure(one, self.data.pixels, everywhere, accuracy) for one in each]
+            self._exposure = np.sum(values, axis=0).reshape(self.data.pixels.shape)
         return self._exposure
 
     def background(self) -> np.ndarray:
         """The detector's background. Gaps are narrow, so with any it is found pixel by pixel."""
-        if self.data.dead.any():
-            return self.data.summed(background_map(self.instrument, self.data.pixels))
-        return background_map(self.instrument, self.data.bins)
+        maps = [
+            data.summed(background_map(instrument, data.pixels))
+            if data.dead.any()
+            else background_map(instrument, data.bins)
+            for _, data, instrument in self.sky.slices
+        ]
+        return self.sky.stacked(maps) / len(maps)
 
     def _margin(self, component: ComponentTable) -> float:
         """As given, or else the PSF's reach."""
         if component.has("margin"):
             with component.blame("margin"):
                 return float(non_negative("margin", angle("margin", component.margin)))
-        return min(
-            self.instrument.psf.containment(_MARGIN_HOLDS), np.sqrt(self.data.pixels.areas.sum())
-        )
+        reach = max(part.instrument.psf.containment(_MARGIN_HOLDS) for part in self.sky.slices)
+        return min(reach, np.sqrt(self.data.pixels.areas.sum()))
 
     def _template(
         self, component: ComponentTable, entry: Entry, whole_bins: bool = False

@@ -1,10 +1,12 @@
 """Quantities that change with a photon's true energy, and their averages over a spectrum."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
+from ..types import Numbers
 from .axis import EnergyAxis
 from .band import Band
 from .spectra import between
@@ -33,6 +35,10 @@ class ByEnergy:
         if self.mixed:
             return first + np.clip(share, 0, 1) * (second - first)
         return between(first, second, share)
+
+    def over_places(self) -> "ByEnergy":
+        means = np.nan_to_num(self.values).reshape(len(self.axis), -1).mean(axis=1, keepdims=True)
+        return replace(self, values=means)
 
     @property
     def is_constant(self) -> bool:
@@ -71,21 +77,39 @@ class Acceptance:
     area: ByEnergy
     dispersion: Dispersion | None = None
 
-    def parts(self, band: Band) -> Iterator[tuple[float, np.ndarray]]:
-        """True energies, and what each adds to the band's counts per photon / cm² in the band."""
-        axis = self.area.axis
-        axis.require(band.ends)
+    def reach(self, band: Band) -> tuple[float, float]:
+        """The true energies that can be measured in a band."""
+        self.area.axis.require(band.ends)
         if self.dispersion is None:
-            for energy, photons in zip(*band.rule(band.ends, axis.edges), strict=True):
+            return band.ends
+        lows, highs = zip(self.area.axis.ends, self.dispersion(band).axis.ends, strict=True)
+        return max(lows), min(highs)
+
+    def parts(self, band: Band, breaks: Numbers = ()) -> Iterator[tuple[float, np.ndarray]]:
+        """True energies, and what each adds to the band's counts per photon / cm² in the band.
+
+        None of them stands for both sides of one of the ``breaks``.
+        """
+        reach, edges = self.reach(band), np.append(self.area.axis.edges, breaks)
+        if self.dispersion is None:
+            for energy, photons in zip(*band.rule(reach, edges), strict=True):
                 yield energy, photons * self.area.at(energy)
             return
         chance = self.dispersion(band)
         chance.axis.require(band.ends, "its energy dispersion")
-        lows, highs = zip(axis.ends, chance.axis.ends, strict=True)
-        rule = band.rule((max(lows), min(highs)), np.append(axis.edges, chance.axis.edges))
+        rule = band.rule(reach, np.append(edges, chance.axis.edges))
         for energy, photons in zip(*rule, strict=True):
             yield energy, photons * self.area.at(energy) * chance.at(energy)
+
+    def over_places(self) -> "Acceptance":
+        """With one place, which has the means over them all."""
+        dispersion = self.dispersion and partial(_mean_chance, self.dispersion)
+        return Acceptance(self.area.over_places(), dispersion)
 
     def mean(self, band: Band) -> np.ndarray:
         """The area or exposure that takes the photons in a band to its counts."""
         return np.asarray(sum(part for _, part in self.parts(band)))
+
+
+def _mean_chance(dispersion: Dispersion, band: Band) -> ByEnergy:
+    return dispersion(band).over_places()

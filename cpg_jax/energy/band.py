@@ -1,5 +1,6 @@
 """The energies that an image holds, its sources' spectrum, and what is meant by their flux."""
 
+import copy
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -18,6 +19,7 @@ Energy: TypeAlias = Quantity | str
 
 SAME_ENERGY = 1e-3  # relative: edges that are typed to four digits agree to this
 FLUX_UNITS = {"photons": "photons / cm² / s", "erg": "erg / cm² / s"}
+STEEPEST = 20  # photon index
 _ERG = units.keV.to("erg")
 _STEP = 0.05  # in ln E: a mean over it of a power law of slope 3 is its middle value to 0.1%
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(4)
@@ -87,9 +89,9 @@ class Band:
             if spectrum is not None:
                 raise ValueError("give photon_index or spectrum, not both")
             index = in_unit("photon_index", photon_index, "")
-            if index.ndim or not abs(index) < 20:
+            if index.ndim or not abs(index) < STEEPEST:
                 raise ValueError(
-                    f"photon_index must be a number from -20 to 20, not {photon_index}"
+                    f"photon_index must be a number from -{STEEPEST} to {STEEPEST}, not {photon_index}"
                 )
             if (photon_index := float(index)) < 0:
                 guards.warn(f"photon_index is {photon_index:g}: dN/dE ∝ E^-index then rises.")
@@ -135,6 +137,16 @@ class Band:
         if not flux > 0:
             raise ValueError("the spectrum is zero throughout flux_band")
         return float(self._photons / flux)
+
+    def between(self, low: float, high: float) -> "Band":
+        """A part of this band, in keV, with the same spectrum and the same meaning of flux.
+
+        :meta private:
+        """
+        part = copy.copy(self)
+        vars(part).pop("_photons", None)
+        part.ends = low, high
+        return part
 
     def rule(self, ends: tuple[float, float], breaks: np.ndarray) -> "Rule":
         """To integrate over the spectrum, between ``ends``, what is smooth between ``breaks``.
@@ -187,13 +199,13 @@ class Averaged:
 
     Attributes:
         is_additive: false if it counts the same events whatever the band.
-        by_energy: for an exposure cube, its mean over the sky at each energy.
+        acceptance: for an exposure or an area, its ``Acceptance`` averaged over the sky.
     """
 
     band: Band
     again: Callable[[Band], object]
     is_additive: bool = True
-    by_energy: object = None
+    acceptance: object = None
 
 
 def require_band(band: object, what: str) -> Band:

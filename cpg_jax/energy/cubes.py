@@ -45,11 +45,9 @@ class MapCube:
             found = SkyMap(self.values[0], self.bins, self.name)
         else:
             band = require_band(band, "the exposure")
-            found = SkyMap(Acceptance(exposure, dispersion).mean(band), self.bins, self.name)
-            means = ByEnergy(
-                self.axis, self.values.reshape(len(self.axis), -1).mean(1, keepdims=True)
-            )
+            acceptance = Acceptance(exposure, dispersion)
+            found = SkyMap(acceptance.mean(band), self.bins, self.name)
             again = partial(self.as_exposure, dispersion=dispersion)
-            found.averaged = Averaged(band, again, by_energy=means)
+            found.averaged = Averaged(band, again, acceptance=acceptance.over_places())
         found.unit = self.unit
         return found

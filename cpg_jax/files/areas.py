@@ -119,20 +119,26 @@ def _seen(areas: np.ndarray) -> np.ndarray:
 
 def _on_axis(acceptance: Acceptance, band: Band) -> Area:
     area = Area(_seen(acceptance.mean(band)))
-    area.averaged = Averaged(band, partial(_on_axis, acceptance))
+    area.averaged = Averaged(
+        band, partial(_on_axis, acceptance), acceptance=acceptance.over_places()
+    )
     return area
 
 
 def _off_axis(
     acceptance: Acceptance, off_axis: np.ndarray, center: SkyCoord | None, band: Band
 ) -> OffAxisArea:
-    averaged = Averaged(band, partial(_off_axis, acceptance, off_axis, center))
+    again = partial(_off_axis, acceptance, off_axis, center)
+    averaged = Averaged(band, again, acceptance=acceptance.over_places())
     return OffAxisArea(off_axis, _seen(acceptance.mean(band)), center, averaged)
 
 
 def _by_declination(areas: ByEnergy, edges: np.ndarray, band: Band) -> DeclinationArea:
     """Every neutrino that is detected counts, whatever its energy."""
     everything = ByEnergy(areas.axis, np.ones(len(areas.axis)))
-    mean = Acceptance(areas, lambda _: everything).mean(band)
-    averaged = Averaged(band, partial(_by_declination, areas, edges), is_additive=False)
-    return DeclinationArea(edges, _seen(mean), averaged)
+    acceptance, again = (
+        Acceptance(areas, lambda _: everything),
+        partial(_by_declination, areas, edges),
+    )
+    averaged = Averaged(band, again, is_additive=False, acceptance=acceptance.over_places())
+    return DeclinationArea(edges, _seen(acceptance.mean(band)), averaged)

@@ -5,7 +5,9 @@ from typing import Any
 import numpy as np
 
 from ..energy.band import Band, require_band
+from ..energy.bands import Bands
 from ..energy.cubes import MapCube
+from ..instrument.banded import BandedInstrument, each_band
 from ..instrument.instrument import Instrument
 from ..responses.diffuse import IN_BANDS, PER_ENERGY, DiffuseEmission
 from ..sky.bins import Bins
@@ -25,7 +27,7 @@ _BRIGHTEST = 1e3  # photons / cm² / s / sr / MeV, in every plane: more than any
 
 def read_diffuse(
     path: MapSource,
-    instrument: Instrument,
+    instrument: Instrument | BandedInstrument,
     bins: Bins,
     mask: Numbers | None = None,
     *,
@@ -36,7 +38,7 @@ def read_diffuse(
     """Mean counts per bin from a diffuse model: the template of a ``Poisson`` whose norm is near 1.
 
     The model is integrated over the instrument's ``band`` with the exposure at each energy, and
-    passed through the PSF for its own spectrum.
+    passed through the PSF for its own spectrum. A ``BandedInstrument`` gives a map for each band.
 
     Args:
         path: a cube of intensity on any grid, as a file or a Gammapy ``Map``; or an isotropic
@@ -56,7 +58,9 @@ def read_diffuse(
                 "read_map, and for one image of the sky, diffuse_map"
             )
         cube = found
-    return DiffuseEmission(cube, instrument, bins, mask).counts(accuracy, progress)
+    emissions = [DiffuseEmission(cube, one, bins, mask) for one in each_band(instrument)]
+    maps = np.array([emission.counts(accuracy, progress) for emission in emissions])
+    return maps if isinstance(instrument, BandedInstrument) else maps[0]
 
 
 def is_text(path: PathLike) -> bool:
@@ -84,11 +88,14 @@ def as_intensity(content: Content) -> MapCube | None:
     return MapCube(content.values, axis, content.bins, unit, content.name)
 
 
-def read_background(path: PathLike, bins: Bins, band: Band) -> np.ndarray:
+def read_background(path: PathLike, bins: Bins, band: Band | Bands) -> np.ndarray:
     """Mean counts per bin from the background model in a Cherenkov telescope's run.
 
-    The GADF file must hold the events too, for their pointing and their time.
+    The GADF file must hold the events too, for their pointing and their time. ``Bands`` give a map
+    for each.
     """
+    if isinstance(band, Bands):
+        return np.array([read_background(path, bins, one) for one in band])
     bins = bins_of(bins)
     with open_fits(path) as hdus:
         counts = gadf.background_counts(hdus, bins.as_pixels[0], require_band(band, "a background"))

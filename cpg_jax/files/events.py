@@ -8,6 +8,7 @@ from astropy import units
 from astropy.io import fits
 
 from ..energy.band import SAME_ENERGY, Band
+from ..energy.bands import Bands
 from ..guards import warn
 from ..sky.bins import Bins
 from ..sky.frames import is_convertible, sky_coord
@@ -24,7 +25,7 @@ from .tables import each_once, open_tables
 def read_events(
     path: PathLike | Sequence[PathLike],
     bins: Bins,
-    energy: Numbers | Band | None = None,
+    energy: Numbers | Band | Bands | None = None,
     *,
     columns: Sequence[str] | None = None,
     hdu: int | str | None = None,
@@ -35,7 +36,7 @@ def read_events(
     Args:
         path: a FITS or text table; or a list of them, whose counts are added.
         energy: a ``Band``, or (low, high), to keep low ≤ E < high. Those are quantities, or numbers
-            in the unit of the ENERGY column. PI channels are read as keV.
+            in the unit of the ENERGY column. PI channels are read as keV. ``Bands`` give a cube.
         columns: the two position columns; by default L and B, RA and DEC, or X and Y. They are
             converted from the frame that their names or WCS keywords state, if they state one.
         hdu: the extension, if it is not EVENTS or the only table with positions.
@@ -43,7 +44,8 @@ def read_events(
             Swift, eROSITA and NuSTAR are known without one.
     """
     bins, paths = bins_of(bins), each_once(path)
-    counts, n_events, n_kept, missed = np.zeros(bins.shape, int), 0, 0, ""
+    each = list(energy) if isinstance(energy, Bands) else [energy]
+    counts, n_events, n_kept, missed = np.zeros((len(each), *bins.shape), int), 0, 0, ""
     for one in paths:
         with open_tables(one) as hdus:
             table = event_table(hdus, hdu)
@@ -53,17 +55,18 @@ def read_events(
             if len(paths) == 1:
                 _warn_if_past_the_cone(table, hdus.name, bins)
             _warn_of_blanks(table, hdus.name, ~kept, "position")
+            in_bands = np.ones((len(each), kept.size), bool)
             if energy is not None and kept.size:
-                in_band, missed = _in_band(table, hdus, energy, rmf)
-                kept &= in_band
-            counts += bins.histogram(x[kept], y[kept])
-            n_kept += kept.sum()
+                in_bands, missed = _in_bands(table, hdus, each, rmf)
+            for image, chosen in zip(counts, in_bands & kept, strict=True):
+                image += bins.histogram(x[chosen], y[chosen])
+                n_kept += chosen.sum()
     names = ", ".join(map(str, paths))
     if n_events and missed and not n_kept:
         raise ValueError(f"{names}: {missed}")
     if n_kept and not counts.any():
         raise ValueError(f"{names}: none of its {n_kept} events is in the bins: check their frame")
-    return counts
+    return counts if isinstance(energy, Bands) else counts[0]
 
 
 def event_table(hdus: fits.HDUList, hdu: int | str | None = None) -> Hdu:
@@ -86,13 +89,14 @@ def _warn_of_blanks(table: Hdu, name: str, blank: np.ndarray, what: str) -> None
         warn(f"{name} has {blank.sum():,} row(s) with no {what}, which are left out.")
 
 
-def _in_band(
-    table: Hdu, hdus: fits.HDUList, energy: Numbers | Band, rmf: PathLike | None
+def _in_bands(
+    table: Hdu, hdus: fits.HDUList, bands: Sequence[Numbers | Band | None], rmf: PathLike | None
 ) -> tuple[np.ndarray, str]:
-    """True for the events to keep, and what to say if no file has any."""
+    """For each band, true for its events; and what to say if no file has any."""
     found = event_energies(table, hdus, rmf)
     _warn_of_blanks(table, hdus.name, np.isnan(found.values), "energy")
-    low, high = _limits(energy, found)
+    ends = np.array([_limits(band, found) for band in bands])
+    low, high = ends.min(), ends.max()
     _warn_if_cut_before(table, hdus.name, found, low, high)
     if is_icecube(table):
         warn(
@@ -103,10 +107,10 @@ def _in_band(
         f"no event is from {low:g} to {high:g} {found.unit or ''}: "
         f"they run from {np.fmin.reduce(found.values):g} to {np.fmax.reduce(found.values):g}"
     )
-    return (found.values >= low) & (found.values < high), missed
+    return (found.values >= ends[:, :1]) & (found.values < ends[:, 1:]), missed
 
 
-def _limits(energy: Numbers | Band, found: Energies) -> list[float]:
+def _limits(energy: Numbers | Band | None, found: Energies) -> list[float]:
     """In the unit of the events."""
     given = energy.ends * units.keV if isinstance(energy, Band) else energy
     if found.unit is None and np.iterable(given) and any(hasattr(end, "unit") for end in given):

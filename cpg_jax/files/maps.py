@@ -66,16 +66,17 @@ def read_map(
     content = read_content(
         path, bins, hdu=hdu, column=column, band=band, order=order, frame=frame, unit=unit
     )
-    if (
-        bins is not None
-        and content.bins is not None
-        and (difference := bins.difference(content.bins))
-    ):
+    return as_map(on_bins(content, bins))
+
+
+def on_bins(content: Content, bins: Bins | None) -> Content:
+    """With these bins, unless it says that it lies on others."""
+    if bins and content.bins and (difference := bins.difference(content.bins)):
         raise ValueError(
             f"{content.name}: it does not lie on the same bins as the other maps: {difference}. "
             "Unless it holds counts, read it by itself and regrid it"
         )
-    return as_map(content._replace(bins=bins or content.bins))
+    return content._replace(bins=bins or content.bins)
 
 
 def read_content(
@@ -176,15 +177,15 @@ def write_map(path: PathLike, values: Numbers, bins: Bins, overwrite: bool = Fal
     unit, values = getattr(values, "unit", None), bins.shaped("values", np.asarray(values))
     values = values.astype(np.int16) if values.dtype == bool else values
     if isinstance(bins, HealpixBins):
-        hdus = [fits.PrimaryHDU(), _healpix_table(values, bins, unit)]
+        hdus = [fits.PrimaryHDU(), healpix_table({"VALUE": values}, bins, unit)]
     else:
-        hdus = [_image(values, bins, unit)]
+        hdus = [image_hdu(values, bins, unit)]
     with writing(path, overwrite) as temporary:
         fits.HDUList(hdus).writeto(temporary)
 
 
-def _healpix_table(values: np.ndarray, bins: HealpixBins, unit: UnitBase | None) -> Hdu:
-    table = fits.BinTableHDU(values.astype([("VALUE", values.dtype)]))
+def healpix_table(columns: dict[str, np.ndarray], bins: HealpixBins, unit: UnitBase | None) -> Hdu:
+    table = fits.BinTableHDU(np.rec.fromarrays(list(columns.values()), names=list(columns)))
     system = next(key for key, frame in healpix.FRAMES.items() if frame == bins.frame)
     table.header.update(
         PIXTYPE="HEALPIX", ORDERING=bins.order.upper(), NSIDE=bins.nside, COORDSYS=system
@@ -194,7 +195,7 @@ def _healpix_table(values: np.ndarray, bins: HealpixBins, unit: UnitBase | None)
     return table
 
 
-def _image(values: np.ndarray, bins: Bins, unit: UnitBase | None) -> Hdu:
+def image_hdu(values: np.ndarray, bins: Bins, unit: UnitBase | None) -> Hdu:
     image = fits.PrimaryHDU(values)
     if isinstance(bins, WCSBins):
         image.header.update(bins.wcs.to_header(relax=True))

@@ -98,4 +98,5 @@ def _profiles(
 
 
 def _by_energy(exposure: SkyMap | None) -> ByEnergy | None:
-    return getattr(getattr(exposure, "averaged", None), "by_energy", None)
+    acceptance = getattr(getattr(exposure, "averaged", None), "acceptance", None)
+    return acceptance and acceptance.area

@@ -1,16 +1,20 @@
 """Responses as versioned FITS files."""
 
 import json
+from dataclasses import fields
 
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
 from ..guards import warn
+from ..instrument.banded import BandedInstrument
 from ..instrument.instrument import Instrument
+from ..likelihood.banded_response import BandedResponse
+from ..likelihood.colours import Folding
 from ..likelihood.response import Response
 from ..responses import pairing
-from ..responses.sky_response import Origin, SkyResponse
+from ..responses.sky_response import Origin, SkyResponse, on_sky
 from ..sky.bins import Bins
 from ..sky.healpix import HealpixBins
 from ..sky.images import FlatBins, WCSBins
@@ -21,7 +25,9 @@ from ..version import __version__
 from .access import PathLike, check_version, writing
 from .fits import open_fits
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+_ONE_BAND = 1  # the version that holds all of a response with no bands, and so is written for one
+_FOLDING = [field.name for field in fields(Folding)]
 
 
 def bins_from(description: Record, given: Bins | None) -> Bins:
@@ -47,6 +53,12 @@ def bins_from(description: Record, given: Bins | None) -> Bins:
 def save_response(path: PathLike, response: Response, overwrite: bool = False) -> None:
     """Write a response, with its bins and mask if it was built on the sky."""
     arrays = {"EPS": np.asarray(response.eps), "MU": np.asarray(response.mu)}
+    version = _ONE_BAND
+    if isinstance(response, BandedResponse):
+        version, arrays["EPS"] = FORMAT_VERSION, np.asarray(response.band_eps)
+        arrays["MEANS"] = np.asarray(response.band_means).T
+        for name in _FOLDING if response.folding else []:
+            arrays[f"FOLDING_{name.upper()}"] = getattr(response.folding, name)
     if isinstance(response, SkyResponse):
         origin = response.origin
         rows = np.flatnonzero(~origin.mask)
@@ -58,9 +70,10 @@ def save_response(path: PathLike, response: Response, overwrite: bool = False) -
         if "labels" in geometry:
             arrays["LABELS"] = geometry.pop("labels")
         arrays["GEOMETRY"] = np.frombuffer(json.dumps(geometry).encode(), np.uint8)
-        arrays.update(MU=arrays["MU"][rows], BINS=rows, TEMPLATE=origin.template_share[rows])
+        arrays |= {name: arrays[name][rows] for name in ("MU", "MEANS") if name in arrays}
+        arrays.update(BINS=rows, TEMPLATE=origin.template_share[rows])
     primary = fits.PrimaryHDU()
-    primary.header["CPGRESP"] = FORMAT_VERSION, "format version of this response"
+    primary.header["CPGRESP"] = version, "format version of this response"
     primary.header["CREATOR"] = f"cpg_jax {__version__}"
     primary.header["NEXTEND"] = len(arrays)
     hdus = fits.HDUList([primary, *(fits.ImageHDU(a, name=name) for name, a in arrays.items())])
@@ -70,7 +83,7 @@ def save_response(path: PathLike, response: Response, overwrite: bool = False) -
 
 def load_response(
     path: PathLike,
-    instrument: Instrument | None = None,
+    instrument: Instrument | BandedInstrument | None = None,
     template: Template | None = None,
     *,
     bins: Bins | None = None,
@@ -97,7 +110,7 @@ def load_response(
 
 def read_response(
     path: PathLike,
-    instrument: Instrument | None,
+    instrument: Instrument | BandedInstrument | None,
     template: Template | None,
     bins: Bins | None = None,
 ) -> Response:
@@ -106,16 +119,29 @@ def read_response(
         check_version(hdus[0].header.get("CPGRESP"), FORMAT_VERSION, "response")
         if len(hdus) != hdus[0].header["NEXTEND"] + 1 or not all(h.verify_datasum() for h in hdus):
             raise ValueError("the file is truncated or damaged")
-        eps, mu = hdus["EPS"].data, hdus["MU"].data
         if "GEOMETRY" not in hdus:
-            return Response(eps, mu)
+            return _on_all_bins(hdus, len(hdus["MU"].data), slice(None))
         geometry = json.loads(hdus["GEOMETRY"].data.tobytes())
         if "LABELS" in hdus:
             geometry["labels"] = hdus["LABELS"].data
         bins, rows = bins_from(geometry, bins), hdus["BINS"].data
-        whole, share = np.zeros((bins.n_bins, eps.size)), np.zeros(bins.n_bins)
-        mask = np.ones(bins.shape, bool)
-        whole[rows], share[rows], mask.flat[rows] = mu, hdus["TEMPLATE"].data, False
+        share, mask = np.zeros(bins.n_bins), np.ones(bins.shape, bool)
+        share[rows], mask.flat[rows] = hdus["TEMPLATE"].data, False
         built = geometry["spill"], geometry["method"], instrument, template
         origin = Origin(bins, mask, share, *built, signature=geometry.get("instrument"))
-        return SkyResponse.of(eps, whole, origin)
+        return on_sky(_on_all_bins(hdus, bins.n_bins, rows), origin)
+
+
+def _on_all_bins(hdus: fits.HDUList, n_bins: int, rows: np.ndarray | slice) -> Response:
+    """The stored arrays, which have only these ``rows``."""
+
+    def whole(name: str) -> np.ndarray:
+        values = np.zeros((n_bins, hdus[name].data.shape[1]))
+        values[rows] = hdus[name].data
+        return values
+
+    if "MEANS" not in hdus:
+        return Response(hdus["EPS"].data, whole("MU"))
+    names = [name for part in _FOLDING if (name := f"FOLDING_{part.upper()}") in hdus]
+    folding = Folding(*(np.array(hdus[name].data, float) for name in names)) if names else None
+    return BandedResponse.with_means(hdus["EPS"].data, whole("MU"), whole("MEANS").T, folding)

@@ -69,6 +69,13 @@ class Contour(NamedTuple):
         psi = panels.exponentials(np.append(self.nodes(), -self.tilts()), self.n_panels, cuts)
         return np.vstack([psi.real, psi.imag])
 
+    def photon_matrix(self, cuts: panels.Cuts) -> np.ndarray:
+        """Likewise to (1 - s) Σ x e^(-sx), with nothing at the tilts."""
+        s = self.nodes()
+        sums = (1 - s[:, None]) * panels.photon_exponentials(s, self.n_panels, cuts)
+        sums = np.pad(sums, ((0, _CHERNOFF.size), (0, 0)))
+        return np.vstack([sums.real, sums.imag])
+
     def _coefficients(self) -> np.ndarray:
         """What a bin's rate, its count and a constant add to each term's exponent; the last two
         less the first term's. The tilts have no terms. Shape (3, real or imaginary, nodes, 1)."""
@@ -147,11 +154,9 @@ class Sums(NamedTuple):
     log_beyond: Array  # a bound on ln P(X > T)
 
 
-def _sum_up(
-    contour: Contour, product: Product, rate: Array, counts: Array
-) -> tuple[Sums, Array, Array]:
-    """The sums, their terms, and the total's derivative by the rate."""
-    psi, (by_rate, by_count, constant) = product.matrix @ product.columns, contour._coefficients()
+def sum_up(contour: Contour, psi: Array, rate: Array, counts: Array) -> tuple[Sums, Array, Array]:
+    """The sums, their terms, and the total's derivative by the rate, which ``psi`` is without."""
+    by_rate, by_count, constant = contour._coefficients()
     at_first, fixed = psi[0] + by_rate[0, 0] * rate, lax.stop_gradient(psi)
     shift = np.array([1, 0])[:, None, None] * lax.stop_gradient(at_first)
     whole = psi.reshape(2, -1, len(rate)) + by_rate * rate
@@ -169,7 +174,7 @@ def _sum_up(
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def summed(contour: Contour, product: Product, rate: Array, counts: Array) -> Sums:
     """The first term is held still in the ``total``, so that has the whole derivative of P."""
-    return _sum_up(contour, product, rate, counts)[0]
+    return sum_up(contour, product.matrix @ product.columns, rate, counts)[0]
 
 
 @functools.partial(summed.defjvp, symbolic_zeros=True)
@@ -178,7 +183,7 @@ def _summed_jvp(
 ) -> tuple[Sums, Sums]:
     """The terms are also the gradient by ψ."""
     (product, rate, counts), (step, d_rate, _) = primals, tangents
-    sums, terms, slope = _sum_up(contour, product, rate, counts)
+    sums, terms, slope = sum_up(contour, product.matrix @ product.columns, rate, counts)
     d_total = d_first = zero = jnp.zeros_like(rate)
     if not isinstance(step.columns, SymbolicZero):
         d_total += (product.transposed @ terms * step.columns).sum(axis=0)
@@ -210,13 +215,18 @@ class Values(NamedTuple):
         relative = jnp.where(is_positive, error * jnp.exp(-value), jnp.inf)
         return cls(value, *lax.stop_gradient((error, relative)))
 
+    @property
+    def is_known(self) -> Array:
+        """Whether each sum is more than noise."""
+        return self.relative_error < _KNOWN
+
     def estimates(self, means: Array, counts: Array) -> tuple[Array, Array]:
         """ln P, and how far the true value can lie above it.
 
         Where a sum is only noise, a low value stands in that falls as the bin's rough mean parts
         from its count, so that a search for the peak can still find its way.
         """
-        known = self.relative_error < _KNOWN
+        known = self.is_known
         apart = jnp.log((jnp.maximum(means, 0.0) + 1e-100) / (counts + 1))
         rough = _HOPELESS - jnp.sqrt(1 + apart**2)
         highest = jnp.minimum(jnp.log(jnp.exp(self.log_prob) + self.error), 0.0)

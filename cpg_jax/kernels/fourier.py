@@ -43,7 +43,7 @@ def _coarsened(nu: Array, scale: Array) -> tuple[np.ndarray, Array]:
     return nodes, lower.at[:, below + 1].add(mass * share)
 
 
-def _saddle(log_mass: Array, nodes: np.ndarray, counts: Array) -> Array:
+def _newton(log_mass: Array, nodes: np.ndarray, counts: Array) -> Array:
     """The ln r that moves the mean Σ j ν_j r^j to the count, by Newton steps from above."""
     log_terms = log_mass + np.log(nodes) - jnp.log(counts)[:, None]
     moments = np.stack([np.ones_like(nodes), nodes], axis=1)  # compiles sooner than two sums
@@ -53,6 +53,12 @@ def _saddle(log_mass: Array, nodes: np.ndarray, counts: Array) -> Array:
         return log_r - jnp.log(total) * total / slope
 
     return lax.fori_loop(0, _NEWTON_STEPS, step, jnp.min(-log_terms / nodes, axis=1))
+
+
+def saddle(nu: Array, scale: Array, counts: Array) -> tuple[Array, np.ndarray, Array]:
+    """That ln r for series of shape (bins, size), cut at their counts; with ``_coarsened``'s."""
+    nodes, mass = _coarsened(nu, scale)
+    return _newton(jnp.log(jnp.maximum(mass, 1e-300)), nodes, jnp.maximum(counts, 1.0)), nodes, mass
 
 
 def sine_and_cosine(angle: Array) -> tuple[Array, Array]:
@@ -87,10 +93,9 @@ def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
     kept = (j > 0) & (j <= counts[:, None])
     nu = jnp.where(kept, nu.T, 0.0)
 
-    nodes, mass = _coarsened(nu, scale)
+    at_saddle, nodes, mass = saddle(nu, scale, counts)
     log_mass = jnp.log(jnp.maximum(mass, 1e-300))
-    saddle = _saddle(log_mass, nodes, jnp.maximum(counts, 1.0))
-    log_r = saddle - damping / length
+    log_r = at_saddle - damping / length
     tilt = jnp.exp(jnp.minimum(log_r[:, None] * j + scale, _MAX_TILT))
 
     spectrum = jnp.fft.rfft(nu * tilt, length)
@@ -103,7 +108,7 @@ def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
     log_ratio = jnp.log(at_count) + total - counts * log_r
 
     rounding = np.finfo(float).eps * (4 + total) * earlier.max(axis=1)
-    undamped = jnp.exp(log_mass + saddle[:, None] * nodes).sum(axis=1)
+    undamped = jnp.exp(log_mass + at_saddle[:, None] * nodes).sum(axis=1)
     error = (rounding + jnp.exp(undamped - total - damping * (1 + counts / length))) / at_count
     trusted = (at_count > 0) & is_trusted(jnp.log(at_count), error)
 
@@ -115,4 +120,4 @@ def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
     log_largest = mass.sum(axis=1) - log_ratio - math.log(2 * size)
     trusted &= error * jnp.exp(reach * log_r - jnp.maximum(log_largest, 0.0)) < _RATIO_TOLERANCE
     ratios = jnp.where(signal, earlier, 0.0) * tilt / at_count[:, None]
-    return log_ratio, ratios.T, trusted & (saddle * counts < _MAX_TILT)
+    return log_ratio, ratios.T, trusted & (at_saddle * counts < _MAX_TILT)

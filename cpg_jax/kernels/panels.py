@@ -85,6 +85,13 @@ def exponentials(s: np.ndarray, n_panels: int, cuts: Cuts) -> np.ndarray:
     return np.hstack([taylor, beyond, np.expm1(-np.outer(s, np.exp(nodes(n_panels))))])
 
 
+def photon_exponentials(s: np.ndarray, n_panels: int, cuts: Cuts) -> np.ndarray:
+    """As ``exponentials``, for Σ x e^(-sx) over the sources that are not beyond ``n_panels``."""
+    taylor = np.cumprod(np.hstack([np.ones((s.size, 1)), -s[:, None] / ORDERS[:-1].T]), axis=1)
+    x = np.exp(nodes(n_panels)).ravel()
+    return np.hstack([taylor, np.zeros((s.size, len(cuts))), x * np.exp(-np.outer(s, x))])
+
+
 def poisson_rows(size: int, n_panels: int) -> np.ndarray:
     """As ``exponentials`` with one cut, for Σ (Poisson(j; x) - [j = 0]) at j < ``size``."""
     j, orders, log_x = np.arange(size)[:, None], np.arange(1, MOMENTS + 1), nodes(n_panels).ravel()

@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..types import Floats
-from . import fourier, logsumexp, recursion
-from .gamma import LARGEST_LOG
+from . import correlation, fourier, logsumexp, recursion
 from .platforms import per_platform
 from .tracing import traced_once
 
@@ -19,6 +18,7 @@ RECURSION_LIMIT = 192  # on a CPU the recursion beats the transform for series u
 # are simple enough to stream, and gain more from being long enough to share between cores.
 _TRANSFORM_TILE, _RECURSION_TILE = 32_768, 262_144
 
+Sums = Callable[[Array, Array, Array, Array, Array], Array]
 Solver = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
 _by_logs = jax.jit(logsumexp.solve)  # so that it is traced once
 
@@ -89,42 +89,30 @@ def _guarded(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
     return log_prob, jnp.where(counts == 0, np.arange(len(ratios))[:, None] == 0, ratios)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _with_ratios(method: str, nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
-    """ln P(k), and its gradient by ``nu``: R_j = exp(scale[j]) P(k - j) / P(k)."""
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def with_ratios(
+    method: str, sums: Sums, nu: Array, scale: Array, counts: Array
+) -> tuple[Array, Array]:
+    """ln P(k), and its gradient by ``nu``: R_j = exp(scale[j]) P(k - j) / P(k).
+
+    ``sums``, from ``correlation``, is used for the derivative of R.
+    """
     if method == "auto":
         return _guarded(nu, scale, counts)
     log_ratio, ratios = logsumexp.solve(nu, scale, counts)
     return nu[0] + log_ratio, ratios
 
 
-@_with_ratios.defjvp
+@with_ratios.defjvp
 def _with_ratios_jvp(
-    method: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]
+    method: str, sums: Sums, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    """dR_j = Σ_l dν_l (R_(j+l) - R_j R_l), which is closed, so derivatives exist to any order.
-
-    The sum is taken directly: a transform would lose it in the bins that need the fallback.
-    """
-    nu, scale, counts = primals
-    d_nu = tangents[0]
-    log_prob, ratios = _with_ratios(method, nu, scale, counts)
-    size = len(ratios)
-    padded, padded_scale = jnp.pad(ratios, ((0, size), (0, 0))), jnp.pad(scale, (0, size))
-
-    @jax.checkpoint
-    def shifted(shift: Array, row: Array) -> Array:
-        rescale = scale + scale[shift] - lax.dynamic_slice_in_dim(padded_scale, shift, size)
-        later = lax.dynamic_slice_in_dim(padded, shift, size)
-        return row * (later * jnp.exp(jnp.minimum(rescale, 2 * LARGEST_LOG))[:, None])
-
-    summed = lax.scan(
-        lambda total, term: (total + shifted(*term), None),
-        jnp.zeros_like(ratios),
-        (np.arange(size), d_nu),
-    )[0]
+    """dR_j = Σ_l dν_l (R_(j+l) - R_j R_l), which is closed, so derivatives exist to any order."""
+    (nu, scale, counts), d_nu = primals, tangents[0]
+    log_prob, ratios = with_ratios(method, sums, nu, scale, counts)
     d_log_prob = (d_nu * ratios).sum(axis=0)
-    return (log_prob, ratios), (d_log_prob, summed - ratios * d_log_prob)
+    d_ratios = sums(nu, scale, counts, ratios, d_nu) - ratios * d_log_prob
+    return (log_prob, ratios), (d_log_prob, d_ratios)
 
 
 def up_to_one(nu: Array, counts: Array) -> Array:
@@ -140,7 +128,7 @@ def log_probability(method: str, nu: Array, scale: Array, counts: Array) -> Arra
 
     The number of rows is a multiple of 8 above every count, and scale[0] = scale[1] = 0.
     """
-    return _with_ratios(method, nu, scale, counts)[0]
+    return with_ratios(method, correlation.directly, nu, scale, counts)[0]
 
 
 @log_probability.defjvp
@@ -148,5 +136,5 @@ def _log_probability_jvp(
     method: str, primals: tuple[Array, ...], tangents: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     """∂P(k)/∂ν_j = P(k - j), which the solver has already found."""
-    log_prob, ratios = _with_ratios(method, *primals)
+    log_prob, ratios = with_ratios(method, correlation.directly, *primals)
     return log_prob, (tangents[0] * ratios).sum(axis=0)

@@ -46,6 +46,10 @@ class Arranged(Frozen):
             columns, sum(len(log_eps) for log_eps, _ in self._nodes), self._manner != "exact"
         )
 
+    @property
+    def _kind_of_contours(self) -> type[Contours]:
+        return Contours
+
     def on_devices(self, tree: Arrays, split: bool = False) -> Arrays:
         """Arrays copied to each of this likelihood's devices, or ``split`` between them."""
 
@@ -84,7 +88,7 @@ class Arranged(Frozen):
         if not route.bands:
             return tuple(groups), None
         in_order = bins[order], counts[order], weights[order]
-        return tuple(groups), Contours.of(route.bands, *in_order, old)
+        return tuple(groups), self._kind_of_contours.of(route.bands, *in_order, old)
 
     def _in_order(self) -> tuple[np.ndarray, np.ndarray]:
         """The unmasked bins, and a row of weights for each."""

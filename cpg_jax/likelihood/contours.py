@@ -36,7 +36,7 @@ class Contours(Frozen):
     counts: Array
     constants: kernel.Constants
     weights: list[Array]  # for each band, shape (columns of μ, bins)
-    matrices: Sequence[tuple[Floats | None, Floats]]  # its contour's if needed, and the transpose
+    matrices: Sequence[tuple[Floats | None, ...]]  # its contour's if needed, and the transpose
     bands: Bands = eqx.field(static=True)
 
     @classmethod
@@ -49,7 +49,7 @@ class Contours(Frozen):
         if old is not None and old.bands == bands:
             matrices = old.matrices
         else:
-            matrices = [_matrices(band, _cuts(bands), weights.shape[1]) for band in bands]
+            matrices = [cls._matrices(band, cuts_of(bands), weights.shape[1]) for band in bands]
         on_host = cls.unchecked(
             bins=bins.astype(float),
             counts=counts,
@@ -60,9 +60,15 @@ class Contours(Frozen):
         )
         return jax.tree.map(lambda a: jax.device_put(a) if type(a) is np.ndarray else a, on_host)
 
+    @staticmethod
+    def _matrices(band: Band, cuts: Cuts, n_columns: int) -> tuple[Floats | None, ...]:
+        matrix = band.contour.matrix(cuts)
+        matrix_first, weights_first = products(band.contour, band.n_bins, n_columns)
+        return None if matrix_first < weights_first else matrix, matrix.T
+
     def summed(self, emission: Emission) -> Summed | None:
         """None if a population cannot be put on panels."""
-        if (found := emission.on_panels(_cuts(self.bands))) is None:
+        if (found := emission.on_panels(cuts_of(self.bands))) is None:
             return None
         rows, resolved = found
         rate = emission.rate
@@ -70,7 +76,9 @@ class Contours(Frozen):
         bad = guards.not_finite_or_negative(rate)
         rate, by_band = jnp.where(bad, 0.0, rate), []
         for i, (part, band) in enumerate(zip(slices(self.bands), self.bands, strict=True)):
-            product = _product(*self.matrices[i], rows, self.weights[i])
+            matrix, transposed = self.matrices[i]
+            assert transposed is not None
+            product = _product(matrix, transposed, rows, self.weights[i])
             by_band.append(kernel.summed(band.contour, product, rate[part], self.counts[part]))
         sums = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *by_band)
 
@@ -84,14 +92,8 @@ class Contours(Frozen):
         )
 
 
-def _cuts(bands: Bands) -> Cuts:
+def cuts_of(bands: Bands) -> Cuts:
     return tuple(sorted({band.contour.n_panels for band in bands}))
-
-
-def _matrices(band: Band, cuts: Cuts, n_columns: int) -> tuple[np.ndarray | None, np.ndarray]:
-    matrix = band.contour.matrix(cuts)
-    matrix_first, weights_first = products(band.contour, band.n_bins, n_columns)
-    return None if matrix_first < weights_first else matrix, matrix.T
 
 
 def _product(

@@ -1,6 +1,7 @@
 """Random counts with each bin's exact distribution, independent between bins."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -25,9 +26,13 @@ def _poisson(key: Array, mean: Array) -> Array:
     )
 
 
-def _population_counts(key: Array, population: SourceCounts, response: Response) -> Array:
-    """Draw only sources that may be seen, so the cost follows the counts and not N.
+@partial(jax.jit, static_argnames="summed")
+def counts_by_node(
+    key: Array, population: SourceCounts, response: Response, summed: bool = False
+) -> Array:
+    """The photons from each node in each bin, or their sum over the nodes.
 
+    Only sources that may be seen are drawn, so the cost follows the counts and not N.
     Sources expecting over one count are drawn by number. Fainter ones are drawn by flux, which
     gives one candidate per photon, and kept if that photon is their first. Candidates are the
     points of a unit-rate process along the summed intensities of all (bin, kind, node) cells.
@@ -53,9 +58,9 @@ def _population_counts(key: Array, population: SourceCounts, response: Response)
         )
         kept = (points < total) & ((faint == 0) | (trial < jnp.exp(-x * time)))
         photons = faint + _poisson(keys[2], jnp.where(kept, x * (1 - faint * time), 0.0))
-        return key, points[-1], counts.at[b].add(kept * photons)
+        return key, points[-1], counts.at[b if summed else (b, i)].add(kept * photons)
 
-    start = key, jnp.zeros(()), jnp.zeros(response.n_bins, int)
+    start = key, jnp.zeros(()), jnp.zeros(response.n_bins if summed else response.mu.shape, int)
     return lax.while_loop(lambda state: state[1] < total, add_chunk, start)[2]
 
 
@@ -67,5 +72,5 @@ def draw_counts(
     first, *keys = random.split(key, len(populations) + 1)
     counts = _poisson(first, rate)
     for subkey, population, response in zip(keys, populations, responses, strict=True):
-        counts += _population_counts(subkey, population, response)
+        counts += counts_by_node(subkey, population, response, summed=True)
     return counts

@@ -9,20 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ..kernels.tracing import as_one_step
+from ..kernels.tracing import any_in_batch, as_one_step
 
 Total = Callable[[list[Array]], Array]  # of all the arrays that it depends on
-
-
-@jax.custom_batching.custom_vmap
-def _any(flags: Array) -> Array:
-    return flags.any()
-
-
-@_any.def_vmap
-def _any_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    """One answer for a whole batch, as ``vmap`` runs both branches of a batched ``cond``."""
-    return _any(flags), False
 
 
 def values_if(needed: Array, function: Callable[[], Array]) -> Array:
@@ -30,7 +19,7 @@ def values_if(needed: Array, function: Callable[[], Array]) -> Array:
 
     Its gradient runs it again, or the idle branch would fill its residuals with zeros.
     """
-    return lax.cond(_any(needed), jax.checkpoint(function), lambda: jnp.zeros(needed.shape))
+    return lax.cond(any_in_batch(needed), jax.checkpoint(function), lambda: jnp.zeros(needed.shape))
 
 
 def total_if(needed: Array, function: Callable[[], Array]) -> Array:
@@ -41,7 +30,7 @@ def total_if(needed: Array, function: Callable[[], Array]) -> Array:
     def total(leaves: list[Array]) -> Array:
         return eqx.combine(jax.tree.unflatten(structure, leaves), code)()
 
-    return _total_if(total, _any(needed), leaves)
+    return _total_if(total, any_in_batch(needed), leaves)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

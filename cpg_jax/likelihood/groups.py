@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from operator import itemgetter
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -81,10 +82,10 @@ class Emission:
     ) -> list[Array]:
         sizes = [size for _, size in layout]
         if self.mesh is None:
-            return [self._by_series(sizes, table, scale, self.rate, groups)]
+            return [self._by_series(sizes, table, scale, self._whole, groups)]
 
-        def on_device(table: Array, scale: Array, rate: Array, own: list[Group]) -> list[Array]:
-            values = self._by_series(sizes, table, scale, rate, own)
+        def on_device(table: Array, scale: Array, whole: object, own: list[Group]) -> list[Array]:
+            values = self._by_series(sizes, table, scale, whole, own)
             return [values[part] for part in slices([(group.bins.size,) for group in own])]
 
         whole, split = PartitionSpec(), PartitionSpec(AXIS)
@@ -92,14 +93,19 @@ class Emission:
         shared_out = jax.shard_map(
             on_device, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False
         )
-        return shared_out(table, scale, self.rate, list(groups))
+        return shared_out(table, scale, self._whole, list(groups))
+
+    @property
+    def _whole(self) -> object:
+        """The arrays besides the table of which every device needs all."""
+        return self.rate
 
     def _by_series(
-        self, sizes: list[int], table: Array, scale: Array, rate: Array, groups: Sequence[Group]
+        self, sizes: list[int], table: Array, scale: Array, whole: object, groups: Sequence[Group]
     ) -> Array:
         # What can be done for all the groups at once is compiled once.
         joined, parts = Group.joined(groups), slices([(group.bins.size,) for group in groups])
-        rate, counts = joined.rates(rate), joined.counts
+        rate, counts = joined.rates(cast(Array, whole)), joined.counts
         bad = guards.not_finite_or_negative(rate) | (counts < 0) | (counts != jnp.floor(counts))
         beyond = counts >= sizes[-1]  # only traced counts can be, and they are all in one group
         rate, counts = (

@@ -159,43 +159,58 @@ class Likelihood(Arranged):
         """As ``log_prob``, but one value for each unmasked bin, in order."""
         return _per_bin(self, *self._arguments(populations, rate))
 
-    def estimate(
-        self, populations: Sequence[Tabulated], rate: ArrayLike, by_bin: bool = False
-    ) -> tuple[Array, Array]:
+    def estimate(self, populations: Sequence[Tabulated], rate: ArrayLike) -> tuple[Array, Array]:
         """``log_prob`` and its doubt, which is zero unless the likelihood is ``hasty``.
 
         The true total is no more than the doubt above the estimate; and if the doubt is small, it
-        is that close. With ``by_bin`` it is ``log_prob_bins`` that is estimated.
+        is that close.
 
         :meta private:
         """
-        return (_estimated_bins if by_bin else _estimated)(
-            self, *self._arguments(populations, rate)
-        )
+        return _estimated(self, *self._arguments(populations, rate))
+
+    def estimated_parts(
+        self, populations: Sequence[Tabulated], rate: ArrayLike
+    ) -> tuple[Array, Array]:
+        """As ``estimate``, with a row for each bin: ln P(k), and then any bands' ln π.
+
+        :meta private:
+        """
+        values, doubt = _estimated_bins(self, *self._arguments(populations, rate))
+        return values[:, None], doubt
 
     def _arguments(
-        self, populations: Sequence[Tabulated], rate: Numbers
-    ) -> tuple[list[Tabulated], np.ndarray]:
+        self, populations: Sequence[object], rate: Numbers
+    ) -> tuple[list[object], np.ndarray]:
         guards.require_x64()
-        populations = guards.list_of("populations", populations, Tabulated, "SourceCounts")
-        if len(populations) != len(self._nodes):
+        checked = self._checked_populations(populations)
+        if len(checked) != len(self._nodes):
             raise ValueError(
-                f"populations has {len(populations)} entries, but the likelihood has "
+                f"populations has {len(checked)} entries, but the likelihood has "
                 f"{len(self._nodes)} response(s)"
             )
+        return checked, self._checked_rate(rate)
+
+    def _checked_populations(self, populations: Sequence[object]) -> list[object]:
+        return guards.list_of("populations", populations, Tabulated, "SourceCounts")
+
+    def _checked_rate(self, rate: Numbers) -> np.ndarray:
         rate = guards.as_floats("rate", rate)
-        size = int(np.prod(self._shape))
-        if rate.shape not in ((), self._shape, (size,)):
+        if rate.shape not in ((), self._shape, (np.prod(self._shape),)):
             raise ValueError(
                 f"rate must be one number or have the shape of counts, {self._shape}, "
                 f"not {rate.shape}"
             )
+        self._refuse_bad_rate(rate, rate.shape)
+        return rate.reshape(-1) if rate.ndim else rate
+
+    def _refuse_bad_rate(self, rate: np.ndarray, image: tuple[int, ...]) -> None:
+        """``image`` is the shape of its last axes, if they are those of the bins."""
         bad = guards.not_finite_or_negative(rate)
         if not guards.is_traced(rate, self._groups) and bad.any():
             bins = np.concatenate([[], *(group.bins for group in self._groups)])
-            used = np.isin(np.arange(size), bins).reshape(rate.shape) if rate.ndim else True
+            used = np.isin(np.arange(np.prod(image)), bins).reshape(image) if image else True
             guards.refuse("rate", rate, bad & used, "finite and non-negative")
-        return populations, rate.reshape(-1) if rate.ndim else rate
 
     def exact_above(self, floor: Real) -> Self:
         """Approximate in outlying bins wherever the log-likelihood is surely below ``floor``.
@@ -233,10 +248,10 @@ def _total(like: Likelihood, populations: list[Tabulated], rate: Array) -> Array
 
 @jax.jit
 def _per_bin(like: Likelihood, populations: list[Tabulated], rate: Array) -> Array:
-    return _by_place(like, like._evaluation(populations, rate).by_bin())
+    return by_place(like, like._evaluation(populations, rate).by_bin())
 
 
-def _by_place(like: Likelihood, values: Array) -> Array:
+def by_place(like: Likelihood, values: Array) -> Array:
     """From the order of the counts to that of the bins, with no padding."""
     bins = jnp.concatenate([jnp.zeros(0), *(group.bins for group in like._groups)])
     return values[jnp.argsort(jax.lax.stop_gradient(bins))[bins.size - like.n_bins :]]
@@ -259,4 +274,4 @@ def _estimated_bins(
     evaluation = like._evaluation(populations, rate)
     if like._manner == "exact" or not (estimates := evaluation.estimates()):
         estimates = evaluation.by_bin(), jnp.zeros(())
-    return _by_place(like, estimates[0]), estimates[1]
+    return by_place(like, estimates[0]), estimates[1]

@@ -14,6 +14,7 @@ _TRUSTED, _HASTY = 10 * TOLERANCE, 5e-7
 # Trusted sums are compiled beside the series, so they must save this share and these nanoseconds.
 _WORTH_SHARE, _WORTH = 0.2, 200_000.0
 _PARTLY = 0.5  # of the series' cost, which is paid if they are needed for a few bins
+_IN_BANDS = 2.0  # bands of energy slow the series this many times more than they do the sums
 _LEVELS = 4  # of widening
 _WASTE = 4.0  # a factor in time that is worth one compiling
 
@@ -24,6 +25,11 @@ class Task(NamedTuple):
     columns: int  # of all the responses' μ, as it is stored
     nodes: int  # of their ε
     is_hasty: bool = False  # see Likelihood.hasty
+    in_bands: bool = False  # of energy, which thinning does not serve
+
+    @property
+    def thinned_nodes(self) -> int:
+        return 0 if self.in_bands else self.nodes
 
 
 class Route(NamedTuple):
@@ -35,7 +41,7 @@ class Route(NamedTuple):
 
     @classmethod
     def quickest(cls, counts: np.ndarray, task: Task) -> "Route":
-        layout, outlying = layouts.plan_with_outliers(counts, task.nodes)
+        layout, outlying = layouts.plan_with_outliers(counts, task.thinned_nodes)
         return cls(layout, outlying) if outlying else cls.with_room_for(counts[None], task)
 
     @classmethod
@@ -48,9 +54,9 @@ class Route(NamedTuple):
             return cls(layout)
         if layouts.is_tiny(most) and not task.is_hasty:
             return cls(layout)
-        series = layouts.cost(layout, task.nodes)
+        series = layouts.cost(layout, task.nodes) * (_IN_BANDS if task.in_bands else 1.0)
         allowed = series if task.is_hasty else min(series * (1 - _WORTH_SHARE), series - _WORTH)
-        tolerance = _HASTY if task.is_hasty else _TRUSTED
+        tolerance = _HASTY if task.is_hasty and not task.in_bands else _TRUSTED
         if len(images) == 1 and contour_plan.has_a_bin_too_rare(most, tolerance):
             allowed -= _PARTLY * series
         if allowed <= 0:
@@ -75,7 +81,7 @@ class Route(NamedTuple):
         """This route if the counts fit it, or else one of a few roomier ones that images share."""
         if not self.outlying and self.fits(counts):
             return self
-        if self.outlying or layouts.plan_with_outliers(counts, task.nodes)[1]:
+        if self.outlying or layouts.plan_with_outliers(counts, task.thinned_nodes)[1]:
             return Route.quickest(counts, task)
         for level in range(1, _LEVELS + 1) if self.bands else ():
             bands = contour_plan.widened(self.bands, level)

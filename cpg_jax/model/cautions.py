@@ -9,24 +9,43 @@ from ..sky.maps import SkyMap
 from ..sky.noise import nothing_in
 from .coordinate import Coordinate
 from .dataset import Dataset
+from .terms import Term
 
 _DISTINCT_SIGMA = 3.0
 _DISTINCT_SHAPE = 1e-3  # of a template's weighted square that the others must leave unexplained
 
 
-def degenerate_templates(dataset: Dataset) -> list[str]:
+def _spectra_of(term: Term, priors: dict[str, Coordinate]) -> np.ndarray:
+    """Rows of factors on its bands: a typical one, and then any others that it is free to mix."""
+    if (colouring := term.colouring) is None:
+        return np.ones((1, 1))
+    typical = np.asarray(colouring.at_medians(priors).mean)
+    is_free = "fractions" in colouring.slots and colouring.fitted
+    return np.vstack([typical, *np.diag(typical)]) if is_free else typical[None]
+
+
+def degenerate_templates(dataset: Dataset, priors: dict[str, Coordinate]) -> list[str]:
     """Fitted components that those outside their shared flux can mimic."""
     terms = [term for term in dataset.terms if term.is_free]
     if len({term.root for term in terms}) < 2:
         return []
-    shapes = np.array([dataset.means[term.name].mean(axis=0) for term in terms])
-    shapes /= shapes.sum(axis=1, keepdims=True)
-    shapes /= np.sqrt(np.maximum(shapes.mean(axis=0), 1e-300))
-    mimicked = []
-    for term, shape in zip(terms, shapes, strict=True):
-        others = shapes[[other.root != term.root for other in terms]].T
-        residual = shape - others @ np.linalg.lstsq(others, shape, rcond=None)[0]
-        unexplained = residual @ residual / (shape @ shape)
+    spectra = [_spectra_of(term, priors) for term in terms]
+    shapes = np.array([dataset.band_means(term.name).mean(axis=0) for term in terms])
+    typical = shapes * np.array([rows[0] for rows in spectra])[..., None]
+    totals = typical.sum(axis=(1, 2), keepdims=True) + 1e-300
+    shapes /= totals * np.sqrt(np.maximum((typical / totals).mean(axis=0), 1e-300))
+
+    # The inner products between all the cubes that the terms can make.
+    owner, factors = np.repeat(range(len(terms)), list(map(len, spectra))), np.vstack(spectra)
+    by_band = np.einsum("ieb,jeb->ije", shapes, shapes)[np.ix_(owner, owner)]
+    products = np.einsum("ije,ie,je->ij", by_band, factors, factors)
+    lengths = np.sqrt(np.maximum(np.diag(products), 1e-300))
+    cosines, mimicked = products / np.outer(lengths, lengths), []
+    for i, term in enumerate(terms):
+        others = np.array([terms[j].root != term.root for j in owner])
+        with_others = cosines[np.argmax(owner == i), others]
+        mix = np.linalg.lstsq(cosines[np.ix_(others, others)], with_others, rcond=1e-12)[0]
+        unexplained = 1 - with_others @ mix
         if (
             unexplained < _DISTINCT_SHAPE
             or unexplained * dataset.observed.sum() < _DISTINCT_SIGMA**2

@@ -7,6 +7,7 @@ import numpy as np
 from numpyro.distributions import Distribution
 
 from .. import guards
+from ..likelihood.colours import SpectralModel
 from ..likelihood.response import Response
 from ..sources.base import SourceCounts
 from ..types import Numbers
@@ -21,6 +22,15 @@ def _name(name: str) -> str:
     if not isinstance(name, str) or not name.strip() or not name.isprintable():
         raise ValueError(f"a name must be printable text, not {name!r}")
     return name
+
+
+def _spectrum(name: str, given: object) -> SpectralModel | None:
+    if not isinstance(given, SpectralModel | None):
+        raise TypeError(
+            f"the spectrum of {name} must be a PowerLawSpectrum, FixedSpectrum or FreeSpectrum, "
+            f"not {given!r}"
+        )
+    return given
 
 
 class Parameter:
@@ -101,6 +111,9 @@ class Population(Component):
             - a subclass of ``SmoothCounts``, or any function that takes the parameters by name and
               returns a source-count function. Its parameters may be vectors: give a prior with a
               shape, such as ``Normal(0, 1).expand([20])``.
+
+        spectrum: in bands of energy, a ``PowerLawSpectrum``, ``FixedSpectrum`` or ``FreeSpectrum``;
+            by default the bands' reference.
     """
 
     def __init__(
@@ -108,11 +121,14 @@ class Population(Component):
         name: str,
         response: Response | Shape,
         form: str | Callable[..., SourceCounts] = "broken_power_law",
-        **parameters: "Prior | Sequence[Prior] | np.ndarray",
+        **parameters: "Prior | Sequence[Prior] | np.ndarray | SpectralModel",
     ) -> None:
         super().__init__(name)
         self.template: Pattern | Shape = response
         self.form, self.parameters = form, parameters
+        # A form of the user's own may have a parameter of this name.
+        is_ours = isinstance(parameters.get("spectrum"), SpectralModel | None) or not callable(form)
+        self.spectrum = _spectrum(name, parameters.pop("spectrum", None) if is_ours else None)
 
 
 class Poisson(Component):
@@ -126,6 +142,9 @@ class Poisson(Component):
         norm: a number, a NumPyro distribution or a ``Parameter``. Leave it out inside a
             ``SharedFlux``, where a map must be in counts per unit flux.
         exposure: counts per unit flux in each bin, so that a map's intensity can be reported.
+        spectrum: in bands of energy, as for a ``Population``. It shares a map's counts between the
+            bands. A template with a map for each band needs none; with one, it keeps its total
+            and the shape of each map.
     """
 
     def __init__(
@@ -134,9 +153,12 @@ class Poisson(Component):
         template: Pattern | Shape,
         norm: "Prior | None" = None,
         exposure: Numbers | None = None,
+        *,
+        spectrum: SpectralModel | None = None,
     ) -> None:
         super().__init__(name)
         self.template, self.norm, self.exposure = template, norm, exposure
+        self.spectrum = _spectrum(name, spectrum)
 
 
 class SharedFlux(Component):

@@ -2,12 +2,14 @@
 
 import copy
 from collections.abc import Sequence
+from typing import Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .. import guards
+from ..instrument.banded import each_band
 from ..instrument.instrument import Instrument
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
@@ -17,8 +19,8 @@ from ..sky.bins import Bins
 from ..sky.maps import adopted, adopted_mask, caution_about_mask, mean_counts
 from ..sky.noise import nothing_in, whole_counts, without_negative_noise
 from ..types import Numbers
-from .components import Poisson, Population, Shape
-from .density import Arrays
+from .components import Pattern, Poisson, Population, Shape
+from .density import Arrays, Lighting
 from .terms import Term
 
 _STERADIANS = np.radians(1.0) ** 2  # in a square degree
@@ -42,9 +44,9 @@ class Dataset:
     ) -> None:
         self.terms = [term for term, _ in terms]
         self.templates = {
-            term.name: tuple(map(adopted, part.template.templates))
+            term.name: tuple(map(self._adopted, part.template.templates))
             if isinstance(part.template, Shape)
-            else (adopted(part.template),)
+            else (self._adopted(part.template),)
             for term, part in terms
         }
         counts, mask = adopted(counts), adopted_mask(mask)
@@ -66,14 +68,8 @@ class Dataset:
         self.region_flux = {term.name: self._region_flux(term) for term in self.terms}
         self.sizes: dict[str, tuple[int, ...] | None] = {}
         self.responses = [self._response(term) for term in self.terms if term.form]
-        likelihood = Likelihood(self.observed, self.responses, method=method, devices=devices)
-        maps = np.concatenate(
-            [
-                np.zeros((0, self.used.size)),
-                *(self.means[term.name] for term in self.terms if not term.form),
-            ]
-        )
-        self.arrays = Arrays(likelihood, likelihood.on_devices(maps))
+        likelihood = self._likelihood(method, devices)
+        self.arrays = Arrays(likelihood, likelihood.on_devices(self._poisson_maps()))
         self._check_reachable()
         self._hasty: Likelihood | None = None
         self._first: Dataset | None = None  # whose compiled code this one shares, if not its own
@@ -81,14 +77,15 @@ class Dataset:
     @property
     def hasty(self) -> Arrays:
         """The arrays with ``Likelihood.hasty``, which is made when a fit first needs it."""
-        like, counts = self.arrays.likelihood, self.observed
+        like, counts = self.arrays.likelihood, self.fitted
         if self._hasty is None and self._first is not None:
             shared = self._first.hasty.likelihood
             self._hasty = shared.with_counts(counts) if shared.has_contours else like
         elif self._hasty is None and (like.has_outliers or like.is_sharded):
             self._hasty = like
         elif self._hasty is None:
-            self._hasty = like.hasty(counts[None]).of_bins(like, np.arange(counts.size), counts)
+            roomy = like.hasty(self.observed[None])
+            self._hasty = roomy.of_bins(like, np.arange(self.used.size), counts)
         return self.arrays._replace(likelihood=self._hasty if self._hasty.has_contours else like)
 
     @property
@@ -103,15 +100,21 @@ class Dataset:
         return self.counts.reshape(-1)[self.used]
 
     @property
+    def fitted(self) -> np.ndarray:
+        """Those counts as the likelihood takes them: with a first axis for any bands."""
+        return self.observed
+
+    @property
     def keeps(self) -> np.ndarray:
         """True for the unmasked bins of the image."""
         return self.image(np.ones(self.used.size), 0.0) > 0
 
     @property
     def instruments(self) -> list[Instrument]:
-        """Those that the responses were built with, where that is known."""
+        """Those that the responses were built with, where that is known; one for each band."""
         origins = [origin for term in self.terms for origin in self.origins(term) if origin]
-        return list(dict.fromkeys(o.instrument for o in origins if o.instrument))
+        known = [origin.instrument for origin in origins if origin.instrument]
+        return list(dict.fromkeys(one for whole in known for one in each_band(whole)))
 
     @property
     def solid_angle(self) -> float | None:
@@ -123,10 +126,10 @@ class Dataset:
         return next((instrument.flux_unit for instrument in self.instruments), "counts / ε")
 
     def image(self, values: np.ndarray, fill: float = np.nan) -> np.ndarray:
-        """Values for the unmasked bins, spread back over the whole image."""
-        image = np.full(self.counts.shape, fill)
-        image.flat[self.used] = values
-        return image
+        """Values for the unmasked bins, on their last axis, spread back over the whole image."""
+        image = np.full((*values.shape[:-1], self.counts.size), fill)
+        image[..., self.used] = values
+        return image.reshape(*values.shape[:-1], *self.counts.shape)
 
     def origins(self, term: Term) -> list[Origin | None]:
         return [getattr(template, "origin", None) for template in self.templates[term.name]]
@@ -138,7 +141,19 @@ class Dataset:
     def unmasked_responses(self, name: str) -> list[Response]:
         return [response.take(self.used) for response in self.whole_responses(name)]
 
-    def with_counts(self, counts: Numbers) -> "Dataset":
+    def unmasked_templates(self, name: str) -> list[Pattern]:
+        """A Poisson term's."""
+        return list(self.means[name])
+
+    def band_means(self, name: str) -> np.ndarray:
+        """``means`` with a second axis for the bands, of which there may be just one."""
+        return self.means[name][:, None]
+
+    def one_for_each_term(self, lighting: Lighting) -> list[object]:
+        """The populations' source-count functions, or blends of them."""
+        return list(lighting.populations)
+
+    def with_counts(self, counts: Numbers) -> Self:
         new = copy.copy(self)
         new._hasty, new._first = None, self._first or self
         counts = adopted(counts)
@@ -146,9 +161,7 @@ class Dataset:
             self.bins.require_same("counts", counts)
         new.counts = self.shaped("counts", whole_counts(guards.as_floats("counts", counts)))
         self._check_counts("counts", new.counts)
-        new.arrays = self.arrays._replace(
-            likelihood=self.arrays.likelihood.with_counts(new.observed)
-        )
+        new.arrays = self.arrays._replace(likelihood=self.arrays.likelihood.with_counts(new.fitted))
         return new
 
     def shaped(self, name: str, values: np.ndarray) -> np.ndarray:
@@ -157,6 +170,16 @@ class Dataset:
         ):
             raise ValueError(f"{name} has shape {values.shape} and the counts {self.counts.shape}")
         return values.reshape(self.counts.shape)
+
+    def _adopted(self, template: Pattern) -> Pattern:
+        return adopted(template)
+
+    def _likelihood(self, method: str, devices: Sequence[jax.Device] | None) -> Likelihood:
+        return Likelihood(self.observed, self.responses, method=method, devices=devices)
+
+    def _poisson_maps(self) -> np.ndarray:
+        maps = (self.means[term.name] for term in self.terms if not term.form)
+        return np.concatenate([np.zeros((0, self.used.size)), *maps])
 
     def _mask(self, mask: Numbers | None) -> np.ndarray:
         """The mask given, or else the one that the responses were built with."""

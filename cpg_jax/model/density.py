@@ -14,6 +14,7 @@ from jax import Array
 from .. import machine
 from ..kernels.compiling import in_blocks, quick_jit
 from ..kernels.panels import Cuts, OnPanels
+from ..likelihood.banded import Shining
 from ..likelihood.doubt import NEGLIGIBLE
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
@@ -69,7 +70,7 @@ class Arrays(NamedTuple):
     """One data set's unmasked bins, as they are passed to compiled code."""
 
     likelihood: Likelihood
-    maps: Floats  # the Poisson templates, shape (templates, bins)
+    maps: Floats  # the Poisson templates, shape (templates, bins) or (templates, bands, bins)
 
 
 Data = Sequence[Arrays]  # for each data set
@@ -78,7 +79,7 @@ Data = Sequence[Arrays]  # for each data set
 class Lighting(NamedTuple):
     """How one data set's bins are lit: the arguments of its ``Likelihood.log_prob``."""
 
-    populations: list[SourceCounts | Blend]
+    populations: Sequence[SourceCounts | Blend | Shining]
     rate: Array
 
 
@@ -107,6 +108,8 @@ class Density:
 
     def lighting(self, values: Values, i: int, maps: Floats) -> Lighting:
         """Of data set i, whose Poisson templates are ``maps``."""
+        if maps.ndim > 2:
+            return self._in_bands(values, i, maps)
         populations: list[SourceCounts | Blend] = []
         norms: list[Floats] = [jnp.zeros(0)]
         for term in self.terms[i]:
@@ -119,6 +122,24 @@ class Density:
                 populations.append(term.population(values))
         weights = jnp.concatenate(norms)
         return Lighting(populations, jnp.where(jnp.all(weights >= 0), weights @ maps, -1.0))
+
+    def _in_bands(self, values: Values, i: int, maps: Floats) -> Lighting:
+        """A population shines once for each of its templates."""
+        populations, norms = [], [jnp.zeros((0, maps.shape[1]))]
+        for term in self.terms[i]:
+            assert term.colouring is not None
+            weights = term.weights(values)
+            if term.form:
+                counts, spectrum = term.population(values), term.colouring.at(values)
+                populations += [Shining(counts, spectrum, weight) for weight in weights]
+            else:
+                factors = term.colouring.colours(values).mean
+                norms.append(term.norm(values) * jnp.outer(weights, factors))
+        by_band = jnp.concatenate(norms)
+        rates = sum(
+            (row[:, None] * maps[t] for t, row in enumerate(by_band)), jnp.zeros(maps.shape[1:])
+        )
+        return Lighting(populations, jnp.where(jnp.all(by_band >= 0), rates, -1.0))
 
     def _lightings(self, values: Values, maps: Sequence[Floats]) -> list[Lighting]:
         return [self.lighting(values, i, own) for i, own in enumerate(maps)]
@@ -158,6 +179,7 @@ class Density:
             values, terms = self.space.values(z), [term for terms in self.terms for term in terms]
             signs = [jnp.all(t.weights(values) >= 0) & (t.norm(values) >= 0) for t in terms]
             valid = [t.population(values).is_valid() for t in terms if t.form]
+            valid += [t.colouring.colours(values).is_valid() for t in terms if t.colouring]
             return jnp.array(signs + valid).all()
 
         return partial(in_blocks, quick_jit(jax.vmap(one), "light"))

@@ -1,5 +1,6 @@
 """Quantities that follow from the parameters."""
 
+from collections import OrderedDict
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -13,6 +14,7 @@ from ..likelihood.response import Response
 from ..sky.bins import SQUARE_DEGREES
 from ..sources.power_law import BrokenPowerLaw
 from ..types import Real, Values
+from .banded_dataset import BandedDataset
 from .dataset import Dataset
 from .model import Model
 from .posterior import Posterior, once_per_model
@@ -36,10 +38,15 @@ def derived(posterior: Posterior, values: Values) -> dict[str, Array]:
             fluxes[name] = found[f"{name}.total_flux"] if term.form else term.norm(values)
             if _has_total_flux(dataset, term):
                 found[f"{name}.total_flux"] = fluxes[name]
-            per_flux = term.weights(values) @ dataset.means[name].sum(axis=1)
-            found[f"{name}.counts"] = fluxes[name] * per_flux
+            found[f"{name}.counts"] = fluxes[name] * _per_flux(dataset, term, values).sum()
         found |= _in_region(dataset, values, fluxes)
     return {name: jnp.asarray(value) for name, value in found.items()}
+
+
+def _per_flux(dataset: Dataset, term: Term, values: Values) -> Array:
+    """The counts in each band of the unmasked bins, per unit norm or total flux."""
+    counts = term.weights(values) @ dataset.band_means(term.name).sum(axis=2)
+    return counts * term.colouring.colours(values).mean if term.colouring else counts
 
 
 def derived_between(
@@ -131,6 +138,32 @@ def _compiled_between(posterior: Posterior) -> Callable[..., dict[str, Array]]:
 def samples_between(model: Model, x: np.ndarray, low: float, high: float) -> dict[str, np.ndarray]:
     """``derived_between`` for the free parameters' values x, with any leading shape."""
     return in_blocks(_compiled_between(model.posterior), x, low, high)
+
+
+@once_per_model
+def _compiled_by_band(posterior: Posterior) -> Callable[[np.ndarray], list[dict[str, Array]]]:
+    def of_term(dataset: Dataset, term: Term, values: Values) -> Array:
+        flux = term.population(values).total_flux if term.form else term.norm(values)
+        per_flux = _per_flux(dataset, term, values)
+        return jnp.where(per_flux > 0, flux * per_flux, 0.0)
+
+    def one(z: Array) -> list[dict[str, Array]]:
+        values = posterior.space.values(z)
+        return [
+            OrderedDict((t.name, of_term(d, t, values)) for t in d.terms if t.colouring)
+            for d in posterior.datasets
+        ]
+
+    return quick_jit(jax.vmap(one), "light")
+
+
+def counts_by_band(model: Model, z: np.ndarray) -> list[dict[str, np.ndarray]]:
+    """For each data set, each term's expected counts: shape (draws, bands). Empty with no bands."""
+    return in_blocks(_compiled_by_band(model.posterior), z)
+
+
+def has_bands(model: Model) -> bool:
+    return any(isinstance(dataset, BandedDataset) for dataset in model.posterior.datasets)
 
 
 def populations(model: Model) -> dict[str, Term]:

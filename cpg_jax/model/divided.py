@@ -7,8 +7,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..guards import ModelWarning
+from ..likelihood.banded_response import BandedResponse
 from ..likelihood.response import Response
 from ..types import Values
+from .banded_dataset import BandedDataset
 from .components import (
     Component,
     Mixture,
@@ -33,19 +35,25 @@ def divided_model(model: Model, name: str, values: Values, first: np.ndarray) ->
     the model's own, with the population's template held at its shape for ``values``.
     """
     (dataset,) = model.posterior.datasets
-    whole = _response_at(dataset, name, values)
-    halves = [Response(whole.eps, 2 * whole.mu * half[:, None]) for half in (first, ~first)]
+    halves = [_response_at(dataset, name, values, 2 * half) for half in (first, ~first)]
     mixture = Mixture(halves, [Parameter(SHARE, uniform(0, 1))])
     components = [_on_unmasked(part, dataset, {name: mixture}) for part in model._components[0]]
+    bands = dataset.energies.bands if isinstance(dataset, BandedDataset) else None
+    method = dataset.arrays.likelihood.method
     with warnings.catch_warnings(category=ModelWarning, action="ignore"):
-        return Model(dataset.observed, components, method=dataset.arrays.likelihood.method)
+        return Model(dataset.fitted, components, bands=bands, method=method)
 
 
-def _response_at(dataset: Dataset, name: str, values: Values) -> Response:
-    """A population's responses side by side, each times its weight."""
+def _response_at(dataset: Dataset, name: str, values: Values, factors: np.ndarray) -> Response:
+    """A population's responses side by side, each times its weight and each bin's factor."""
     term = next(term for term in dataset.terms if term.name == name)
-    parts, weights = dataset.unmasked_responses(name), np.asarray(term.weights(values))
-    weighted = [weight * np.asarray(part.mu) for part, weight in zip(parts, weights, strict=True)]
+    weights = np.outer(term.weights(values), factors)
+    if isinstance(dataset, BandedDataset):
+        return BandedResponse.mixed(dataset.banded_responses(name), weights)
+    parts = dataset.unmasked_responses(name)
+    weighted = [
+        np.asarray(part.mu) * own[:, None] for part, own in zip(parts, weights, strict=True)
+    ]
     return Response(np.hstack([part.eps for part in parts]), np.hstack(weighted))
 
 
@@ -55,7 +63,8 @@ def _on_unmasked(part: Component, dataset: Dataset, new_templates: dict[str, Sha
     if isinstance(part, SharedFlux):
         part.components = [_on_unmasked(c, dataset, new_templates) for c in part.components]
     elif isinstance(part, Poisson):
-        part.template, part.exposure = _like(part.template, list(dataset.means[part.name])), None
+        part.template = _like(part.template, dataset.unmasked_templates(part.name))
+        part.exposure = None
     elif isinstance(part, Population):
         own = _like(part.template, dataset.unmasked_responses(part.name))
         part.template = new_templates.get(part.name, own)

@@ -6,7 +6,11 @@ import jax
 import numpy as np
 import numpyro.distributions as dist
 
+from ..energy.band import STEEPEST
+from ..energy.models import WIDEST_SCATTER, FreeSpectrum, PowerLawSpectrum
+from ..likelihood.colours import SpectralModel
 from ..types import Floats
+from .colouring import Colouring
 from .components import Component, Interpolated, Mixture, Parameter, Poisson, Population, SharedFlux
 from .coordinate import Coordinate, entry_name
 from .forms import LISTS, Form, choose_form, domain, is_built_in
@@ -32,7 +36,8 @@ def _broken_stick(fractions: Sequence[Slot]) -> list[Product]:
 class Flattener:
     """Walks components, collecting their free parameters and checking priors against domains."""
 
-    def __init__(self) -> None:
+    def __init__(self, n_bands: int | None = None) -> None:
+        self.n_bands = n_bands  # of the data set in hand, if it has any
         self.coordinates: dict[str, Coordinate] = {}
         self.fixed: dict[str, float] = {}
 
@@ -68,13 +73,16 @@ class Flattener:
             raise ValueError(f"{name} is shared, but is set to both {known} and {setting}")
 
     def _fractions(self, name: str, given: object, n_parts: int) -> list[Product]:
+        return _broken_stick(self._fraction_slots(name, given, n_parts))
+
+    def _fraction_slots(self, name: str, given: object, n_parts: int) -> list[Slot]:
         if given is None:
             given = [Share(n) if n > 1 else uniform(0, 1) for n in range(n_parts - 1, 0, -1)]
         items = given if isinstance(given, list | tuple) else [given]
         if len(items) != n_parts - 1:
             raise ValueError(f"{name}s needs {n_parts - 1} entries, one for each but the last")
         numbered = enumerate(items, start=1)
-        return _broken_stick([self.slot(f"{name}_{i}", item, (0, 1)) for i, item in numbered])
+        return [self.slot(f"{name}_{i}", item, (0, 1)) for i, item in numbered]
 
     def _flux(self, name: str, given: object, inherited: Product) -> Product:
         if inherited and given is not None:
@@ -99,7 +107,26 @@ class Flattener:
             assert isinstance(part, Population)
             term = self._population(part, flux, root)
         self._add_shape(term, part.template)
+        term.colouring = part.spectrum and self._colouring(term, part.spectrum)
         return [(term, part)]
+
+    def _colouring(self, term: Term, spectrum: SpectralModel) -> Colouring:
+        name, slots = term.name, dict[str, Slot | list[Slot]]()
+        if self.n_bands is None:
+            raise ValueError(
+                f"{name} has a spectrum, and the model has no bands of energy: build its responses "
+                "from a BandedInstrument, or give bands (band.edges in a config)"
+            )
+        if isinstance(spectrum, PowerLawSpectrum):
+            if spectrum.points != 1 and not term.form:
+                raise ValueError(f"{name} is not a population, so its index has no scatter")
+            index, widest = spectrum.photon_index, (0, WIDEST_SCATTER)
+            slots["photon_index"] = self.slot(f"{name}.photon_index", index, (-STEEPEST, STEEPEST))
+            slots["scatter"] = self.slot(f"{name}.index_scatter", spectrum.scatter, widest)
+        elif isinstance(spectrum, FreeSpectrum) and spectrum.shares is None:
+            stem = f"{name}.band_fraction"
+            slots["fractions"] = self._fraction_slots(stem, spectrum.fractions, self.n_bands)
+        return Colouring(spectrum.replaced(**dict.fromkeys(slots)), slots)
 
     def _add_shape(self, term: Term, shape: object) -> None:
         if isinstance(shape, Mixture):

@@ -12,13 +12,18 @@ import numpy as np
 
 from .. import guards
 from ..energy.band import shown
+from ..energy.bands import Bands
 from ..guards import ModelWarning as ModelWarning
-from ..simulation.photons import MAX_CATALOGUE, Simulation
+from ..likelihood.colours import Colours
+from ..simulation.images import Simulation
+from ..simulation.photons import MAX_CATALOGUE
 from ..sky.bins import Bins
 from ..types import Numbers, Record, Seed
 from . import overview
+from .banded_dataset import BandedDataset
 from .cautions import counts_without_exposure, degenerate_templates, empty_population_trap
 from .components import Component
+from .cubes import energies_of
 from .dataset import Dataset
 from .flatten import Flattener, flatten
 from .joint import check_shared
@@ -30,10 +35,12 @@ class Model:
     """An image of counts, and the components that explain it.
 
     Args:
-        counts: an array, a ``SkyMap``, or a Gammapy ``Map``, whose planes are summed.
+        counts: an array, a ``SkyMap``, or a Gammapy ``Map``, whose planes are summed. In bands of
+            energy: an array with the bands on its first axis, a list of maps, or a Gammapy ``Map``.
         components: populations, Poisson components and shared fluxes, with distinct names.
         mask: true or 1 excludes a bin. By default, the mask that the responses were built with.
         bins: the geometry, for maps and intensities, if the counts and responses carry none.
+        bands: the energies, if no response was built with them.
         method, devices: as in ``Likelihood``.
         flux_unit: the label for flux; by default the instrument's.
 
@@ -53,21 +60,26 @@ class Model:
         mask: Numbers | None = None,
         *,
         bins: Bins | None = None,
+        bands: Bands | None = None,
         method: str = "auto",
         devices: Sequence[jax.Device] | None = None,
         flux_unit: str | None = None,
     ) -> None:
         guards.require_x64()
-        flattener = Flattener()
         self._components = [guards.list_of("components", components, Component)]
-        terms = flatten(self._components[0], flattener)
-        self._assemble([Dataset(counts, terms, mask, bins, method, devices)], flattener)
-        (dataset,) = self.posterior.datasets
+        energies = energies_of(self._components[0], bands)
+        flattener = Flattener(energies and energies.n_bands)
+        given = counts, flatten(self._components[0], flattener), mask, bins, method, devices
+        if energies is None:
+            dataset = Dataset(*given)
+        else:
+            dataset = BandedDataset(*given, energies, flattener.coordinates)
+        self._assemble([dataset], flattener)
         self.flux_unit = flux_unit or dataset.flux_unit
         self.warnings = [
             *dataset.cautions,
             *counts_without_exposure(dataset),
-            *degenerate_templates(dataset),
+            *degenerate_templates(dataset, flattener.coordinates),
             *empty_population_trap(dataset, flattener.coordinates),
         ]
         for message in self.warnings:
@@ -84,11 +96,11 @@ class Model:
             raise ValueError("models is empty")
         joint, flattener = object.__new__(cls), Flattener()
         joint._components = [parts for model in models for parts in model._components]
-        for parts in joint._components:
+        datasets = [dataset for model in models for dataset in model.posterior.datasets]
+        for parts, dataset in zip(joint._components, datasets, strict=True):
+            flattener.n_bands = len(dataset.fitted) if isinstance(dataset, BandedDataset) else None
             flatten(parts, flattener)
-        joint._assemble(
-            [dataset for model in models for dataset in model.posterior.datasets], flattener
-        )
+        joint._assemble(datasets, flattener)
         joint.flux_unit = models[0].flux_unit
         cautions = check_shared(joint.posterior.datasets)
         units = {m.flux_unit for m in models if any(d.instruments for d in m.posterior.datasets)}
@@ -169,6 +181,7 @@ class Model:
                         }
                         for term in dataset.terms
                     },
+                    **overview.bands_of(dataset),
                 }
                 for dataset in self.posterior.datasets
             ],
@@ -180,14 +193,24 @@ class Model:
         for dataset in self.posterior.datasets:
             for array in jax.tree.leaves(
                 (
-                    dataset.observed,
+                    dataset.fitted,
                     dataset.responses,
                     dataset.means,
                     [t.knots for t in dataset.terms],
+                    self._colours_of(dataset),
                 )
             ):
                 digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
+
+    def _colours_of(self, dataset: Dataset) -> list[tuple[np.ndarray, Colours]]:
+        """Each term's maps in any bands, and its spectrum at the priors' medians."""
+        priors = self.posterior.space.coordinates
+        return [
+            (dataset.band_means(term.name), term.colouring.at_medians(priors))
+            for term in dataset.terms
+            if term.colouring
+        ]
 
     def __repr__(self) -> str:
         priors = self.posterior.space.coordinates

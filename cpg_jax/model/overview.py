@@ -4,10 +4,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from ..instrument.instrument import Instrument
 from ..responses.averages import bin_average
 from ..responses.nptf import mean_exposure
 from ..responses.sky_response import Origin
 from ..types import Record
+from .banded_dataset import BandedDataset
 from .dataset import Dataset
 
 _COARSE = 0.1  # the accuracy of means that are printed to three digits
@@ -30,9 +32,19 @@ def facts(dataset: Dataset) -> Record:
         for term in dataset.terms
         if term.form and (area := template_area(origins[term.name]))
     }
-    if bands := [instrument.band for instrument in dataset.instruments if instrument.band]:
+    if isinstance(dataset, BandedDataset):
+        found |= bands_of(dataset) | {"band": str(dataset.energies.bands or len(dataset.fitted))}
+    elif bands := [instrument.band for instrument in dataset.instruments if instrument.band]:
         found["band"] = str(bands[0])
     return found | _exposure_and_psf(dataset)
+
+
+def bands_of(dataset: Dataset) -> Record:
+    """The energies of any bands, where they are known, and the counts in each."""
+    if not isinstance(dataset, BandedDataset):
+        return {}
+    folding, counts = dataset.energies.folding, dataset.fitted.sum(axis=1).astype(int)
+    return {"bands_keV": folding and folding.bands.tolist(), "band_counts": counts.tolist()}
 
 
 def template_area(origin: Origin | None) -> float | None:
@@ -43,22 +55,33 @@ def template_area(origin: Origin | None) -> float | None:
     return float(template.bins.areas.ravel()[template.mass > 0].sum())
 
 
+def _of_instrument(instrument: Instrument, dataset: Dataset) -> tuple[float, float, float]:
+    """The mean exposure and counts per unit flux, and the PSF's radius."""
+    bins, used = dataset.known_bins, dataset.keeps.ravel()
+    views = instrument.views(bins)
+
+    def time(points: np.ndarray) -> np.ndarray | float:
+        return sum(v.time(points) * (v.outside(*v.detector(points)) < 0) for v in views)
+
+    def mean(values: np.ndarray) -> float:
+        return float(np.average(values[used], weights=bins.areas.ravel()[used] + 1e-300))
+
+    return (
+        mean(bin_average(time, bins, used, _COARSE)),
+        mean(mean_exposure(instrument, bins, used, _COARSE)),
+        float(instrument.psf.containment(0.68)),
+    )
+
+
 def _exposure_and_psf(dataset: Dataset) -> dict[str, float]:
-    if instruments := dataset.instruments:
-        instrument, bins = instruments[0], dataset.known_bins
-        used, views = dataset.keeps.ravel(), instrument.views(bins)
-
-        def time(points: np.ndarray) -> np.ndarray | float:
-            return sum(v.time(points) * (v.outside(*v.detector(points)) < 0) for v in views)
-
-        def mean(values: np.ndarray) -> float:
-            return float(np.average(values[used], weights=bins.areas.ravel()[used] + 1e-300))
-
-        return {
-            "exposure": mean(bin_average(time, bins, used, _COARSE)),
-            "counts_per_flux": mean(mean_exposure(instrument, bins, used, _COARSE)),
-            "psf_radius_deg": float(instrument.psf.containment(0.68)),
+    if instruments := dataset.instruments[: len(np.atleast_2d(dataset.fitted))]:
+        times, counts, radii = np.transpose([_of_instrument(one, dataset) for one in instruments])
+        found = {
+            "exposure": float(times.mean()),
+            "counts_per_flux": float(counts.sum()),
+            "psf_radius_deg": float(radii[0]),
         }
+        return found | ({"last_psf_radius_deg": float(radii[-1])} if np.ptp(radii) else {})
     if dataset.exposures:
         return {"counts_per_flux": float(next(iter(dataset.exposures.values())).mean())}
     for term in dataset.terms:
@@ -86,6 +109,8 @@ def _lines(found: Record) -> list[str]:
     if "psf_radius_deg" in found:
         radius = found["psf_radius_deg"]
         psf = f"68% within {_angle(radius)}" if radius else "none (perfect resolution)"
+        if "last_psf_radius_deg" in found:
+            psf += f" in the first band, and {_angle(found['last_psf_radius_deg'])} in the last"
     lines = [
         "Fitting {bins:,} of {bins_in_image:,} bins, with {counts:,} of {counts_in_image:,} "
         "counts".format(**found),
@@ -93,7 +118,10 @@ def _lines(found: Record) -> list[str]:
         f"  Mean exposure: {exposure}",
         f"  PSF: {psf}",
     ]
-    if "band" in found:
+    if "band_counts" in found:
+        lines.append(f"  Bands: {found['band']}")
+        lines.append(f"  Counts in each: {', '.join(map(str, found['band_counts']))}")
+    elif "band" in found:
         lines.append(f"  Band: {found['band']}")
     for name, extent in found["template_deg2"].items():
         lines.append(f"  N of {name} refers to {extent:.5g} square degrees")

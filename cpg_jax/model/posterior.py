@@ -12,7 +12,8 @@ from jax import Array
 
 from .. import guards
 from ..likelihood.doubt import is_in_doubt
-from ..simulation.photons import MAX_CATALOGUE, Simulation
+from ..simulation.images import Simulation
+from ..simulation.photons import MAX_CATALOGUE
 from ..types import Numbers, Seed, Values
 from .dataset import Dataset
 from .density import Data, Density, Lighting, exact_near

@@ -7,14 +7,20 @@ import jax
 import numpy as np
 from jax import Array
 
-from ..likelihood.draws import draw_counts
+from ..instrument.banded import BandedInstrument
+from ..likelihood.banded import Shining
+from ..likelihood.colours import SpectralModel
+from ..likelihood.draws import counts_by_node, draw_counts
 from ..likelihood.response import Response
 from ..responses.sky_response import Origin
-from ..simulation.photons import Camera, Catalogue, Simulation
-from ..sources.base import SourceCounts
-from ..types import Values
+from ..simulation.banded import BandedCamera
+from ..simulation.images import Simulation
+from ..simulation.photons import Camera, Catalogue
+from ..sources.base import SourceCounts, Tabulated
+from ..types import Real, Values
+from .banded_dataset import BandedDataset
 from .dataset import Dataset
-from .density import Blend, Density
+from .density import Blend, Density, Lighting
 
 # For a template of weight zero, which keeps its place among the catalogues.
 _NO_SOURCES = Catalogue(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, int), complete=True)
@@ -34,9 +40,9 @@ class Simulator:
         )
 
     @cached_property
-    def _cameras(self) -> list[list[list[Camera]]]:
-        """By data set, population and template."""
-        return [[list(map(_camera, parts)) for parts in dataset] for dataset in self._origins]
+    def _cameras(self) -> list[list[Camera | BandedCamera]]:
+        """By data set, for each template of each population."""
+        return [[_camera(o) for parts in dataset for o in parts] for dataset in self._origins]
 
     def require_photons(self) -> None:
         if not self.has_photons:
@@ -51,42 +57,76 @@ class Simulator:
             values, [dataset.arrays.maps for dataset in self._datasets]
         )
         simulations = []
-        for i, (dataset, (populations, rate)) in enumerate(
-            zip(self._datasets, lightings, strict=True)
-        ):
-            if np.any(np.asarray(rate) < 0) or not _all_valid(populations):
+        for i, (dataset, lighting) in enumerate(zip(self._datasets, lightings, strict=True)):
+            if np.any(np.asarray(lighting.rate) < 0) or not _all_valid(lighting.populations):
                 raise ValueError(f"the parameters are outside their domain: {dict(values)}")
             catalogues = []
             if self.has_photons:
-                counts = rng.poisson(rate)
-                for cameras, population in zip(self._cameras[i], populations, strict=True):
-                    for camera, (part, weight) in zip(cameras, _parts(population), strict=True):
-                        catalogue = _NO_SOURCES
-                        if weight > 0:
-                            image, catalogue = camera.population(rng, part, limit, weight)
-                            counts += image[dataset.used]
-                        catalogues.append(catalogue)
+                counts = rng.poisson(lighting.rate)
+                parts = [part for population in lighting.populations for part in _parts(population)]
+                for camera, part in zip(self._cameras[i], parts, strict=True):
+                    image, catalogue = _exposed(camera, part, rng, limit)
+                    counts += image[..., dataset.used]
+                    catalogues.append(catalogue)
+            elif isinstance(dataset, BandedDataset):
+                counts = _independent_in_bands(rng, dataset, lighting, values)
             else:
                 key = jax.random.key(rng.integers(2**32))
-                counts = _independent_bins(key, populations, dataset.responses, rate)
+                counts = _independent_bins(
+                    key, lighting.populations, dataset.responses, lighting.rate
+                )
             simulations.append(Simulation(dataset.image(counts, 0), tuple(catalogues)))
         return simulations
 
 
-def _camera(origin: Origin | None) -> Camera:
+def _camera(origin: Origin | None) -> Camera | BandedCamera:
     assert origin and origin.instrument and origin.template
+    if isinstance(origin.instrument, BandedInstrument):
+        return BandedCamera(origin.instrument, origin.bins, origin.template)
     return Camera(origin.instrument, origin.bins, origin.template)
 
 
 @jax.jit
-def _all_valid(populations: list[SourceCounts | Blend]) -> Array:
-    return jax.numpy.array([population.is_valid() for population in populations]).all()
+def _all_valid(populations: list[SourceCounts | Blend | Shining]) -> Array:
+    laws = [part.counts if isinstance(part, Shining) else part for part in populations]
+    return jax.numpy.array([law.is_valid() for law in laws]).all()
 
 
-def _parts(population: SourceCounts | Blend) -> list[tuple[SourceCounts, float]]:
+_Part = tuple[Tabulated, SpectralModel | None, Real]  # with its template's weight
+
+
+def _parts(population: SourceCounts | Blend | Shining) -> list[_Part]:
     if isinstance(population, Blend):
-        return [(population.population, weight) for weight in np.asarray(population.weights)]
-    return [(population, 1.0)]
+        return [(population.population, None, weight) for weight in np.asarray(population.weights)]
+    return [population if isinstance(population, Shining) else (population, None, 1.0)]
+
+
+def _exposed(
+    camera: Camera | BandedCamera, part: _Part, rng: np.random.Generator, limit: float
+) -> tuple[np.ndarray, Catalogue]:
+    counts, spectrum, weight = part
+    assert isinstance(counts, SourceCounts)
+    if not weight > 0:
+        return np.zeros(camera.bins.n_bins, int), _NO_SOURCES
+    if isinstance(camera, Camera):
+        return camera.population(rng, counts, limit, float(weight))
+    assert spectrum is not None
+    return camera.population(rng, counts, spectrum, limit, float(weight))
+
+
+def _independent_in_bands(
+    rng: np.random.Generator, dataset: BandedDataset, lighting: Lighting, values: Values
+) -> np.ndarray:
+    """The photons from each node in each bin are shared between the bands by its colour."""
+    counts, laws = rng.poisson(lighting.rate), dataset.one_for_each_term(lighting)
+    for law, response in zip(laws, dataset.coloured_responses(values), strict=True):
+        key, eps = jax.random.key(rng.integers(2**32)), np.asarray(response.band_eps).T
+        by_node = np.asarray(counts_by_node(key, law, response.of_bands(slice(None))))
+        bins, nodes = np.nonzero(by_node)
+        colours = eps[nodes] * response.band_gains[bins]
+        shares = colours / colours.sum(axis=1, keepdims=True)
+        np.add.at(counts.T, bins, rng.multinomial(by_node[bins, nodes], shares))
+    return counts
 
 
 @jax.jit

@@ -9,6 +9,7 @@ from jax import Array
 
 from ..sources.base import SourceCounts
 from ..types import Real, Values
+from .colouring import Colouring
 from .forms import Form
 
 Slot = str | float  # a free parameter's name, or a fixed value
@@ -47,6 +48,7 @@ class Term:
         arguments: those of ``form``, but for the total flux.
         flux: its norm or total flux; empty if the form has no such argument.
         shares: the weight of each of its templates; with ``knots``, the one shape parameter.
+        colouring: its spectrum, which every term has in a data set with bands.
     """
 
     name: str
@@ -56,6 +58,7 @@ class Term:
     flux: Product
     shares: list[Product] = field(default_factory=lambda: [()])
     knots: np.ndarray | None = None
+    colouring: Colouring | None = None
 
     def slot(self, argument: str) -> Slot | None:
         """The slot of an argument that is one number, if it has that argument."""
@@ -95,6 +98,12 @@ class Term:
             return shares
         peaks = np.eye(len(self.knots))  # a template's weight is 1 at its own knot
         return jnp.array([jnp.interp(shares[0], self.knots, row) for row in peaks])
+
+    def brightness(self, values: Values) -> Real:
+        """About the factor on its templates' counts that its spectrum makes."""
+        if self.colouring is None or self.colouring.folding is None:
+            return 1.0
+        return self.colouring.colours(values).mean @ self.colouring.shares
 
     @property
     def is_free(self) -> bool:

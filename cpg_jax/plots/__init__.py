@@ -1,10 +1,12 @@
 """Plots. Each function returns a Matplotlib ``Figure``, and leaves pyplot's state alone."""
 
+from .energy import band_residuals, spectra
 from .maps import count_histogram, residual_map, response, sky_map
 from .number_counts import number_counts
 from .posterior import corner, flux_fraction, source_counts, traces
 
 __all__ = [
+    "band_residuals",
     "corner",
     "count_histogram",
     "flux_fraction",
@@ -13,5 +15,6 @@ __all__ = [
     "response",
     "sky_map",
     "source_counts",
+    "spectra",
     "traces",
 ]

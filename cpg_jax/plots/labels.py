@@ -1,12 +1,14 @@
 """Axis labels with units. Names are plain text, never markup."""
 
+import re
+
 import numpy as np
 
 from ..fitting.results.result import Result
 from ..model.coordinate import entry_name
 from ..model.derived import BETWEEN
 
-_ENTRIES_SHOWN = 3
+_ENTRIES_SHOWN, _FRACTIONS_SHOWN = 3, 1
 
 
 def plain_text(text: str) -> str:
@@ -31,11 +33,13 @@ def axis(result: Result, name: str) -> tuple[bool, str]:
 
 
 def shown_parameters(result: Result) -> list[str]:
-    """The free parameters, with only the first few entries of each vector."""
+    """The free parameters, with only the first few entries of each vector or free spectrum."""
     shapes = result.info["model"].get("shapes", {})
     hidden = {
         entry_name(name, index)
         for name, shape in shapes.items()
         for index in list(np.ndindex(*shape))[_ENTRIES_SHOWN:]
     }
+    free = [re.fullmatch(r".*\.band_fraction_(\d+)", name) for name in result.parameters]
+    hidden |= {found[0] for found in free if found and int(found[1]) > _FRACTIONS_SHOWN}
     return [name for name in result.parameters if name not in hidden]

@@ -7,17 +7,19 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
+from matplotlib.image import AxesImage
 
 from ..fitting.checks.predictive import CountHistogram
 from ..likelihood.response import Response
 from ..sky.bins import Bins, lattice
 from ..sky.images import FlatBins
-from ..types import Numbers
+from ..types import Numbers, Record
 from .labels import plain_text
 from .posterior import draw_band
 
 Extent = tuple[float, float, float, float]  # left, right, bottom and top
 
+RESIDUAL_STYLE: Record = {"cmap": "RdBu_r", "vmin": -4, "vmax": 4}
 _SIDE = 900  # points along each side of a picture of bins that are not a flat grid
 _PROBES = 50  # points in each bin, from which its extent is found
 
@@ -60,10 +62,8 @@ def _raster(
     return _sampled(values, pixels, extent), extent, labels
 
 
-def _map(values: np.ndarray, bins: Bins | None, label: str, **style: Any) -> Figure:
+def draw_map(ax: Axes, values: np.ndarray, bins: Bins | None, **style: Any) -> AxesImage:
     image, extent, labels = _raster(values, bins)
-    figure = Figure(figsize=(6.4, 5), layout="compressed")
-    ax = figure.subplots()
     drawn = ax.imshow(
         image,
         origin="lower",
@@ -74,7 +74,12 @@ def _map(values: np.ndarray, bins: Bins | None, label: str, **style: Any) -> Fig
     )
     ax.set(xlabel=labels[0], ylabel=labels[1], facecolor="0.8")
     ax.locator_params(axis="x", nbins=5)  # the labels of a small field are long
-    figure.colorbar(drawn, label=plain_text(label))
+    return drawn
+
+
+def _map(values: np.ndarray, bins: Bins | None, label: str, **style: Any) -> Figure:
+    figure = Figure(figsize=(6.4, 5), layout="compressed")
+    figure.colorbar(draw_map(figure.subplots(), values, bins, **style), label=plain_text(label))
     return figure
 
 
@@ -97,7 +102,7 @@ def sky_map(
 
 def residual_map(residuals: np.ndarray, bins: Bins | None = None) -> Figure:
     """The image that ``quantile_residuals`` gives."""
-    return _map(residuals, bins, "quantile residual [σ]", cmap="RdBu_r", vmin=-4, vmax=4)
+    return _map(residuals, bins, "quantile residual [σ]", **RESIDUAL_STYLE)
 
 
 def draw_response(

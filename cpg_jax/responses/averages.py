@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from .. import guards
+from ..instrument.banded import BandedInstrument
 from ..instrument.instrument import Instrument
 from ..instrument.psf import DeltaPSF
 from ..sky.bins import Bins, lattice
@@ -57,18 +58,22 @@ def template_share(template: Template, bins: Bins, used: np.ndarray) -> np.ndarr
     if not bins.difference(template.bins):
         return template.mass * used
     share = np.zeros(bins.n_bins + 1)
-    for batch in source_batches(template, DeltaPSF(), bins, used, 1, 0.5):
+    for batch in source_batches(template, [DeltaPSF()], bins, used, 1, 0.5):
         points, weights, _ = batch.nodes()
         np.add.at(share, bins.locate_points(points), weights)
     return share[:-1] * used
 
 
-def background_map(instrument: Instrument, bins: Bins) -> np.ndarray:
+def background_map(instrument: Instrument | BandedInstrument, bins: Bins) -> np.ndarray:
     """Counts per bin from a detector background of one count per second in each pointing.
 
     The background bypasses the optics: it is uniform over the field of view (or over the bins,
-    if there is none) and follows the exposure time, but not the area, vignetting or PSF.
+    if there is none) and follows the exposure time, but not the area, vignetting or PSF. A
+    ``BandedInstrument`` gives a map for each band, each with an equal share of that count.
     """
+    if isinstance(instrument, BandedInstrument):
+        maps = [background_map(one, bins) for one in instrument.instruments]
+        return np.array(maps) / len(maps)
     if instrument.exposure_field.unit != "s":
         raise ValueError("a detector background needs the exposure in seconds, without the area")
     views = instrument.views(bins)

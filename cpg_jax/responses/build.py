@@ -3,24 +3,27 @@
 import numpy as np
 
 from .. import guards, machine
+from ..instrument.banded import BandedInstrument, each_band
 from ..instrument.instrument import Instrument
+from ..likelihood.banded_response import BandedResponse
 from ..likelihood.response import Response
 from ..sky.bins import Bins
 from ..sky.template import Template
 from ..types import Numbers
 from .averages import template_share, used_bins
+from .banded import swept_in_bands
 from .congruent import sharing_work
 from .histogram import Histogram
 from .integrate import Integration
 from .nptf import mean_exposure, psf_correction
-from .sky_response import Origin, SkyResponse
+from .sky_response import Origin, on_sky
 
 METHODS = ("auto", "integrate", "sample", "nptf")
 _BYTES_PER_BIN = 5e3  # two copies of a histogram's 300 nodes
 
 
 def build_response(
-    instrument: Instrument,
+    instrument: Instrument | BandedInstrument,
     bins: Bins,
     template: Template,
     mask: Numbers | None = None,
@@ -44,7 +47,8 @@ def build_response(
         progress: show a progress bar if the build takes over a second.
 
     Returns:
-        A response with a row for every bin, and the attributes ``bins`` and ``mask``.
+        A response with a row for every bin, and the attributes ``bins`` and ``mask``. For a
+        ``BandedInstrument`` it is a ``BandedResponse``.
 
     Example:
         The image holds a quarter of the template, and so gets a quarter of its photons:
@@ -59,48 +63,78 @@ def build_response(
     guards.require_x64()
     used, accuracy = _checked(instrument, bins, template, mask, accuracy)
     method = guards.one_of("method", method, METHODS)
+    has_density = all(one.psf.has_density for one in each_band(instrument))
     if method == "auto":
-        method = "integrate" if instrument.psf.has_density else "sample"
-    if method == "integrate" and not instrument.psf.has_density:
+        method = "integrate" if has_density else "sample"
+    if method == "integrate" and not has_density:
         raise ValueError('this PSF has no density to integrate: use method="sample"')
-    row = np.cumsum(used) - 1
-    share = template_share(template, bins, used)
-
-    if method == "nptf":
-        f, weight = psf_correction(
-            instrument, bins, mask, accuracy=accuracy, seed=seed, progress=progress
+    share, sampled = template_share(template, bins, used), seed if method == "sample" else None
+    response: Response
+    if isinstance(instrument, BandedInstrument):
+        if method == "nptf" or eps is not None:
+            raise ValueError('a response in bands takes neither method="nptf" nor eps')
+        response, together = swept_in_bands(
+            instrument, bins, used, template, accuracy, sampled, progress
         )
-        exposure = mean_exposure(instrument, bins, used, accuracy)[used]
-        histogram = Histogram(used.sum(), f.max() * exposure.max(), eps, accuracy)
-        for fraction, mass in zip(f, weight, strict=True):
-            histogram.add(row[used], fraction * exposure, mass * share[used])
-        together = f**2 @ weight
     else:
-        sampled = seed if method == "sample" else None
-        plan = sharing_work(Integration.plan(instrument, bins, used, template, accuracy, sampled))
-        histogram = Histogram(used.sum(), plan.bound(), eps, accuracy)
-        same_bin = any_bins = 1e-300
-        for weights, matrix in plan.sweep("response", progress):
-            entries = matrix.tocoo()
-            kept = used[entries.col]
-            source, values = entries.row[kept], entries.data[kept]
-            histogram.add(row[entries.col[kept]], values, weights[source])
-            same_bin += weights[source] @ values**2
-            any_bins += weights @ np.bincount(source, values, weights.size) ** 2
-        together = same_bin / any_bins
-
-    nodes, rows = histogram.result()
-    if not rows.any():
+        if method == "nptf":
+            histogram, together = _as_nptf(
+                instrument, bins, used, share, eps, accuracy, seed, progress
+            )
+        else:
+            plans = Integration.plans([instrument], bins, used, template, accuracy, sampled)
+            histogram, together = _swept(sharing_work(plans)[0], used, eps, accuracy, progress)
+        nodes, rows = histogram.result()
+        mu = np.zeros((bins.n_bins, nodes.size))
+        mu[used] = rows
+        response = Response(nodes, mu)
+    if not np.any(np.asarray(response.mu)):
         raise ValueError("no photon from the template reaches the bins: check the pointings")
-    mu = np.zeros((bins.n_bins, nodes.size))
-    mu[used] = rows
     spill = max(1 - float(together), 0.0)
     origin = Origin(bins, ~used.reshape(bins.shape), share, spill, method, instrument, template)
-    return SkyResponse.of(nodes, mu, origin)
+    return on_sky(response, origin)
+
+
+def _as_nptf(
+    instrument: Instrument,
+    bins: Bins,
+    used: np.ndarray,
+    share: np.ndarray,
+    eps: Numbers | None,
+    accuracy: float,
+    seed: int,
+    progress: bool,
+) -> tuple[Histogram, float]:
+    """μ, and the chance that two of a source's photons land in one bin."""
+    mask = ~used.reshape(bins.shape)
+    f, weight = psf_correction(
+        instrument, bins, mask, accuracy=accuracy, seed=seed, progress=progress
+    )
+    exposure = mean_exposure(instrument, bins, used, accuracy)[used]
+    histogram = Histogram(used.sum(), f.max() * exposure.max(), eps, accuracy)
+    for fraction, mass in zip(f, weight, strict=True):
+        histogram.add(np.arange(used.sum()), fraction * exposure, mass * share[used])
+    return histogram, f**2 @ weight
+
+
+def _swept(
+    plan: Integration, used: np.ndarray, eps: Numbers | None, accuracy: float, progress: bool
+) -> tuple[Histogram, float]:
+    """Likewise."""
+    histogram = Histogram(used.sum(), Integration.bound([plan]), eps, accuracy)
+    row, same_bin, any_bins = np.cumsum(used) - 1, 1e-300, 1e-300
+    for weights, matrix in plan.sweep("response", progress):
+        entries = matrix.tocoo()
+        kept = used[entries.col]
+        source, values = entries.row[kept], entries.data[kept]
+        histogram.add(row[entries.col[kept]], values, weights[source])
+        same_bin += weights[source] @ values**2
+        any_bins += weights @ np.bincount(source, values, weights.size) ** 2
+    return histogram, same_bin / any_bins
 
 
 def diffuse_map(
-    instrument: Instrument,
+    instrument: Instrument | BandedInstrument,
     bins: Bins,
     template: Template,
     mask: Numbers | None = None,
@@ -110,19 +144,26 @@ def diffuse_map(
 ) -> np.ndarray:
     """Mean counts per bin from diffuse emission of unit total flux that follows ``template``.
 
-    This is the first moment of the same template's response. Masked bins hold zero.
+    This is the first moment of the same template's response. Masked bins hold zero. A
+    ``BandedInstrument`` gives a map for each band, for the bands' reference spectrum.
     """
     response = build_response(
         instrument, bins, template, mask, accuracy=accuracy, progress=progress
     )
+    if isinstance(response, BandedResponse):
+        return np.array(response.band_means).reshape(-1, *bins.shape)
     return np.array(response.moment(1)).reshape(bins.shape)
 
 
 def _checked(
-    instrument: Instrument, bins: Bins, template: Template, mask: Numbers | None, accuracy: float
+    instrument: Instrument | BandedInstrument,
+    bins: Bins,
+    template: Template,
+    mask: Numbers | None,
+    accuracy: float,
 ) -> tuple[np.ndarray, float]:
     for name, value, kind in [
-        ("instrument", instrument, Instrument),
+        ("instrument", each_band(instrument)[0], Instrument),
         ("template", template, Template),
     ]:
         if not isinstance(value, kind):

@@ -25,19 +25,22 @@ _ON_A_MERIDIAN = 1e-6  # of a step: a centre this near a sector's edge is on it
 _POINTS, _SOURCES = 2**16, 2**15  # at a time, to stay in the cache; and in a batch
 
 
-def sharing_work(plan: Integration) -> Integration:
-    """The same sweep, which is several times shorter if the sky and the instrument allow it."""
-    instrument, pixels = plan.views[0].instrument, plan.bins.as_pixels[0]
-    cells = plan.batches[0].template.bins
+def sharing_work(plans: list[Integration]) -> list[Integration]:
+    """The same sweeps, which are several times shorter if the sky and the instruments allow it."""
+    first, instruments = plans[0], [plan.views[0].instrument for plan in plans]
+    pixels, cells = first.bins.as_pixels[0], first.batches[0].template.bins
     if not (isinstance(pixels, HealpixBins) and isinstance(cells, HealpixBins)):
-        return plan
-    if plan.seed is not None or not _is_the_same_everywhere(instrument, pixels):
-        return plan
+        return plans
+    if first.seed is not None or not all(_is_the_same_everywhere(i, pixels) for i in instruments):
+        return plans
     zero = np.zeros(1)
-    reach = np.hypot(*instrument.psf.quadrature(zero, zero, zero, plan.n_points)[:2]).max()
+    reach = max(
+        np.hypot(*instrument.psf.quadrature(zero, zero, zero, plan.n_points)[:2]).max()
+        for instrument, plan in zip(instruments, plans, strict=True)
+    )
     turns = _Turns(cells, pixels, reach)
-    batches = list(_regrouped(plan.batches, turns))
-    return _Shared(plan.views, plan.bins, batches, plan.n_points, None, turns=turns)
+    batches = list(_regrouped(first.batches, turns))
+    return [_Shared(p.views, p.bins, batches, p.n_points, None, turns=turns) for p in plans]
 
 
 def _is_the_same_everywhere(instrument: Instrument, pixels: Bins) -> bool:
@@ -97,7 +100,7 @@ def _regrouped(batches: list[Batch], turns: _Turns) -> Iterator[Batch]:
 class _Shared(Integration):
     turns: _Turns
 
-    def _batch(self, i: int) -> tuple[np.ndarray, sparse.csr_array]:
+    def batch(self, i: int) -> tuple[np.ndarray, sparse.csr_array]:
         batch, (view,), pixels = self.batches[i], self.views, self.turns.pixels
         points, weights, _ = batch.every_node()
         originals, angles = self.turns.originals(batch.pixels)

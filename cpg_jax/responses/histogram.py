@@ -12,6 +12,14 @@ TOLERANCE = 1e-3  # of Response.coarsened, at accuracy 1
 _STEP, _FINE_DEPTH, _DEPTH = 0.04, 11.5, 19
 
 
+def ladder(bound: float, accuracy: float) -> np.ndarray:
+    """Fine nodes, up to ``bound``."""
+    if bound <= 0:
+        raise ValueError("the exposure or effective area is zero wherever there are sources")
+    fine = np.arange(0, _FINE_DEPTH, _STEP / accuracy)
+    return bound * np.exp(-np.append(fine, np.arange(np.ceil(_FINE_DEPTH), _DEPTH))[::-1])
+
+
 class Histogram:
     """Mass on ε nodes for each row. Each value is shared between the nodes around it.
 
@@ -22,14 +30,7 @@ class Histogram:
     def __init__(self, n_rows: int, bound: float, eps: Numbers | None, accuracy: float) -> None:
         self._tolerance = TOLERANCE / accuracy**2 if eps is None else None
         if eps is None:
-            if bound <= 0:
-                raise ValueError(
-                    "the exposure or effective area is zero wherever there are sources"
-                )
-            depth = np.append(
-                np.arange(0, _FINE_DEPTH, _STEP / accuracy), np.arange(np.ceil(_FINE_DEPTH), _DEPTH)
-            )
-            self._nodes = bound * np.exp(-depth[::-1])
+            self._nodes = ladder(bound, accuracy)
         else:
             self._nodes = np.unique(guards.positive("eps", eps, "node"))
         machine.require_memory(

@@ -1,8 +1,9 @@
 """ε for every source and bin: the PSF and efficiency integrated over the bin."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,7 @@ from ..sky.bins import Bins
 from ..sky.template import Template
 from .sources import REACH, Batch, is_concentrated, psf_points, source_batches
 
+Found = TypeVar("Found")
 _SAMPLED_POINTS = 4  # random photons for each quadrature point that they replace
 _MAX_WORK = 1e11
 
@@ -33,6 +35,18 @@ def _n_sources(batches: list[Batch]) -> int:
     return sum(batch.pixels.size * batch.per_pixel for batch in batches)
 
 
+def in_threads(
+    batch: Callable[[int], Found], n_batches: int, label: str, progress: bool
+) -> Iterator[Found]:
+    """Each batch's result, in order."""
+    bar = tqdm(total=n_batches, desc=label, disable=not progress, leave=False, delay=1)
+    with ThreadPoolExecutor(min(n_cores(), _THREADS)) as pool, bar:
+        for start in range(0, n_batches, _IN_FLIGHT):
+            for result in pool.map(batch, range(start, min(start + _IN_FLIGHT, n_batches))):
+                yield result
+                bar.update()
+
+
 @dataclass(frozen=True)
 class Integration:
     """A sweep over a template's sources, a batch at a time so that memory stays bounded.
@@ -50,61 +64,60 @@ class Integration:
     detected_only: bool = True
 
     @classmethod
-    def plan(
+    def plans(
         cls,
-        instrument: Instrument,
+        instruments: Sequence[Instrument],
         bins: Bins,
         used: np.ndarray,
         template: Template,
         accuracy: float,
         seed: int | None,
-    ) -> "Integration":
-        n_points = psf_points(instrument.psf, bins, used, accuracy)
-        batches = source_batches(template, instrument.psf, bins, used, n_points, accuracy)
+    ) -> list["Integration"]:
+        """One for each band's instrument, all over the same sources."""
+        psfs = [instrument.psf for instrument in instruments]
+        n_points = np.array([psf_points(psf, bins, used, accuracy) for psf in psfs])
+        most = int(n_points.max())
+        batches = source_batches(template, psfs, bins, used, most, accuracy)
         if not batches:
             raise ValueError("the template is zero everywhere within the PSF's reach of the bins")
-        if n_points > 1 and is_concentrated(template, bins, used):
+        if most > 1 and is_concentrated(template, bins, used):
             # Most bins then see only the PSF's wings, where few points would make ε lumpy and so
             # bias N high. Spend the work on points in place of sources, if it allows that.
-            fewer = source_batches(
-                template, instrument.psf, bins, used, _FOR_WINGS * n_points, accuracy
-            )
+            fewer = source_batches(template, psfs, bins, used, _FOR_WINGS * most, accuracy)
             if _FOR_WINGS * _n_sources(fewer) <= _DEARER * _n_sources(batches):
-                n_points, batches = _FOR_WINGS * n_points, fewer
-        if seed is not None and n_points > 1:
-            n_points *= _SAMPLED_POINTS
-        work = n_points * _n_sources(batches)
+                n_points[n_points > 1] *= _FOR_WINGS
+                batches = fewer
+        if seed is not None:
+            n_points[n_points > 1] *= _SAMPLED_POINTS
+        work = int(n_points.sum()) * _n_sources(batches)
         if work > _MAX_WORK:
             raise ValueError(
                 f"this response needs {work:.0e} PSF evaluations, over the limit of "
                 f"{_MAX_WORK:.0e}: use larger bins, a coarser template or a lower accuracy"
             )
-        return cls(instrument.views(bins), bins, batches, n_points, seed)
+        pairs = zip(instruments, n_points.tolist(), strict=True)
+        return [cls(instrument.views(bins), bins, batches, n, seed) for instrument, n in pairs]
 
     def _nodes(self, i: int) -> tuple[tuple[np.ndarray, ...], np.random.Generator | None]:
         rng = None if self.seed is None else np.random.default_rng([self.seed, i])
         return self.batches[i].nodes(rng), rng
 
-    def bound(self) -> float:
-        """The most photons per unit flux that any source sends."""
-        return max(
-            np.sum(self.photons(self.views, self._nodes(i)[0][0]), axis=0).max(initial=0)
-            for i in range(len(self.batches))
-        )
+    @staticmethod
+    def bound(plans: Sequence["Integration"]) -> float:
+        """The most photons per unit flux that any source sends, in all the bands."""
+
+        def in_batch(i: int) -> float:
+            points = plans[0]._nodes(i)[0][0]
+            photons = [own for plan in plans for own in plan.photons(plan.views, points)]
+            return float(np.sum(photons, axis=0).max(initial=0))
+
+        return max(map(in_batch, range(len(plans[0].batches))))
 
     def sweep(self, label: str, progress: bool) -> Iterator[tuple[np.ndarray, sparse.csr_array]]:
-        """Each batch's source weights, and ε as a sparse (source, bin) matrix."""
-        n_batches = len(self.batches)
-        bar = tqdm(total=n_batches, desc=label, disable=not progress, leave=False, delay=1)
-        with ThreadPoolExecutor(min(n_cores(), _THREADS)) as pool, bar:
-            for start in range(0, n_batches, _IN_FLIGHT):
-                for result in pool.map(
-                    self._batch, range(start, min(start + _IN_FLIGHT, n_batches))
-                ):
-                    yield result
-                    bar.update()
+        return in_threads(self.batch, len(self.batches), label, progress)
 
-    def _batch(self, i: int) -> tuple[np.ndarray, sparse.csr_array]:
+    def batch(self, i: int) -> tuple[np.ndarray, sparse.csr_array]:
+        """A batch's source weights, and ε as a sparse (source, bin) matrix."""
         (points, weights, turns), rng = self._nodes(i)
         step = max(2**16 // self.n_points, 1)  # small enough to stay in the cache
         parts = [

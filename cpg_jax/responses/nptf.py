@@ -58,7 +58,7 @@ def psf_correction(
     uniform = Template(bins.areas * used.reshape(bins.shape), bins)
     sampled = None if instrument.psf.has_density else seed
     # Every bin adds to one histogram, so far fewer sources are needed than for μ_B(ε).
-    plan = Integration.plan(instrument, bins, used, uniform, accuracy, sampled)
+    (plan,) = Integration.plans([instrument], bins, used, uniform, accuracy, sampled)
     landing = bins
     if bins.as_pixels[0] is bins:
         extent = np.sqrt(bins.areas.sum())

@@ -6,7 +6,9 @@ from typing import Self
 import equinox as eqx
 import numpy as np
 
+from ..instrument.banded import BandedInstrument
 from ..instrument.instrument import Instrument
+from ..likelihood.banded_response import BandedResponse
 from ..likelihood.response import Response
 from ..sky.bins import Bins
 from ..sky.template import Template
@@ -21,7 +23,7 @@ class Origin:
     template_share: np.ndarray  # T_B, flat
     spill: float  # the chance that two of a source's photons land in different bins
     method: str
-    instrument: Instrument | None = None
+    instrument: Instrument | BandedInstrument | None = None
     template: Template | None = None
     signature: dict[str, list[float]] | None = None  # of the instrument, as a file records it
 
@@ -30,10 +32,6 @@ class SkyResponse(Response):
     """A ``Response`` with its geometry, which gives fits their intensities and calibration."""
 
     origin: Origin = eqx.field(static=True)
-
-    @classmethod
-    def of(cls, eps: np.ndarray, mu: np.ndarray, origin: Origin) -> Self:
-        return cls.unchecked(**vars(Response(eps, mu)), origin=origin)
 
     @property
     def bins(self) -> Bins:
@@ -45,3 +43,12 @@ class SkyResponse(Response):
 
     def coarsened(self, tolerance: float = 1e-3) -> Self:
         return self.replaced(**vars(super().coarsened(tolerance)))
+
+
+class BandedSkyResponse(SkyResponse, BandedResponse):
+    """The same in bands of energy."""
+
+
+def on_sky(response: Response, origin: Origin) -> SkyResponse:
+    kind = BandedSkyResponse if isinstance(response, BandedResponse) else SkyResponse
+    return kind.unchecked(**vars(response), origin=origin)

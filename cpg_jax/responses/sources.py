@@ -1,6 +1,6 @@
 """Source positions and weights that integrate over a template."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -72,16 +72,25 @@ def _bin_area(bins: Bins, used: np.ndarray) -> float:
 
 
 def source_batches(
-    template: Template, psf: PSF, bins: Bins, used: np.ndarray, n_points: int, accuracy: float
+    template: Template,
+    psfs: Sequence[PSF],
+    bins: Bins,
+    used: np.ndarray,
+    n_points: int,
+    accuracy: float,
 ) -> list[Batch]:
-    """Sources that resolve the PSF and the bins, and thin out where only wings reach the image."""
+    """Sources that resolve the PSFs and the bins, and thin out where only wings reach the image."""
+
+    def widest(fraction: float) -> float:
+        return max(psf.containment(fraction) for psf in psfs)
+
     bins.require_frame("the template", template.bins)
     pixels, owner = bins.as_pixels
     targets = np.flatnonzero((owner >= 0) & used[owner])
     cells = np.flatnonzero(template.mass)
     _, distance = pixels.nearest(template.bins.center_points[:, cells], targets)
     margin = pixels.radii(targets[:: targets.size // 20_000 + 1]).max()
-    reach = psf.containment(REACH)
+    reach = widest(REACH)
     near = distance <= reach + margin + 10 * np.sqrt(template.bins.areas.max())  # a cheap first cut
     cells = cells[near]
     gap = distance[near] - margin - template.bins.radii(cells)
@@ -90,9 +99,10 @@ def source_batches(
         return []
 
     area = _bin_area(bins, used)
-    spacing_squared = max((_SPACING * psf.containment(0.5)) ** 2, area / _MOST_PER_BIN)
+    sharpest = min(psf.containment(0.5) for psf in psfs)
+    spacing_squared = max((_SPACING * sharpest) ** 2, area / _MOST_PER_BIN)
     by_area = template.bins.areas.reshape(-1)[cells] / spacing_squared
-    is_past = [gap > psf.containment(fraction) for fraction in _THINNING]
+    is_past = [gap > widest(fraction) for fraction in _THINNING]
     thinning = np.select(is_past, list(_THINNING.values()), 1)
     mass = template.mass[cells] / thinning
     by_mass = min(_LEAST_WORK * accuracy / n_points, _MOST_SOURCES) * mass / mass.sum()

@@ -1,6 +1,5 @@
 """The photon simulator."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -8,20 +7,18 @@ import jax
 import numpy as np
 from jax import Array
 
-from .. import guards, machine
+from .. import machine
 from ..instrument.instrument import Instrument, View
 from ..sky.bins import Bins
-from ..sky.maps import mean_counts
 from ..sky.template import Template
 from ..sources.base import SourceCounts
-from ..types import Numbers, Seed
 
 MAX_CATALOGUE = 2_000_000  # larger populations list only the sources that may be seen
 MAX_PHOTONS = 2e9
 _CHUNK = 2**19
 _PROBES = 20_000  # places at which the largest κ is sought
 # The ceiling is this far above the largest κ found at first, and after one has proved too low.
-_HEADROOM, _MORE_HEADROOM = 1.05, 1.5
+_HEADROOM, MORE_HEADROOM = 1.05, 1.5
 _BYTES_PER_SOURCE = 200
 _LARGEST_MEAN = 1e18  # that NumPy's Poisson generator takes
 
@@ -31,7 +28,7 @@ class Catalogue:
     """The true sources of one population: positions in degrees, fluxes, and counts in the image.
 
     If ``complete`` is false the population was too numerous to list, and faint sources that sent
-    no photon are left out.
+    no photon are left out. In bands of energy, sources with a power law have a ``photon_index``.
     """
 
     x: np.ndarray
@@ -39,14 +36,7 @@ class Catalogue:
     flux: np.ndarray
     counts: np.ndarray
     complete: bool
-
-
-@dataclass(frozen=True)
-class Simulation:
-    """An image of ``counts``, shaped like the bins, and a catalogue for each population."""
-
-    counts: np.ndarray
-    catalogues: tuple[Catalogue, ...]
+    photon_index: np.ndarray | None = None
 
 
 @jax.jit
@@ -64,6 +54,31 @@ def _fluxes(population: SourceCounts, u: Array, faint: Array, threshold: float) 
     )
 
 
+def candidates(
+    rng: np.random.Generator, population: SourceCounts, share: float, ceiling: float, limit: float
+) -> tuple[np.ndarray, np.ndarray, bool]:
+    """Fluxes from a ``share`` of a population; which were drawn by flux; and whether none was."""
+    sizes = np.array(_sizes(population, 1 / ceiling)) * share
+    complete = bool(sizes[0] <= limit)
+    means = [sizes[0], 0] if complete else [sizes[1], sizes[2] * ceiling]
+    machine.require_memory(
+        _BYTES_PER_SOURCE * sum(means), "This simulation", "Lower the flux or exposure."
+    )
+    faint = np.repeat([False, True], rng.poisson(means))
+    padding = 0, max(256, 4 ** ((faint.size.bit_length() + 1) // 2)) - faint.size  # few shapes
+    u, threshold = np.pad(1 - rng.random(faint.size), padding), 0.0 if complete else 1 / ceiling
+    flux = np.asarray(_fluxes(population, u, np.pad(faint, padding), threshold))[: faint.size]
+    return flux, faint, complete
+
+
+def emitted_by(
+    rng: np.random.Generator, faint: np.ndarray, means: np.ndarray, seen: float
+) -> np.ndarray:
+    """Each source's photons, of which about ``seen`` in all will have to be followed."""
+    _affordable(seen)
+    return faint + rng.poisson(np.minimum(means, _LARGEST_MEAN))
+
+
 class Camera:
     """Sends one template's photons through an instrument into bins.
 
@@ -79,10 +94,10 @@ class Camera:
         self.views: list[View] = instrument.views(bins)
         if not ceiling:
             probes = template.draw(np.random.default_rng(0), _PROBES)
-            ceiling = max(_HEADROOM * self._kappas(probes).sum(axis=0).max(), 1e-300)
+            ceiling = max(_HEADROOM * self.kappas(probes).sum(axis=0).max(), 1e-300)
         self.ceiling = ceiling
 
-    def _kappas(self, points: np.ndarray) -> np.ndarray:
+    def kappas(self, points: np.ndarray) -> np.ndarray:
         return np.array([view.kappa(points, *view.detector(points)) for view in self.views])
 
     def _positions(
@@ -90,11 +105,11 @@ class Camera:
     ) -> tuple[np.ndarray, np.ndarray, float]:
         """Sources, their κ over the ceiling, and a higher ceiling to start again with if needed."""
         points = self.template.draw(rng, n)
-        kappas = self._kappas(points)
+        kappas = self.kappas(points)
         highest = kappas.sum(axis=0).max(initial=0)
-        return points, kappas / ceiling, _MORE_HEADROOM * highest if highest > ceiling else 0.0
+        return points, kappas / ceiling, MORE_HEADROOM * highest if highest > ceiling else 0.0
 
-    def _expose(
+    def expose(
         self, rng: np.random.Generator, points: np.ndarray, chances: np.ndarray, emitted: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The counts in each bin and from each source."""
@@ -125,7 +140,7 @@ class Camera:
             points, chances, higher = self._positions(rng, min(_CHUNK, total - start), ceiling)
             if higher:
                 return self.diffuse(rng, flux, higher)
-            image += self._expose(rng, points, chances, np.ones(points.shape[1], int))[0]
+            image += self.expose(rng, points, chances, np.ones(points.shape[1], int))[0]
         return image
 
     def population(
@@ -142,16 +157,8 @@ class Camera:
         kept if that photon is their first, which is exact for any N. ``weight`` multiplies N.
         """
         ceiling = ceiling or self.ceiling
-        sizes = np.array(_sizes(population, 1 / ceiling)) * self.template.total * weight
-        complete = bool(sizes[0] <= limit)
-        means = [sizes[0], 0] if complete else [sizes[1], sizes[2] * ceiling]
-        machine.require_memory(
-            _BYTES_PER_SOURCE * sum(means), "This simulation", "Lower the flux or exposure."
-        )
-        faint = np.repeat([False, True], rng.poisson(means))
-        padding = 0, max(256, 4 ** ((faint.size.bit_length() + 1) // 2)) - faint.size  # few shapes
-        u, threshold = np.pad(1 - rng.random(faint.size), padding), 0.0 if complete else 1 / ceiling
-        flux = np.asarray(_fluxes(population, u, np.pad(faint, padding), threshold))[: faint.size]
+        share = self.template.total * weight
+        flux, faint, complete = candidates(rng, population, share, ceiling, limit)
         time = rng.random(faint.size) * faint
         kept = rng.random(faint.size) < np.exp(-flux * ceiling * time)
         flux, faint, time = flux[kept], faint[kept], time[kept]
@@ -159,9 +166,9 @@ class Camera:
         points, chances, higher = self._positions(rng, flux.size, ceiling)
         if higher:
             return self.population(rng, population, limit, weight, higher)
-        _affordable(flux @ chances.sum(axis=0) * ceiling)
-        emitted = faint + rng.poisson(np.minimum(flux * ceiling * (1 - time), _LARGEST_MEAN))
-        image, counts = self._expose(rng, points, chances, emitted)
+        seen = flux @ chances.sum(axis=0) * ceiling
+        emitted = emitted_by(rng, faint, flux * ceiling * (1 - time), seen)
+        image, counts = self.expose(rng, points, chances, emitted)
         return image, Catalogue(*self.bins.space.coordinates(points), flux, counts, complete)
 
 
@@ -183,45 +190,3 @@ def _affordable(photons: float) -> float:
             "check the flux units, or lower the flux or the exposure"
         )
     return photons
-
-
-def simulate(
-    instrument: Instrument,
-    bins: Bins,
-    populations: Sequence[tuple[SourceCounts, Template]] = (),
-    *,
-    diffuse: Sequence[tuple[float, Template]] = (),
-    rate: Numbers = 0.0,
-    seed: Seed = 0,
-) -> Simulation:
-    """Simulate an image, photon by photon.
-
-    Args:
-        populations: a (source-count function, template) pair for each population.
-        diffuse: a (total flux, template) pair for each diffuse emitter seen through the optics.
-        rate: mean counts per bin that bypass the optics, such as a scaled ``background_map``.
-        seed: a whole number or a NumPy generator. One seed gives one image.
-
-    Example:
-        >>> bins = cpg.FlatBins(4, 0.5)
-        >>> population = cpg.SingleFlux(n_sources=30, flux=5.0), cpg.Template(1.0, bins)
-        >>> image = cpg.simulate(cpg.Instrument(cpg.GaussianPSF(0.1)), bins, [population])
-        >>> print(image.counts.shape, image.counts.sum() == image.catalogues[0].counts.sum())
-        (4, 4) True
-    """
-    guards.require_x64()
-    rng = np.random.default_rng(seed)
-    bins.require_same("rate", rate)
-    rate = guards.non_negative("rate", mean_counts("rate", rate, bins))
-    rate = bins.shaped("rate", rate) if rate.ndim else np.full(bins.shape, rate)
-    counts, catalogues = rng.poisson(rate.reshape(-1)), []
-    for population, template in populations:
-        image, catalogue = camera_for(instrument, bins, template).population(
-            rng, population, MAX_CATALOGUE
-        )
-        counts += image
-        catalogues.append(catalogue)
-    for flux, template in diffuse:
-        flux = float(guards.non_negative("a diffuse flux", flux))
-        counts += camera_for(instrument, bins, template).diffuse(rng, flux)
-    return Simulation(counts.reshape(bins.shape), tuple(catalogues))

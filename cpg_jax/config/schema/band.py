@@ -29,6 +29,13 @@ class BandTable(Table, title="Energy band"):
             "`counts` or `events` chooses them itself."
         ),
     ] = None
+    edges: Annotated[
+        Amount,
+        about(
+            'In its place, to fit in [several bands](bands.md): such as `["1 keV", "2 keV", '
+            '"4 keV"]`, or a pair for each band. The spectrum here is then their reference.'
+        ),
+    ] = None
     photon_index: Annotated[Number | None, about("Γ, for sources with dN/dE ∝ E^-Γ.")] = None
     spectrum: Annotated[Spectrum | None, about("In its place: a table of their spectrum.")] = None
     flux: Annotated[str, Choice(FLUX_UNITS), about("What flux counts, per cm² per s.")] = "photons"

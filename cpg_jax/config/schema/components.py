@@ -12,6 +12,7 @@ from .values import (
     AS_TABLE,
     OTHERWISE,
     Amount,
+    ByBand,
     Choice,
     Number,
     PassedOn,
@@ -24,13 +25,18 @@ SOURCE_KEYS = list(dict.fromkeys(k for forms in FORMS.values() for keys, _ in fo
 _TEMPLATE_KEYS = ["template", "templates", "weights", "knots", "shape"]
 _SKY_KEYS = ["in_counts", "normalize", "margin"]
 _KEYS = {
-    "population": ["form", "response", *_TEMPLATE_KEYS, *_SKY_KEYS, *SOURCE_KEYS],
-    "poisson": ["norm", *_TEMPLATE_KEYS],
-    "diffuse": ["norm", *_TEMPLATE_KEYS, *_SKY_KEYS],
-    "background": ["norm"],
+    "population": ["form", "response", "spectrum", *_TEMPLATE_KEYS, *_SKY_KEYS, *SOURCE_KEYS],
+    "poisson": ["norm", "spectrum", *_TEMPLATE_KEYS],
+    "diffuse": ["norm", "spectrum", *_TEMPLATE_KEYS, *_SKY_KEYS],
+    "background": ["norm", "spectrum"],
     "shared_flux": ["components", "total_flux", "fractions"],
 }
 
+_SPECTRUM_KEYS = {
+    "power_law": ["photon_index", "scatter", "absorption", "cutoff", "points"],
+    "table": ["file", "unit"],
+    "free": ["fractions", "shares"],
+}
 Pair = list[PassedOn[float]] | None
 
 
@@ -64,6 +70,29 @@ Priors = Annotated[Annotated[Prior, OTHERWISE] | Annotated[list[Prior], AS_LIST]
 Stored = Annotated[Annotated[str, OTHERWISE] | Annotated[File, AS_TABLE], by_form(AS_TABLE)]
 
 
+class SpectrumTable(Table, title="Spectrum"):
+    """A component's [spectrum](bands.md#spectra), in a fit with `band.edges`."""
+
+    selector = "kind"
+    variants = _SPECTRUM_KEYS
+
+    kind: Annotated[str, Choice(_SPECTRUM_KEYS), about("Which spectrum.")]
+    photon_index: Annotated[Prior | None, about("Γ, for dN/dE ∝ E^-Γ.")] = None
+    scatter: Annotated[Prior, about("The standard deviation of Γ among a population.")] = 0.0
+    absorption: Annotated[Amount, about("A fixed column of hydrogen, in cm⁻².")] = None
+    cutoff: Annotated[str | None, about('The energy of a fixed cut-off, such as `"20 GeV"`.')] = (
+        None
+    )
+    points: Annotated[int | None, about("Of the rule for a scatter; by default, enough.")] = None
+    file: Annotated[str | None, about("A table of energy and dN/dE.")] = None
+    unit: Annotated[str | None, about("Of the energy, if the file names none.")] = None
+    fractions: Annotated[
+        Priors | None,
+        about("For all but the last band: its share of what is left. By default, favouring none."),
+    ] = None
+    shares: Annotated[list[Number] | None, about("In their place: each band's fixed share.")] = None
+
+
 class ComponentTable(Table, title="Component"):
     """One named part of the model. [Models](models.md#components) explains the parameters.
 
@@ -78,6 +107,7 @@ class ComponentTable(Table, title="Component"):
     kind: Annotated[str, Choice(_KEYS), about("What it is.")]
     template: Annotated[
         Map | None,
+        ByBand,
         about(
             'A map on any grid, or `"uniform"`. For Poisson light, also a '
             "[diffuse model](inputs.md#diffuse-models), a Cherenkov run or data set, or "
@@ -87,7 +117,9 @@ class ComponentTable(Table, title="Component"):
     response: Annotated[
         Stored | None, about("A saved response. It needs its `template` too, to be calibrated.")
     ] = None
-    templates: Annotated[list[Map] | None, about("A list of templates, for a fitted shape.")] = None
+    templates: Annotated[
+        list[Map] | None, ByBand, about("A list of templates, for a fitted shape.")
+    ] = None
     weights: Annotated[Priors | None, about("For a mixture of them: all but the last share.")] = (
         None
     )
@@ -116,6 +148,10 @@ class ComponentTable(Table, title="Component"):
             "emission; or a "
             "`background` in counts per second per pointing."
         ),
+    ] = None
+    spectrum: Annotated[
+        SpectrumTable | None,
+        about("In bands. By default it is the reference, or that of a template's own planes."),
     ] = None
     form: Annotated[str, Choice(FORMS), about("The source-count function.")] = "broken_power_law"
     n_sources: Annotated[Priors | None, about("N, the mean number of sources.")] = None

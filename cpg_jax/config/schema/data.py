@@ -9,7 +9,7 @@ from ...types import Record
 from .files import Events, Map
 from .masks import MaskTable
 from .table import Table
-from .values import Amount, about
+from .values import Amount, ByBand, about
 
 
 class BinsTable(Table, title="Bins"):
@@ -43,7 +43,7 @@ class DataTable(Table, title="Data"):
     """The image, and the part of it that is fitted."""
 
     counts: Annotated[
-        Map | None, about("A map or a cube. Other maps are brought to its pixels.")
+        Map | None, ByBand, about("A map or a cube. Other maps are brought to its pixels.")
     ] = None
     events: Annotated[
         Events | None, about("In its place: an event list, or a list of them. It needs `bins`.")

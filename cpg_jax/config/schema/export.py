@@ -12,7 +12,7 @@ from pydantic_core import core_schema
 from ...types import Record
 from .root import ConfigFile
 from .table import Table
-from .values import Choice, in_any_case
+from .values import BY_BAND, ByBand, Choice, in_any_case
 
 _HEAD = """<!-- Written by `cpg schema --markdown`: edit cpg_jax/config/schema. -->
 
@@ -38,6 +38,12 @@ def json_schema() -> Record:
     """Of keys and their types. Limits and files are checked only when a config is read."""
     schema = ConfigFile.model_json_schema(schema_generator=_ForToml)
     for table in _tables():
+        properties = schema["$defs"].get(table.__name__, schema)["properties"]
+        for key in table.keys_by_band():
+            each = {"type": "array", "items": properties[key]}
+            listed = {"properties": {BY_BAND: each}, "additionalProperties": False}
+            either = [properties[key], {"type": "object", "required": [BY_BAND], **listed}]
+            properties[key] = {"description": properties[key]["description"], "anyOf": either}
         if table.selector:
             schema["$defs"][table.__name__]["allOf"] = [
                 {
@@ -80,6 +86,8 @@ def _row(key: str, field: FieldInfo) -> str:
     meaning = [field.description or ""]
     if choices:
         meaning.append("One of " + ", ".join(f'`"{word}"`' for word in choices) + ".")
+    if ByBand in field.metadata:
+        meaning.append("It may be given [by band](bands.md#in-a-config).")
     if titles := [_title(table) for table in _tables_in(field)]:
         links = (f"[{title}](#{title.lower().replace(' ', '-')})" for title in titles)
         meaning.append(f"Keys: {' or '.join(links)}.")

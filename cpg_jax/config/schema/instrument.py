@@ -16,6 +16,7 @@ from .values import (
     AS_TEXT,
     OTHERWISE,
     Amount,
+    ByBand,
     Choice,
     Number,
     PassedOn,
@@ -143,21 +144,24 @@ class InstrumentTable(Table, title="Instrument"):
     ] = None
     exposure: Annotated[
         Exposure | None,
+        ByBand,
         about(
             'A number (s; or cm² s with no area), text such as `"200 ks"`, a map or a cube; or an '
             "event list or a table of runs, for its live time. A list of files is added up."
         ),
     ] = None
-    psf: Annotated[Psf | None, about("A formula or a file.")] = None
+    psf: Annotated[Psf | None, ByBand, about("A formula or a file.")] = None
     exposure_at: Annotated[
         Annotated[str, Choice(["source", "landing"])] | None,
         about("[Where an exposure map acts](inputs.md#exposure-maps-with-gaps)."),
     ] = None
     effective_area: Annotated[
-        Area | None, about("A number (cm²), a map, or with `[band]` a table in energy.")
+        Area | None, ByBand, about("A number (cm²), a map, or with `[band]` a table in energy.")
     ] = None
-    vignetting: Annotated[Vignetting | None, about("A file; or `false`, for none.")] = None
-    efficiency: Annotated[NumberOrMap | None, about("A number or a map, from 0 to 1.")] = None
+    vignetting: Annotated[Vignetting | None, ByBand, about("A file; or `false`, for none.")] = None
+    efficiency: Annotated[NumberOrMap | None, ByBand, about("A number or a map, from 0 to 1.")] = (
+        None
+    )
     pointings: Annotated[list[PointingTable] | None, about("A list of observations.")] = None
     field_of_view: Annotated[Amount, about("The angle along a square detector's side.")] = None
     flux_unit: Annotated[str | None, about("The label for flux.")] = None

@@ -12,7 +12,7 @@ from pydantic_core import ErrorDetails
 from ...files.access import expanded
 from ...guards import is_word, suggestion
 from ...types import Record
-from .values import FORM_TAGS, chosen, refusal
+from .values import FORM_TAGS, ByBand, chosen, refusal
 
 _NEIGHBOURS = 200  # files beside a missing one, among which a near name is sought
 _EXPECTED = {
@@ -55,6 +55,10 @@ class Table(BaseModel):
             return list(cls.model_fields)
         choice = chosen(values[cls.selector], cls.variants, cls.selector)
         return [cls.selector, *cls.variants[choice]]
+
+    @classmethod
+    def keys_by_band(cls) -> list[str]:
+        return [key for key, field in cls.model_fields.items() if ByBand in field.metadata]
 
     @model_validator(mode="before")
     @classmethod

@@ -70,6 +70,13 @@ def in_any_case(choices: Iterable[str]) -> Record:
     return {"anyOf": [{"enum": choices}, {"type": "string", "pattern": f"^({'|'.join(words)})$"}]}
 
 
+BY_BAND = "by_band"
+
+
+class ByBand:
+    """Marks a key whose value may be ``{ by_band = [...] }``, with one for each band."""
+
+
 class Choice:
     """Marks text that must be one of some words, in any letter case."""
 
@@ -113,7 +120,7 @@ Number = Annotated[float, WrapValidator(_as_written)]  # a whole number stays on
 Amount = Annotated[
     Any,  # a number, a quantity, or a list of them
     PlainValidator(parse_quantity),
-    WithJsonSchema({"type": [*_SCALARS, "array"], "items": {"type": _SCALARS}}),
+    WithJsonSchema({"type": [*_SCALARS, "array"], "items": {"type": [*_SCALARS, "array"]}}),
 ]
 # For a value that the function which takes it checks, as it does when called from Python.
 PassedOn = Annotated[Kind, SkipValidation]

@@ -6,7 +6,7 @@ import numpy as np
 
 from ... import guards
 from ...model.measured.frame import Frame
-from ..results.findings import SPILL_WARNING
+from ..results.findings import UNCALIBRATED
 from ..results.result import Result, widening
 from ..samplers.peak import prior_axes
 from . import godambe, scores
@@ -81,7 +81,7 @@ def calibrate(result: Result, simulations: int = SIMULATIONS, *, progress: bool 
         stretched,
         stats={key: value for key, value in result.stats.items() if key == "diverging"},
         info={**stretched.info, "calibration_simulations": simulations},
-        warnings=[message for message in result.warnings if not message.startswith(SPILL_WARNING)],
+        warnings=[message for message in result.warnings if not message.startswith(UNCALIBRATED)],
         inflation=inflation,
         unadjusted=result,
     )

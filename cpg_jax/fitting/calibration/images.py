@@ -4,6 +4,7 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ... import guards
+from ...model.dataset import Dataset
 from ...model.posterior import Posterior
 from ..samplers.parallel import in_parallel
 from ..streams import Stream
@@ -16,7 +17,7 @@ _CAP_OVER_BRIGHTEST, _LOWEST_CAP = 8, 2000
 def simulate_images(
     posterior: Posterior, z: np.ndarray, seed: int, progress: bool
 ) -> list[list[np.ndarray]]:
-    """For each row of z, the unmasked counts of each data set."""
+    """For each row of z, the unmasked counts of each data set, in any bands that it has."""
     values, datasets = posterior.space.physical(z), posterior.datasets
     brightest = np.array([dataset.observed.max() for dataset in datasets])
     caps = np.clip(_CAP_OVER_BRIGHTEST * brightest, _LOWEST_CAP, guards.MAX_COUNT)
@@ -26,7 +27,14 @@ def simulate_images(
         drawn = posterior.simulator.draw(row, Stream.IMAGES.generator(seed, i))
         bar.update()
         triples = zip(drawn, datasets, caps, strict=True)
-        return [image.counts.reshape(-1)[d.used].clip(0, cap) for image, d, cap in triples]
+        return [_capped(image.counts, d, cap) for image, d, cap in triples]
 
     with tqdm(total=len(z), desc="simulating", disable=not progress, leave=False) as bar:
         return [one(0), *in_parallel(posterior, one, range(1, len(z)))]  # the first compiles
+
+
+def _capped(image: np.ndarray, dataset: Dataset, cap: float) -> np.ndarray:
+    counts = image.reshape(*dataset.fitted.shape[:-1], -1)[..., dataset.used]
+    if counts.ndim == 1:
+        return counts.clip(0, cap)
+    return np.floor(counts * np.minimum(cap / np.maximum(counts.sum(axis=0), 1), 1.0))

@@ -1,7 +1,8 @@
 """The scatter of the likelihood's gradient over simulated images.
 
 A bin's score depends on its own count alone, and the images repeat most counts. So each distinct
-pair of a bin and a count is scored once, in batches that share one compilation.
+pair of a bin and a count is scored once, in batches that share one compilation. In bands of energy,
+that gives the score of the total and the score of one photon in each band.
 """
 
 import math
@@ -40,7 +41,7 @@ class _Scorer:
         density = posterior.density
 
         def by_bin(x: Array, like: Likelihood, maps: Floats) -> tuple[Array, Array]:
-            return like.estimate(*density.lighting(density.space.split(x), i, maps), by_bin=True)
+            return like.estimated_parts(*density.lighting(density.space.split(x), i, maps))
 
         self._compiled = quick_jit(jax.jacfwd(by_bin, has_aux=True))
         self._roomy: Likelihood | None = None
@@ -65,10 +66,10 @@ class _Scorer:
         return places
 
     def scores(self, x: Floats, data: Arrays, bins: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Of one batch, by x."""
+        """Of one batch, by x: shape (bins, 1 + any bands, parameters)."""
         assert self._roomy is not None
         like = self._roomy.of_bins(data.likelihood, bins, counts)
-        maps = like.on_devices(np.asarray(data.maps)[:, bins])
+        maps = like.on_devices(np.asarray(data.maps)[..., bins])
         scores, doubt = self._compiled(x, like, maps)
         return np.asarray(
             scores if doubt < _DOUBT else self._compiled(x, like.by_series(), maps)[0]
@@ -90,18 +91,24 @@ _scorer_of = once_per_model(_Scorer)
 def _of_dataset(
     posterior: Posterior, i: int, at: Expansion, images: np.ndarray, progress: bool
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each image's score, and the sum over all their bins of the squares of the bins' own."""
-    (n_images, n_bins), data, scorer = images.shape, posterior.data[i], _scorer_of(posterior, i)
+    """Each image's score, and the sum over all their bins of the squares of its parts."""
+    (n_images, *_, n_bins), data, scorer = images.shape, posterior.data[i], _scorer_of(posterior, i)
+    times = np.ones((n_images, 1, n_bins))  # that each part of a bin's score counts
+    if images.ndim > 2:
+        times, images = np.hstack([times, images]), images.sum(axis=1)
     pairs, which = np.unique(images.astype(int) * n_bins + np.arange(n_bins), return_inverse=True)
     counts, bins = np.divmod(pairs, n_bins)
-    owners = np.repeat(np.arange(n_images), n_bins)
-    holders = sparse.csc_array((np.ones(owners.size), (owners, which.ravel())))
+    (owners, part, place), n_parts = np.nonzero(times), times.shape[1]
+    columns = which.reshape(images.shape)[owners, place] * n_parts + part
+    shape = n_images, pairs.size * n_parts
+    holders = sparse.csc_array((times[owners, part, place], (owners, columns)), shape)
     batches = scorer.batches(posterior, data.likelihood, counts)
     shares = 1 / np.bincount(batches.ravel())
 
     def scored(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         own = scorer.scores(at.x, data, bins[places], counts[places] * 1.0) @ at.jacobian
-        held, shared = holders[:, places], own * shares[places, None]
+        own, shared = (a.reshape(-1, a.shape[-1]) for a in (own, own * shares[places, None, None]))
+        held = holders[:, (places[:, None] * n_parts + np.arange(n_parts)).ravel()]
         bar.update()
         return held @ shared, (held.sum(axis=0) * own.T) @ shared
 
@@ -117,8 +124,8 @@ def information(
     """The curvature H and the variance J of the score over images, in the coordinates of ``at``.
 
     Each bin's probability is right, so the expected curvature is the sum over bins of each one's
-    own score variance. J also has the covariances between bins. Taking both from the same
-    images cancels much of their noise.
+    own score variance. In bands, each photon's is added. J also has the covariances between
+    bins, and between photons. Taking both from the same images cancels much of their noise.
     """
     parts = [
         _of_dataset(posterior, i, jax.device_get(at), np.array(own), progress)

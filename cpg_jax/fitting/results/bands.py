@@ -33,7 +33,7 @@ class SourceCountBands:
     per_deg2: "SourceCountBands | None" = None
 
 
-def _thinned(z: np.ndarray) -> np.ndarray:
+def thinned(z: np.ndarray) -> np.ndarray:
     z = z.reshape(-1, z.shape[-1])
     return z[np.linspace(0, len(z) - 1, _CURVES).astype(int)]
 
@@ -68,7 +68,7 @@ def describe_populations(
         )
         faintest, brightest = _seen_range(dataset, name)
         marks = [0.0, faintest, brightest]
-        curves = source_count_curves(model, name, _thinned(z), np.append(marks, flux))
+        curves = source_count_curves(model, name, thinned(z), np.append(marks, flux))
         number_above, flux_above = curves.number_above.T, curves.flux_above.T
         with np.errstate(invalid="ignore"):
             fainter = number_above[0] - number_above[1]

@@ -19,6 +19,8 @@ from .result import Result
 EXTERNAL = "external"  # the method of a user's own sampler
 SPILL_LIMIT = 0.15  # at which errors on the flux can be 8% too small
 SPILL_WARNING = "The PSF spills between bins"
+_BANDS_WARNING = "The likelihood in bands takes a bin's photons as independent"
+UNCALIBRATED = SPILL_WARNING, _BANDS_WARNING  # the starts of the warnings that calibration answers
 
 
 class Found(NamedTuple):
@@ -48,7 +50,7 @@ def as_result(model: Model, method: str, settings: Record, seed: int, found: Fou
         best, info["best_lp"] = found.best, -objective(posterior, in_z=False)(found.best)[0]
     info["versions"] = _versions()
     at_best = {name: float(value) for name, value in named_samples(model, best).items()}
-    cautions = [*problems, *model.warnings, *_spill(posterior)]
+    cautions = [*problems, *model.warnings, *_spill(posterior), *_composite(posterior)]
     result = Result(
         {}, at_best, found.stats, {}, info, cautions, found.z, found.center, model=model
     )
@@ -89,6 +91,18 @@ def _spill(posterior: Posterior) -> list[str]:
         f"{SPILL_WARNING} (two photons from one source land in different bins {spill:.0%} of the "
         "time), so these uncalibrated intervals are probably too narrow. Use cpg_jax.calibrate, "
         "or calibrate = true under [fit]."
+    ]
+
+
+def _composite(posterior: Posterior) -> list[str]:
+    if not any(
+        d.fitted.size > d.used.size and any(term.form for term in d.terms)
+        for d in posterior.datasets
+    ):
+        return []
+    return [
+        f"{_BANDS_WARNING}, so these uncalibrated intervals may be too narrow. Use "
+        "cpg_jax.calibrate, or calibrate = true under [fit]."
     ]
 
 

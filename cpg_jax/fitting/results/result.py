@@ -9,10 +9,11 @@ import numpy as np
 
 from ...guards import as_floats, known_name, unitless
 from ...model.coordinate import entry_name
-from ...model.derived import named_samples, samples_between
+from ...model.derived import has_bands, named_samples, samples_between
 from ...model.model import Model
 from ...types import Numbers, Record
 from .bands import SourceCountBands, describe_populations, extrapolation_notes, quantiles
+from .spectra import describe_spectra
 
 _QUANTILE_KEYS = ("q2.5", "q16", "median", "q84", "q97.5")
 
@@ -107,11 +108,14 @@ class Result:
     def with_draws(self, z: np.ndarray) -> "Result":
         """This result with other draws, and everything that follows from them."""
         curves, beyond = describe_populations(self.require_model(), z)
+        info: Record = {"beyond_image": beyond}
+        if has_bands(self.require_model()):
+            info["spectra"] = describe_spectra(self.require_model(), z)
         new = replace(
             self,
             samples=named_samples(self.require_model(), z),
             source_counts=curves,
-            info=self.info | {"beyond_image": beyond},
+            info=self.info | info,
             z=z,
         )
         return new.between(*self.info["flux_limits"]) if "flux_limits" in self.info else new

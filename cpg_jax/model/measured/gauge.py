@@ -46,8 +46,8 @@ def gauge_at(chart: Chart, datasets: Sequence[Dataset], z: np.ndarray, informati
     values = chart.space.at(z)
     lightings = chart.density.lightings(values, [dataset.arrays.maps for dataset in datasets])
     gauge = blank_gauge(chart, datasets)._replace(softness=_softness(chart, values))
-    for d, (dataset, (populations, _)) in enumerate(zip(datasets, lightings, strict=True)):
-        survey = Survey(dataset, populations, values)
+    for d, (dataset, lighting) in enumerate(zip(datasets, lightings, strict=True)):
+        survey = Survey(dataset, dataset.one_for_each_term(lighting), values)
         for emitter in (emitter for emitter in chart.roles.emitters if emitter.dataset == d):
             _set_peak(gauge, emitter, survey, values)
             if informative and emitter.scale:

@@ -151,7 +151,8 @@ def _uses(terms: Sequence[Term]) -> dict[Slot | None, set[object]]:
         for depth, (slot, _) in enumerate(term.flux):
             uses[slot].add((term.root, term.flux[:depth]))
         weights = {slot for product in term.shares for slot, _ in product}
-        for place, slot in enumerate([*jax.tree.leaves(term.arguments), *weights]):
+        colours = term.colouring.fitted if term.colouring else []
+        for place, slot in enumerate([*jax.tree.leaves(term.arguments), *weights, *colours]):
             uses[slot].add((term.name, place))
     return uses
 

@@ -81,7 +81,7 @@ def _unit_light(
     """An emitter's light and grain in counts, per unit of its leaf's amount."""
     term, i = emitter.term, emitter.row
     weights = term.weights(known)
-    exposure = weights @ gauge.exposures[i, : len(weights)]
+    exposure = weights @ gauge.exposures[i, : len(weights)] * term.brightness(known)
     share, amount = term.norm(known, start=1 + len(emitter.shares)), gauge.amounts[i]
     if term.form is None:
         return exposure * share, jnp.zeros(())

@@ -42,8 +42,10 @@ class Survey:
     def __init__(
         self, dataset: Dataset, populations: Sequence[SourceCounts | Blend], values: Values
     ) -> None:
+        bright = {t.name: float(t.brightness(values)) for t in dataset.terms}
         maps = {
-            t.name: np.asarray(t.weights(values)) @ dataset.means[t.name] for t in dataset.terms
+            t.name: np.asarray(t.weights(values)) @ dataset.means[t.name] * bright[t.name]
+            for t in dataset.terms
         }
         self.seen = {
             term.name: Seen(term.norm(values) * maps[term.name].sum(), _shares(maps[term.name]))
@@ -54,7 +56,7 @@ class Survey:
         thresholds = dict.fromkeys(names, max(dataset.observed.max(), _FEWEST_COUNTS))
         for _ in range(_PASSES):
             for name, population, response in sources:
-                eps = float(np.sum(response.moment(2)) / np.sum(response.moment(1)))
+                eps = float(np.sum(response.moment(2)) / np.sum(response.moment(1))) * bright[name]
                 self.seen[name] = _seen(population, maps[name], thresholds[name], eps)
             self.variance = _variance(dataset.observed, list(self.seen.values()))
             for name in names:

@@ -1,0 +1,92 @@
+"""The image and the instrument that a config describes, in one band or in several."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ..energy.bands import Bands, labels
+from ..instrument.banded import BandedInstrument
+from ..instrument.instrument import Instrument
+from .counts import read_image, read_images
+from .data import Data, read_data
+from .instrument import read_instrument
+from .schema.root import ConfigFile
+from .source import Source
+
+
+class Slice(NamedTuple):
+    """One band: the config as it stands for it, its image and its instrument."""
+
+    root: ConfigFile
+    data: Data
+    instrument: Instrument
+
+
+class Sky(NamedTuple):
+    """``data`` is the sum of the ``slices``, of which there is one if there are no ``bands``."""
+
+    data: Data
+    instrument: Instrument | BandedInstrument
+    slices: list[Slice]
+    bands: Bands | None
+
+    def stacked(self, maps: list[np.ndarray]) -> np.ndarray:
+        """A map for each slice, as a model takes them."""
+        return np.array(maps) if self.bands else maps[0]
+
+    @property
+    def counts(self) -> np.ndarray:
+        return self.stacked([part.data.counts for part in self.slices])
+
+    def on_pixels(self, counts: np.ndarray) -> np.ndarray:
+        """As ``Data.on_pixels``."""
+        planes = zip(self.slices, counts if self.bands else [counts], strict=True)
+        return self.stacked([part.data.on_pixels(plane) for part, plane in planes])
+
+
+@contextmanager
+def in_band(bands: Bands | None, e: int) -> Iterator[None]:
+    """Name the band in any error."""
+    try:
+        yield
+    except ValueError as error:
+        if bands is None:
+            raise
+        raise ValueError(f"in band {e + 1} ({labels(bands.ends)[e]}): {error}") from None
+
+
+def read_sky(source: Source, bands: Bands | None, counts_needed: bool) -> Sky:
+    if bands is None:
+        root = source.tables
+        data = read_data(root.data, read_image(root, counts_needed))
+        instrument = read_instrument(root.instrument, data)
+        data = data.seen_by(instrument)
+        return Sky(data, instrument, [Slice(root, data, instrument)], None)
+    roots = source.by_band or [source.tables] * len(bands)
+    if len(roots) != len(bands):
+        raise ValueError(f"band.edges makes {len(bands)} bands, and by_band has {len(roots)} items")
+    slices: list[Slice] = []
+    for e, (root, image) in enumerate(
+        zip(roots, read_images(roots, bands, counts_needed), strict=True)
+    ):
+        with in_band(bands, e):
+            data = read_data(root.data, image)
+            data = data.sharing_files_with(slices[0].data) if slices else data
+            instrument = read_instrument(root.instrument, data)
+            slices.append(Slice(root, data.seen_by(instrument), instrument))
+    mask = np.any([part.data.mask for part in slices], axis=0)
+    if mask.all():
+        raise ValueError("every bin is masked in one band or another")
+    slices = [part._replace(data=replace(part.data, mask=mask)) for part in slices]
+    first = slices[0].data
+    whole = replace(
+        first,
+        image=first.image.with_values(np.sum([part.data.image.values for part in slices], axis=0)),
+        dead=np.all([part.data.dead for part in slices], axis=0),
+        band=bands.whole,
+    )
+    banded = BandedInstrument(bands, [part.instrument for part in slices])
+    return Sky(whole, banded, slices, bands)

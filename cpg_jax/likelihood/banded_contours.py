@@ -1,0 +1,124 @@
+"""ln P and π in each bin by contour sums.
+
+With X_e the mean count in band e, k P(k) π_e = E[X_e Poisson(k - 1; X)]. So its sum has the terms
+of P(k), each times (1 - s) (λ_e + Σ x_e e^(-sx)), where the last sum is over the sources.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ..kernels import contour as kernel
+from ..kernels.panels import Cuts
+from ..kernels.trust import is_trusted
+from ..types import Floats
+from .banded_series import BandedEmission
+from .contour_plan import Band
+from .contours import Contours, Summed, cuts_of
+from .groups import Emission
+from .layout import slices
+from .marks import Light, weighted
+
+_TOLERANCE = 1e-6  # on the bound on a bin's Σ k_e ln π_e, whose error is far below its bound
+
+
+class Parts(NamedTuple):
+    """Of the log-likelihood of each bin."""
+
+    light: Light
+    bad: Array
+    values: kernel.Values
+    estimate: Array  # of ln P, with its doubt
+    doubt: Array
+    log_shares: Array
+    resolved: Array
+
+
+class BandedContours(Contours):
+    """Each contour has a third matrix, which gives the sources' part of those factors."""
+
+    @staticmethod
+    def _matrices(band: Band, cuts: Cuts, n_columns: int) -> tuple[Floats | None, ...]:
+        return *Contours._matrices(band, cuts, n_columns), band.contour.photon_matrix(cuts).T
+
+    def parts(self, emission: BandedEmission) -> Parts | None:
+        """None if a population cannot be put on panels."""
+        if (found := emission.on_panels(cuts_of(self.bands))) is None:
+            return None
+        light, bad = emission.light.at(self.bins, self.counts)
+        rows = emission.by_population(found.rows)
+        averaged = [own.averaged(part) for own, part in zip(emission.marks, rows, strict=True)]
+        pieces = [
+            self._of_contour(i, part, emission, light, rows, averaged)
+            for i, part in enumerate(slices(self.bands))
+        ]
+        sums, per_rate, photons = jax.tree.map(lambda *a: jnp.concatenate(a, -1), *pieces)
+        values = kernel.Values.of(sums, self.constants)
+        estimate, doubt = values.estimates(-sums.at_first / self.constants.sigma, self.counts)
+        log_shares = light.log_shares(per_rate, photons)
+        return Parts(light, bad, values, estimate, doubt, log_shares, found.resolved)
+
+    def _of_contour(
+        self,
+        i: int,
+        part: slice,
+        emission: BandedEmission,
+        light: Light,
+        rows: Sequence[Array],
+        averaged: Sequence[Array],
+    ) -> tuple[kernel.Sums, Array, list[Array]]:
+        """The sums; and in proportion, P(k - 1) and each population's photons in each band."""
+        contour, mus = self.bands[i].contour, emission.mu_of(self.weights[i])
+        matrix, transposed, by_photon = self.matrices[i]
+        assert transposed is not None and by_photon is not None
+        n_rows = len(transposed)
+        products = []
+        for own, mu, mass in zip(averaged, mus, light.masses, strict=True):
+            left = (own[:n_rows].T @ transposed).T if matrix is None else own[:n_rows]
+            products.append(weighted(left @ mu, None if mass is None else mass[part]))
+        psi = sum(products[1:], start=products[0])
+        psi = psi if matrix is None else matrix @ psi
+        sums, terms, slope = kernel.sum_up(contour, psi, light.rate[part], self.counts[part])
+
+        # Where a sum is only noise, its first term gives each band's share of the mean light.
+        constants = kernel.Constants(*(a[part] for a in self.constants))
+        is_known = kernel.Values.of(lax.stop_gradient(sums), constants).is_known
+        terms = jnp.where(is_known, terms, np.arange(len(terms))[:, None] == 0)
+        per_rate = jnp.where(is_known, sums.total + slope, 1 - contour.nodes()[0].real)
+        if matrix is None:
+            by_column = [(own[:n_rows].T @ by_photon) @ terms for own in rows]
+        else:
+            by_row = by_photon @ terms
+            by_column = [own[:n_rows].T @ by_row for own in rows]
+        triples = zip(emission.marks, by_column, mus, strict=True)
+        return sums, per_rate, [marks.photons(own, mu) for marks, own, mu in triples]
+
+    def summed(self, emission: Emission) -> Summed | None:
+        assert isinstance(emission, BandedEmission)
+        if (parts := self.parts(emission)) is None:
+            return None
+        light, bad, values = parts[:3]
+        colour = light.log_colour(parts.log_shares)
+        error = self._colour_error(parts)
+        trusted = is_trusted(values.log_prob, values.relative_error) & (error < _TOLERANCE)
+        doubt = parts.doubt + jnp.minimum(error, -lax.stop_gradient(colour)).clip(0)
+        return Summed(
+            jnp.where(bad, -jnp.inf, values.log_prob + colour),
+            bad | (trusted & parts.resolved),
+            jnp.where(bad, -jnp.inf, parts.estimate + colour),
+            jnp.where(parts.resolved, doubt, jnp.inf),
+        )
+
+    def _colour_error(self, parts: Parts) -> Array:
+        """Each π errs as P does, but that the aliased sources have k + T photons in place of k."""
+        periods = np.repeat(*np.transpose([(b.contour.period, b.n_bins) for b in self.bands]))
+        by_band, log_shares = parts.light.tally.counts, lax.stop_gradient(parts.log_shares)
+        pulls = abs(by_band * jnp.exp(-log_shares) - self.counts).max(axis=0)
+        spread = 1 + periods / jnp.maximum(self.counts, 1)
+        return jnp.where(
+            parts.values.is_known, parts.values.relative_error * spread * pulls, np.inf
+        )

@@ -1,0 +1,78 @@
+"""ln P and π in each bin by series."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import cast
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..kernels import correlation
+from ..kernels.probability import up_to_one, with_ratios
+from .groups import Emission, Group
+from .layout import CLOSED, slices
+from .marks import Light, Marks, is_dark, split, weighted
+
+
+@dataclass(frozen=True)
+class BandedEmission(Emission):
+    """Its nodes are the columns of the populations' ``marks``, and its rate is in ``light``.
+
+    Attributes:
+        in_parts: give each bin a row of ln P(k) and ln π, in place of its log-likelihood.
+    """
+
+    marks: Sequence[Marks]
+    light: Light
+    in_parts: bool = False
+
+    def by_population(self, table: Array) -> list[Array]:
+        return split(table, [own.weights.size for own in self.marks], 1)
+
+    def mu_of(self, weights: Array) -> list[Array]:
+        return split(weights, [own.weights.shape[1] for own in self.marks], 0)
+
+    @property
+    def _whole(self) -> object:
+        return list(self.marks), self.light
+
+    def _by_series(
+        self, sizes: list[int], table: Array, scale: Array, whole: object, groups: Sequence[Group]
+    ) -> Array:
+        marks, light = cast(tuple[list[Marks], Light], whole)
+        joined, tables = Group.joined(groups), self.by_population(table)
+        light, bad = light.at(joined.bins, joined.counts)
+        beyond = joined.counts >= sizes[-1]  # only traced counts can be
+        counts = jnp.where(bad | beyond, 0, joined.counts).astype(np.int32)
+        averaged = [own.averaged(part) for own, part in zip(marks, tables, strict=True)]
+        by_photon = [(part * np.arange(len(table))[:, None]).T for part in tables]
+        rate, solved = light.rate, []
+        parts = slices([(group.bins.size,) for group in groups])
+        for group, part, size in zip(groups, parts, sizes, strict=True):
+            mus = self.mu_of(group.weights)
+            nu = np.outer((np.arange(size) == 1) * 1.0 - (np.arange(size) == 0), 1.0) * rate[part]
+            for own, mu, mass in zip(averaged, mus, light.masses, strict=True):
+                nu += weighted(own[:size] @ mu, None if mass is None else mass[part])
+            log_prob, ratios = self._solved(nu, scale[:size], counts[part])
+            photons = [
+                own.photons(columns[:, :size] @ ratios, mu)
+                for own, columns, mu in zip(marks, by_photon, mus, strict=True)
+            ]
+            solved.append((log_prob, ratios[1], photons))
+        log_prob, per_rate, photons = jax.tree.map(lambda *a: jnp.concatenate(a, -1), *solved)
+        log_shares = light.log_shares(per_rate if marks else jnp.ones(()), photons)
+        if self.in_parts:
+            return jnp.vstack([log_prob, log_shares]).T
+        bad |= (is_dark(log_shares) & (light.tally.counts > 0)).any(axis=0)
+        value = log_prob + light.log_colour(log_shares)
+        return jnp.where(bad, -jnp.inf, jnp.where(beyond, jnp.nan, value))
+
+    def _solved(self, nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
+        """ln P(k), and P(k - j) / P(k) on the table's scale."""
+        if len(nu) == CLOSED:
+            once = jnp.where(nu[1] > 0, counts / jnp.where(nu[1] > 0, nu[1], 1.0), 0.0)
+            return up_to_one(nu, counts), jnp.stack([jnp.ones_like(once), once])
+        sums = correlation.quickly if self.method == "auto" else correlation.directly
+        return with_ratios(self.method, sums, nu, scale, counts)

@@ -1,0 +1,53 @@
+"""A term's spectrum, as a function of the parameters' values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ..kernels.compiling import quick_jit
+from ..likelihood.colours import Colours, Folding, SpectralModel
+from ..types import Real, Values
+from .coordinate import Coordinate
+
+
+@dataclass(frozen=True, eq=False)
+class Colouring:
+    """A spectrum whose fields are filled in from the values.
+
+    Attributes:
+        model: with no values in it.
+        slots: for each of its fields, the names of free parameters or fixed values.
+        folding: of the term's templates, once a data set has it.
+        shares: of their counts in each band, for the reference spectrum.
+    """
+
+    model: SpectralModel
+    slots: dict[str, str | float | list[str | float]] = field(default_factory=dict)
+    folding: Folding | None = None
+    shares: np.ndarray | None = None
+
+    @property
+    def fitted(self) -> list[str]:
+        """The names of its free parameters."""
+        listed = (slot if isinstance(slot, list) else [slot] for slot in self.slots.values())
+        return [slot for slots in listed for slot in slots if isinstance(slot, str)]
+
+    def at(self, values: Values) -> SpectralModel:
+        def value(slot: str | float) -> Real:
+            return values[slot] if isinstance(slot, str) else slot
+
+        return self.model.replaced(
+            **{
+                key: list(map(value, slot)) if isinstance(slot, list) else value(slot)
+                for key, slot in self.slots.items()
+            }
+        )
+
+    def colours(self, values: Values) -> Colours:
+        return self.at(values).colours(self.folding)
+
+    def at_medians(self, priors: Mapping[str, Coordinate]) -> Colours:
+        """Its colours in the middle of the priors."""
+        middle = {name: priors[name].values_at([0.5])[0] for name in self.fitted}
+        return quick_jit(self.colours, "light")(middle)

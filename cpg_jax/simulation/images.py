@@ -1,0 +1,114 @@
+"""Whole simulated images."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from .. import guards
+from ..instrument.banded import BandedInstrument
+from ..instrument.instrument import Instrument
+from ..likelihood.colours import SpectralModel, as_spectrum
+from ..sky.bins import Bins
+from ..sky.maps import mean_counts
+from ..sky.template import Template
+from ..sources.base import SourceCounts
+from ..types import Numbers, Seed
+from .banded import BandedCamera
+from .photons import MAX_CATALOGUE, Catalogue, camera_for
+
+Sources = tuple[SourceCounts, Template] | tuple[SourceCounts, Template, SpectralModel | Numbers]
+Diffuse = tuple[float, Template] | tuple[float, Template, SpectralModel | Numbers]
+
+
+@dataclass(frozen=True)
+class Simulation:
+    """An image of ``counts``, shaped like the bins, and a catalogue for each population.
+
+    In bands of energy, the counts have a first axis for those.
+    """
+
+    counts: np.ndarray
+    catalogues: tuple[Catalogue, ...]
+
+
+def simulate(
+    instrument: Instrument | BandedInstrument,
+    bins: Bins,
+    populations: Sequence[Sources] = (),
+    *,
+    diffuse: Sequence[Diffuse] = (),
+    rate: Numbers = 0.0,
+    seed: Seed = 0,
+) -> Simulation:
+    """Simulate an image, photon by photon.
+
+    With a ``BandedInstrument``, a spectrum may follow each template, as in ``BandedLikelihood``;
+    and ``rate`` has a number or a map for each band.
+
+    Args:
+        populations: a (source-count function, template) pair for each population.
+        diffuse: a (total flux, template) pair for each diffuse emitter seen through the optics.
+        rate: mean counts per bin that bypass the optics, such as a scaled ``background_map``.
+        seed: a whole number or a NumPy generator. One seed gives one image.
+
+    Example:
+        >>> bins = cpg.FlatBins(4, 0.5)
+        >>> population = cpg.SingleFlux(n_sources=30, flux=5.0), cpg.Template(1.0, bins)
+        >>> image = cpg.simulate(cpg.Instrument(cpg.GaussianPSF(0.1)), bins, [population])
+        >>> print(image.counts.shape, image.counts.sum() == image.catalogues[0].counts.sum())
+        (4, 4) True
+    """
+    guards.require_x64()
+    rng = np.random.default_rng(seed)
+    if isinstance(instrument, BandedInstrument):
+        return _in_bands(instrument, bins, populations, diffuse, rate, rng)
+    if any(len(part) > 2 for part in (*populations, *diffuse)):
+        raise ValueError("a spectrum needs bands: give a BandedInstrument")
+    counts, catalogues = rng.poisson(_rate(rate, bins)), []
+    for population, template, *_ in populations:
+        image, catalogue = camera_for(instrument, bins, template).population(
+            rng, population, MAX_CATALOGUE
+        )
+        counts += image
+        catalogues.append(catalogue)
+    for flux, template, *_ in diffuse:
+        counts += camera_for(instrument, bins, template).diffuse(rng, _flux(flux))
+    return Simulation(counts.reshape(bins.shape), tuple(catalogues))
+
+
+def _flux(flux: float) -> float:
+    return float(guards.non_negative("a diffuse flux", flux))
+
+
+def _rate(rate: Numbers, bins: Bins) -> np.ndarray:
+    bins.require_same("rate", rate)
+    rate = guards.non_negative("rate", mean_counts("rate", rate, bins))
+    return bins.shaped("rate", rate).reshape(-1) if rate.ndim else np.full(bins.n_bins, rate)
+
+
+def _in_bands(
+    instrument: BandedInstrument,
+    bins: Bins,
+    populations: Sequence[Sources],
+    diffuse: Sequence[Diffuse],
+    rate: Numbers,
+    rng: np.random.Generator,
+) -> Simulation:
+    n_bands = len(instrument.bands)
+
+    def spectrum(given: Sequence[object]) -> SpectralModel:
+        return as_spectrum("a spectrum", given[0] if given else None, n_bands)
+
+    rates = list(rate) if np.iterable(rate) else [rate] * (1 if np.any(rate) else n_bands)
+    if len(rates) != n_bands or (np.shape(rate) == bins.shape and len(bins.shape) > 1):
+        raise ValueError(f"rate must have a number or a map for each of the {n_bands} bands")
+    counts, catalogues = rng.poisson([_rate(one, bins) for one in rates]), []
+    for population, template, *rest in populations:
+        camera = BandedCamera(instrument, bins, template)
+        image, catalogue = camera.population(rng, population, spectrum(rest), MAX_CATALOGUE)
+        counts += image
+        catalogues.append(catalogue)
+    for flux, template, *rest in diffuse:
+        counts += BandedCamera(instrument, bins, template).diffuse(rng, _flux(flux), spectrum(rest))
+    return Simulation(counts.reshape(n_bands, *bins.shape), tuple(catalogues))
