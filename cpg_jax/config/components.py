@@ -178,7 +178,7 @@ class Components:
                 members = [self._component(m, built, exposure) for m in table.components or []]
                 return SharedFlux(name, members, **_priors(table, "total_flux", "fractions"))
             template = _shape(table, built.get(name))
-            spectrum = table.spectrum and _spectrum(table.spectrum)
+            spectrum = None if table.spectrum is None else _spectrum(table.spectrum)
             if table.kind == "population":
                 response = cast(Response | Shape, template)  # Model checks that it is
                 return Population(

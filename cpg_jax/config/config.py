@@ -55,7 +55,7 @@ class Config:
         root = source.tables
         self._components = Components(root.components)
         bands = read_bands(root.band)
-        flattener = Flattener(bands and len(bands))
+        flattener = Flattener(len(bands) if bands else None)
         with root.blame("components"):
             terms = flatten(self._components.assemble({}), flattener)
         self.parameters, self.truth = list(flattener.coordinates), dict(root.truth)

@@ -91,7 +91,8 @@ class Band:
             index = in_unit("photon_index", photon_index, "")
             if index.ndim or not abs(index) < STEEPEST:
                 raise ValueError(
-                    f"photon_index must be a number from -{STEEPEST} to {STEEPEST}, not {photon_index}"
+                    f"photon_index must be a number from -{STEEPEST} to {STEEPEST}, not "
+                    f"{photon_index}"
                 )
             if (photon_index := float(index)) < 0:
                 guards.warn(f"photon_index is {photon_index:g}: dN/dE ∝ E^-index then rises.")

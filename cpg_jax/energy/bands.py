@@ -1,7 +1,7 @@
 """Several bands of energy that are fitted together."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import cast
+from typing import TypeGuard
 
 import numpy as np
 from astropy import units
@@ -13,11 +13,15 @@ from .spectra import Spectrum
 _MOST = 1000
 
 
+def _is_list(value: object) -> TypeGuard[Iterable[object]]:
+    return np.iterable(value) and not isinstance(value, str)
+
+
 def _pairs(edges: object) -> np.ndarray:
     """Each band's low and high energy in keV."""
     edges = getattr(edges, "edges", edges)  # of a Gammapy axis
-    listed = list(edges) if isinstance(edges, Iterable) and np.shape(edges) else []
-    if listed and not any(np.shape(edge) for edge in listed):
+    listed = list(edges) if _is_list(edges) else []
+    if not any(map(_is_list, listed)):
         listed = list(zip(listed, listed[1:], strict=False))
     if not 0 < len(listed) <= _MOST:
         raise ValueError(
@@ -97,5 +101,5 @@ class Bands:
 
 def labels(ends: np.ndarray) -> list[str]:
     """Such as "0.5 to 1 keV", for each band."""
-    pairs = (cast(list[str], shown(*pair)) for pair in ends)
+    pairs = (shown(*pair) for pair in ends)
     return [f"{low.removesuffix(high[high.index(' ') :])} to {high}" for low, high in pairs]

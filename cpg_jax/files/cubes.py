@@ -33,8 +33,8 @@ def read_cube(
         like, options: as for ``read_map``, but for ``band``.
 
     Example:
-        >>> energies = ["1 keV", "2 keV", "4 keV", "8 keV"]
-        >>> cpg.write_cube("cube.fits", np.ones((3, 2, 2)), cpg.FlatBins(2, 1.0), cpg.Bands(energies, 2))
+        >>> stored = cpg.Bands(["1 keV", "2 keV", "4 keV", "8 keV"], 2)
+        >>> cpg.write_cube("cube.fits", np.ones((3, 2, 2)), cpg.FlatBins(2, 1.0), stored)
         >>> soft, hard = cpg.read_cube("cube.fits", cpg.Bands(["1 keV", "2 keV", "8 keV"], 2))
         >>> print(soft.values.sum(), hard.values.sum())
         4.0 8.0
@@ -57,20 +57,22 @@ def read_cube(
     content = on_bins(read_planes(path, bins, **options), bins)
     is_in_order = content.axis is None and len(content.values) == len(bands)
     if not is_in_order and (content.axis is None or len(content.values) < len(bands)):
+        has = content.axis or f"{len(content.values)} plane(s) and no energies"
         raise ValueError(
-            f"{content.name} has {content.axis or f'{len(content.values)} plane(s) and no energies'}"
-            f", and there are {len(bands)} bands: give a cube, or an image for each band"
+            f"{content.name} has {has}, and there are {len(bands)} bands: give a cube, or an image "
+            "for each band"
         )
     try:
-        chosen = enumerate(bands) if is_in_order else zip(bands, bands, strict=True)
-        return [as_map(content.cube.choose(content.values, e, content.bins)) for e, _ in chosen]
+        chosen = range(len(bands)) if is_in_order else bands
+        return [as_map(content.cube.choose(content.values, e, content.bins)) for e in chosen]
     except ValueError as error:
         raise ValueError(f"{content.name}: {error}") from None
 
 
 def image_in(source: MapSource, own: Band, like: Bins | None, **options: Any) -> SkyMap:
     """One band's map, which must not say that it is of another."""
-    found = read_map(source, like, **{"band": own} | options)
+    options.setdefault("band", own)
+    found = read_map(source, like, **options)
     if found.energies and not np.allclose(found.energies, own.ends, SAME_ENERGY, 0):
         theirs, ours = labels(np.array([found.energies, own.ends]))
         raise ValueError(f"{found.name} is for {theirs}, and its band is {ours}")
@@ -80,7 +82,7 @@ def image_in(source: MapSource, own: Band, like: Bins | None, **options: Any) ->
 def write_cube(
     path: PathLike, values: Numbers, bins: Bins, bands: Bands, overwrite: bool = False
 ) -> None:
-    """Write a map for each band as FITS, with the geometry and energies that ``read_cube`` reads."""
+    """Write a map for each band as FITS, with its geometry and energies, for ``read_cube``."""
     planes = list(values) if np.iterable(values) else []
     if len(planes) != len(bands):
         raise ValueError(f"values must have the {len(bands)} bands on its first axis")

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from astropy import units
 from astropy.io import fits
+from astropy.table import Table
 from astropy.units import UnitBase
 
 from ..energy.axis import axis_of_gammapy
@@ -185,7 +186,7 @@ def write_map(path: PathLike, values: Numbers, bins: Bins, overwrite: bool = Fal
 
 
 def healpix_table(columns: dict[str, np.ndarray], bins: HealpixBins, unit: UnitBase | None) -> Hdu:
-    table = fits.BinTableHDU(np.rec.fromarrays(list(columns.values()), names=list(columns)))
+    table = fits.BinTableHDU(Table(columns).as_array())
     system = next(key for key, frame in healpix.FRAMES.items() if frame == bins.frame)
     table.header.update(
         PIXTYPE="HEALPIX", ORDERING=bins.order.upper(), NSIDE=bins.nside, COORDSYS=system

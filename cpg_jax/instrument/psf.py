@@ -169,6 +169,14 @@ class CircularPSF(PSF):
             )
         return enclosed, radii
 
+    @property
+    def enclosed(self) -> tuple[np.ndarray, np.ndarray]:
+        """The share of the photons within some radii, and those radii.
+
+        :meta private:
+        """
+        return self._enclosed
+
     def containment(self, fraction: float) -> float:
         """The radius in degrees that holds ``fraction`` of the photons."""
         return float(np.interp(fraction, *self._enclosed))

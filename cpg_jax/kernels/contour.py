@@ -154,9 +154,9 @@ class Sums(NamedTuple):
     log_beyond: Array  # a bound on ln P(X > T)
 
 
-def sum_up(contour: Contour, psi: Array, rate: Array, counts: Array) -> tuple[Sums, Array, Array]:
+def sum_up(contour: Contour, psi: Floats, rate: Array, counts: Array) -> tuple[Sums, Array, Array]:
     """The sums, their terms, and the total's derivative by the rate, which ``psi`` is without."""
-    by_rate, by_count, constant = contour._coefficients()
+    psi, (by_rate, by_count, constant) = jnp.asarray(psi), contour._coefficients()
     at_first, fixed = psi[0] + by_rate[0, 0] * rate, lax.stop_gradient(psi)
     shift = np.array([1, 0])[:, None, None] * lax.stop_gradient(at_first)
     whole = psi.reshape(2, -1, len(rate)) + by_rate * rate

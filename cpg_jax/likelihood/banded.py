@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple, Self, TypeAlias
+from typing import NamedTuple, Self, cast
 
 import equinox as eqx
 import jax
@@ -24,11 +24,10 @@ from .colours import Folding, SpectralModel, as_spectrum
 from .contours import Contours
 from .evaluation import Evaluation
 from .inputs import check_geometry
-from .likelihood import Likelihood, by_place
+from .likelihood import Likelihood, Source, by_place
 from .marks import Gains, Light, Marks, Tally, is_dark
 from .route import Task
 
-Coloured: TypeAlias = Tabulated | tuple[Tabulated, SpectralModel | Numbers]
 _HEAVIER = 4  # times the memory of one band, with a few spectra for each population
 
 
@@ -115,7 +114,7 @@ class BandedLikelihood(Likelihood):
     def __repr__(self) -> str:
         return f"BandedLikelihood({self.n_bands} bands, {super().__repr__().partition('(')[2]}"
 
-    def band_shares(self, populations: Sequence[Coloured] = (), rate: ArrayLike = 0.0) -> Array:
+    def band_shares(self, populations: Sequence[Source] = (), rate: ArrayLike = 0.0) -> Array:
         """π, shape (bands, unmasked bins). It is NaN in a bin with no counts."""
         parts = _in_parts(self.by_series(), *self._arguments(populations, rate))[0][:, 1:].T
         shares = jnp.where(is_dark(parts), 0.0, jnp.exp(parts))
@@ -123,7 +122,7 @@ class BandedLikelihood(Likelihood):
         return jnp.where(totals > 0, shares, jnp.nan)
 
     def estimated_parts(
-        self, populations: Sequence[Coloured], rate: ArrayLike
+        self, populations: Sequence[Source], rate: ArrayLike
     ) -> tuple[Array, Array]:
         return _in_parts(self, *self._arguments(populations, rate))
 
@@ -169,7 +168,7 @@ class BandedLikelihood(Likelihood):
     def _kind_of_contours(self) -> type[Contours]:
         return BandedContours
 
-    def _checked_populations(self, populations: Sequence[object]) -> list[object]:
+    def _checked_populations(self, populations: Sequence[Source]) -> list[Source]:
         if not isinstance(populations, list | tuple):
             raise TypeError(f"populations must be a list, not {populations!r}")
         return [self._shining(i, given) for i, given in enumerate(populations)]
@@ -199,9 +198,10 @@ class BandedLikelihood(Likelihood):
         self._refuse_bad_rate(rate, rate.shape[1:])
         return rate.reshape(self.n_bands if rate.ndim else 1, -1)
 
-    def _evaluation(self, populations: list[Shining], rate: Array) -> Evaluation:
+    def _evaluation(self, populations: list[Source], rate: Array) -> Evaluation:
         valid, all_colours, marks, nodes = jnp.greater(self._valid, 0), [], [], []
-        for shining, eps, folding in zip(populations, self._band_eps, self._foldings, strict=True):
+        lit = cast(list[Shining], populations)
+        for shining, eps, folding in zip(lit, self._band_eps, self._foldings, strict=True):
             colours = shining.spectrum.colours(folding)
             is_sound = colours.is_valid() & ~guards.not_finite_or_negative(jnp.asarray(eps)).any()
             valid &= shining.counts.is_valid() & is_sound & (shining.weight >= 0)
@@ -212,7 +212,7 @@ class BandedLikelihood(Likelihood):
             nodes.append((log_eps, None))
         rates = jnp.broadcast_to(rate.T, self._tally.counts.shape)
         light = Light.of(rates, self._tally, self._gains, all_colours)
-        laws = [shining.counts for shining in populations]
+        laws = [shining.counts for shining in lit]
         emission = BandedEmission(laws, nodes, rate, self.method, self._mesh, marks, light)
         summed = self._contours.summed(emission) if self._contours else None
         return Evaluation(emission, valid, self._groups, self._route, self._floor, summed)
@@ -233,7 +233,7 @@ def _tally(cube: np.ndarray, used: np.ndarray) -> Tally:
 
 @jax.jit
 def _in_parts(
-    like: BandedLikelihood, populations: list[Shining], rate: Array
+    like: BandedLikelihood, populations: list[Source], rate: Array
 ) -> tuple[Array, Array]:
     emission = like.by_series()._evaluation(populations, rate).emission
     assert isinstance(emission, BandedEmission)

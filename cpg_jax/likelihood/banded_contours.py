@@ -81,7 +81,7 @@ class BandedContours(Contours):
             left = (own[:n_rows].T @ transposed).T if matrix is None else own[:n_rows]
             products.append(weighted(left @ mu, None if mass is None else mass[part]))
         psi = sum(products[1:], start=products[0])
-        psi = psi if matrix is None else matrix @ psi
+        psi = psi if matrix is None else jnp.matmul(matrix, psi)
         sums, terms, slope = kernel.sum_up(contour, psi, light.rate[part], self.counts[part])
 
         # Where a sum is only noise, its first term gives each band's share of the mean light.

@@ -52,7 +52,7 @@ class BandedEmission(Emission):
         parts = slices([(group.bins.size,) for group in groups])
         for group, part, size in zip(groups, parts, sizes, strict=True):
             mus = self.mu_of(group.weights)
-            nu = np.outer((np.arange(size) == 1) * 1.0 - (np.arange(size) == 0), 1.0) * rate[part]
+            nu = rate[part] * np.pad([-1.0, 1.0], (0, size - 2))[:, None]
             for own, mu, mass in zip(averaged, mus, light.masses, strict=True):
                 nu += weighted(own[:size] @ mu, None if mass is None else mass[part])
             log_prob, ratios = self._solved(nu, scale[:size], counts[part])

@@ -1,7 +1,7 @@
 """The CPG likelihood of an image."""
 
 from collections.abc import Sequence
-from typing import Self
+from typing import Self, TypeAlias, cast
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,9 @@ from .inputs import (
 )
 from .response import Response
 from .route import Route
+
+# A population; or in bands of energy, a population with its spectrum.
+Source: TypeAlias = Tabulated | tuple[Tabulated, *tuple[object, ...]]
 
 
 class Likelihood(Arranged):
@@ -146,7 +149,7 @@ class Likelihood(Arranged):
     def __repr__(self) -> str:
         return f"Likelihood({self.n_bins} bins, {len(self._nodes)} populations, {self.method!r})"
 
-    def log_prob(self, populations: Sequence[Tabulated] = (), rate: ArrayLike = 0.0) -> Array:
+    def log_prob(self, populations: Sequence[Source] = (), rate: ArrayLike = 0.0) -> Array:
         """The log-likelihood, a scalar; -inf if the image is impossible.
 
         Args:
@@ -155,11 +158,11 @@ class Likelihood(Arranged):
         """
         return _total(self, *self._arguments(populations, rate))
 
-    def log_prob_bins(self, populations: Sequence[Tabulated] = (), rate: ArrayLike = 0.0) -> Array:
+    def log_prob_bins(self, populations: Sequence[Source] = (), rate: ArrayLike = 0.0) -> Array:
         """As ``log_prob``, but one value for each unmasked bin, in order."""
         return _per_bin(self, *self._arguments(populations, rate))
 
-    def estimate(self, populations: Sequence[Tabulated], rate: ArrayLike) -> tuple[Array, Array]:
+    def estimate(self, populations: Sequence[Source], rate: ArrayLike) -> tuple[Array, Array]:
         """``log_prob`` and its doubt, which is zero unless the likelihood is ``hasty``.
 
         The true total is no more than the doubt above the estimate; and if the doubt is small, it
@@ -170,7 +173,7 @@ class Likelihood(Arranged):
         return _estimated(self, *self._arguments(populations, rate))
 
     def estimated_parts(
-        self, populations: Sequence[Tabulated], rate: ArrayLike
+        self, populations: Sequence[Source], rate: ArrayLike
     ) -> tuple[Array, Array]:
         """As ``estimate``, with a row for each bin: ln P(k), and then any bands' ln π.
 
@@ -180,8 +183,8 @@ class Likelihood(Arranged):
         return values[:, None], doubt
 
     def _arguments(
-        self, populations: Sequence[object], rate: Numbers
-    ) -> tuple[list[object], np.ndarray]:
+        self, populations: Sequence[Source], rate: Numbers
+    ) -> tuple[list[Source], np.ndarray]:
         guards.require_x64()
         checked = self._checked_populations(populations)
         if len(checked) != len(self._nodes):
@@ -191,7 +194,7 @@ class Likelihood(Arranged):
             )
         return checked, self._checked_rate(rate)
 
-    def _checked_populations(self, populations: Sequence[object]) -> list[object]:
+    def _checked_populations(self, populations: Sequence[Source]) -> list[Source]:
         return guards.list_of("populations", populations, Tabulated, "SourceCounts")
 
     def _checked_rate(self, rate: Numbers) -> np.ndarray:
@@ -228,11 +231,11 @@ class Likelihood(Arranged):
         """
         return self.has_outliers or self._manner == "wary"
 
-    def _evaluation(self, populations: list[Tabulated], rate: Array) -> Evaluation:
+    def _evaluation(self, populations: list[Source], rate: Array) -> Evaluation:
         valid = jnp.greater(self._valid, 0)
-        for population in populations:
+        for population in (laws := cast(list[Tabulated], populations)):
             valid &= population.is_valid()
-        emission = Emission(populations, self._nodes, rate, self.method, self._mesh)
+        emission = Emission(laws, self._nodes, rate, self.method, self._mesh)
         summed = None
         if self._contours:
             summed = self._contours.summed(emission)
@@ -242,12 +245,12 @@ class Likelihood(Arranged):
 
 
 @jax.jit
-def _total(like: Likelihood, populations: list[Tabulated], rate: Array) -> Array:
+def _total(like: Likelihood, populations: list[Source], rate: Array) -> Array:
     return like._evaluation(populations, rate).total()
 
 
 @jax.jit
-def _per_bin(like: Likelihood, populations: list[Tabulated], rate: Array) -> Array:
+def _per_bin(like: Likelihood, populations: list[Source], rate: Array) -> Array:
     return by_place(like, like._evaluation(populations, rate).by_bin())
 
 
@@ -258,7 +261,7 @@ def by_place(like: Likelihood, values: Array) -> Array:
 
 
 @jax.jit
-def _estimated(like: Likelihood, populations: list[Tabulated], rate: Array) -> tuple[Array, Array]:
+def _estimated(like: Likelihood, populations: list[Source], rate: Array) -> tuple[Array, Array]:
     evaluation = like._evaluation(populations, rate)
     if like._manner == "wary":
         return evaluation.mended_estimate(), jnp.zeros(())
@@ -269,7 +272,7 @@ def _estimated(like: Likelihood, populations: list[Tabulated], rate: Array) -> t
 
 @jax.jit
 def _estimated_bins(
-    like: Likelihood, populations: list[Tabulated], rate: Array
+    like: Likelihood, populations: list[Source], rate: Array
 ) -> tuple[Array, Array]:
     evaluation = like._evaluation(populations, rate)
     if like._manner == "exact" or not (estimates := evaluation.estimates()):

@@ -97,7 +97,7 @@ class Light(NamedTuple):
     @property
     def rate(self) -> Array:
         """Summed over the bands."""
-        return np.ones(len(self.rates)) @ self.rates
+        return _over_bands(self.rates)
 
     def log_shares(self, per_rate: Array, photons: Sequence[Array]) -> Array:
         """ln π, shape (bands, bins), from P(k - 1) / P(k) and each population's ``photons``.
@@ -107,13 +107,18 @@ class Light(NamedTuple):
         total = self.rates * per_rate
         for own, gain in zip(photons, self.gains, strict=True):
             total += own if gain is None else own * gain
-        whole = np.ones(len(total)) @ total
+        whole = _over_bands(total)
         shares = total * (1 / jnp.where(whole > _LEAST, whole, 1.0))
         return jnp.log(jnp.where(shares > _LEAST, shares, _LEAST))
 
     def log_colour(self, log_shares: Array) -> Array:
         """ln of the multinomial probability of the bands' counts, given their total."""
-        return self.tally.log_ways + np.ones(len(log_shares)) @ (self.tally.counts * log_shares)
+        return self.tally.log_ways + _over_bands(self.tally.counts * log_shares)
+
+
+def _over_bands(values: Floats) -> Array:
+    """The sum over the first axis, which XLA does sooner as a product."""
+    return jnp.ones(len(values)) @ values
 
 
 def is_dark(log_shares: Array) -> Array:

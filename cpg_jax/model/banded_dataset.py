@@ -3,14 +3,14 @@
 import copy
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Self
+from typing import Self, cast
 
 import jax
 import numpy as np
 
 from .. import guards
 from ..energy.models import PowerLawSpectrum
-from ..likelihood.banded import BandedLikelihood
+from ..likelihood.banded import BandedLikelihood, Shining
 from ..likelihood.banded_response import BandedResponse
 from ..likelihood.colours import as_spectrum
 from ..likelihood.likelihood import Likelihood
@@ -18,13 +18,14 @@ from ..likelihood.response import Response
 from ..sky.bins import Bins
 from ..sky.maps import SkyMap, adopted, mean_counts
 from ..sky.noise import whole_counts
+from ..sources.base import SourceCounts
 from ..types import Numbers, Values
 from .colouring import Colouring
 from .components import Pattern, Poisson, Population
 from .coordinate import Coordinate
 from .cubes import Energies, is_one_map, planes_of
 from .dataset import Dataset
-from .density import Lighting
+from .density import Blend, Lighting
 from .terms import Term
 
 _WIDEST = 0.99  # the quantile of a fitted scatter's prior that its rule must serve
@@ -91,9 +92,10 @@ class BandedDataset(Dataset):
             if term.form and term.colouring
         ]
 
-    def one_for_each_term(self, lighting: Lighting) -> list[object]:
+    def one_for_each_term(self, lighting: Lighting) -> list[SourceCounts | Blend]:
         sizes = [len(self.templates[term.name]) for term in self.terms if term.form]
-        return [lighting.populations[i].counts for i in np.cumsum([0, *sizes])[:-1]]
+        laws = [cast(SourceCounts, cast(Shining, part).counts) for part in lighting.populations]
+        return [laws[i] for i in np.cumsum([0, *sizes])[:-1]]
 
     def with_counts(self, counts: Numbers) -> Self:
         new = copy.copy(self)
@@ -182,6 +184,6 @@ class BandedDataset(Dataset):
         if dark.any():
             band, place = np.unravel_index(dark.argmax(), dark.shape)
             raise ValueError(
-                f"bin {self.used[place]} has counts in band {band} (from 0), but every component is "
-                "zero there: mask it, or add a background"
+                f"bin {self.used[place]} has counts in band {band} (from 0), but every component "
+                "is zero there: mask it, or add a background"
             )

@@ -14,6 +14,7 @@ from ..likelihood.banded_response import BandedResponse
 from ..likelihood.colours import Folding
 from ..sky.gammapy import is_gammapy_map
 from ..sky.maps import adopted
+from ..types import Numbers
 from .components import Component, Poisson, Population, Shape, SharedFlux
 
 
@@ -63,7 +64,7 @@ def require_same_energies(name: str, theirs: np.ndarray, ours: np.ndarray) -> No
         raise ValueError(f"{name} is for {own}, where the model's band is {wanted}")
 
 
-def planes_of(name: str, given: object, energies: Energies) -> list[object]:
+def planes_of(name: str, given: Numbers, energies: Energies) -> list[Numbers]:
     """Each band's part of a cube, a list of maps or a Gammapy ``Map``."""
     if is_gammapy_map(given):
         if energies.bands is None:
@@ -72,7 +73,7 @@ def planes_of(name: str, given: object, energies: Energies) -> list[object]:
     whole = (
         given if isinstance(given, list | tuple) or hasattr(given, "unit") else np.asanyarray(given)
     )
-    planes = list(map(adopted, whole)) if np.iterable(whole) else [whole]
+    planes: list[Numbers] = [adopted(plane) for plane in whole] if np.iterable(whole) else [whole]
     if len(planes) != energies.n_bands:
         raise ValueError(
             f"{name} must have the {energies.n_bands} bands on its first axis, but has shape "
@@ -85,7 +86,7 @@ def planes_of(name: str, given: object, energies: Energies) -> list[object]:
     return planes
 
 
-def is_one_map(name: str, given: object, n_bands: int, image: tuple[int, ...]) -> bool:
+def is_one_map(name: str, given: Numbers, n_bands: int, image: tuple[int, ...]) -> bool:
     """Whether a Poisson template is for the sum of the bands, and not for each of them."""
     if is_gammapy_map(given):
         return bool(np.size(getattr(given, "data", ())) == np.prod(image)) and n_bands > 1

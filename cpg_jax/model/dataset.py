@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Sequence
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,9 +18,10 @@ from ..responses.sky_response import Origin
 from ..sky.bins import Bins
 from ..sky.maps import adopted, adopted_mask, caution_about_mask, mean_counts
 from ..sky.noise import nothing_in, whole_counts, without_negative_noise
+from ..sources.base import SourceCounts
 from ..types import Numbers
 from .components import Pattern, Poisson, Population, Shape
-from .density import Arrays, Lighting
+from .density import Arrays, Blend, Lighting
 from .terms import Term
 
 _STERADIANS = np.radians(1.0) ** 2  # in a square degree
@@ -149,9 +150,9 @@ class Dataset:
         """``means`` with a second axis for the bands, of which there may be just one."""
         return self.means[name][:, None]
 
-    def one_for_each_term(self, lighting: Lighting) -> list[object]:
+    def one_for_each_term(self, lighting: Lighting) -> list[SourceCounts | Blend]:
         """The populations' source-count functions, or blends of them."""
-        return list(lighting.populations)
+        return cast(list[SourceCounts | Blend], lighting.populations)
 
     def with_counts(self, counts: Numbers) -> Self:
         new = copy.copy(self)

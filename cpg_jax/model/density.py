@@ -134,7 +134,7 @@ class Density:
                 populations += [Shining(counts, spectrum, weight) for weight in weights]
             else:
                 factors = term.colouring.colours(values).mean
-                norms.append(term.norm(values) * jnp.outer(weights, factors))
+                norms.append(jnp.outer(weights, factors) * term.norm(values))
         by_band = jnp.concatenate(norms)
         rates = sum(
             (row[:, None] * maps[t] for t, row in enumerate(by_band)), jnp.zeros(maps.shape[1:])

@@ -107,7 +107,8 @@ class Flattener:
             assert isinstance(part, Population)
             term = self._population(part, flux, root)
         self._add_shape(term, part.template)
-        term.colouring = part.spectrum and self._colouring(term, part.spectrum)
+        if part.spectrum is not None:
+            term.colouring = self._colouring(term, part.spectrum)
         return [(term, part)]
 
     def _colouring(self, term: Term, spectrum: SpectralModel) -> Colouring:

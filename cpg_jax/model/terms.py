@@ -103,7 +103,7 @@ class Term:
         """About the factor on its templates' counts that its spectrum makes."""
         if self.colouring is None or self.colouring.folding is None:
             return 1.0
-        return self.colouring.colours(values).mean @ self.colouring.shares
+        return self.colouring.colours(values).mean @ np.asarray(self.colouring.shares)
 
     @property
     def is_free(self) -> bool:

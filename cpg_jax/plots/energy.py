@@ -3,6 +3,8 @@
 import math
 
 import numpy as np
+from matplotlib.artist import Artist
+from matplotlib.container import ErrorbarContainer
 from matplotlib.figure import Figure
 
 from ..energy.band import shown
@@ -41,7 +43,7 @@ def spectra(result: Result, dataset: int = 0) -> Figure:
         (plain_text(name), f"C{i}", rows)
         for i, (name, rows) in enumerate(found["components"].items())
     ]
-    handles = {}
+    handles: dict[str, Artist | ErrorbarContainer] = {}
     for name, color, rows in [*curves, ("all", "0.3", found["total"])]:
         band = np.repeat(np.array(rows, float) / widths, 3, axis=1)
         ax.fill_between(x, band[0], band[4], color=color, alpha=0.15, lw=0)

@@ -14,6 +14,7 @@ from ..sky.template import Template
 from .congruent import sharing_work
 from .histogram import TOLERANCE, ladder
 from .integrate import Integration, in_threads
+from .rings import Pairs, Rings
 
 _SHADES = 140  # into which the mean band number of a source's counts is cut
 _BUFFER = 2**22  # entries that are gathered before they are added up
@@ -59,16 +60,19 @@ class _Histogram:
         return coarsen_in_bands(eps, self._mass.tocsc(), self._tolerance)
 
 
-def _batch(plans: list[Integration], used: np.ndarray, i: int) -> tuple[np.ndarray, ...]:
-    """The sources' weights; and for each pair of a source and a bin, those two and its ε."""
-    swept = [plan.batch(i) for plan in plans]
-    entries = [matrix.tocoo() for _, matrix in swept]
-    keys = [(e.row.astype(int) * used.size + e.col)[used[e.col]] for e in entries]
-    pairs, pair = np.unique(np.concatenate(keys), return_inverse=True)
-    eps = np.zeros((len(plans), pairs.size))
-    band = np.repeat(np.arange(len(plans)), list(map(len, keys)))
-    eps[band, pair] = np.concatenate([e.data[used[e.col]] for e in entries])
-    return swept[0][0], *np.divmod(pairs, used.size), eps
+def _band_by_band(plans: list[Integration], i: int) -> tuple[np.ndarray, Pairs]:
+    """As ``Rings.batch``, for any instruments."""
+    parts = []
+    for e, plan in enumerate(plans):
+        weights, matrix = plan.batch(i)
+        entries = matrix.tocoo()
+        keys = entries.row.astype(np.int64) * plan.bins.n_bins + entries.col
+        parts.append((keys, np.full(keys.size, e), entries.data))
+    keys, band, values = map(np.concatenate, zip(*parts, strict=True))
+    keys, pair = np.unique(keys, return_inverse=True)
+    eps = np.zeros((len(plans), keys.size))
+    eps[band, pair] = values
+    return weights, Pairs(keys, eps)
 
 
 def swept_in_bands(
@@ -81,13 +85,15 @@ def swept_in_bands(
     progress: bool,
 ) -> tuple[BandedResponse, float]:
     """The response, and the chance that two of a source's photons land in one bin."""
-    plans = sharing_work(
-        Integration.plans(instrument.instruments, bins, used, template, accuracy, seed)
-    )
+    plain = Integration.plans(instrument.instruments, bins, used, template, accuracy, seed)
+    plans = sharing_work(plain)
+    rings = Rings.of(plans) if plans is plain else None
+    batch = rings.batch if rings else partial(_band_by_band, plans)
     histogram = _Histogram(used.sum(), len(plans), Integration.bound(plans), accuracy)
     row, same_bin, any_bins = np.cumsum(used) - 1, 1e-300, 1e-300
-    batches = in_threads(partial(_batch, plans, used), len(plans[0].batches), "response", progress)
-    for weights, source, landing, eps in batches:
+    for weights, (keys, eps) in in_threads(batch, len(plans[0].batches), "response", progress):
+        kept = used[keys % used.size] & eps.any(axis=0)
+        (source, landing), eps = np.divmod(keys[kept], used.size), eps[:, kept]
         histogram.add(row[landing], eps, weights[source])
         same_bin += weights[source] @ eps.sum(axis=0) ** 2
         any_bins += weights @ np.bincount(source, eps.sum(axis=0), weights.size) ** 2

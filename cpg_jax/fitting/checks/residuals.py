@@ -26,9 +26,9 @@ def quantile_residuals(result: Result, *, dataset: int = 0) -> np.ndarray:
     data = posterior.datasets[dataset]
     if isinstance(data, BandedDataset):
         return _in_bands(result, dataset, [slice(None)])[0]
-    populations, rate = posterior.lightings(posterior.space.at(result.center))[dataset]
-    rng = Stream.RESIDUALS.generator(result.info["seed"])
-    return data.image(_residuals(rng, data.observed, populations, data.responses, rate))
+    lighting = posterior.lightings(posterior.space.at(result.center))[dataset]
+    rng, laws = Stream.RESIDUALS.generator(result.info["seed"]), data.one_for_each_term(lighting)
+    return data.image(_residuals(rng, data.observed, laws, data.responses, lighting.rate))
 
 
 def band_residuals(result: Result, *, dataset: int = 0) -> np.ndarray:
