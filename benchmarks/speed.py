@@ -1,6 +1,6 @@
 """Our value and gradient beside the authors' C++ value, on the same arrays in one run.
 
-    python benchmarks/speed.py [--workloads DIR] [--posterior] [--scaling] [--sky DATA_DIR]
+    python benchmarks/speed.py [--workloads DIR] [--posterior] [--scaling] [--bands] [--sky DATA_DIR]
 
 Without ``cpg_likelihood`` the baseline is our own log-sum-exp path. The run exits non-zero if
 values disagree or a target is missed. It runs unchanged on a GPU.
@@ -13,7 +13,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from timing import posterior, scaling
+from timing import bands, posterior, scaling
 from timing.harness import FORMS, Workload, first_call, in_own_process, interleaved
 
 jax.config.update("jax_enable_x64", True)
@@ -74,6 +74,7 @@ def main() -> int:
     parser.add_argument(
         "--scaling", action="store_true", help="also time ten times larger problems"
     )
+    parser.add_argument("--bands", action="store_true", help="also time up to 30 bands of energy")
     parser.add_argument(
         "--sky", type=Path, metavar="DATA_DIR", help="also time the whole Fermi sky"
     )
@@ -97,6 +98,8 @@ def main() -> int:
         missed += posterior.run(workloads["xray_single"])
     if args.scaling:
         missed += scaling.run(workloads["xray_single"])
+    if args.bands:
+        missed += bands.run()
     if args.sky:
         missed += scaling.whole_sky(args.sky)
     for target in missed:

@@ -103,7 +103,7 @@ class Acceptance:
 
     def over_places(self) -> "Acceptance":
         """With one place, which has the means over them all."""
-        dispersion = self.dispersion and partial(_mean_chance, self.dispersion)
+        dispersion = self.dispersion and partial(_mean_chance, self.dispersion, self.area)
         return Acceptance(self.area.over_places(), dispersion)
 
     def mean(self, band: Band) -> np.ndarray:
@@ -111,5 +111,10 @@ class Acceptance:
         return np.asarray(sum(part for _, part in self.parts(band)))
 
 
-def _mean_chance(dispersion: Dispersion, band: Band) -> ByEnergy:
-    return dispersion(band).over_places()
+def _mean_chance(dispersion: Dispersion, area: ByEnergy, band: Band) -> ByEnergy:
+    """Each place counts by its area."""
+    chance, means = dispersion(band), []
+    for energy, values in zip(chance.axis.middles, chance.values, strict=True):
+        weights, values = map(np.nan_to_num, np.broadcast_arrays(area.at(energy), values))
+        means.append(np.average(values, weights=weights if weights.any() else None))
+    return replace(chance, values=np.array(means)[:, None])

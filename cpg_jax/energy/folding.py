@@ -11,11 +11,13 @@ from .band import Band
 from .bands import Bands
 
 _CELL = 0.02  # in ln E: a spectrum and an area that slope by 2 and 5 across one err by 3e-4
+_FINER = 16  # steps in a cell, which resolve a function's lines down to 0.05% of their energy
 
 
 def photons_in(edges: np.ndarray, band: Band) -> np.ndarray:
     """From the band's spectrum, in each cell."""
-    return _in_cells(edges, *band.rule((edges[0], edges[-1]), edges))
+    steps = np.geomspace(edges[:-1], edges[1:], _FINER, endpoint=False).ravel()
+    return _in_cells(edges, *band.rule((edges[0], edges[-1]), steps))
 
 
 def _in_cells(edges: np.ndarray, energies: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -132,7 +132,9 @@ def _terms(exponents: Array) -> Array:
 @_terms.defjvp
 def _terms_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     terms, (d_size, d_angle) = _terms(*primals), tangents[0]
-    return terms, terms * d_size + jnp.stack([terms[1], -terms[0]]) * d_angle
+    real, imaginary = terms  # a broadcast over the two would make the gradient a slow sum
+    d_terms = [real * d_size + imaginary * d_angle, imaginary * d_size - real * d_angle]
+    return terms, jnp.stack(d_terms)
 
 
 class Product(NamedTuple):

@@ -35,6 +35,16 @@ def directly(nu: Array, scale: Array, counts: Array, ratios: Array, d_nu: Array)
     )[0]
 
 
+def _unrolled(scale: Array, ratios: Array, d_nu: Array) -> Array:
+    """Ratio by ratio, in a form whose gradient is one pass over memory too."""
+    size, j = len(ratios), np.arange(len(ratios))
+    rescale = scale + scale[abs(j[:, None] - j)] - scale[:, None]
+    factors = jnp.exp(jnp.minimum(rescale, 2 * LARGEST_LOG))[..., None]
+    reverse = jnp.pad(d_nu[::-1], ((0, size), (0, 0)))
+    terms = [reverse[size - 1 - m : 2 * size - 1 - m] * factors[m] * ratios[m] for m in range(size)]
+    return sum(terms[1:], start=terms[0])
+
+
 def quickly(nu: Array, scale: Array, counts: Array, ratios: Array, d_nu: Array) -> Array:
     """By transforms, unless the series are short or a bin's sums would drown in rounding.
 
@@ -43,7 +53,7 @@ def quickly(nu: Array, scale: Array, counts: Array, ratios: Array, d_nu: Array) 
     """
     size = len(ratios)
     if size <= _SHORT:
-        return directly(nu, scale, counts, ratios, d_nu)
+        return _unrolled(scale, ratios, d_nu)
     j, fixed = np.arange(size), lax.stop_gradient(nu)
     kept, is_lit = (j > 0) & (j <= counts[:, None]), (counts > 0) & (fixed[0] < 0)
     log_r = fourier.saddle(jnp.where(kept, fixed.T, 0.0), scale, counts)[0] * is_lit

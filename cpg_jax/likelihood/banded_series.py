@@ -65,7 +65,7 @@ class BandedEmission(Emission):
         log_shares = light.log_shares(per_rate if marks else jnp.ones(()), photons)
         if self.in_parts:
             return jnp.vstack([log_prob, log_shares]).T
-        bad |= (is_dark(log_shares) & (light.tally.counts > 0)).any(axis=0)
+        bad |= (is_dark(log_shares) & (light.tally.counts > 0)).any(axis=0) & ~beyond
         value = log_prob + light.log_colour(log_shares)
         return jnp.where(bad, -jnp.inf, jnp.where(beyond, jnp.nan, value))
 

@@ -10,7 +10,7 @@ from .nodes import coarsen, share_between_nodes
 # A source's hardness is the mean band number of its counts in a bin, in standard deviations of
 # all the counts'. Its variance within a node errs the second moment only as far as a spectrum is
 # tilted from the response's own, so it may be this many times the ladder's tolerance.
-_LOOSER = 5.0
+_LOOSER = 2.0
 _MOST_COLOURS = 3  # for each rung, on average
 
 

@@ -180,7 +180,11 @@ class BandedDataset(Dataset):
         return np.concatenate([np.zeros((0, *self.fitted.shape)), *maps])
 
     def _check_reachable(self) -> None:
-        dark = (self.fitted > 0) & ~np.concatenate(list(self._band_means.values())).any(axis=0)
+        dark = self.fitted > 0
+        for term in self.terms:
+            assert term.colouring is not None
+            is_lit = np.asarray(term.colouring.at_medians(self._priors).mean) > 0
+            dark &= ~(self._band_means[term.name].any(axis=0) & is_lit[:, None])
         if dark.any():
             band, place = np.unravel_index(dark.argmax(), dark.shape)
             raise ValueError(

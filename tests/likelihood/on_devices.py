@@ -38,6 +38,13 @@ found = {
         "ps.n_sources"
     ].tolist(),
 }
+cube = np.array([counts // 3, counts - counts // 3])
+two_bands = cpg.BandedResponse([[0.3, 0.2], [0.1, 0.8]], response.mu)
+banded = cpg.BandedLikelihood(cube, [two_bands], devices=devices)
+in_bands = jax.jit(
+    jax.value_and_grad(lambda x, like: like.log_prob([(cpg.SingleFlux(50, 3), x[:2])], x[2:]))
+)(np.array([1.2, 0.7, 0.5, 1.0]), banded)
+found["in bands"] = np.append(*in_bands).tolist()
 if "chains" in sys.argv:
     import numpyro
 

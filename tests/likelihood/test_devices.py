@@ -70,6 +70,7 @@ def assert_same(found, expected, n_devices):
         found["value and gradient"], expected["value and gradient"], rtol=1e-10
     )
     np.testing.assert_allclose(found["by bin"], expected["by bin"], rtol=1e-10)
+    np.testing.assert_allclose(found["in bands"], expected["in bands"], rtol=1e-10)
     np.testing.assert_allclose(found["draws"], expected["draws"], rtol=1e-4)
 
 

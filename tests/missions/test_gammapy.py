@@ -111,14 +111,14 @@ def dataset(run):
     return SafeMaskMaker(methods=["offset-max"], offset_max="2.5 deg").run(made, observation)
 
 
-def gammapy_counts(dataset, shape):
+def gammapy_counts(dataset, shape, index=2.5, axis=0):
     """For a flux of 1 / cm² / s in the band; per steradian if it is uniform."""
     spectrum = models.PowerLaw2SpectralModel(
-        index=2.5, amplitude="1 cm-2 s-1", emin="1 TeV", emax="10 TeV"
+        index=index, amplitude="1 cm-2 s-1", emin="1 TeV", emax="10 TeV"
     )
     copy = dataset.copy()
     copy.models = [models.SkyModel(spectrum, shape, name="sky")]
-    return copy.npred_signal().data.sum(axis=0)
+    return copy.npred_signal().data.sum(axis=axis)
 
 
 def instruments(run, dataset):
@@ -143,6 +143,30 @@ def test_a_point_source_has_gammapys_counts_and_profile(run, dataset):
         ]
         print("point source, within 0.11°, 0.21° and all:", np.round(ratios, 4))
         np.testing.assert_allclose(ratios, 1, atol=0.02)
+
+
+@pytest.mark.slow
+def test_each_band_has_gammapys_counts_for_another_index_than_the_reference(run, dataset):
+    bands = cpg.Bands(dataset.counts.geom.axes["energy"].edges, 2.5)
+    counts = cpg.read_cube(dataset.counts, bands)
+    pixels = counts[0].bins
+    assert abs(cpg.read_events(run, pixels, bands) - dataset.counts.data).sum() <= 4
+    ours, theirs = cpg.read_background(run, pixels, bands), dataset.background.data
+    np.testing.assert_allclose(ours.sum(axis=(1, 2)), theirs.sum(axis=(1, 2)), rtol=0.02)
+    place = SkyCoord(*(a[50, 44] for a in pixels.centers), unit="deg")
+    point = cpg.Template(1.0, cpg.WCSBins.about(place, 1, 1e-4, "equatorial"))
+    from_set = [cpg.read_dataset(dataset, band).instrument for band in bands]
+    for given in (instruments(run, dataset)[0], from_set):
+        instrument = cpg.BandedInstrument(bands, given)
+        means = cpg.diffuse_map(instrument, pixels, point, accuracy=0.3, progress=False)
+        for index in (1.5, 2.5, 3.5):
+            factors = cpg.PowerLawSpectrum(index).colours(instrument.folding).mean
+            shape = models.PointSpatialModel.from_position(place)
+            ratios = (
+                means.sum(axis=(1, 2)) * factors / gammapy_counts(dataset, shape, index, (1, 2))
+            )
+            print("index", index, np.round(ratios, 4))
+            np.testing.assert_allclose(ratios, 1, atol=0.03)
 
 
 @pytest.mark.slow
