@@ -196,7 +196,7 @@ def main() -> int:
             medians = np.array([trial[f"median {label}"] for trial in trials])
             line = (
                 f"Pooled bias in {label:>5}: {bias:+.4f} ± {error:.4f} ({bias / error:+.1f}σ). "
-                f"Single fields' medians: {medians.mean():+.4f}, with a spread of {medians.std():.3f}"
+                f"Single fields' medians: {medians.mean():+.4f}, and spread {medians.std():.3f}"
             )
             checks.append(verdict(line, abs(bias) < LARGEST_BIAS * error))
     if n := args.faint_fields:

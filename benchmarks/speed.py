@@ -1,6 +1,7 @@
 """Our value and gradient beside the authors' C++ value, on the same arrays in one run.
 
-    python benchmarks/speed.py [--workloads DIR] [--posterior] [--scaling] [--bands] [--sky DATA_DIR]
+    python benchmarks/speed.py [--workloads DIR] [--posterior] [--scaling] [--bands]
+                               [--sky DATA_DIR]
 
 Without ``cpg_likelihood`` the baseline is our own log-sum-exp path. The run exits non-zero if
 values disagree or a target is missed. It runs unchanged on a GPU.

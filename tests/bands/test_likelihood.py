@@ -27,7 +27,7 @@ def small_bins(n_populations):
 
 
 def enumerated(n_populations):
-    """The joint probability of each column of CUBE, summed over the number of each kind of source."""
+    """The probability of each column of CUBE, summed over the number of each kind of source."""
     kinds = [
         (NUMBERS[p] * MU[p][q] / len(SPECTRA[p]), FLUXES[p] * EPS[p][:, q] * spectrum)
         for p in range(n_populations)
