@@ -24,6 +24,7 @@ from ..model.components import (
     Shape,
     SharedFlux,
 )
+from ..sky.maps import SkyMap
 from ..types import Record
 from .poisson import Log, Pending, counts_maps, folded, intensity_in
 from .schema.components import SOURCE_KEYS, ComponentTable, PriorTable, SpectrumTable
@@ -197,6 +198,7 @@ def _entries(table: ComponentTable) -> list[Entry]:
 def _ready(values: np.ndarray, table: ComponentTable, sky: Sky) -> Pending:
     if sky.bands and len(sky.bands) > 1 and values.shape == sky.data.bins.shape:
         table.require("spectrum")
+        return lambda log, progress: SkyMap(values, sky.data.bins)
     return lambda log, progress: values
 
 

@@ -1,9 +1,6 @@
 """A whole config file."""
 
 import warnings
-from dataclasses import replace
-
-import numpy as np
 
 from ..files.access import PathLike
 from ..fitting.calibration.calibrate import fewest_simulations
@@ -98,10 +95,8 @@ class Config:
 
     def model(self, log: Log, progress: bool) -> Model:
         data, exposure = self.data, None
-        if self._has_exposure and not self.sky.bands:
-            areas = data.pixels.areas
-            exposure = data.summed(self._templates.pixel_exposure() * areas)
-            exposure /= replace(data, dead=np.zeros_like(data.dead)).summed(areas).clip(1e-300)
+        if self._has_exposure:
+            exposure = self._templates.bin_exposure()
         components = self._components.assemble(self.templates(log, progress), exposure)
         model = Model(
             self._counts,

@@ -69,6 +69,8 @@ def read_images(roots: list[ConfigFile], bands: Bands, counts_needed: bool) -> l
         entries, maps = [root.data.entry("counts") for root in roots], []
         if whole_files := [entry.path for entry in entries if not entry.options]:
             each_once(whole_files)
+        if len({(entry.path, repr(entry.options)) for entry in entries}) < len(entries):
+            raise ValueError("data.counts names one image for two bands, so it would count twice")
         for entry, band in zip(entries, bands, strict=True):
             maps.append(image_in(entry.path, band, pixels, **entry.options))
             pixels = pixels or maps[-1].bins

@@ -36,6 +36,7 @@ class Data:
         dead: true for the pixels that record nothing. Their bins are fitted without them.
         band: as [band] gives it.
         observation: the Gammapy data set that the counts are from, if they are.
+        place: which of how many bands this is, if it is one of several.
     """
 
     pixels: Bins
@@ -46,6 +47,7 @@ class Data:
     dead: np.ndarray
     band: Band | None
     observation: Observation | None
+    place: tuple[int, int] | None = None
     _files: dict[str, Content] = field(default_factory=dict)  # the last that was read
 
     @property
@@ -94,11 +96,14 @@ class Data:
         return image
 
     def planes(self, entry: Entry) -> Content:
-        """A file's maps, on its own bins."""
+        """A file's maps, on its own bins. Planes with no energies are the bands', in order."""
         if (key := f"{entry.path} {entry.options}") not in self._files:
             self._files.clear()
             self._files[key] = read_planes(entry.path, self.pixels, **entry.options)
-        return self._files[key]
+        content = self._files[key]
+        if self.place and content.axis is None and len(content.values) == self.place[1]:
+            return content._replace(values=content.values[self.place[0], None])
+        return content
 
     def sharing_files_with(self, other: "Data") -> "Data":
         """So that a cube is read once for all the bands."""

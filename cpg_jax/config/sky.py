@@ -8,8 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ..energy.bands import Bands, labels
+from ..guards import warn
 from ..instrument.banded import BandedInstrument
 from ..instrument.instrument import Instrument
+from ..sky.maps import SkyMap
 from .counts import read_image, read_images
 from .data import Data, read_data
 from .instrument import read_instrument
@@ -58,6 +60,16 @@ def in_band(bands: Bands | None, e: int) -> Iterator[None]:
         raise ValueError(f"in band {e + 1} ({labels(bands.ends)[e]}): {error}") from None
 
 
+def _warn_if_meant_by_band(part: Slice, n_bands: int) -> None:
+    given, total = part.root.instrument.exposure, part.instrument.exposure_field.source
+    is_plain_map = isinstance(total, SkyMap) and total.averaged is None
+    if is_plain_map and isinstance(given, list) and len(given) == n_bands > 1:
+        warn(
+            f"The {n_bands} maps of instrument.exposure are added up, for every band. If there is "
+            "one for each, write exposure.by_band."
+        )
+
+
 def read_sky(source: Source, bands: Bands | None, counts_needed: bool) -> Sky:
     if bands is None:
         root = source.tables
@@ -73,13 +85,17 @@ def read_sky(source: Source, bands: Bands | None, counts_needed: bool) -> Sky:
         zip(roots, read_images(roots, bands, counts_needed), strict=True)
     ):
         with in_band(bands, e):
-            data = read_data(root.data, image)
+            data = replace(read_data(root.data, image), place=(e, len(bands)))
             data = data.sharing_files_with(slices[0].data) if slices else data
             instrument = read_instrument(root.instrument, data)
             slices.append(Slice(root, data.seen_by(instrument), instrument))
     mask = np.any([part.data.mask for part in slices], axis=0)
     if mask.all():
         raise ValueError("every bin is masked in one band or another")
+    if lost := sum(part.data.counts[mask & ~part.data.mask].sum() for part in slices):
+        warn(f"{lost:,.0f} counts are left out, as their bins are masked in another band.")
+    if not source.by_band or len({repr(root.instrument.exposure) for root in roots}) == 1:
+        _warn_if_meant_by_band(slices[0], len(bands))
     slices = [part._replace(data=replace(part.data, mask=mask)) for part in slices]
     first = slices[0].data
     whole = replace(
@@ -87,6 +103,7 @@ def read_sky(source: Source, bands: Bands | None, counts_needed: bool) -> Sky:
         image=first.image.with_values(np.sum([part.data.image.values for part in slices], axis=0)),
         dead=np.all([part.data.dead for part in slices], axis=0),
         band=bands.whole,
+        place=None,
     )
     banded = BandedInstrument(bands, [part.instrument for part in slices])
     return Sky(whole, banded, slices, bands)

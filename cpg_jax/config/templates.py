@@ -44,17 +44,27 @@ class Templates:
         self.accuracy: float = self._settings["accuracy"]
         self._tolerance = float(non_negative("response.tolerance", table.tolerance))
         self._instrument_inputs = [*source.instrument_inputs, sky.data.band and sky.data.band.ends]
-        self._exposure: np.ndarray | None = None
+        self._exposures: list[np.ndarray] = []
         self._built: dict[str, Response] = {}
 
-    def pixel_exposure(self) -> np.ndarray:
-        if self._exposure is None:
-            everywhere = np.ones(self.data.pixels.n_bins, bool)
-            each = [part.instrument for part in self.sky.slices]
+    def _pixel_exposures(self) -> list[np.ndarray]:
+        """Each slice's counts per unit flux."""
+        if not self._exposures:
+            pixels, each = self.data.pixels, [part.instrument for part in self.sky.slices]
+            everywhere = np.ones(pixels.n_bins, bool)
             accuracy = 1.0 if each[0].pointings else 0.0  # a map is constant in a pixel
-            values = [mean_exposure(one, self.data.pixels, everywhere, accuracy) for one in each]
-            self._exposure = np.sum(values, axis=0).reshape(self.data.pixels.shape)
-        return self._exposure
+            values = [mean_exposure(one, pixels, everywhere, accuracy) for one in each]
+            self._exposures = [one.reshape(pixels.shape) for one in values]
+        return self._exposures
+
+    def bin_exposure(self) -> np.ndarray:
+        """As a ``Poisson`` takes it."""
+        maps, areas = [], self.data.pixels.areas
+        whole = replace(self.data, dead=np.zeros_like(self.data.dead)).summed(areas).clip(1e-300)
+        for part, values in zip(self.sky.slices, self._pixel_exposures(), strict=True):
+            photons = part.data.band.photons_per_flux if self.sky.bands and part.data.band else 1.0
+            maps.append(part.data.summed(values * areas) / whole / photons)
+        return self.sky.stacked(maps)
 
     def background(self) -> np.ndarray:
         """The detector's background. Gaps are narrow, so with any it is found pixel by pixel."""
@@ -98,7 +108,10 @@ class Templates:
         """A map; or the photons in the band from each pixel of a diffuse model."""
         data = self.data
         if (cube := intensity_in(entry, data)) is None:
-            return data.read(entry, "sum")
+            if not self.sky.bands or len(data.planes(entry).values) == 1:
+                return data.read(entry, "sum")
+            maps = [part.data.read(entry, "sum") for part in self.sky.slices]
+            return maps[0].with_values(np.sum([found.values for found in maps], axis=0))
         if data.band is None:
             raise ValueError(f"{entry.label} is an intensity at each energy: add [band]")
         intensity = Intensity.about(cube, data.band, data.pixels, data.pixels, ~data.pixel_mask)
@@ -106,7 +119,7 @@ class Templates:
 
     def _without_exposure(self, counts: SkyMap) -> SkyMap:
         """A map in counts as a map of sources. Dead pixels are like their neighbours."""
-        exposure, dead = self.pixel_exposure(), self.data.dead
+        exposure, dead = np.sum(self._pixel_exposures(), axis=0), self.data.dead
         seen = exposure > SINGLE * exposure.max()
         values = np.divide(counts.values * exposure.mean(), exposure, 0 * exposure, where=seen)
         return counts.with_values(np.where(dead, np.nan, values)).filled(dead)

@@ -210,6 +210,8 @@ class Averaged:
 
 
 def require_band(band: object, what: str) -> Band:
+    if hasattr(band, "whole"):
+        raise TypeError(f"read {what} with bands.whole: a BandedInstrument averages it for each")
     if not isinstance(band, Band):
         raise ValueError(
             f"{what} changes with energy: give band, as a Band with the sources' spectrum "

@@ -37,6 +37,7 @@ class MapCube:
 
     def as_exposure(self, band: Band | None, dispersion: Dispersion | None = None) -> SkyMap:
         """The mean over the band's spectrum. A cube that is the same at all energies needs none."""
+        band = None if band is None else require_band(band, "the exposure")
         exposure = ByEnergy(self.axis, self.values)
         has_spectrum = band is not None and (band.photon_index, band.spectrum) != (None, None)
         if not has_spectrum and dispersion is None and exposure.is_constant:

@@ -10,6 +10,7 @@ from ..energy.cubes import MapCube
 from ..instrument.banded import BandedInstrument, each_band
 from ..instrument.instrument import Instrument
 from ..responses.diffuse import IN_BANDS, PER_ENERGY, DiffuseEmission
+from ..responses.folded import FoldedCube
 from ..sky.bins import Bins
 from ..sky.gammapy import is_gammapy_map
 from ..sky.labels import LabelBins
@@ -60,7 +61,7 @@ def read_diffuse(
         cube = found
     emissions = [DiffuseEmission(cube, one, bins, mask) for one in each_band(instrument)]
     maps = np.array([emission.counts(accuracy, progress) for emission in emissions])
-    return maps if isinstance(instrument, BandedInstrument) else maps[0]
+    return FoldedCube.of(maps, None) if isinstance(instrument, BandedInstrument) else maps[0]
 
 
 def is_text(path: PathLike) -> bool:

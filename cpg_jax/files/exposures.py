@@ -29,6 +29,7 @@ from .tables import each_once, open_tables
 
 UPTIME_COLUMNS = ["MJD_start", "MJD_stop"]
 _LEAST_CUBE = 0.1  # cm² s: a cube with no unit that is all below this is an intensity
+_SAME_BAND = 0.01  # relative, in energy
 _SURVEYS = ("GLAST", "EROSITA")  # whose live time is not the time spent on any one place
 
 
@@ -65,6 +66,12 @@ def exposure_of(
     name = ", ".join(content.name for content in contents)
     if len({str(content.unit) for content in contents}) > 1:
         raise ValueError(f"{name} are in different units, so they cannot be added")
+    stated = [c.axis.ends for c in contents if c.axis is not None and len(c.values) == 1]
+    if stated and not np.allclose(stated, stated[0], _SAME_BAND, 0):
+        raise ValueError(
+            f"{name} are for different energies, so they cannot be added: give each band its own "
+            "(exposure.by_band in a config)"
+        )
     known = np.where(np.sum(covers, axis=0) >= COVERED, 1.0, np.nan)
     if len(stacks) == 1:
         stacks = [covering(stacks[0] * known, pixels, mask, name)]

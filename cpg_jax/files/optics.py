@@ -1,14 +1,15 @@
 """Calibration files: effective area for flux per keV, and vignetting."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.special import exprel
 
 from ..energy.acceptance import Acceptance, ByEnergy
 from ..energy.axis import EnergyAxis
-from ..energy.band import Band
-from ..instrument.areas import AreaPerKeV
+from ..energy.band import Averaged, Band
+from ..instrument.areas import AreaPerKeV, Vignetting
 from ..sky.units import in_unit
 from ..types import Numbers
 from .access import PathLike
@@ -69,11 +70,15 @@ def read_vignetting(
         if not entries.all():
             raise ValueError(f"VIGNET has {values.size} entries, not one for each angle and energy")
         if isinstance(band, Band):
-            mean = Acceptance(ByEnergy(EnergyAxis(*channels), (totals / entries).T)).mean(band)
-        else:
-            weights = _spectrum(channels[0], channels[1], band, photon_index)
-            mean = (totals / entries) @ weights / weights.sum()
-        return lambda off_axis: np.interp(off_axis, angles, mean)
+            by_energy = ByEnergy(EnergyAxis(*channels), (totals / entries).T)
+            return _vignetting_in(angles, Acceptance(by_energy), band)
+        weights = _spectrum(channels[0], channels[1], band, photon_index)
+        return Vignetting(angles, (totals / entries) @ weights / weights.sum())
+
+
+def _vignetting_in(angles: np.ndarray, table: Acceptance, band: Band) -> Vignetting:
+    averaged = Averaged(band, partial(_vignetting_in, angles, table))
+    return Vignetting(angles, table.mean(band), averaged)
 
 
 def _vignetting_entries(table: Hdu) -> list[np.ndarray]:

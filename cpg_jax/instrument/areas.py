@@ -28,6 +28,18 @@ class AreaPerKeV(float):
 
 
 @dataclass(frozen=True, eq=False)
+class Vignetting:
+    """``values`` at increasing angles: linear between, and the last beyond."""
+
+    off_axis: np.ndarray
+    values: np.ndarray
+    averaged: Averaged | None = None
+
+    def __call__(self, off_axis: np.ndarray) -> np.ndarray:
+        return np.interp(off_axis, self.off_axis, self.values)
+
+
+@dataclass(frozen=True, eq=False)
 class OffAxisArea:
     """``areas`` in cm² at increasing angles from ``center``: linear between, and zero beyond."""
 

@@ -9,6 +9,7 @@ from ..energy.band import SAME_ENERGY, shown
 from ..energy.bands import Bands
 from ..energy.folding import folding_of
 from ..likelihood.colours import Folding
+from ..sky.maps import SkyMap
 from .instrument import Instrument
 
 
@@ -35,6 +36,8 @@ class BandedInstrument:
             raise TypeError(f"bands must be a cpg_jax.Bands, not {bands!r}")
         if isinstance(instrument, Instrument):
             given = [instrument] * len(bands)
+            if len(bands) > 1:
+                _warn_if_no_table(instrument)
         else:
             given = guards.list_of("instrument", instrument, Instrument)
             _check_order(bands, given)
@@ -61,6 +64,18 @@ class BandedInstrument:
         return f"BandedInstrument({len(self.bands)} bands)"
 
 
+def _warn_if_no_table(instrument: Instrument) -> None:
+    """Arithmetic on an area, or regridding an exposure, leaves its table in energy behind."""
+    parts = instrument._parts
+    is_measured = isinstance(parts.exposure, SkyMap) or instrument.area_field.source != 1.0
+    if is_measured and not any(averaged.acceptance for averaged in parts.averages):
+        guards.warn(
+            "This instrument's exposure and area are not tables in energy, so every band gets the "
+            "same. Give them as read_area or read_exposure returns them, or give a list of "
+            "instruments."
+        )
+
+
 def _check_order(bands: Bands, instruments: list[Instrument]) -> None:
     if len(instruments) != len(bands):
         raise ValueError(f"there are {len(bands)} bands and {len(instruments)} instruments")
@@ -72,6 +87,14 @@ def _check_order(bands: Bands, instruments: list[Instrument]) -> None:
                     i, *shown(*own), *shown(*band.ends)
                 )
             )
+        for part in (instrument._parts.exposure, instrument._parts.area):
+            low, high = getattr(part, "energies", None) or band.ends
+            if low < high and min(high, band.ends[1]) < max(low, band.ends[0]) * (1 + SAME_ENERGY):
+                raise ValueError(
+                    "instrument {} has a map for {} to {}, and its band is {} to {}".format(
+                        i, *shown(low, high), *shown(*band.ends)
+                    )
+                )
 
 
 def each_band(instrument: Instrument | BandedInstrument) -> tuple[Instrument, ...]:

@@ -18,7 +18,7 @@ from ..types import Numbers
 from .areas import OffAxisArea
 from .events import EventPSF
 from .exposure import where_it_acts
-from .parts import Parts
+from .parts import Parts, in_band
 from .profiles import PointedPSF, SkyPSF
 from .psf import PSF, DeltaPSF, Offsets, tried
 
@@ -146,6 +146,7 @@ class Instrument:
         """
         new = copy.copy(self)
         vars(new).pop("landing_peak", None)
+        new._vignetting = Field("vignetting", in_band(self._vignetting.source, band))
         new._take(self._parts.for_band(band))
         new.flux_unit = band.flux_unit
         return new

@@ -74,11 +74,12 @@ class Parts:
                 "this area is in cm² keV, for flux per keV, and does not go with a band: give "
                 "effective_area in cm², or read it with read_area"
             )
-        psf, exposure, area = _in(self.psf, band), _in(self.exposure, band), _in(self.area, band)
-        return type(self)(psf, exposure, area, band)
+        psf, exposure = in_band(self.psf, band), in_band(self.exposure, band)
+        return type(self)(psf, exposure, in_band(self.area, band), band)
 
 
-def _in(part: Part, band: Band) -> Part:
+def in_band(part: Part, band: Band) -> Part:
+    """Averaged again, if it was read from a table in energy."""
     averaged = getattr(part, "averaged", None)
     if not isinstance(averaged, Averaged) or averaged.band == band:
         return part

@@ -62,6 +62,18 @@ class Folding:
         """Of the reference's photons in the bands."""
         return (photons := self.reference @ self.inside) / photons.sum()
 
+    @property
+    def flux_terms(self) -> tuple[bool, float, float]:
+        """Whether flux is of energy, and the ends of its band."""
+        cells = np.flatnonzero(self.flux)
+        return bool(np.ptp(self.flux[cells]) > 0), self.edges[cells[0]], self.edges[cells[-1] + 1]
+
+    @property
+    def flux_shares(self) -> np.ndarray:
+        """Of the reference's flux. Any that is in no band goes with the nearest."""
+        gaps = abs(np.log(self.middles[:, None] / self.middles[:, None].clip(*self.bands.T)))
+        return np.bincount(gaps.argmin(axis=1), self.reference * self.flux, len(self.bands))
+
     def of_counts(self) -> "Folding":
         """For a map of counts: energies are exact, and flux is the sum over the bands."""
         photons = self.reference @ self.inside

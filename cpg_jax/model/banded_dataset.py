@@ -9,12 +9,15 @@ import jax
 import numpy as np
 
 from .. import guards
-from ..energy.models import PowerLawSpectrum
+from ..energy.models import FreeSpectrum, PowerLawSpectrum
+from ..instrument.banded import each_band
+from ..instrument.instrument import Instrument
 from ..likelihood.banded import BandedLikelihood, Shining
 from ..likelihood.banded_response import BandedResponse
-from ..likelihood.colours import as_spectrum
+from ..likelihood.colours import Folding, as_spectrum
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
+from ..responses.folded import FoldedCube
 from ..sky.bins import Bins
 from ..sky.maps import SkyMap, adopted, mean_counts
 from ..sky.noise import whole_counts
@@ -29,6 +32,10 @@ from .density import Blend, Lighting
 from .terms import Term
 
 _WIDEST = 0.99  # the quantile of a fitted scatter's prior that its rule must serve
+
+
+def _folding_of(template: Pattern) -> Folding | None:
+    return template.folding if isinstance(template, FoldedCube) else None
 
 
 class BandedDataset(Dataset):
@@ -50,9 +57,7 @@ class BandedDataset(Dataset):
         priors: dict[str, Coordinate],
     ) -> None:
         self.energies, self._priors, self._band_means = energies, priors, dict[str, np.ndarray]()
-        for term, part in terms:
-            if getattr(part, "exposure", None) is not None:
-                raise ValueError(f"{term.name} is in bands, whose flux one exposure cannot give")
+        self._band_exposures: dict[str, np.ndarray] = {}
         self.band_counts, total = self._cube(counts, bins)
         super().__init__(total, terms, mask, bins, method, devices)
 
@@ -126,10 +131,50 @@ class BandedDataset(Dataset):
         for plane in planes if self.bins else []:
             self.known_bins.require_same(name, plane)
         means = np.array([self._map(name, mean_counts(name, p, self.bins)) for p in planes])
-        if term.colouring is None or self.energies.folding is None:
+        if term.colouring is None or self.energies.folding is None or _folding_of(template):
             return means
+        if isinstance(template, FoldedCube) and not isinstance(term.colouring.model, FreeSpectrum):
+            raise ValueError(
+                f"{term.name} is a diffuse model, with a spectrum of its own: give it none, or a "
+                "free one"
+            )
+        if term.root != term.name:
+            raise ValueError(
+                f"{term.name} shares a flux, which a spectrum on a map of counts would not keep: "
+                "give it a response, or a diffuse_map"
+            )
         sums, shares = means.sum(axis=1, keepdims=True), self.energies.folding.shares[:, None]
+        if sums.any() and not sums.all():
+            raise ValueError(
+                f"{name} is zero in band {sums.argmin() + 1}, so a spectrum cannot share it out"
+            )
         return means / np.where(sums > 0, sums, 1.0) * sums.sum() * shares
+
+    def _exposure(self, term: str, given: Numbers) -> np.ndarray:
+        """Summed over the bands, for the reference spectrum."""
+        name, bands = f"the exposure of {term}", self.energies.bands
+        if bands is None or is_one_map(name, given, len(bands), self.counts.shape):
+            raise ValueError(f"{name} needs the model's bands, and a map or a number for each")
+        rows = []
+        for plane, band in zip(planes_of(name, given, self.energies), bands, strict=True):
+            if self.bins:
+                self.bins.require_same(name, plane)
+            rows.append(super()._exposure(term, plane) * band.photons_per_flux)
+        self._band_exposures[term] = np.array(rows)
+        return np.sum(rows, axis=0)
+
+    def _region_flux(self, term: Term) -> np.ndarray | None:
+        """From an exposure it has a column for each band, which a spectrum multiplies."""
+        exposure, folding = self._band_exposures.get(term.name), self.energies.folding
+        if all(self.origins(term)) or exposure is None or folding is None:
+            return super()._region_flux(term)
+        per_count = np.divide(1, exposure, 0 * exposure, where=exposure > 0)
+        return (self._band_means[term.name] * per_count).sum(axis=2) * folding.flux_shares
+
+    def _instruments_by_band(self) -> list[list[Instrument]]:
+        origins = [origin for term in self.terms for origin in self.origins(term) if origin]
+        known = dict.fromkeys(each_band(o.instrument) for o in origins if o.instrument)
+        return list(map(list, zip(*known, strict=False)))
 
     def _means(self, term: Term) -> np.ndarray:
         means = np.array([self._unmasked_means(term, one) for one in self.templates[term.name]])
@@ -146,6 +191,7 @@ class BandedDataset(Dataset):
         if self.energies.folding is None:
             raise ValueError(f"the spectrum of {term.name} needs energies: give the model bands")
         foldings = [part.folding for part in self.banded_responses(term.name)]
+        foldings += filter(None, map(_folding_of, self.templates[term.name]))
         if len(foldings) not in (0, len(self.templates[term.name])) or not all(
             one and foldings[0] and one.is_like(foldings[0]) for one in foldings
         ):
@@ -188,6 +234,6 @@ class BandedDataset(Dataset):
         if dark.any():
             band, place = np.unravel_index(dark.argmax(), dark.shape)
             raise ValueError(
-                f"bin {self.used[place]} has counts in band {band} (from 0), but every component "
+                f"bin {self.used[place]} has counts in band {band + 1}, but every component "
                 "is zero there: mask it, or add a background"
             )

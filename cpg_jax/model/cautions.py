@@ -80,6 +80,13 @@ def counts_without_exposure(dataset: Dataset) -> list[str]:
     ]
 
 
+def planes_without_bands(counts: object) -> list[str]:
+    """A list of maps in energy, for a model that has no bands."""
+    if not (isinstance(counts, list) and any(getattr(one, "energies", None) for one in counts)):
+        return []
+    return ["The maps of counts are fitted as one image. To fit spectra, give the model bands."]
+
+
 def empty_population_trap(dataset: Dataset, coordinates: dict[str, Coordinate]) -> list[str]:
     """Populations that can hide any flux by probably having no sources."""
     found = []

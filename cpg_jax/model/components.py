@@ -141,7 +141,8 @@ class Poisson(Component):
             ``Interpolated`` of either.
         norm: a number, a NumPyro distribution or a ``Parameter``. Leave it out inside a
             ``SharedFlux``, where a map must be in counts per unit flux.
-        exposure: counts per unit flux in each bin, so that a map's intensity can be reported.
+        exposure: counts per unit flux in each bin, so that a map's intensity can be reported. In
+            bands of energy, one for each, in counts per photon / cm² / s in that band.
         spectrum: in bands of energy, as for a ``Population``. It shares a map's counts between the
             bands. A template with a map for each band needs none; with one, it keeps its total
             and the shape of each map.

@@ -13,7 +13,7 @@ from ..instrument.banded import BandedInstrument
 from ..likelihood.banded_response import BandedResponse
 from ..likelihood.colours import Folding
 from ..sky.gammapy import is_gammapy_map
-from ..sky.maps import adopted
+from ..sky.maps import SkyMap, adopted
 from ..types import Numbers
 from .components import Component, Poisson, Population, Shape, SharedFlux
 
@@ -49,13 +49,18 @@ def energies_of(components: Sequence[Component], bands: Bands | None) -> Energie
             raise ValueError(f"{name} has {response.n_bands} bands, and the model has {count}")
         if folding and response.folding:
             require_same_energies(f"the response of {name}", response.folding.bands, folding.bands)
+            if not np.allclose(response.folding.flux_terms, folding.flux_terms, SAME_ENERGY, 0):
+                own, wanted = (_flux_in_words(f) for f in (response.folding, folding))
+                raise ValueError(f"{name} has its flux in {own}, and the model in {wanted}")
         instrument = getattr(getattr(response, "origin", None), "instrument", None)
         if isinstance(instrument, BandedInstrument):
             bands = bands or instrument.bands
-            own, first = instrument.bands.whole, bands.whole
-            if (own.flux, own.flux_ends) != (first.flux, first.flux_ends):
-                raise ValueError(f"{name} has its flux in other terms than the model's: {own}")
     return None if count is None else Energies(count, folding, bands)
+
+
+def _flux_in_words(folding: Folding) -> str:
+    is_energy, *ends = folding.flux_terms
+    return f"{'erg' if is_energy else 'photons'} from {labels(np.array([ends]))[0]}"
 
 
 def require_same_energies(name: str, theirs: np.ndarray, ours: np.ndarray) -> None:
@@ -92,6 +97,8 @@ def is_one_map(name: str, given: Numbers, n_bands: int, image: tuple[int, ...]) 
         return bool(np.size(getattr(given, "data", ())) == np.prod(image)) and n_bands > 1
     if isinstance(given, list | tuple) and any(hasattr(part, "bins") for part in given):
         return False
+    if isinstance(given, SkyMap):
+        return True
     shape = np.shape(given)
     if shape == (n_bands,) == (np.prod(image),) and n_bands > 1:
         raise ValueError(

@@ -219,16 +219,17 @@ class Dataset:
         if self.bins is not None:
             self.counts = self.bins.shaped(label, self.counts)
 
+    def _instruments_by_band(self) -> list[list[Instrument]]:
+        return [self.instruments] if self.instruments else []
+
     def _leave_out_dead_bins(self) -> None:
-        """Mask the bins in which an exposure map that acts at landing is zero throughout."""
-        instruments = self.instruments
-        if not instruments or not all(
-            i.dead_pixels(self.known_bins.as_pixels[0]).any() for i in instruments
-        ):
-            return
-        means = [mean_exposure(i, self.known_bins, self.keeps.ravel()) for i in instruments]
-        exposure = np.sum(means, axis=0)
-        dead = exposure[self.used] <= nothing_in(exposure)
+        """Mask the bins in which an exposure map that acts at landing is zero, in any band."""
+        dead = np.zeros(self.used.size, bool)
+        for instruments in self._instruments_by_band():
+            if all(i.dead_pixels(self.known_bins.as_pixels[0]).any() for i in instruments):
+                means = [mean_exposure(i, self.known_bins, self.keeps.ravel()) for i in instruments]
+                exposure = np.sum(means, axis=0)
+                dead |= exposure[self.used] <= nothing_in(exposure)
         if lost := int(self.observed[dead].sum()):
             self.cautions.append(
                 f"{lost:,} counts are left out, as the exposure is zero in their bins."

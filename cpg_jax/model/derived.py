@@ -85,7 +85,10 @@ def _in_region(dataset: Dataset, values: Values, fluxes: dict[str, Real]) -> dic
     found, in_region = {}, {}
     for term in dataset.terms:
         if (region := dataset.region_flux[term.name]) is not None:
-            in_region[term.name] = fluxes[term.name] * (term.weights(values) @ region)
+            share = term.weights(values) @ region
+            if term.colouring and share.ndim:  # by band
+                share = share @ term.colouring.colours(values).mean
+            in_region[term.name] = fluxes[term.name] * share
             if dataset.solid_angle:
                 found[f"{term.name}.intensity"] = in_region[term.name] / dataset.solid_angle
     totals = {t.name: fluxes[t.name] for t in dataset.terms if _has_total_flux(dataset, t)}

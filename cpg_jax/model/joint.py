@@ -38,7 +38,13 @@ def _other_form(one: Term, other: Term) -> list[str]:
         lengths = {key: np.size(slots) for key, slots in term.arguments.items()}
         return getattr(term.form, "__name__", term.form is None), lengths, len(term.flux)
 
-    if outline(one) == outline(other):
+    def spectrum(term: Term) -> list[object]:
+        model = term.colouring and term.colouring.model
+        fixed = [getattr(model, key, None) for key in ("absorption", "cutoff")]
+        return [type(model), term.colouring and term.colouring.slots, *fixed]
+
+    are_in_bands = one.form and one.colouring and other.colouring
+    if outline(one) == outline(other) and not (are_in_bands and spectrum(one) != spectrum(other)):
         return []
     return [
         f"{one.name} has a different form in two of the joint models. Parameters are shared by "

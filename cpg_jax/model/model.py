@@ -21,7 +21,12 @@ from ..sky.bins import Bins
 from ..types import Numbers, Record, Seed
 from . import overview
 from .banded_dataset import BandedDataset
-from .cautions import counts_without_exposure, degenerate_templates, empty_population_trap
+from .cautions import (
+    counts_without_exposure,
+    degenerate_templates,
+    empty_population_trap,
+    planes_without_bands,
+)
 from .components import Component
 from .cubes import energies_of
 from .dataset import Dataset
@@ -72,6 +77,7 @@ class Model:
         given = counts, flatten(self._components[0], flattener), mask, bins, method, devices
         if energies is None:
             dataset = Dataset(*given)
+            dataset.cautions += planes_without_bands(counts)
         else:
             dataset = BandedDataset(*given, energies, flattener.coordinates)
         self._assemble([dataset], flattener)

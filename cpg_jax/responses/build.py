@@ -13,6 +13,7 @@ from ..types import Numbers
 from .averages import template_share, used_bins
 from .banded import swept_in_bands
 from .congruent import sharing_work
+from .folded import FoldedCube
 from .histogram import Histogram
 from .integrate import Integration
 from .nptf import mean_exposure, psf_correction
@@ -151,7 +152,8 @@ def diffuse_map(
         instrument, bins, template, mask, accuracy=accuracy, progress=progress
     )
     if isinstance(response, BandedResponse):
-        return np.array(response.band_means).reshape(-1, *bins.shape)
+        means = np.array(response.band_means).reshape(-1, *bins.shape)
+        return FoldedCube.of(means, response.folding)
     return np.array(response.moment(1)).reshape(bins.shape)
 
 

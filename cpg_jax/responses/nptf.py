@@ -53,6 +53,8 @@ def psf_correction(
     Sources are uniform over the unmasked bins. Their photons count in masked bins and past the
     image's edge too. The arguments are as for ``build_response``.
     """
+    if not isinstance(instrument, Instrument):
+        raise TypeError(f"instrument must be a cpg_jax.Instrument, not {type(instrument).__name__}")
     used = used_bins(bins, mask)
     accuracy = float(guards.positive("accuracy", accuracy))
     uniform = Template(bins.areas * used.reshape(bins.shape), bins)

@@ -60,7 +60,7 @@ def simulate(
         (4, 4) True
     """
     guards.require_x64()
-    rng = np.random.default_rng(seed)
+    rng, populations, diffuse = np.random.default_rng(seed), list(populations), list(diffuse)
     if isinstance(instrument, BandedInstrument):
         return _in_bands(instrument, bins, populations, diffuse, rate, rng)
     if any(len(part) > 2 for part in (*populations, *diffuse)):

@@ -225,9 +225,27 @@ BARE = cpg.BandedResponse(np.ones((3, 1)), np.ones((4, 1)))
         (CUBE, [sources(PLAIN)], BANDS, "needs a response in bands"),
         (CUBE, [sources(BARE, fitted_index())], None, "needs energies"),
         (CUBE, [sources(BARE)], cpg.Bands([1, 2] * u.keV, 2), "has 3 bands, and the model has 1"),
-        (CUBE, [flat(cpg.FreeSpectrum([1, 0, 1]))], BANDS, "band 1"),
-        (CUBE, [cpg.Poisson("a", CUBE * [[[1]], [[0]], [[1]]], 1.0)], BANDS, "counts in band 1"),
-        (CUBE, [cpg.Poisson("a", CUBE, 1.0, exposure=2.0)], BANDS, "one exposure"),
+        (CUBE, [flat(cpg.FreeSpectrum([1, 0, 1]))], BANDS, "counts in band 2"),
+        (CUBE, [cpg.Poisson("a", CUBE * [[[1]], [[0]], [[1]]], 1.0)], BANDS, "counts in band 2"),
+        (CUBE, [cpg.Poisson("a", CUBE, 1.0, exposure=2.0)], BANDS, "a number for each"),
+        (
+            CUBE,
+            [cpg.Poisson("a", CUBE * [[[1]], [[0]], [[1]]], 1.0, spectrum=fitted_index())],
+            BANDS,
+            "zero in band 2",
+        ),
+        (
+            CUBE,
+            [
+                cpg.SharedFlux(
+                    "s",
+                    [cpg.Poisson("b", CUBE), cpg.Poisson("a", 1.0, spectrum=fitted_index())],
+                    1.0,
+                )
+            ],
+            BANDS,
+            "shares a flux",
+        ),
         (CUBE, [flat(cpg.PowerLawSpectrum(2.0, 0.3))], BANDS, "scatter"),
         (CUBE * [[[-1]], [[2]], [[1]]], [sources(BARE)], None, "is -1"),
     ],

@@ -57,7 +57,7 @@ class Account:
 
     def needs_band(self, ends: tuple[float, float] | None, spectrum: bool = True) -> None:
         """The band is narrowed to what every file has."""
-        if ends is not None:
+        if ends is not None and "edges" not in self._tables.get("band", {}):
             self._ends = max(self._ends[0], ends[0]), min(self._ends[1], ends[1])
             self._tables.get("band", {}).pop("energy", None)
             if self._ends[0] < self._ends[1]:
@@ -66,6 +66,12 @@ class Account:
                 self.say("It shares no energies with the files before it.")
         if spectrum:
             self.set("band", "photon_index", 2.0, "of your sources")
+
+    def needs_bands(self, ends: list[list[float]]) -> None:
+        """These, in place of any one band."""
+        self._tables.get("band", {}).pop("energy", None)
+        self.set("band", "edges", [list(shown(*pair)) for pair in ends])
+        self.needs_band(None)
 
     def poisson(self, name: str, template: object) -> None:
         self.set(f"components.{name}", "kind", "poisson")

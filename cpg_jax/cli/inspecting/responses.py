@@ -167,5 +167,8 @@ def stored(account: Account, _: list[int]) -> None:
     response = load_response(account.path)
     where = geometry(getattr(response, "bins", None))
     account.say(f"It is a cpg_jax response with {response.eps.size} nodes: {where}.")
+    if folding := getattr(response, "folding", None):
+        account.say("It is in bands. Give [band] the spectrum and the flux that it was built for.")
+        account.needs_bands(folding.bands.tolist())
     account.set("components.sources", "kind", "population")
     account.set("components.sources", "response", account.file(), "add the population's priors")
