@@ -113,7 +113,7 @@ class Light(NamedTuple):
 
     def log_colour(self, log_shares: Array) -> Array:
         """ln of the multinomial probability of the bands' counts, given their total."""
-        return self.tally.log_ways + _over_bands(self.tally.counts * log_shares)
+        return _over_bands(self.tally.counts * log_shares) + self.tally.log_ways
 
 
 def _over_bands(values: Floats) -> Array:

@@ -1,6 +1,6 @@
 """Maps of counts that remember having passed through an instrument in bands."""
 
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -25,10 +25,14 @@ class FoldedCube(np.ndarray):
     def __array_finalize__(self, source: object) -> None:
         self.folding = getattr(source, "folding", None)
 
-    def __array_wrap__(
-        self, array: np.ndarray, context: object = None, return_scalar: bool = False
-    ) -> np.ndarray:
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: Any) -> Any:
         """A scaled copy is still such a cube, and a sum over it is not."""
-        if array.shape == self.shape:
-            return self.of(array, self.folding)
-        return np.asarray(array)[()]
+        if "out" in options:
+            options["out"] = tuple(map(_plain, options["out"]))
+        found = getattr(ufunc, method)(*map(_plain, inputs), **options)
+        is_alike = getattr(found, "shape", None) == self.shape and found.dtype == self.dtype
+        return self.of(found, self.folding) if is_alike else found
+
+
+def _plain(value: object) -> object:
+    return np.asarray(value) if isinstance(value, FoldedCube) else value

@@ -67,6 +67,7 @@ def test_a_diffuse_map_takes_a_spectrum_as_its_response_does(folder):
     assert values[0] == pytest.approx(values[1], rel=1e-10)
 
 
+@pytest.mark.slow
 def test_a_diffuse_model_takes_only_a_free_spectrum(folder):
     (folder / "iso.txt").write_text("0.0005 1\n0.01 1\n", encoding="utf-8")
     cube = cpg.read_diffuse(folder / "iso.txt", cpg.BandedInstrument(BANDS, cpg.Instrument()), BINS)
