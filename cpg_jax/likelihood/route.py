@@ -14,7 +14,6 @@ _TRUSTED, _HASTY = 10 * TOLERANCE, 5e-7
 # Trusted sums are compiled beside the series, so they must save this share and these nanoseconds.
 _WORTH_SHARE, _WORTH = 0.2, 200_000.0
 _PARTLY = 0.5  # of the series' cost, which is paid if they are needed for a few bins
-_IN_BANDS = 2.0  # bands of energy slow the series this many times more than they do the sums
 _LEVELS = 4  # of widening
 _WASTE = 4.0  # a factor in time that is worth one compiling
 
@@ -54,7 +53,7 @@ class Route(NamedTuple):
             return cls(layout)
         if layouts.is_tiny(most) and not task.is_hasty:
             return cls(layout)
-        series = layouts.cost(layout, task.nodes) * (_IN_BANDS if task.in_bands else 1.0)
+        series = layouts.cost(layout, task.nodes)
         allowed = series if task.is_hasty else min(series * (1 - _WORTH_SHARE), series - _WORTH)
         tolerance = _HASTY if task.is_hasty and not task.in_bands else _TRUSTED
         if len(images) == 1 and contour_plan.has_a_bin_too_rare(most, tolerance):

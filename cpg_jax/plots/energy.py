@@ -6,6 +6,7 @@ import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.container import ErrorbarContainer
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from ..energy.band import shown
 from ..energy.bands import labels
@@ -16,7 +17,7 @@ from .labels import plain_text
 from .maps import RESIDUAL_STYLE, draw_map
 
 _COLUMNS = 4
-_DECADES = 3.0  # shown below the fewest counts in a band
+_DECADES = 2.0  # shown below the fewest counts in a band
 
 
 def spectra(result: Result, dataset: int = 0) -> Figure:
@@ -53,11 +54,15 @@ def spectra(result: Result, dataset: int = 0) -> Figure:
         middles, observed / widths, np.sqrt(observed) / widths, fmt="ko", ms=4
     )
     heights = np.maximum(observed, 1) / widths
-    ax.set(xlabel=label, yscale="log", ylim=(heights.min() * 10**-_DECADES * 10, 4 * heights.max()))
+    ax.set(xlabel=label, yscale="log", ylim=(heights.min() * 10**-_DECADES, 4 * heights.max()))
     ax.set(ylabel="counts" if label == "band" else "counts per unit ln E")
     if label != "band":
         ax.set_xscale("log")
+        ax.xaxis.set_major_locator(
+            LogLocator(subs=(1, 2, 5) if ends.max() < 300 * ends.min() else (1,))
+        )
         ax.xaxis.set_major_formatter("{x:g}")
+        ax.xaxis.set_minor_formatter("" if ends.max() > 3 * ends.min() else "{x:g}")
     ax.legend(handles.values(), handles.keys(), title="median, 68%, 95%", fontsize=8)
     return figure
 
