@@ -89,6 +89,21 @@ def test_the_erosita_example_finds_the_surveys_sources(shared, tmp_path):
     assert 100 < found["sources.n_per_deg2_between"]["median"] < 400
 
 
+@pytest.mark.slow
+def test_erositas_bands_give_the_sources_an_active_galaxys_index(shared, tmp_path):
+    found = fitted("erosita_bands.toml", shared / "data/erosita", tmp_path)
+    assert 100 < found["sources.n_per_deg2_between"]["median"] < 400
+    assert 1.4 < found["sources.photon_index"]["median"] < 2.2
+
+
+@pytest.mark.slow
+def test_fermis_bands_give_the_sources_an_index_like_the_catalogues(shared, tmp_path):
+    """3FHL has 14 sources between the limits. The four brightest have indices from 2 to 2.7."""
+    found = fitted("fermi_bands.toml", shared / "data", tmp_path)
+    assert 7 < found["sources.n_per_deg2_between"]["median"] * 200 < 56
+    assert 2 < found["sources.photon_index"]["median"] < 3.5
+
+
 def test_chandras_channels_are_its_energies():
     path = real("chandra_test.fits") / "chandra_test.fits"
     bins, band = (
