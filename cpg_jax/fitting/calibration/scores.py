@@ -22,6 +22,7 @@ from ...model.posterior import Posterior, once_per_model
 from ...model.space import Expansion
 from ...types import Floats
 from ..samplers.parallel import batch_size, in_parallel
+from .bright import BrightBins, brightest
 
 Images = Sequence[Sequence[np.ndarray]]  # [simulation][data set], unmasked bins only
 
@@ -40,8 +41,9 @@ class _Scorer:
     def __init__(self, posterior: Posterior, i: int) -> None:
         density = posterior.density
 
-        def by_bin(x: Array, like: Likelihood, maps: Floats) -> tuple[Array, Array]:
-            return like.estimated_parts(*density.lighting(density.space.split(x), i, maps))
+        def by_bin(x: Array, like: Likelihood, maps: Floats) -> tuple[Array, tuple[Array, Array]]:
+            parts, doubt = like.estimated_parts(*density.lighting(density.space.split(x), i, maps))
+            return parts, (parts[:, 1:], doubt)
 
         self._compiled = quick_jit(jax.jacfwd(by_bin, has_aux=True))
         self._roomy: Likelihood | None = None
@@ -65,15 +67,17 @@ class _Scorer:
             self._roomy = like.hasty(_widened(self._limits))
         return places
 
-    def scores(self, x: Floats, data: Arrays, bins: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """Of one batch, by x: shape (bins, 1 + any bands, parameters)."""
+    def scores(
+        self, x: Floats, data: Arrays, bins: np.ndarray, counts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Of one batch, by x: shape (bins, 1 + any bands, parameters); and those bands' ln π."""
         assert self._roomy is not None
         like = self._roomy.of_bins(data.likelihood, bins, counts)
         maps = like.on_devices(np.asarray(data.maps)[..., bins])
-        scores, doubt = self._compiled(x, like, maps)
-        return np.asarray(
-            scores if doubt < _DOUBT else self._compiled(x, like.by_series(), maps)[0]
-        )
+        scores, (log_shares, doubt) = self._compiled(x, like, maps)
+        if not doubt < _DOUBT:
+            scores, (log_shares, _) = self._compiled(x, like.by_series(), maps)
+        return np.asarray(scores), np.asarray(log_shares)
 
 
 def _widened(limits: np.ndarray) -> np.ndarray:
@@ -99,14 +103,20 @@ def _of_dataset(
     pairs, which = np.unique(images.astype(int) * n_bins + np.arange(n_bins), return_inverse=True)
     counts, bins = np.divmod(pairs, n_bins)
     (owners, part, place), n_parts = np.nonzero(times), times.shape[1]
-    columns = which.reshape(images.shape)[owners, place] * n_parts + part
+    which, bright = which.reshape(images.shape), brightest(images if n_parts > 1 else images[:, :0])
+    columns = which[owners, place] * n_parts + part
     shape = n_images, pairs.size * n_parts
     holders = sparse.csc_array((times[owners, part, place], (owners, columns)), shape)
     batches = scorer.batches(posterior, data.likelihood, counts)
     shares = 1 / np.bincount(batches.ravel())
+    kept, row = np.unique(np.take_along_axis(which, bright, 1), return_inverse=True)
+    by_photon = np.zeros((kept.size, n_parts - 1, 1 + posterior.size))  # ln π, and its score
 
     def scored(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        own = scorer.scores(at.x, data, bins[places], counts[places] * 1.0) @ at.jacobian
+        own, log_shares = scorer.scores(at.x, data, bins[places], counts[places] * 1.0)
+        own, is_kept = own @ at.jacobian, np.isin(places, kept)
+        rows = np.searchsorted(kept, places[is_kept])
+        by_photon[rows, :, 0], by_photon[rows, :, 1:] = log_shares[is_kept], own[is_kept, 1:]
         own, shared = (a.reshape(-1, a.shape[-1]) for a in (own, own * shares[places, None, None]))
         held = holders[:, (places[:, None] * n_parts + np.arange(n_parts)).ravel()]
         bar.update()
@@ -114,6 +124,11 @@ def _of_dataset(
 
     with tqdm(total=len(batches), desc="scoring", disable=not progress, leave=False) as bar:
         found = [scored(batches[0]), *in_parallel(posterior, scored, batches[1:])]  # one compiles
+    if n_parts > 1:
+        by_band = np.take_along_axis(times[:, 1:], bright[:, None], 2).swapaxes(1, 2)
+        photons, observed = by_photon[row.reshape(bright.shape)], posterior.datasets[i].observed
+        simulated = BrightBins(by_band, photons[..., 0], photons[..., 1:])
+        found.append(simulated.changes(observed[brightest(observed)]))
     totals, squares = zip(*found, strict=True)
     return np.sum(totals, axis=0), np.sum(squares, axis=0)
 
