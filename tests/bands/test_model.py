@@ -1,6 +1,7 @@
 """Models in bands: beside one-band models, through fits, and in saved results."""
 
 import pickle
+from dataclasses import replace
 
 import astropy.units as u
 import numpy as np
@@ -111,6 +112,14 @@ def test_nuts_recovers_the_truth_and_says_that_it_needs_calibrating(result):
     assert result["ps.photon_index"].std() < 0.15
     assert "photons as independent" in " ".join(result.unadjusted.warnings)
     assert "photons as independent" not in " ".join(result.warnings)
+
+
+@pytest.mark.slow
+def test_a_result_that_lacks_a_derived_quantity_is_calibrated(result):
+    older = {k: v for k, v in result.unadjusted.samples.items() if k != "ps.counts"}
+    again = cpg.calibrate(replace(result.unadjusted, samples=older), 60, progress=False)
+    np.testing.assert_allclose(again["ps.counts"], result["ps.counts"])
+    assert set(again.inflation) == set(result.inflation) - {"ps.counts"}
 
 
 @pytest.mark.slow

@@ -68,7 +68,8 @@ def calibrate(result: Result, simulations: int = SIMULATIONS, *, progress: bool 
     shift = toward_prior(posterior, frame, center if is_gaussian else y, sandwich.axes, power)
     adjusted = godambe.stretch(y, sandwich.before(), sandwich.after) + shift
     stretched = result.with_draws(_possible(result, frame.z_of(adjusted)))
-    inflation = {name: widening(stretched[name], result[name]) for name in stretched}
+    names = [name for name in stretched if name in result.samples]  # a stored one may lack some
+    inflation = {name: widening(stretched[name], result[name]) for name in names}
 
     if is_gaussian and sandwich.curvature.any():
         # Temper the likelihood by the average inflation, take the shape of that posterior, and
