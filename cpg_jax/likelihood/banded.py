@@ -97,9 +97,7 @@ class BandedLikelihood(Likelihood):
                     "its first axis"
                 )
         used = np.ones(cube.shape[1:], bool) if mask is None else ~guards.as_mask("mask", mask)
-        if used.size == cube[0].size and not guards.is_traced(
-            cube
-        ):  # another size is refused below
+        if used.size == cube[0].size and not guards.is_traced(cube):  # other sizes fail below
             _check_counts(cube, used)
         total = cube.sum(axis=0)
         super().__init__(total, responses, mask, method, max_count=max_count, devices=devices)

@@ -22,6 +22,9 @@ class FoldedCube(np.ndarray):
         cube.folding = folding
         return cube
 
+    def __reduce_ex__(self, protocol: object) -> tuple[object, ...]:
+        return FoldedCube.of, (np.asarray(self), self.folding)
+
     def __array_finalize__(self, source: object) -> None:
         self.folding = getattr(source, "folding", None)
 

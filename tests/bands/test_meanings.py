@@ -1,5 +1,6 @@
 """Inputs that could mean two things in bands: each is used as it says, or refused, or warned of."""
 
+import pickle
 import tomllib
 import warnings
 
@@ -62,7 +63,10 @@ def test_a_diffuse_map_takes_a_spectrum_as_its_response_does(folder):
         cpg.Model(
             ONES, [cpg.Poisson("sky", template, cpg.uniform(0, 1), spectrum=spectrum)], bands=BANDS
         ).log_likelihood({"sky.norm": norm})
-        for template, norm in [(built(instrument), 0.04), (2 * cube, 0.02)]
+        for template, norm in [
+            (built(instrument), 0.04),
+            (pickle.loads(pickle.dumps(2 * cube)), 0.02),
+        ]
     ]
     assert values[0] == pytest.approx(values[1], rel=1e-10)
 
