@@ -122,6 +122,14 @@ def up_to_one(nu: Array, counts: Array) -> Array:
     return nu[0] + jnp.where(counts > 0, once, 0.0)
 
 
+def poisson(rate: Array, counts: Array) -> Array:
+    """As ``log_probability`` where there are no sources."""
+    is_lit = rate > 0
+    log_rate = jnp.where(is_lit, jnp.log(jnp.where(is_lit, rate, 1.0)), -jnp.inf)
+    power = counts * jnp.where(counts > 0, log_rate, 0.0)
+    return power - rate - jax.scipy.special.gammaln(counts + 1.0)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def log_probability(method: str, nu: Array, scale: Array, counts: Array) -> Array:
     """ln P(counts[b]) for the generating function exp(Σ_j nu[j, b] exp(scale[j]) z^j).

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..kernels import correlation
-from ..kernels.probability import up_to_one, with_ratios
+from ..kernels.probability import poisson, up_to_one, with_ratios
 from .groups import Emission, Group
 from .layout import CLOSED, slices
 from .marks import Light, Marks, is_dark, split, weighted
@@ -48,9 +48,12 @@ class BandedEmission(Emission):
         counts = jnp.where(bad | beyond, 0, joined.counts).astype(np.int32)
         averaged = [own.averaged(part) for own, part in zip(marks, tables, strict=True)]
         by_photon = [(part * np.arange(len(table))[:, None]).T for part in tables]
-        rate, solved = light.rate, []
+        rate, solved = light.rate, list[tuple[Array, Array, list[Array]]]()
         parts = slices([(group.bins.size,) for group in groups])
         for group, part, size in zip(groups, parts, sizes, strict=True):
+            if self._is_poisson:
+                solved.append((poisson(rate[part], counts[part]), rate[part], []))
+                continue
             mus = self.mu_of(group.weights)
             nu = rate[part] * np.pad([-1.0, 1.0], (0, size - 2))[:, None]
             for own, mu, mass in zip(averaged, mus, light.masses, strict=True):

@@ -15,7 +15,7 @@ from .. import guards
 from ..frozen import Frozen
 from ..kernels import thinning
 from ..kernels.panels import Cuts, OnPanels
-from ..kernels.probability import log_probability, up_to_one
+from ..kernels.probability import log_probability, poisson, up_to_one
 from ..sources.base import Tabulated
 from ..types import Floats
 from .fallback import values_if
@@ -96,6 +96,11 @@ class Emission:
         return shared_out(table, scale, self._whole, list(groups))
 
     @property
+    def _is_poisson(self) -> bool:
+        """Whether the closed form takes the place of every series."""
+        return self.method == "auto" and not self.populations
+
+    @property
     def _whole(self) -> object:
         """The arrays besides the table of which every device needs all."""
         return self.rate
@@ -115,7 +120,9 @@ class Emission:
         values, by_column = [], table.T  # cut this way, its gradient need not transpose μ
         for group, part, size in zip(groups, parts, sizes, strict=True):
             nu = coefficients(by_column[:, :size].T, group.weights, rate[part])
-            if size == CLOSED and self.method == "auto":
+            if self._is_poisson:
+                values.append(poisson(rate[part], counts[part]))
+            elif size == CLOSED and self.method == "auto":
                 values.append(up_to_one(nu, counts[part]))
             else:
                 values.append(log_probability(self.method, nu, scale[:size], counts[part]))
