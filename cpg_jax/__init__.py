@@ -73,6 +73,14 @@ _MODULES = {
     "fitting.checks.residuals": ["band_residuals", "quantile_residuals"],
     "fitting.checks.halves": ["compare_halves"],
     "fitting.results.storage": ["load_result", "save_result"],
+    "model.fields": ["FunctionField", "GaussianField", "HarmonicField"],
+    "model.known": ["KnownSources"],
+    "sources.free_form": ["FreeFormCounts"],
+    "fitting.detection.significance": ["significance"],
+    "fitting.detection.limit": ["upper_limit"],
+    "fitting.detection.injection": ["injection_test"],
+    "fitting.detection.places": ["source_maps", "write_source_maps"],
+    "sky.galaxy": ["disc_map", "halo_map"],
     "scenarios": ["load_scenario"],
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}

@@ -35,6 +35,11 @@ from .fitting.checks.predictive import predictive_histogram as predictive_histog
 from .fitting.checks.profile import profile_likelihood as profile_likelihood
 from .fitting.checks.residuals import band_residuals as band_residuals
 from .fitting.checks.residuals import quantile_residuals as quantile_residuals
+from .fitting.detection.injection import injection_test as injection_test
+from .fitting.detection.limit import upper_limit as upper_limit
+from .fitting.detection.places import source_maps as source_maps
+from .fitting.detection.places import write_source_maps as write_source_maps
+from .fitting.detection.significance import significance as significance
 from .fitting.fit import fit as fit
 from .fitting.fit import result_from_draws as result_from_draws
 from .fitting.results.result import Result as Result
@@ -66,6 +71,10 @@ from .model.components import Poisson as Poisson
 from .model.components import Population as Population
 from .model.components import SharedFlux as SharedFlux
 from .model.distribution import CPGCounts as CPGCounts
+from .model.fields import FunctionField as FunctionField
+from .model.fields import GaussianField as GaussianField
+from .model.fields import HarmonicField as HarmonicField
+from .model.known import KnownSources as KnownSources
 from .model.model import Model as Model
 from .model.model import ModelWarning as ModelWarning
 from .model.posterior import Posterior as Posterior
@@ -82,6 +91,8 @@ from .scenarios import load_scenario as load_scenario
 from .simulation.images import Simulation as Simulation
 from .simulation.images import simulate as simulate
 from .sky.bins import Bins as Bins
+from .sky.galaxy import disc_map as disc_map
+from .sky.galaxy import halo_map as halo_map
 from .sky.healpix import HealpixBins as HealpixBins
 from .sky.images import FlatBins as FlatBins
 from .sky.images import WCSBins as WCSBins
@@ -91,6 +102,7 @@ from .sky.regrid import regrid as regrid
 from .sky.template import Template as Template
 from .sources.base import SourceCounts as SourceCounts
 from .sources.custom import CustomCounts as CustomCounts
+from .sources.free_form import FreeFormCounts as FreeFormCounts
 from .sources.peaked import LogNormal as LogNormal
 from .sources.peaked import SingleFlux as SingleFlux
 from .sources.power_law import BrokenPowerLaw as BrokenPowerLaw

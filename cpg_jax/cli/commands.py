@@ -23,14 +23,17 @@ from ..files.positions import FRAME_KEYWORD
 from ..files.responses import save_response
 from ..fitting.calibration.calibrate import SIMULATIONS, calibrate
 from ..fitting.checkpoint import OtherRunError
+from ..fitting.detection.places import require_shares
 from ..fitting.fit import fit
 from ..fitting.results.result import Result
 from ..fitting.settings import check_seed, require_method
+from ..fitting.streams import Stream
 from ..likelihood.response import Response
 from ..model.derived import has_sources_on_sky
 from ..model.model import Model, ModelWarning
 from ..types import Record
 from . import demo
+from .detection import run_tests
 from .output import Sketches, claim, claim_fit, file_stem, run_checks, write_fit
 
 
@@ -120,13 +123,15 @@ def _fit(args: Namespace) -> None:
     require_method(method)
     claim_fit(args.out, method, args.overwrite)
     model = config.model(log, not args.quiet)
-    if config.simulations:
+    if config.simulations or any(config.tests):
         model.posterior.simulator.require_photons()
     if config.report.catalogues and not has_sources_on_sky(model):
         raise ValueError(
             "report.catalogue is drawn per square degree, but no population's response says where "
             "it lies on the sky: build it from a template"
         )
+    if config.report.source_flux is not None:
+        require_shares(model.posterior.datasets[0])
     for message in model.warnings[len(config.warnings) :]:
         log(f"Warning: {message}")
     seed = config.seed if args.seed is None else args.seed
@@ -135,7 +140,10 @@ def _fit(args: Namespace) -> None:
     if config.report.flux_limits:
         result = result.between(*config.report.flux_limits)
     checks = run_checks(result, not args.quiet) if config.checks else None
-    write_fit(args.out, result, sketches, config.truth, {}, config.report.catalogues, checks)
+    result, detection = run_tests(result, config.tests, config.report, log, not args.quiet)
+    write_fit(
+        args.out, result, sketches, config.truth, {}, config.report.catalogues, checks, detection
+    )
 
 
 def _response(args: Namespace) -> None:
@@ -164,7 +172,12 @@ def _simulate(args: Namespace) -> None:
     paths = [args.out / "counts.fits", args.out / "catalogue.fits"]
     claim(args.out, paths, args.overwrite)
     model = config.model(_logger(args), not args.quiet)
-    (simulation,) = model.simulate(config.truth, config.seed if args.seed is None else args.seed)
+    seed, space = config.seed if args.seed is None else args.seed, model.posterior.space
+    drawn = {}
+    if vectors := [name for name, shape in model.posterior.shapes.items() if shape]:
+        print(f"Drawing {', '.join(vectors)} from the priors")
+        drawn = space.at(space.z_at(Stream.TRUE_VECTORS.generator(seed).random(space.size)))
+    (simulation,) = model.simulate(drawn | config.truth, seed)
     rows = [
         (i, *source)
         for i, c in enumerate(simulation.catalogues)

@@ -18,13 +18,16 @@ from ..files.catalogues import SourceList
 from ..fitting.checks.halves import Halves, compare_halves
 from ..fitting.checks.predictive import CountHistogram, predictive_histogram
 from ..fitting.checks.residuals import band_residuals, quantile_residuals
+from ..fitting.detection.places import write_source_maps
 from ..fitting.results.result import Result, plain
 from ..fitting.results.storage import save_result
 from ..model.derived import populations
 from ..simulation.photons import Catalogue
 from ..sources.base import SourceCounts
+from .detection import Detection
 
 SUMMARY_FORMAT_VERSION = 1
+_NO_DETECTION = Detection()
 _SOFTWARE = "cpg_jax"  # marks the pictures that a fit drew
 _ALWAYS = ("corner.png", "counts.png", "residuals.png")
 _OPTIONAL = (
@@ -36,6 +39,8 @@ _OPTIONAL = (
     "count_histogram.png",
     "spectra.png",
     "band_residuals.png",
+    "source_maps.png",
+    "source_maps.fits",
 )
 
 
@@ -63,6 +68,7 @@ def claim_fit(folder: Path, method: str, overwrite: bool) -> None:
         pictures = [
             *(folder / name for name in (*_ALWAYS, *_OPTIONAL)),
             *folder.glob("response_*.png"),
+            *folder.glob("significance_*.png"),
         ]
         paths += [checkpoint, *(path for path in pictures if not _is_our_picture(path))]
     claim(folder, paths, overwrite)
@@ -148,6 +154,7 @@ def write_fit(
     true_counts: dict[str, SourceCounts],
     catalogues: Mapping[str, SourceList | Catalogue],
     checks: Checks | None,
+    detection: Detection = _NO_DETECTION,
 ) -> None:
     """Print the table, and write the plots, the posterior and, last, the summary."""
     print(result.table(truth))
@@ -176,13 +183,21 @@ def write_fit(
                 f"N of {name}, upper over lower: {halves.ratio:.2f} ({halves.sigma:.1f}σ){verdict}"
             )
 
+    for test in detection.tests:
+        figures[f"significance_{file_stem(test.name)}"] = plots.significance(test)
+    if detection.maps:
+        figures["source_maps"] = plots.source_maps(detection.maps)
+
     pictures = sketches.pictures | {name: _png(figure) for name, figure in figures.items()}
     written = {f"{name}.png" for name in pictures}
     for name, picture in pictures.items():
         with writing(folder / f"{name}.png", overwrite=True) as temporary:
             temporary.write_bytes(picture)
-    if result.info["method"] != "map":
-        save_result(folder / "posterior.nc", result, overwrite=True)
+    if detection.maps:
+        write_source_maps(folder / "source_maps.fits", detection.maps, overwrite=True)
+        written.add("source_maps.fits")
+    if result.info["method"] != "map" or detection.log_likelihood:
+        save_result(folder / "posterior.nc", result, True, log_likelihood=detection.log_likelihood)
         written.add("posterior.nc")
     summary = {
         "format": SUMMARY_FORMAT_VERSION,
@@ -192,6 +207,11 @@ def write_fit(
     }
     with writing(folder / "summary.json", overwrite=True) as temporary:
         temporary.write_text(json.dumps(plain(summary), indent=2) + "\n", encoding="utf-8")
-    for name in {*_OPTIONAL, "checkpoint.npz"} - written:  # left by the run that this replaces
+    stale = [path.name for path in folder.glob("significance_*.png") if _is_our_picture(path)]
+    for name in {
+        *_OPTIONAL,
+        *stale,
+        "checkpoint.npz",
+    } - written:  # left by the run that this replaces
         (folder / name).unlink(missing_ok=True)
     print(f"Wrote the results and plots to {folder}")

@@ -4,61 +4,31 @@ from collections.abc import Callable
 from typing import cast
 
 import numpy as np
-import numpyro.distributions as dist
 
 from ..energy.models import FixedSpectrum, FreeSpectrum, PowerLawSpectrum
 from ..files.spectra import read_spectrum
 from ..guards import suggestion
 from ..likelihood.colours import SpectralModel
 from ..likelihood.response import Response
-from ..model import priors
 from ..model.components import (
     Component,
-    Interpolated,
-    Mixture,
-    Parameter,
     Pattern,
     Poisson,
     Population,
-    Prior,
     Shape,
     SharedFlux,
 )
+from ..model.fields import GaussianField, HarmonicField, SmoothField
+from ..model.known import KnownSources
 from ..sky.maps import SkyMap
-from ..types import Record
 from .poisson import Log, Pending, counts_maps, folded, intensity_in
-from .schema.components import SOURCE_KEYS, ComponentTable, PriorTable, SpectrumTable
-from .schema.table import Entry, Table
+from .priors import read_prior, read_priors
+from .schema.components import SOURCE_KEYS, ComponentTable
+from .schema.parts import FieldTable, SpectrumTable
+from .schema.table import Entry
+from .shapes import read_shape
 from .sky import Sky
 from .templates import Templates
-
-_STAND_IN = 1.0  # for a template that is yet to be built
-_PRIORS: dict[str, Callable[..., dist.Distribution]] = {
-    "uniform": priors.uniform,
-    "log_uniform": priors.log_uniform,
-    "uniform_angle": priors.uniform_angle,
-    "normal": lambda *numbers: dist.Normal(*numbers, validate_args=True),
-    "log_normal": lambda *numbers: dist.LogNormal(*numbers, validate_args=True),
-    "beta": lambda *numbers: dist.Beta(*numbers, validate_args=True),
-    "gamma": lambda *numbers: dist.Gamma(*numbers, validate_args=True),
-}
-
-
-def read_prior(given: float | PriorTable) -> Prior:
-    if not isinstance(given, PriorTable):
-        return given
-    ((kind, numbers),) = given.kinds.items()
-    with given.blame():
-        prior = _PRIORS[kind](*map(float, numbers))
-        return prior if given.name is None else Parameter(given.name, prior)
-
-
-def _priors(table: Table, *keys: str) -> Record:
-    """For each of these keys that is given: a number, a prior, or a list of them."""
-    return {
-        key: list(map(read_prior, value)) if isinstance(value, list) else read_prior(value)
-        for key, value in table.given(*keys).items()
-    }
 
 
 def _spectrum(table: SpectrumTable) -> SpectralModel:
@@ -67,9 +37,16 @@ def _spectrum(table: SpectrumTable) -> SpectralModel:
     if table.kind == "power_law":
         table.require("photon_index")
     given = table.given("absorption", "cutoff", "points", "shares")
-    given |= _priors(table, "photon_index", "scatter", "fractions")
+    given |= read_priors(table, "photon_index", "scatter", "fractions")
     with table.blame():
         return (PowerLawSpectrum if table.kind == "power_law" else FreeSpectrum)(**given)
+
+
+def _field(table: FieldTable) -> SmoothField:
+    kind, key = (GaussianField, "scale") if table.kind == "gaussian" else (HarmonicField, "l_max")
+    table.require(key)
+    with table.blame():
+        return kind(getattr(table, key), read_prior(table.amplitude))
 
 
 def _outermost(tables: dict[str, ComponentTable]) -> list[str]:
@@ -90,7 +67,7 @@ def _outermost(tables: dict[str, ComponentTable]) -> list[str]:
     if looped := set(tables) - set(reached):
         raise ValueError(f"components.{min(looped)} is in a shared flux that contains itself")
     for name in members:
-        if tables[name].kind in ("poisson", "background"):
+        if tables[name].kind in ("poisson", "background", "known_sources"):
             raise ValueError(
                 f'components.{name} is in counts and cannot share a flux: use kind = "diffuse"'
             )
@@ -105,6 +82,7 @@ class Components:
             raise ValueError("the config has no components: add a table like [components.sources]")
         self._tables, self._roots = tables, _outermost(tables)
         self._pending: dict[str, list[Pending]] = {}
+        self._known: dict[str, Callable[..., KnownSources]] = {}
         self._models: set[str] = set()  # the components that are diffuse models
 
     def read_templates(self, templates: Templates) -> None:
@@ -114,6 +92,8 @@ class Components:
                 if templates.sky.bands:
                     table.require("spectrum")
                 self._pending[name] = [lambda *_: templates.background()]
+            elif table.kind == "known_sources":
+                self._known[name] = templates.catalogue(table)
             elif table.has("response"):
                 self._pending[name] = [templates.stored_response(table)]
             elif table.kind != "shared_flux":
@@ -177,18 +157,27 @@ class Components:
             if table.kind == "shared_flux":
                 table.require("components")
                 members = [self._component(m, built, exposure) for m in table.components or []]
-                return SharedFlux(name, members, **_priors(table, "total_flux", "fractions"))
-            template = _shape(table, built.get(name))
+                return SharedFlux(name, members, **read_priors(table, "total_flux", "fractions"))
+            template = read_shape(table, built.get(name))
             spectrum = None if table.spectrum is None else _spectrum(table.spectrum)
+            if table.kind == "known_sources":
+                given = {"norm": 1.0, "spectrum": spectrum, **read_priors(table, "norm", "factors")}
+                if name in self._known:
+                    return self._known[name](name, exposure=exposure, **given)
+                return Poisson(name, template, given["norm"], spectrum=spectrum)
             if table.kind == "population":
                 response = cast(Response | Shape, template)  # Model checks that it is
                 return Population(
-                    name, response, table.form, spectrum=spectrum, **_priors(table, *SOURCE_KEYS)
+                    name,
+                    response,
+                    table.form,
+                    spectrum=spectrum,
+                    **read_priors(table, *SOURCE_KEYS),
                 )
             exposure = exposure if table.kind == "poisson" or name in self._models else None
-            return Poisson(
-                name, template, exposure=exposure, spectrum=spectrum, **_priors(table, "norm")
-            )
+            norm = read_priors(table, "norm").get("norm")
+            field = None if table.field is None else _field(table.field)
+            return Poisson(name, template, norm, exposure, spectrum=spectrum, field=field)
 
 
 def _entries(table: ComponentTable) -> list[Entry]:
@@ -200,16 +189,3 @@ def _ready(values: np.ndarray, table: ComponentTable, sky: Sky) -> Pending:
         table.require("spectrum")
         return lambda log, progress: SkyMap(values, sky.data.bins)
     return lambda log, progress: values
-
-
-def _shape(table: ComponentTable, parts: list[Pattern] | None) -> Pattern | Shape:
-    if table.templates is None:
-        for key in table.given("weights", "knots", "shape"):
-            raise ValueError(f"{table.name_of(key)} needs a list of templates")
-        return parts[0] if parts else _STAND_IN
-    for key in table.given("template", "response", "weights" if table.has("knots") else "shape"):
-        raise ValueError(f"{table.name_of(key)} does not go with these templates: remove it")
-    parts = parts or [_STAND_IN for _ in table.templates]
-    if table.knots is not None:
-        return Interpolated(parts, table.knots, **_priors(table, "shape"))
-    return Mixture(parts, **_priors(table, "weights"))

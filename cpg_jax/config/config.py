@@ -12,6 +12,7 @@ from ..model.model import Model
 from ..types import Record
 from .band import read_bands
 from .components import Components
+from .detection import read_tests
 from .poisson import Log
 from .report import Report, read_report
 from .schema.root import FitTable
@@ -55,11 +56,13 @@ class Config:
         flattener = Flattener(len(bands) if bands else None)
         with root.blame("components"):
             terms = flatten(self._components.assemble({}), flattener)
-        self.parameters, self.truth = list(flattener.coordinates), dict(root.truth)
+        self.parameters = [name for name, c in flattener.coordinates.items() if not c.shape]
+        self.truth = dict(root.truth)
         for name in self.truth:
             if name not in self.parameters:
                 raise ValueError(f"unknown key truth.{name}. {suggestion(name, self.parameters)}")
-        self._read_fit(root.fit)
+        self._read_fit(root.fit, sum(c.size for c in flattener.coordinates.values()))
+        self.tests = read_tests(root.components)
 
         self.sky = read_sky(source, bands, counts_needed or self._components.need_the_counts)
         self.data, self._counts = self.sky.data, self.sky.counts  # which checks them
@@ -69,21 +72,21 @@ class Config:
         instrument = self.sky.slices[0].instrument
         self._flux_unit = instrument.flux_unit if self._has_exposure else "counts"
         has_sources = any(term.form for term, _ in terms)
-        self.report = Report(None, {})
+        self.report = Report()
         if counts_needed:
             self.report = read_report(root.report, self.data.bins, self._flux_unit, has_sources)
 
-    def _read_fit(self, fit: FitTable) -> None:
+    def _read_fit(self, fit: FitTable, size: int) -> None:
         self._fit, self.method, self.checks = fit, fit.method, fit.checks
         with fit.blame("seed"):
             self.seed = check_seed(fit.seed)
         self.simulations = _SIMULATIONS if fit.calibrate is True else 0
         if not isinstance(fit.calibrate, bool):
-            fewest = fewest_simulations(len(self.parameters))
+            fewest = fewest_simulations(size)
             self.simulations = whole_number("fit.calibrate", fit.calibrate, fewest)
         for method in DEFAULTS:
             with getattr(fit, method).blame():
-                settings_for(method, self.settings(method), len(self.parameters))
+                settings_for(method, self.settings(method), size)
 
     def settings(self, method: str) -> Record:
         """The [fit.<method>] table."""

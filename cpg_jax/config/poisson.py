@@ -25,7 +25,11 @@ Pending = Callable[[Log, bool], Pattern]  # takes a log and whether to show prog
 
 def intensity_in(entry: Entry, data: Data) -> MapCube | None:
     """The diffuse cube or the isotropic spectrum that an entry names, if it names one."""
-    if entry.says("uniform") or entry.says("scrambled") or {"band", "column"} & set(entry.options):
+    if (
+        entry.says("uniform")
+        or entry.says("scrambled")
+        or {"band", "column", "profile"} & set(entry.options)
+    ):
         return None
     if is_text(entry.path):
         return read_isotropic(entry.path)
@@ -51,6 +55,8 @@ def folded(cubes: list[MapCube], label: str, sky: Sky, accuracy: float) -> Pendi
 
 def counts_maps(entries: list[Entry], sky: Sky) -> np.ndarray:
     """Each slice's; or just one map, if the same image is given for them all."""
+    for entry in (entry for entry in entries if "profile" in entry.options):
+        raise ValueError(f'{entry.label} is a profile, and not in counts: use kind = "diffuse"')
     if (
         sky.bands
         and len({repr(e.value) for e in entries}) == 1

@@ -1,6 +1,8 @@
 """A component's template: checked at once, and made into a response or a map when asked."""
 
+from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -8,12 +10,15 @@ import numpy as np
 from ..files.responses import load_response, read_response
 from ..guards import non_negative, positive, warn
 from ..likelihood.response import Response
+from ..model.known import KnownSources
 from ..responses import pairing
 from ..responses.averages import background_map
 from ..responses.build import build_response
 from ..responses.diffuse import Intensity
 from ..responses.nptf import mean_exposure
 from ..responses.sky_response import SkyResponse
+from ..sky.bins import Bins
+from ..sky.galaxy import disc_map, halo_map
 from ..sky.images import Grid
 from ..sky.maps import SkyMap
 from ..sky.noise import SINGLE
@@ -22,12 +27,20 @@ from ..sky.units import angle
 from ..types import Real, Record
 from .cache import cached_response, digest
 from .poisson import Log, Pending, intensity_in
+from .report import read_sources
 from .schema.components import ComponentTable
+from .schema.parts import ProfileTable
 from .schema.table import Entry
 from .sky import Sky
 from .source import Source
 
 _MARGIN_HOLDS = 0.999  # of the PSF, by default: sources further out send the image next to nothing
+
+
+def _profile(table: ProfileTable, pixels: Bins) -> SkyMap:
+    table.require(*(keys := table.variants[table.profile]))
+    with table.blame():
+        return (halo_map if table.profile == "halo" else disc_map)(pixels, **table.given(*keys))
 
 
 class Templates:
@@ -99,6 +112,10 @@ class Templates:
             margin = (padded.shape[0] - unit.shape[0]) / 2 * unit.sides
         if uniform:
             return Template(1.0, grid, normalize, margin=margin)
+        if isinstance(entry.value, ProfileTable):
+            if component.in_counts:
+                raise ValueError(f"{entry.label} is a profile, and not in counts: remove in_counts")
+            return Template(_profile(entry.value, pixels), normalize=normalize, margin=margin)
         found = self._sources(entry)
         if component.in_counts:
             found = self._without_exposure(found)
@@ -161,6 +178,21 @@ class Templates:
             return self._built[name]
 
         return build
+
+    def catalogue(self, component: ComponentTable) -> Callable[..., KnownSources]:
+        """Known sources, out to the PSF's reach: a function of their name and their priors."""
+        pixels = self.data.pixels.padded(self._margin(component))
+        found = read_sources(component, pixels, self.sky.slices[0].instrument.flux_unit)
+        if not (kept := found.flux > component.brighter_than).any():
+            raise ValueError(f"{component.name_of('brighter_than')} leaves none of the sources")
+        return partial(
+            KnownSources,
+            instrument=self.instrument,
+            bins=self.data.bins,
+            catalogue=(found.x[kept], found.y[kept], found.flux[kept]),
+            mask=self.data.mask,
+            progress=False,
+        )
 
     def stored_response(self, component: ComponentTable) -> Pending:
         """A response from a file; with its template too, fits with it can be calibrated."""

@@ -149,7 +149,8 @@ def parse_unit(text: object) -> UnitBase | None:
     text = re.sub(r"[A-Za-z]+", _spelled, str(text or "").strip())
     for attempt, style in itertools.product((text, text.lower()), ("generic", "ogip")):
         with contextlib.suppress(ValueError):
-            unit = units.Unit(attempt, format=style)
+            with warnings.catch_warnings(category=units.UnitsWarning, action="ignore"):
+                unit = units.Unit(attempt, format=style)  # which chides for a second slash
             for base, power in zip(unit.bases, unit.powers, strict=True):
                 unit = unit / base**power if base in (units.ct, units.ph) else unit
             return None if unit == units.one else unit

@@ -18,7 +18,7 @@ from ..sky.gammapy import is_gammapy_map, planes_of
 from ..sky.healpix import HealpixBins
 from ..sky.images import FlatBins, WCSBins
 from ..sky.maps import Mask, SkyMap, bins_of
-from ..types import Numbers
+from ..types import Numbers, Record
 from . import healpix
 from .access import PathLike, reading, writing
 from .fits import Hdu, is_fits, is_understood, parse_unit
@@ -185,6 +185,25 @@ def write_map(path: PathLike, values: Numbers, bins: Bins, overwrite: bool = Fal
         fits.HDUList(hdus).writeto(temporary)
 
 
+def write_maps(
+    path: PathLike,
+    maps: dict[str, np.ndarray],
+    bins: Bins | None,
+    keywords: Record,
+    overwrite: bool,
+) -> None:
+    """As ``write_map``, with a named extension for each, and ``keywords`` in the primary header."""
+    hdus = [fits.PrimaryHDU(header=fits.Header(keywords))]
+    for name, values in maps.items():
+        if isinstance(bins, HealpixBins):
+            hdus.append(healpix_table({"VALUE": values}, bins, None))
+        else:
+            hdus.append(fits.ImageHDU(values, image_hdu(values, bins, None).header))
+        hdus[-1].header["EXTNAME"] = name
+    with writing(path, overwrite) as temporary:
+        fits.HDUList(hdus).writeto(temporary)
+
+
 def healpix_table(columns: dict[str, np.ndarray], bins: HealpixBins, unit: UnitBase | None) -> Hdu:
     table = fits.BinTableHDU(Table(columns).as_array())
     system = next(key for key, frame in healpix.FRAMES.items() if frame == bins.frame)
@@ -196,7 +215,7 @@ def healpix_table(columns: dict[str, np.ndarray], bins: HealpixBins, unit: UnitB
     return table
 
 
-def image_hdu(values: np.ndarray, bins: Bins, unit: UnitBase | None) -> Hdu:
+def image_hdu(values: np.ndarray, bins: Bins | None, unit: UnitBase | None) -> Hdu:
     image = fits.PrimaryHDU(values)
     if isinstance(bins, WCSBins):
         image.header.update(bins.wcs.to_header(relax=True))

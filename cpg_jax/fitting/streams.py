@@ -22,6 +22,12 @@ class Stream(IntEnum):
     PREDICTIVE = 7  # the draws at which a predictive check simulates
     RESIDUALS = 8  # where in a count's step of the cumulative its residual falls
     RESHAPING = 9  # importance sampling in calibration
+    NULL_SKIES = 10  # simulated without a population
+    PILOT_SKY = 11  # one more of those, on which the climbs' anchors are fitted
+    TIES = 12  # the image's rank among the skies with the same statistic
+    LIMIT_SKIES = 13  # with a trial number of sources
+    INJECTION = 14
+    TRUE_VECTORS = 15  # the vectors that a config's truth leaves out
 
     def generator(self, seed: int, *item: int) -> np.random.Generator:
         return np.random.default_rng([seed, self.value, *item])

@@ -1,7 +1,7 @@
 """One image in several bands of energy."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Self, cast
 
@@ -53,13 +53,13 @@ class BandedDataset(Dataset):
         bins: Bins | None,
         method: str,
         devices: Sequence[jax.Device] | None,
+        priors: Mapping[str, Coordinate],
         energies: Energies,
-        priors: dict[str, Coordinate],
     ) -> None:
-        self.energies, self._priors, self._band_means = energies, priors, dict[str, np.ndarray]()
+        self.energies, self._band_means = energies, dict[str, np.ndarray]()
         self._band_exposures: dict[str, np.ndarray] = {}
         self.band_counts, total = self._cube(counts, bins)
-        super().__init__(total, terms, mask, bins, method, devices)
+        super().__init__(total, terms, mask, bins, method, devices, priors)
 
     def _cube(self, counts: Numbers, bins: Bins | None) -> tuple[np.ndarray, Numbers]:
         """The checked planes, and their sum on their bins."""
@@ -163,13 +163,13 @@ class BandedDataset(Dataset):
         self._band_exposures[term] = np.array(rows)
         return np.sum(rows, axis=0)
 
-    def _region_flux(self, term: Term) -> np.ndarray | None:
-        """From an exposure it has a column for each band, which a spectrum multiplies."""
+    def flux_maps(self, term: Term) -> np.ndarray | None:
+        """From an exposure it has a second axis for the bands, which a spectrum multiplies."""
         exposure, folding = self._band_exposures.get(term.name), self.energies.folding
         if all(self.origins(term)) or exposure is None or folding is None:
-            return super()._region_flux(term)
+            return super().flux_maps(term)
         per_count = np.divide(1, exposure, 0 * exposure, where=exposure > 0)
-        return (self._band_means[term.name] * per_count).sum(axis=2) * folding.flux_shares
+        return self._band_means[term.name] * per_count * folding.flux_shares[:, None]
 
     def _instruments_by_band(self) -> list[list[Instrument]]:
         origins = [origin for term in self.terms for origin in self.origins(term) if origin]
@@ -220,10 +220,6 @@ class BandedDataset(Dataset):
     def _likelihood(self, method: str, devices: Sequence[jax.Device] | None) -> Likelihood:
         parts = [part for t in self.terms if t.form for part in self.banded_responses(t.name)]
         return BandedLikelihood(self.fitted, parts, method=method, devices=devices)
-
-    def _poisson_maps(self) -> np.ndarray:
-        maps = (self._band_means[term.name] for term in self.terms if not term.form)
-        return np.concatenate([np.zeros((0, *self.fitted.shape)), *maps])
 
     def _check_reachable(self) -> None:
         dark = self.fitted > 0

@@ -9,6 +9,7 @@ from ..sky.maps import SkyMap
 from ..sky.noise import nothing_in
 from .coordinate import Coordinate
 from .dataset import Dataset
+from .modulation import Formula
 from .terms import Term
 
 _DISTINCT_SIGMA = 3.0
@@ -26,7 +27,7 @@ def _spectra_of(term: Term, priors: dict[str, Coordinate]) -> np.ndarray:
 
 def degenerate_templates(dataset: Dataset, priors: dict[str, Coordinate]) -> list[str]:
     """Fitted components that those outside their shared flux can mimic."""
-    terms = [term for term in dataset.terms if term.is_free]
+    terms = [t for t in dataset.terms if t.is_free and not isinstance(t.modulation, Formula)]
     if len({term.root for term in terms}) < 2:
         return []
     spectra = [_spectra_of(term, priors) for term in terms]

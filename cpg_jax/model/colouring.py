@@ -7,8 +7,9 @@ import numpy as np
 
 from ..kernels.compiling import quick_jit
 from ..likelihood.colours import Colours, Folding, SpectralModel
-from ..types import Real, Values
+from ..types import Values
 from .coordinate import Coordinate
+from .slots import Slot, arguments_at, names_in
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,26 +24,17 @@ class Colouring:
     """
 
     model: SpectralModel
-    slots: dict[str, str | float | list[str | float]] = field(default_factory=dict)
+    slots: dict[str, Slot | list[Slot]] = field(default_factory=dict)
     folding: Folding | None = None
     shares: np.ndarray | None = None
 
     @property
     def fitted(self) -> list[str]:
         """The names of its free parameters."""
-        listed = (slot if isinstance(slot, list) else [slot] for slot in self.slots.values())
-        return [slot for slots in listed for slot in slots if isinstance(slot, str)]
+        return names_in(list(self.slots.values()))
 
     def at(self, values: Values) -> SpectralModel:
-        def value(slot: str | float) -> Real:
-            return values[slot] if isinstance(slot, str) else slot
-
-        return self.model.replaced(
-            **{
-                key: list(map(value, slot)) if isinstance(slot, list) else value(slot)
-                for key, slot in self.slots.items()
-            }
-        )
+        return self.model.replaced(**arguments_at(self.slots, values))
 
     def colours(self, values: Values) -> Colours:
         return self.at(values).colours(self.folding)

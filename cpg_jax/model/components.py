@@ -1,6 +1,6 @@
 """The parts that a model is composed of. They only describe; ``Model`` checks and combines them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -11,6 +11,7 @@ from ..likelihood.colours import SpectralModel
 from ..likelihood.response import Response
 from ..sources.base import SourceCounts
 from ..types import Numbers
+from .fields import TemplateField
 
 # A fixed number, a NumPyro distribution or a ``Parameter``.
 Prior: TypeAlias = "float | Distribution | Parameter"
@@ -41,46 +42,96 @@ class Parameter:
 
 
 class Shape:
-    """A template whose shape is fitted: a weighted sum of responses, or of Poisson maps."""
+    """A template whose shape is fitted: a weighted sum of responses, or of Poisson maps.
 
-    def __init__(self, templates: Sequence[Pattern]) -> None:
+    Attributes:
+        parts: as they were given, of which any may be a ``Shape`` itself.
+        templates: all the responses or maps in those.
+    """
+
+    def __init__(self, templates: Sequence["Pattern | Shape"]) -> None:
         if not isinstance(templates, list | tuple) or len(templates) < 2:
             raise ValueError("templates must be a list of at least two responses or maps")
-        self.templates = tuple(templates)
+        self.parts = tuple(templates)
+        self.templates: tuple[Pattern, ...] = tuple(
+            one
+            for part in templates
+            for one in (part.templates if isinstance(part, Shape) else [part])
+        )
 
 
 class Mixture(Shape):
     """Templates mixed with fitted weights that sum to one.
 
     Args:
-        templates: responses, or maps for a Poisson component.
+        templates: responses, or maps for a Poisson component. Any may be ``Interpolated``.
         weights: a prior or number for all but the last: its share of what those before it left.
             By default every mixture is equally likely.
     """
 
     def __init__(
-        self, templates: Sequence[Pattern], weights: Sequence[Prior] | None = None
+        self, templates: Sequence[Pattern | Shape], weights: Sequence[Prior] | None = None
     ) -> None:
         super().__init__(templates)
         self.weights = weights
 
 
 class Interpolated(Shape):
-    """Templates interpolated linearly in a fitted parameter, such as a scale height.
+    """Templates interpolated linearly in fitted parameters, such as a disc's height and radius.
 
     Args:
-        templates: responses, or maps for a Poisson component.
-        knots: the parameter's increasing value for each.
-        shape: its prior or value, within the knots; uniform over them by default.
+        templates: responses, or maps for a Poisson component. For several parameters, lists within
+            lists, with a level for each.
+        knots: the parameter's increasing value for each. For several, a mapping from their names
+            to those, with the outermost level first.
+        shape: its prior or value, within the knots; uniform over them by default. For several, a
+            mapping by name.
+
+    Attributes:
+        axes: each parameter's knots and its prior or value, by name.
+
+    Example:
+        >>> maps = [[np.array([h, r, 1.0]) for r in (3, 5, 7)] for h in (1, 2)]
+        >>> disc = cpg.Interpolated(maps, {"height": [1, 2], "radius": [3, 5, 7]})
+        >>> cpg.Model([1, 4, 2], [cpg.Poisson("disc", disc, norm=1.0)]).parameters
+        ('disc.height', 'disc.radius')
     """
 
     def __init__(
-        self, templates: Sequence[Pattern], knots: Numbers, shape: "Prior | None" = None
+        self,
+        templates: Sequence["Pattern | Shape | Sequence[object]"],
+        knots: Numbers | Mapping[str, Numbers],
+        shape: "Prior | Mapping[str, Prior] | None" = None,
     ) -> None:
-        super().__init__(templates)
-        self.knots, self.shape = guards.as_floats("knots", knots), shape
-        if self.knots.shape != (len(templates),) or not np.all(np.diff(self.knots) > 0):
-            raise ValueError("knots must increase, with one for each template")
+        if isinstance(knots, Mapping):
+            if not knots or not isinstance(shape, Mapping | None):
+                raise ValueError("knots by name need one name or more, and any shape by name too")
+            named, priors = dict(knots), dict(shape or {})
+        elif isinstance(shape, Mapping):
+            raise ValueError("a shape by name needs its knots by name too")
+        else:
+            named, priors = {"shape": knots}, {} if shape is None else {"shape": shape}
+        for key in priors:
+            guards.known_name("a key of shape", key, named)
+        self.axes = {
+            _name(k): (guards.as_floats("knots", v), priors.get(k)) for k, v in named.items()
+        }
+        level: list = [templates]
+        for key, (values, _) in self.axes.items():
+            if not all(isinstance(row, list | tuple) and len(row) > 1 for row in level):
+                raise ValueError(
+                    "templates must be a list of at least two responses or maps"
+                    + f", along {key}" * (len(named) > 1)
+                )
+            fits = all(values.shape == (len(row),) for row in level)
+            if not fits or not np.all(np.diff(values) > 0):
+                raise ValueError(
+                    "knots must increase, with one for each template"
+                    + f", along {key}" * (len(named) > 1)
+                )
+            level = [item for row in level for item in row]
+        super().__init__(level)
+        self.knots, self.shape = next(iter(self.axes.values()))
 
 
 class Component:
@@ -108,6 +159,9 @@ class Population(Component):
               coordinates), or ``amplitude, breaks, indices`` (standard)
             - ``"single_flux"``: ``n_sources``, and ``total_flux`` or ``flux``
             - ``"log_normal"``: ``n_sources, sigma``, and ``total_flux`` or ``median_flux``
+            - ``"free_form"``: ``flux_knots``, which are fixed, and ``total_flux``. The slope makes
+              a random walk between them, with a mean of ``index`` (by default ``Normal(2, 1)``)
+              and a step of ``roughness`` (1) in each e-fold of flux.
             - a subclass of ``SmoothCounts``, or any function that takes the parameters by name and
               returns a source-count function. Its parameters may be vectors: give a prior with a
               shape, such as ``Normal(0, 1).expand([20])``.
@@ -146,6 +200,8 @@ class Poisson(Component):
         spectrum: in bands of energy, as for a ``Population``. It shares a map's counts between the
             bands. A template with a map for each band needs none; with one, it keeps its total
             and the shape of each map.
+        field: a fitted factor on the template: a ``GaussianField``, ``HarmonicField`` or
+            ``FunctionField``.
     """
 
     def __init__(
@@ -156,8 +212,15 @@ class Poisson(Component):
         exposure: Numbers | None = None,
         *,
         spectrum: SpectralModel | None = None,
+        field: TemplateField | None = None,
     ) -> None:
         super().__init__(name)
+        if not isinstance(field, TemplateField | None):
+            raise TypeError(
+                f"the field of {name} must be a GaussianField, HarmonicField or FunctionField, not "
+                f"{field!r}"
+            )
+        self.field = field
         self.template, self.norm, self.exposure = template, norm, exposure
         self.spectrum = _spectrum(name, spectrum)
 

@@ -1,7 +1,8 @@
 """One image, with the templates of the components that light it."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Self, cast
 
 import jax
@@ -21,7 +22,11 @@ from ..sky.noise import nothing_in, whole_counts, without_negative_noise
 from ..sources.base import SourceCounts
 from ..types import Numbers
 from .components import Pattern, Poisson, Population, Shape
-from .density import Arrays, Blend, Lighting
+from .coordinate import Coordinate
+from .density import Arrays, Blend, Lighting, Maps
+from .fields import SmoothField
+from .modulation import Formula, Support
+from .supports import laid_out, too_fine
 from .terms import Term
 
 _STERADIANS = np.radians(1.0) ** 2  # in a square degree
@@ -42,8 +47,9 @@ class Dataset:
         bins: Bins | None,
         method: str,
         devices: Sequence[jax.Device] | None,
+        priors: Mapping[str, Coordinate],
     ) -> None:
-        self.terms = [term for term, _ in terms]
+        self.terms, self._priors = [term for term, _ in terms], priors
         self.templates = {
             term.name: tuple(map(self._adopted, part.template.templates))
             if isinstance(part.template, Shape)
@@ -66,11 +72,14 @@ class Dataset:
 
         # For each term, shape (templates, bins): mean counts per unit norm or total flux.
         self.means = {term.name: self._means(term) for term in self.terms}
-        self.region_flux = {term.name: self._region_flux(term) for term in self.terms}
+        fluxes = {term.name: self.flux_maps(term) for term in self.terms}
+        self.region_flux = {k: None if a is None else a.sum(axis=-1) for k, a in fluxes.items()}
+        self.fields = {t.name: p.field for t, p in terms if isinstance(p, Poisson) and p.field}
+        self.supports = {t.name: self._support(t) for t in self.terms if t.modulation}
         self.sizes: dict[str, tuple[int, ...] | None] = {}
         self.responses = [self._response(term) for term in self.terms if term.form]
         likelihood = self._likelihood(method, devices)
-        self.arrays = Arrays(likelihood, likelihood.on_devices(self._poisson_maps()))
+        self.arrays = Arrays(likelihood, likelihood.on_devices(self._maps()))
         self._check_reachable()
         self._hasty: Likelihood | None = None
         self._first: Dataset | None = None  # whose compiled code this one shares, if not its own
@@ -165,6 +174,16 @@ class Dataset:
         new.arrays = self.arrays._replace(likelihood=self.arrays.likelihood.with_counts(new.fitted))
         return new
 
+    def with_room_for(self, images: np.ndarray) -> Self:
+        """For the first of ``images``, each shaped like ``fitted``. All share compiled code."""
+        new, like = self.with_counts(self.image(images[0], 0)), self.arrays.likelihood
+        new.arrays = new.arrays._replace(likelihood=like.with_room_for(images))
+        new._first, new._hasty = None, new.arrays.likelihood
+        if not like.is_sharded:
+            roomy = like.hasty(images if images.ndim == 2 else images.sum(axis=1))
+            new._hasty = roomy.of_bins(like, np.arange(self.used.size), images[0] * 1.0)
+        return new
+
     def shaped(self, name: str, values: np.ndarray) -> np.ndarray:
         if values.shape != self.counts.shape and not (
             values.size == self.counts.size and 1 in (values.ndim, self.counts.ndim)
@@ -178,9 +197,24 @@ class Dataset:
     def _likelihood(self, method: str, devices: Sequence[jax.Device] | None) -> Likelihood:
         return Likelihood(self.observed, self.responses, method=method, devices=devices)
 
-    def _poisson_maps(self) -> np.ndarray:
-        maps = (self.means[term.name] for term in self.terms if not term.form)
-        return np.concatenate([np.zeros((0, self.used.size)), *maps])
+    def _maps_of(self, name: str) -> np.ndarray:
+        """A Poisson term's templates, each shaped like ``fitted``."""
+        return self.band_means(name).reshape(-1, *self.fitted.shape)
+
+    def _maps(self) -> Maps:
+        plain = (self._maps_of(t.name) for t in self.terms if not (t.form or t.modulation))
+        return Maps(np.concatenate([np.zeros((0, *self.fitted.shape)), *plain]), self.supports)
+
+    def _support(self, term: Term) -> Support:
+        field = self.fields[term.name]
+        if isinstance(field, SmoothField) and self.bins and any(t.form for t in self.terms):
+            area = float(np.median(self.bins.areas.ravel()[self.used]))
+            self.cautions += too_fine(term.name, field, self.instruments, area)
+        geometry = self.used, self.counts.shape, self.bins
+        arrays = laid_out(term, field, self.band_means(term.name), *geometry, self._priors)
+        if isinstance(term.modulation, Formula):
+            term.modulation = replace(term.modulation, places=arrays[0])
+        return Support(self._maps_of(term.name), arrays)
 
     def _mask(self, mask: Numbers | None) -> np.ndarray:
         """The mask given, or else the one that the responses were built with."""
@@ -258,13 +292,13 @@ class Dataset:
             raise ValueError(f"{name} is zero in every unmasked bin")
         return np.array(rows)
 
-    def _region_flux(self, term: Term) -> np.ndarray | None:
-        """For each template, the flux from the unmasked bins per unit norm or total flux."""
+    def flux_maps(self, term: Term) -> np.ndarray | None:
+        """For each template, the flux from each unmasked bin per unit norm or total flux."""
         if all(origins := self.origins(term)):
-            return np.array([o.template_share[self.used].sum() for o in origins if o])
+            return np.array([o.template_share[self.used] for o in origins if o])
         if (exposure := self.exposures.get(term.name)) is None:
             return None
-        return self.means[term.name] @ np.divide(1, exposure, 0 * exposure, where=exposure > 0)
+        return self.means[term.name] * np.divide(1, exposure, 0 * exposure, where=exposure > 0)
 
     def _response(self, term: Term) -> Response:
         parts = self.unmasked_responses(term.name)

@@ -20,6 +20,8 @@ from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
 from ..sources.base import SourceCounts, Tabulated
 from ..types import Floats, Real, Values
+from .modulation import Formula, Smooth, Support
+from .slots import names_in
 from .space import ParameterSpace
 from .terms import Term
 
@@ -66,11 +68,18 @@ class Blend(Tabulated):
         return Response(response.eps, response.mu * jnp.repeat(self.weights, sizes))
 
 
+class Maps(NamedTuple):
+    """The Poisson terms' arrays."""
+
+    plain: Floats  # of those with no field: shape (templates, bins) or (templates, bands, bins)
+    supports: dict[str, Support]  # of the others, by name
+
+
 class Arrays(NamedTuple):
     """One data set's unmasked bins, as they are passed to compiled code."""
 
     likelihood: Likelihood
-    maps: Floats  # the Poisson templates, shape (templates, bins) or (templates, bands, bins)
+    maps: Maps
 
 
 Data = Sequence[Arrays]  # for each data set
@@ -92,6 +101,13 @@ def exact_near(log_posterior: Real, log_prior: Real, data: Data) -> Data:
     return [d._replace(likelihood=d.likelihood.exact_above(floor)) for d in data]
 
 
+def _norms(term: Term, values: Values) -> Array:
+    """The factor on each of a Poisson term's templates, with a second axis for any bands."""
+    if term.colouring is None:
+        return term.weights(values) * term.norm(values)
+    return jnp.outer(term.weights(values), term.colouring.colours(values).mean) * term.norm(values)
+
+
 class Density:
     """Everything about a model but its arrays, so that compiled code serves any counts."""
 
@@ -106,42 +122,73 @@ class Density:
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Density, (self.space, self.terms, self.sizes)  # without the compiled code
 
-    def lighting(self, values: Values, i: int, maps: Floats) -> Lighting:
-        """Of data set i, whose Poisson templates are ``maps``."""
-        if maps.ndim > 2:
-            return self._in_bands(values, i, maps)
-        populations: list[SourceCounts | Blend] = []
-        norms: list[Floats] = [jnp.zeros(0)]
-        for term in self.terms[i]:
-            if term.form is None:
-                norms.append(term.norm(values) * term.weights(values))
+    def lighting(self, values: Values, i: int, maps: Maps) -> Lighting:
+        """Of data set i."""
+        return Lighting(self.populations(values, i), self.rate(values, i, maps))
+
+    def populations(self, values: Values, i: int) -> list[SourceCounts | Blend | Shining]:
+        """In bands of energy, a population shines once for each of its templates."""
+        found: list[SourceCounts | Blend | Shining] = []
+        for term in (term for term in self.terms[i] if term.form):
+            counts = term.population(values)
+            if term.colouring:
+                spectrum = term.colouring.at(values)
+                found += [Shining(counts, spectrum, weight) for weight in term.weights(values)]
             elif term.name in self.sizes[i]:
-                sizes = self.sizes[i][term.name]
-                populations.append(Blend(term.population(values), term.weights(values), sizes))
+                found.append(Blend(counts, term.weights(values), self.sizes[i][term.name]))
             else:
-                populations.append(term.population(values))
-        weights = jnp.concatenate(norms)
-        return Lighting(populations, jnp.where(jnp.all(weights >= 0), weights @ maps, -1.0))
+                found.append(counts)
+        return found
 
-    def _in_bands(self, values: Values, i: int, maps: Floats) -> Lighting:
-        """A population shines once for each of its templates."""
-        populations, norms = [], [jnp.zeros((0, maps.shape[1]))]
-        for term in self.terms[i]:
-            assert term.colouring is not None
-            weights = term.weights(values)
-            if term.form:
-                counts, spectrum = term.population(values), term.colouring.at(values)
-                populations += [Shining(counts, spectrum, weight) for weight in weights]
-            else:
-                factors = term.colouring.colours(values).mean
-                norms.append(jnp.outer(weights, factors) * term.norm(values))
-        by_band = jnp.concatenate(norms)
-        rates = sum(
-            (row[:, None] * maps[t] for t, row in enumerate(by_band)), jnp.zeros(maps.shape[1:])
+    def rate(self, values: Values, i: int, maps: Maps) -> Array:
+        """The Poisson mean; negative everywhere if any norm or weight is."""
+        smooth = [term for term in self.terms[i] if not term.form]
+        norms = {term.name: _norms(term, values) for term in smooth}
+        none = jnp.zeros((0, *maps.plain.shape[1:-1]))
+        plain = jnp.concatenate([none, *(norms[t.name] for t in smooth if not t.modulation)])
+        if plain.ndim == 1:
+            rate = plain @ maps.plain
+        else:
+            rows = (row[:, None] * maps.plain[t] for t, row in enumerate(plain))
+            rate = sum(rows, jnp.zeros(maps.plain.shape[1:]))
+        is_valid = jnp.all(jnp.concatenate([none, *norms.values()]) >= 0)
+        for term in (term for term in smooth if term.modulation):
+            template, factor = term.modulated(values, maps.supports[term.name])
+            rate += norms[term.name].sum(axis=0)[..., None] * template * factor
+            is_valid &= jnp.all(factor >= 0)
+        return jnp.where(is_valid, rate, -1.0)
+
+    @cached_property
+    def nuisance(self) -> np.ndarray:
+        """Whether each entry is of a vector in a Poisson term's field, of which there can be
+        hundreds. Their posterior is near a Gaussian, and is seldom wanted for itself."""
+        found = np.zeros(self.space.size, bool)
+        for name in self.nuisance_names:
+            found[self.space.places[name]] = True
+        return found
+
+    @cached_property
+    def nuisance_names(self) -> list[str]:
+        """Those vectors."""
+        fields = [t.modulation for terms in self.terms for t in terms if t.modulation]
+        names = dict.fromkeys(name for field in fields for name in field.fitted)
+        return [name for name in names if self.space.coordinates[name].shape]
+
+    @cached_property
+    def smooth_fields(self) -> list[Smooth]:
+        """Each one once."""
+        fields = (term.modulation for terms in self.terms for term in terms)
+        return list(dict.fromkeys(field for field in fields if isinstance(field, Smooth)))
+
+    @cached_property
+    def amplitudes(self) -> np.ndarray:
+        """Whether each entry is the amplitude of one of those. At the highest density it is always
+        as large as it can be, as that shrinks the coefficients, so a search must hold it still."""
+        return np.isin(
+            self.space.names, names_in([field.amplitude for field in self.smooth_fields])
         )
-        return Lighting(populations, jnp.where(jnp.all(by_band >= 0), rates, -1.0))
 
-    def _lightings(self, values: Values, maps: Sequence[Floats]) -> list[Lighting]:
+    def _lightings(self, values: Values, maps: Sequence[Maps]) -> list[Lighting]:
         return [self.lighting(values, i, own) for i, own in enumerate(maps)]
 
     def log_likelihood(self, x: Array, data: Data) -> Array:
@@ -167,7 +214,7 @@ class Density:
         return quick_jit(jax.value_and_grad(self.estimate, has_aux=True))
 
     @cached_property
-    def lightings(self) -> Callable[[Values, Sequence[Floats]], list[Lighting]]:
+    def lightings(self) -> Callable[[Values, Sequence[Maps]], list[Lighting]]:
         """``lighting`` for every data set, compiled: a function of the values and the maps."""
         return quick_jit(self._lightings, "light")
 
@@ -180,6 +227,8 @@ class Density:
             signs = [jnp.all(t.weights(values) >= 0) & (t.norm(values) >= 0) for t in terms]
             valid = [t.population(values).is_valid() for t in terms if t.form]
             valid += [t.colouring.colours(values).is_valid() for t in terms if t.colouring]
+            fields = (term.modulation for term in terms)
+            valid += [field.is_valid(values) for field in fields if isinstance(field, Formula)]
             return jnp.array(signs + valid).all()
 
         return partial(in_blocks, quick_jit(jax.vmap(one), "light"))

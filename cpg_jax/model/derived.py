@@ -12,6 +12,7 @@ from jax import Array
 from ..kernels.compiling import in_blocks, quick_jit
 from ..likelihood.response import Response
 from ..sky.bins import SQUARE_DEGREES
+from ..sources.free_form import FreeFormCounts
 from ..sources.power_law import BrokenPowerLaw
 from ..types import Real, Values
 from .banded_dataset import BandedDataset
@@ -45,7 +46,11 @@ def derived(posterior: Posterior, values: Values) -> dict[str, Array]:
 
 def _per_flux(dataset: Dataset, term: Term, values: Values) -> Array:
     """The counts in each band of the unmasked bins, per unit norm or total flux."""
-    counts = term.weights(values) @ dataset.band_means(term.name).sum(axis=2)
+    if term.modulation:
+        template, factor = term.modulated(values, dataset.supports[term.name])
+        counts = jnp.atleast_2d(template * factor).sum(axis=1)
+    else:
+        counts = term.weights(values) @ dataset.band_means(term.name).sum(axis=2)
     return counts * term.colouring.colours(values).mean if term.colouring else counts
 
 
@@ -80,12 +85,23 @@ def _has_total_flux(dataset: Dataset, term: Term) -> bool:
     return bool(term.form) or term.root != term.name or is_diffuse
 
 
+def _modulated_flux(dataset: Dataset, term: Term, values: Values) -> Array:
+    """From the unmasked bins, per unit norm; for each band if its flux maps are."""
+    template, factor = term.modulated(values, dataset.supports[term.name])
+    flux = jnp.tensordot(term.weights(values), jnp.asarray(dataset.flux_maps(term)), 1)
+    if factor.ndim > flux.ndim:
+        factor = (template * factor).sum(axis=0) / jnp.maximum(template.sum(axis=0), 1e-300)
+    return (flux * factor).sum(axis=-1)
+
+
 def _in_region(dataset: Dataset, values: Values, fluxes: dict[str, Real]) -> dict[str, Array]:
     """Intensities and shares of the flux, from each term's total flux or norm."""
     found, in_region = {}, {}
     for term in dataset.terms:
         if (region := dataset.region_flux[term.name]) is not None:
             share = term.weights(values) @ region
+            if term.modulation:
+                share = _modulated_flux(dataset, term, values)
             if term.colouring and share.ndim:  # by band
                 share = share @ term.colouring.colours(values).mean
             in_region[term.name] = fluxes[term.name] * share
@@ -104,7 +120,11 @@ def _in_region(dataset: Dataset, values: Values, fluxes: dict[str, Real]) -> dic
 def _of_population(term: Term, values: Values) -> dict[str, Real]:
     population = term.population(values)
     found = {"n_sources": population.n_sources, "total_flux": population.total_flux}
-    if isinstance(population, BrokenPowerLaw):
+    if isinstance(population, FreeFormCounts):
+        found |= {
+            f"dnds_{i}": at for i, at in enumerate(population.dnds(population.knots), start=1)
+        }
+    elif isinstance(population, BrokenPowerLaw):
         found["amplitude"] = population.amplitude
         found |= {f"break_{i + 1}": population.breaks[i] for i in range(len(population.breaks))}
     return {f"{term.name}.{key}": value for key, value in found.items()}

@@ -22,6 +22,7 @@ from .components import (
     SharedFlux,
 )
 from .dataset import Dataset
+from .expected import side_by_side
 from .model import Model
 from .priors import uniform
 
@@ -50,11 +51,7 @@ def _response_at(dataset: Dataset, name: str, values: Values, factors: np.ndarra
     weights = np.outer(term.weights(values), factors)
     if isinstance(dataset, BandedDataset):
         return BandedResponse.mixed(dataset.banded_responses(name), weights)
-    parts = dataset.unmasked_responses(name)
-    weighted = [
-        np.asarray(part.mu) * own[:, None] for part, own in zip(parts, weights, strict=True)
-    ]
-    return Response(np.hstack([part.eps for part in parts]), np.hstack(weighted))
+    return side_by_side(dataset, term, weights)
 
 
 def _on_unmasked(part: Component, dataset: Dataset, new_templates: dict[str, Shape]) -> Component:
@@ -65,6 +62,9 @@ def _on_unmasked(part: Component, dataset: Dataset, new_templates: dict[str, Sha
     elif isinstance(part, Poisson):
         part.template = _like(part.template, dataset.unmasked_templates(part.name))
         part.exposure = None
+        if part.field:
+            part.field = copy.copy(part.field)
+            part.field.laid_out = dataset.supports[part.name].arrays
     elif isinstance(part, Population):
         own = _like(part.template, dataset.unmasked_responses(part.name))
         part.template = new_templates.get(part.name, own)

@@ -1,6 +1,7 @@
 """From a user's nested components to a list of terms and of free parameters."""
 
-from collections.abc import Iterable, Sequence
+import itertools
+from collections.abc import Iterable, Mapping, Sequence
 
 import jax
 import numpy as np
@@ -13,14 +14,19 @@ from ..types import Floats
 from .colouring import Colouring
 from .components import Component, Interpolated, Mixture, Parameter, Poisson, Population, SharedFlux
 from .coordinate import Coordinate, entry_name
-from .forms import LISTS, Form, choose_form, domain, is_built_in
+from .fields import FunctionField, SmoothField, SourceFactors, TemplateField
+from .forms import LISTS, choose_form, domain, is_built_in, with_defaults
+from .modulation import Catalogued, Formula, Modulation, Smooth, Support
 from .priors import Share, uniform
-from .terms import Argument, Factor, Product, Slot, Term
+from .slots import Argument, Slot
+from .terms import Factor, Hat, Product, Term, Weight
 
 Limits = tuple[float, float]
 
 _FAR_TAIL = 1e-3  # of a prior, which may lie outside a parameter's domain
 _NEVER_ZERO = ("n_sources", "sigma")
+# What a component's other parameters and its derived quantities are called.
+_OWN_NAMES = ("norm", "total_flux", "counts", "intensity", "flux_fraction", "photon_index", "field")
 
 
 def _broken_stick(fractions: Sequence[Slot]) -> list[Product]:
@@ -103,10 +109,12 @@ class Flattener:
             return members
         if isinstance(part, Poisson):
             term = Term(name, root, None, {}, self._flux(f"{name}.norm", part.norm, flux))
+            term.modulation = self._modulation(name, part.field) if part.field else None
         else:
             assert isinstance(part, Population)
             term = self._population(part, flux, root)
-        self._add_shape(term, part.template)
+        taken = {*term.arguments, *getattr(term.modulation, "arguments", ()), *_OWN_NAMES}
+        term.shape = self._weights(name, part.template, taken - {"shape", "weight"})
         if part.spectrum is not None:
             term.colouring = self._colouring(term, part.spectrum)
         return [(term, part)]
@@ -129,21 +137,64 @@ class Flattener:
             slots["fractions"] = self._fraction_slots(stem, spectrum.fractions, self.n_bands)
         return Colouring(spectrum.replaced(**dict.fromkeys(slots)), slots)
 
-    def _add_shape(self, term: Term, shape: object) -> None:
+    def _weights(self, owner: str, shape: object, taken: set[str]) -> list[Weight]:
+        """Of each template in a shape. Its parameters' names are added to those ``taken``."""
+
+        def claimed(key: str) -> str:
+            if key in taken:
+                raise ValueError(
+                    f"{owner} has two parameters called {key}: give each set of knots its own "
+                    "name, and mix templates in one Mixture"
+                )
+            taken.add(key)
+            return f"{owner}.{key}"
+
         if isinstance(shape, Mixture):
-            n_parts = len(shape.templates)
-            term.shares = self._fractions(f"{term.name}.weight", shape.weights, n_parts)
+            shares = self._fractions(claimed("weight"), shape.weights, len(shape.parts))
+            outer = [Weight(share) for share in shares]
         elif isinstance(shape, Interpolated):
-            limits = shape.knots[0], shape.knots[-1]
-            prior = uniform(*limits) if shape.shape is None else shape.shape
-            term.shares = [(Factor(self.slot(f"{term.name}.shape", prior, limits)),)]
-            term.knots = shape.knots
+            axes = []
+            for key, (knots, given) in shape.axes.items():
+                limits = knots[0], knots[-1]
+                slot = self.slot(claimed(key), uniform(*limits) if given is None else given, limits)
+                axes.append([Hat(slot, tuple(knots), i) for i in range(len(knots))])
+            outer = [Weight(hats=hats) for hats in itertools.product(*axes)]
+        else:
+            return [Weight()]
+        return [
+            Weight(own.shares + inner.shares, own.hats + inner.hats)
+            for own, part in zip(outer, shape.parts, strict=True)
+            for inner in self._weights(owner, part, taken)
+        ]
+
+    def _modulation(self, owner: str, field: TemplateField) -> Modulation:
+        if isinstance(field, SmoothField):
+            amplitude = self.slot(f"{owner}.field_amplitude", field.amplitude, (0, np.inf))
+            return Smooth(amplitude, f"{owner}.field")
+        if isinstance(field, SourceFactors):
+            name = self.slot(f"{owner}.factors", field.prior, (0, np.inf), vector=True)
+            return Catalogued(str(name))
+        assert isinstance(field, FunctionField)
+        if clash := set(field.parameters) & set(_OWN_NAMES):
+            raise ValueError(f"the field of {owner} cannot have a parameter called {min(clash)}")
+        given = field.parameters.items()
+        return Formula(
+            field.function, {k: self._argument(owner, field.function, k, v) for k, v in given}
+        )
+
+    def add_coefficients(self, terms: Sequence[Term], supports: Mapping[str, Support]) -> None:
+        """Those of the smooth fields, whose number is known once they lie on an image."""
+        for term in terms:
+            if isinstance(term.modulation, Smooth):
+                prior = dist.Normal(0.0, 1.0).expand([len(supports[term.name].arrays[0])])
+                self.slot(term.modulation.coefficients, prior, (-np.inf, np.inf), vector=True)
 
     def _population(self, part: Population, flux: Product, root: str) -> Term:
         name = part.name
         given: dict[str, object] = dict(part.parameters)
         if flux:
             given.setdefault("total_flux", None)
+        given = with_defaults(name, part.form, given)
         form = part.form if callable(part.form) else choose_form(name, part.form, given)
         arguments = {
             key: self._argument(name, form, key, value)
@@ -154,7 +205,7 @@ class Flattener:
             flux = self._flux(f"{name}.total_flux", given["total_flux"], flux)
         return Term(name, root, form, arguments, flux)
 
-    def _argument(self, owner: str, form: Form, key: str, given: object) -> Argument:
+    def _argument(self, owner: str, form: object, key: str, given: object) -> Argument:
         """One slot; or for a list, one for each item, named ``index_1``, ``index_2`` and so on."""
         prior = given.prior if isinstance(given, Parameter) else given
         if isinstance(prior, dist.Distribution) and prior.shape() and not is_built_in(form):

@@ -1,16 +1,19 @@
 """The named source-count functions, their parameters and their domains."""
 
 from collections.abc import Callable, Iterable
+from typing import cast
 
 import jax.numpy as jnp
 import numpy as np
+import numpyro.distributions as dist
 
 from .. import guards
 from ..kernels.power_law import MAX_INDEX
 from ..sources.base import SourceCounts
+from ..sources.free_form import FreeFormCounts, checked_knots
 from ..sources.peaked import LogNormal, SingleFlux
 from ..sources.power_law import BrokenPowerLaw
-from ..types import Numbers, Real
+from ..types import Floats, Numbers, Real
 
 Form = Callable[..., SourceCounts]
 LISTS = {"indices": "index", "breaks": "break", "break_ratios": "break_ratio"}
@@ -30,6 +33,12 @@ def log_normal(n_sources: Real, total_flux: Real, sigma: Real) -> SourceCounts:
     return LogNormal(n_sources, total_flux / n_sources * jnp.exp(-(sigma**2) / 2), sigma)
 
 
+def free_form(
+    flux_knots: np.ndarray, total_flux: Real, index: Real, roughness: Real, bends: Floats
+) -> SourceCounts:
+    return FreeFormCounts.from_bends(flux_knots, total_flux, index, bends, roughness)
+
+
 FORMS: dict[str, list[tuple[tuple[str, ...], Form]]] = {
     "broken_power_law": [
         (("n_sources", "total_flux", "indices"), natural),
@@ -44,7 +53,28 @@ FORMS: dict[str, list[tuple[tuple[str, ...], Form]]] = {
         (("n_sources", "total_flux", "sigma"), log_normal),
         (("n_sources", "median_flux", "sigma"), LogNormal),
     ],
+    "free_form": [(("flux_knots", "total_flux", "index", "roughness", "bends"), free_form)],
 }
+
+
+def with_defaults(name: str, form: object, given: dict[str, object]) -> dict[str, object]:
+    """The parameters, with the smoothness prior of a free form."""
+    if not guards.is_word(form, "free_form"):
+        return given
+    if "flux_knots" not in given or "total_flux" not in given:
+        raise ValueError(f"{name} has a free form, which needs flux_knots and total_flux")
+    try:
+        knots = checked_knots("flux_knots", cast(Numbers, given["flux_knots"]))
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from None
+    bends = dist.Normal(0.0, 1.0).expand([knots.size - 2])
+    return {
+        "index": dist.Normal(2.0, 1.0),
+        "roughness": 1.0,
+        "bends": bends,
+        **given,
+        "flux_knots": knots,
+    }
 
 
 def choose_form(name: str, form: str, given: Iterable[str]) -> Form:
@@ -61,14 +91,16 @@ def choose_form(name: str, form: str, given: Iterable[str]) -> Form:
     raise ValueError(f"{name} needs the parameters {options}, but has ({', '.join(given)})")
 
 
-def is_built_in(form: Form | None) -> bool:
-    return any(form is function for variants in FORMS.values() for _, function in variants)
+def is_built_in(form: object) -> bool:
+    """Whether its parameters are known by their names. A free form is taken as a user's is."""
+    known = (function for variants in FORMS.values() for _, function in variants)
+    return form is not free_form and any(form is function for function in known)
 
 
-def domain(form: Form, key: str, position: int = 0, length: int = 1) -> tuple[float, float]:
+def domain(form: object, key: str, position: int = 0, length: int = 1) -> tuple[float, float]:
     """The limits of a parameter, or of one entry of a list."""
     if not is_built_in(form):
-        return -np.inf, np.inf
+        return 0 if form is free_form and key == "roughness" else -np.inf, np.inf
     if key == "indices":
         first, last = (2, 1) if form is natural else (1, 2)
         return first if position == 0 else -MAX_INDEX, last if position == length - 1 else MAX_INDEX

@@ -6,6 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from .dataset import Dataset
+from .fields import FunctionField, SmoothField
 from .overview import template_area
 from .terms import Term
 
@@ -21,6 +22,22 @@ def check_shared(datasets: Sequence[Dataset]) -> list[str]:
             _check_order(term, theirs[term.name])
             found += _other_form(term, theirs[term.name]) + _other_area(term, first, second)
     return list(dict.fromkeys(found))
+
+
+def require_own_fields(datasets: Sequence[Dataset]) -> None:
+    """A field's coefficients, and the known sources' factors, are laid out for one image."""
+    for first, second in combinations(datasets, 2):
+        for name in first.fields.keys() & second.fields.keys():
+            field, is_shared = first.fields[name], first.fields[name] is second.fields[name]
+            if isinstance(field, SmoothField) and is_shared:
+                same_bins = not first.known_bins.difference(second.known_bins)
+                is_shared = same_bins and np.array_equal(first.used, second.used)
+            if not (is_shared or isinstance(field, FunctionField)):
+                raise ValueError(
+                    f"{name} has a field in two of the joint models, whose coefficients would mean "
+                    "different things: give each its own name, or one field on the same bins and "
+                    "mask"
+                )
 
 
 def _check_order(one: Term, other: Term) -> None:

@@ -31,7 +31,7 @@ from .components import Component
 from .cubes import energies_of
 from .dataset import Dataset
 from .flatten import Flattener, flatten
-from .joint import check_shared
+from .joint import check_shared, require_own_fields
 from .posterior import Posterior
 from .space import ParameterSpace
 
@@ -74,12 +74,14 @@ class Model:
         self._components = [guards.list_of("components", components, Component)]
         energies = energies_of(self._components[0], bands)
         flattener = Flattener(energies and energies.n_bands)
-        given = counts, flatten(self._components[0], flattener), mask, bins, method, devices
+        terms = flatten(self._components[0], flattener)
+        given = counts, terms, mask, bins, method, devices, flattener.coordinates
         if energies is None:
             dataset = Dataset(*given)
             dataset.cautions += planes_without_bands(counts)
         else:
-            dataset = BandedDataset(*given, energies, flattener.coordinates)
+            dataset = BandedDataset(*given, energies)
+        flattener.add_coefficients(dataset.terms, dataset.supports)
         self._assemble([dataset], flattener)
         self.flux_unit = flux_unit or dataset.flux_unit
         self.warnings = [
@@ -100,12 +102,14 @@ class Model:
         """
         if not guards.list_of("models", models, Model):
             raise ValueError("models is empty")
+        datasets = [dataset for model in models for dataset in model.posterior.datasets]
+        require_own_fields(datasets)
         joint, flattener = object.__new__(cls), Flattener()
         joint._components = [parts for model in models for parts in model._components]
-        datasets = [dataset for model in models for dataset in model.posterior.datasets]
         for parts, dataset in zip(joint._components, datasets, strict=True):
             flattener.n_bands = len(dataset.fitted) if isinstance(dataset, BandedDataset) else None
             flatten(parts, flattener)
+            flattener.add_coefficients(dataset.terms, dataset.supports)
         joint._assemble(datasets, flattener)
         joint.flux_unit = models[0].flux_unit
         cautions = check_shared(joint.posterior.datasets)
@@ -148,6 +152,8 @@ class Model:
     def log_likelihood(self, values: Mapping[str, Numbers]) -> float:
         """The log-likelihood at a value, by name, for each free parameter."""
         lightings = self.posterior.lightings(self.posterior.space.given(values))
+        if any(np.any(np.asarray(lighting.rate) < 0) for lighting in lightings):
+            raise ValueError("at these values a Poisson component's rate is negative, or undefined")
         pairs = zip(self.posterior.data, lightings, strict=True)
         return sum(float(arrays.likelihood.log_prob(*lighting)) for arrays, lighting in pairs)
 
@@ -169,9 +175,11 @@ class Model:
     def describe(self) -> Record:
         """The components, priors and data, as plain values."""
         vectors = {name: list(shape) for name, shape in self.posterior.shapes.items() if shape}
+        nuisance = self.posterior.density.nuisance_names
         return {
             "priors": {entry.name: str(entry) for entry in self.posterior.space.entries},
             **({"shapes": vectors} if vectors else {}),
+            **({"nuisance": nuisance} if nuisance else {}),
             "fixed": self._fixed,
             "flux_unit": self.flux_unit,
             "datasets": [
@@ -184,6 +192,11 @@ class Model:
                             if term.form
                             else "poisson",
                             "shared_flux": None if term.root == term.name else term.root,
+                            **(
+                                {"field": repr(dataset.fields[term.name])}
+                                if term.modulation
+                                else {}
+                            ),
                         }
                         for term in dataset.terms
                     },

@@ -63,10 +63,29 @@ class Posterior:
         """For other images, one for each data set. Compiled code is shared with this one."""
         if len(counts) != len(self.datasets):
             raise ValueError(f"give {len(self.datasets)} image(s), one for each data set")
+        return self._of([d.with_counts(c) for d, c in zip(self.datasets, counts, strict=True)])
+
+    def _of(self, datasets: Sequence[Dataset]) -> Self:
         new = copy.copy(self)
-        new.datasets = tuple(d.with_counts(c) for d, c in zip(self.datasets, counts, strict=True))
-        new.data = [dataset.arrays for dataset in new.datasets]
+        new.datasets, new.data = tuple(datasets), [dataset.arrays for dataset in datasets]
         return new
+
+    def with_room_for(self, images: Sequence[Sequence[np.ndarray]]) -> Self:
+        """One that ``with_unmasked`` can give any of these images without compiling.
+
+        :meta private:
+        """
+        by_dataset = zip(self.datasets, zip(*images, strict=True), strict=True)
+        return self._of([dataset.with_room_for(np.array(own)) for dataset, own in by_dataset])
+
+    def with_unmasked(self, counts: Sequence[np.ndarray]) -> Self:
+        """``with_counts``, for each data set's unmasked bins.
+
+        :meta private:
+        """
+        return self.with_counts(
+            *(d.image(c, 0) for d, c in zip(self.datasets, counts, strict=True))
+        )
 
     def constrain(self, z: Numbers) -> dict[str, Array]:
         """The parameters' values by name, in their shapes. z may have leading axes."""

@@ -78,6 +78,24 @@ class Simulator:
             simulations.append(Simulation(dataset.image(counts, 0), tuple(catalogues)))
         return simulations
 
+    def in_place_of(
+        self, name: str, sources: SourceCounts, values: Values, rng: np.random.Generator
+    ) -> list[np.ndarray]:
+        """The photons of ``sources`` alone, with the template and spectrum of a population, in the
+        unmasked bins of each data set."""
+        images = []
+        for dataset, cameras in zip(self._datasets, self._cameras, strict=True):
+            counts = np.zeros(dataset.fitted.shape, int)
+            parts = [(t, weight) for t in dataset.terms if t.form for weight in t.weights(values)]
+            for camera, (term, weight) in zip(cameras, parts, strict=True):
+                if term.name == name:
+                    spectrum = term.colouring.at(values) if term.colouring else None
+                    counts += _exposed(camera, (sources, spectrum, weight), rng, 0)[0][
+                        ..., dataset.used
+                    ]
+            images.append(counts)
+        return images
+
 
 def _camera(origin: Origin | None) -> Camera | BandedCamera:
     assert origin and origin.instrument and origin.template

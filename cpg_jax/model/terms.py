@@ -1,5 +1,6 @@
 """Terms, which turn the parameters' values into populations and Poisson rates."""
 
+import math
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -11,9 +12,8 @@ from ..sources.base import SourceCounts
 from ..types import Real, Values
 from .colouring import Colouring
 from .forms import Form
-
-Slot = str | float  # a free parameter's name, or a fixed value
-Argument = Slot | list[Slot] | tuple[Slot, ...]  # a tuple is a vector of fixed values
+from .modulation import Modulation, Support
+from .slots import Argument, Slot, arguments_at, names_in, value_of
 
 
 class Factor(NamedTuple):
@@ -26,14 +26,29 @@ class Factor(NamedTuple):
 Product = tuple[Factor, ...]
 
 
-def _value_of(slot: Slot, values: Values) -> Real:
-    return values[slot] if isinstance(slot, str) else slot
+class Hat(NamedTuple):
+    """A weight that is one where a slot's value is at one of some knots, and zero at the others."""
+
+    slot: Slot
+    knots: tuple[float, ...]
+    place: int
+
+    def at(self, values: Values) -> Array:
+        peak = np.eye(len(self.knots))[self.place]
+        return jnp.interp(jnp.asarray(value_of(self.slot, values)), np.array(self.knots), peak)
+
+
+class Weight(NamedTuple):
+    """Of one of a term's templates: the product of all these."""
+
+    shares: Product = ()
+    hats: tuple[Hat, ...] = ()
 
 
 def _multiply(product: Product, values: Values) -> Real:
     result: Real = 1.0
     for slot, is_rest in product:
-        value = _value_of(slot, values)
+        value = value_of(slot, values)
         result = result * (1 - value if is_rest else value)
     return result
 
@@ -47,8 +62,9 @@ class Term:
         form: its source-count function; None for a Poisson component.
         arguments: those of ``form``, but for the total flux.
         flux: its norm or total flux; empty if the form has no such argument.
-        shares: the weight of each of its templates; with ``knots``, the one shape parameter.
+        shape: the weight of each of its templates.
         colouring: its spectrum, which every term has in a data set with bands.
+        modulation: a Poisson component's field.
     """
 
     name: str
@@ -56,9 +72,9 @@ class Term:
     form: Form | None
     arguments: dict[str, Argument]
     flux: Product
-    shares: list[Product] = field(default_factory=lambda: [()])
-    knots: np.ndarray | None = None
+    shape: list[Weight] = field(default_factory=lambda: [Weight()])
     colouring: Colouring | None = None
+    modulation: Modulation | None = None
 
     def slot(self, argument: str) -> Slot | None:
         """The slot of an argument that is one number, if it has that argument."""
@@ -73,16 +89,8 @@ class Term:
     def population(self, values: Values, **given: Real) -> SourceCounts:
         """Its source-count function, with any ``given`` arguments in place of its own."""
         assert self.form is not None
-        arguments: dict[str, Real | list[Real]] = {}
-        for key, slots in self.arguments.items():
-            if key in given:
-                continue
-            if isinstance(slots, list):
-                arguments[key] = [_value_of(slot, values) for slot in slots]
-            elif isinstance(slots, tuple):
-                arguments[key] = np.array(slots)
-            else:
-                arguments[key] = _value_of(slots, values)
+        own = {key: slots for key, slots in self.arguments.items() if key not in given}
+        arguments = arguments_at(own, values)
         if self.flux and "total_flux" not in given:
             arguments["total_flux"] = self.norm(values)
         return self.form(**arguments, **given)
@@ -93,11 +101,35 @@ class Term:
 
     def weights(self, values: Values) -> Array:
         """The weight of each of its templates."""
-        shares = jnp.array([_multiply(product, values) for product in self.shares])
-        if self.knots is None:
-            return shares
-        peaks = np.eye(len(self.knots))  # a template's weight is 1 at its own knot
-        return jnp.array([jnp.interp(shares[0], self.knots, row) for row in peaks])
+        found = []
+        for shares, hats in self.shape:
+            found.append(
+                math.prod((hat.at(values) for hat in hats), start=_multiply(shares, values))
+            )
+        return jnp.array(found)
+
+    @property
+    def knots(self) -> list[np.ndarray]:
+        """Of each parameter in which its templates are interpolated."""
+        distinct = dict.fromkeys(hat[:2] for weight in self.shape for hat in weight.hats)
+        return [np.array(knots) for _, knots in distinct]
+
+    @property
+    def shape_parameters(self) -> list[str]:
+        """The free parameters of its templates' weights."""
+        return list(dict.fromkeys(names_in(self.shape)))
+
+    @property
+    def parameters(self) -> list[str]:
+        """All the free parameters on which it depends."""
+        others = [own.fitted for own in (self.colouring, self.modulation) if own]
+        return list(dict.fromkeys(names_in([self.flux, self.arguments, self.shape, others])))
+
+    def modulated(self, values: Values, support: Support) -> tuple[Array, Array]:
+        """Its template at the weights' values, and its field's factor on that."""
+        assert self.modulation is not None
+        template = jnp.tensordot(self.weights(values), support.templates, 1)
+        return template, self.modulation.factor(values, template, *map(jnp.asarray, support.arrays))
 
     def brightness(self, values: Values) -> Real:
         """About the factor on its templates' counts that its spectrum makes."""

@@ -5,6 +5,7 @@ import re
 import numpy as np
 
 from ..fitting.results.result import Result
+from ..fitting.results.table import nuisance_entries
 from ..model.coordinate import entry_name
 from ..model.derived import BETWEEN
 
@@ -19,6 +20,7 @@ def unit_of(name: str, flux_unit: str) -> str:
     key = name.rpartition(".")[2].removesuffix(BETWEEN)
     if key.endswith("flux") or (key.startswith("break_") and key[6:].isdigit()):
         return flux_unit
+    key = "amplitude" if key.startswith("dnds_") else key
     return {"amplitude": f"1 / ({flux_unit})", "intensity": f"{flux_unit} / sr"}.get(key, "")
 
 
@@ -33,8 +35,9 @@ def axis(result: Result, name: str) -> tuple[bool, str]:
 
 
 def shown_parameters(result: Result) -> list[str]:
-    """The free parameters, with only the first few entries of each vector or free spectrum."""
-    shapes = result.info["model"].get("shapes", {})
+    """The free parameters, with only the first few entries of each vector or free spectrum, and
+    none of a field's if there is anything else to show."""
+    shapes, fields = result.info["model"].get("shapes", {}), nuisance_entries(result.info)
     hidden = {
         entry_name(name, index)
         for name, shape in shapes.items()
@@ -42,4 +45,5 @@ def shown_parameters(result: Result) -> list[str]:
     }
     free = [re.fullmatch(r".*\.band_fraction_(\d+)", name) for name in result.parameters]
     hidden |= {found[0] for found in free if found and int(found[1]) > _FRACTIONS_SHOWN}
-    return [name for name in result.parameters if name not in hidden]
+    names = [name for name in result.parameters if name not in hidden]
+    return [name for name in names if name not in fields] or names

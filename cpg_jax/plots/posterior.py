@@ -72,7 +72,8 @@ def corner(
 ) -> Figure:
     """Each parameter, and the 68% and 95% regions of each pair. Give a mapping to overlay fits.
 
-    Without ``names`` it shows the free parameters, and of a vector the first three entries.
+    Without ``names`` it shows the free parameters, and of a vector the first three entries. It
+    leaves out the coefficients of fields, and the factors of known sources.
     """
     if isinstance(results, Result):
         before = results.unadjusted

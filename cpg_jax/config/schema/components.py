@@ -1,104 +1,59 @@
 """The keys of [components.NAME]."""
 
-from typing import Annotated, Self
-
-from pydantic import model_validator
+from typing import Annotated
 
 from ...model.forms import FORMS
-from .files import File, Map
+from .files import CatalogueFile
+from .parts import (
+    AxisTable,
+    FieldTable,
+    InjectTable,
+    Map,
+    Prior,
+    Priors,
+    PriorTable,
+    SpectrumTable,
+    Stored,
+)
 from .table import Table
 from .values import (
-    AS_LIST,
-    AS_TABLE,
-    OTHERWISE,
     Amount,
     ByBand,
     Choice,
     Number,
     PassedOn,
     about,
-    by_form,
-    refusal,
 )
 
-SOURCE_KEYS = list(dict.fromkeys(k for forms in FORMS.values() for keys, _ in forms for k in keys))
-_TEMPLATE_KEYS = ["template", "templates", "weights", "knots", "shape"]
+_FORM_KEYS = dict.fromkeys(k for forms in FORMS.values() for keys, _ in forms for k in keys)
+SOURCE_KEYS = [key for key in _FORM_KEYS if key != "bends"]  # a vector, which has its default
+_TEMPLATE_KEYS = ["template", "templates", "weights", "knots", "shape", "axes"]
 _SKY_KEYS = ["in_counts", "normalize", "margin"]
+_TEST_KEYS = ["significance", "inject"]
 _KEYS = {
-    "population": ["form", "response", "spectrum", *_TEMPLATE_KEYS, *_SKY_KEYS, *SOURCE_KEYS],
-    "poisson": ["norm", "spectrum", *_TEMPLATE_KEYS],
-    "diffuse": ["norm", "spectrum", *_TEMPLATE_KEYS, *_SKY_KEYS],
-    "background": ["norm", "spectrum"],
+    "population": [
+        "form",
+        "response",
+        "spectrum",
+        *_TEMPLATE_KEYS,
+        *_SKY_KEYS,
+        *SOURCE_KEYS,
+        *_TEST_KEYS,
+    ],
+    "poisson": ["norm", "spectrum", "field", *_TEMPLATE_KEYS],
+    "diffuse": ["norm", "spectrum", "field", *_TEMPLATE_KEYS, *_SKY_KEYS],
+    "background": ["norm", "spectrum", "field"],
+    "known_sources": ["catalogue", "brighter_than", "norm", "factors", "spectrum"],
     "shared_flux": ["components", "total_flux", "fractions"],
 }
-
-_SPECTRUM_KEYS = {
-    "power_law": ["photon_index", "scatter", "absorption", "cutoff", "points"],
-    "table": ["file", "unit"],
-    "free": ["fractions", "shares"],
-}
-Pair = list[PassedOn[float]] | None
-
-
-class PriorTable(Table, title="Prior"):
-    """One prior with its two numbers, like `{ uniform = [0, 2] }`. A number alone is fixed."""
-
-    uniform: Annotated[Pair, about("The low and high limit.")] = None
-    log_uniform: Annotated[Pair, about("The limits, which are values and not logarithms.")] = None
-    uniform_angle: Annotated[Pair, about("The limits of a slope whose angle is uniform.")] = None
-    normal: Annotated[Pair, about("The location and scale.")] = None
-    log_normal: Annotated[Pair, about("The location and scale of the logarithm.")] = None
-    beta: Annotated[Pair, about("The two shapes.")] = None
-    gamma: Annotated[Pair, about("The shape and rate.")] = None
-    name: Annotated[str | None, about("Everything with this name shares one value.")] = None
-
-    @property
-    def kinds(self) -> dict[str, list[float]]:
-        """The priors that it names, with their numbers."""
-        return {key: numbers for key, numbers in self.given().items() if key != "name"}
-
-    @model_validator(mode="after")
-    def _one_prior(self) -> Self:
-        numbers = next(iter(self.kinds.values())) if len(self.kinds) == 1 else []
-        if len(numbers) != 2 or not all(type(number) in (int, float) for number in numbers):
-            raise refusal("", " must be one prior with two numbers, like {uniform = [0, 2]}")
-        return self
-
-
-Prior = Annotated[Annotated[Number, OTHERWISE] | Annotated[PriorTable, AS_TABLE], by_form(AS_TABLE)]
-Priors = Annotated[Annotated[Prior, OTHERWISE] | Annotated[list[Prior], AS_LIST], by_form(AS_LIST)]
-Stored = Annotated[Annotated[str, OTHERWISE] | Annotated[File, AS_TABLE], by_form(AS_TABLE)]
-
-
-class SpectrumTable(Table, title="Spectrum"):
-    """A component's [spectrum](bands.md#spectra), in a fit with `band.edges`."""
-
-    selector = "kind"
-    variants = _SPECTRUM_KEYS
-
-    kind: Annotated[str, Choice(_SPECTRUM_KEYS), about("Which spectrum.")]
-    photon_index: Annotated[Prior | None, about("Γ, for dN/dE ∝ E^-Γ.")] = None
-    scatter: Annotated[Prior, about("The standard deviation of Γ among a population.")] = 0.0
-    absorption: Annotated[Amount, about("A fixed column of hydrogen, in cm⁻².")] = None
-    cutoff: Annotated[str | None, about('The energy of a fixed cut-off, such as `"20 GeV"`.')] = (
-        None
-    )
-    points: Annotated[int | None, about("Of the rule for a scatter; by default, enough.")] = None
-    file: Annotated[str | None, about("A table of energy and dN/dE.")] = None
-    unit: Annotated[str | None, about("Of the energy, if the file names none.")] = None
-    fractions: Annotated[
-        Priors | None,
-        about("For all but the last band: its share of what is left. By default, favouring none."),
-    ] = None
-    shares: Annotated[list[Number] | None, about("In their place: each band's fixed share.")] = None
 
 
 class ComponentTable(Table, title="Component"):
     """One named part of the model. [Models](models.md#components) explains the parameters.
 
     A `population` is point sources. `diffuse` emission goes through the instrument, and a `poisson`
-    map is already in counts. A `background` bypasses the optics. A `shared_flux` divides one flux
-    between other components.
+    map is already in counts. A `background` bypasses the optics. `known_sources` come from a
+    catalogue. A `shared_flux` divides one flux between other components.
     """
 
     selector = "kind"
@@ -129,6 +84,10 @@ class ComponentTable(Table, title="Component"):
     shape: Annotated[Priors | None, about("The interpolation's parameter; uniform by default.")] = (
         None
     )
+    axes: Annotated[
+        list[AxisTable] | None,
+        about("For several such parameters. The last changes fastest along `templates`."),
+    ] = None
     in_counts: Annotated[bool, about("The map has the exposure in it, which is divided out.")] = (
         False
     )
@@ -144,14 +103,19 @@ class ComponentTable(Table, title="Component"):
     norm: Annotated[
         Priors | None,
         about(
-            "The factor on a `poisson` map or a diffuse model; the total flux of other `diffuse` "
-            "emission; or a "
-            "`background` in counts per second per pointing."
+            "The factor on a `poisson` map, a diffuse model or `known_sources`; the total flux of "
+            "other `diffuse` emission; or a `background` in counts per second per pointing."
         ),
     ] = None
     spectrum: Annotated[
         SpectrumTable | None,
         about("In bands. By default it is the reference, or that of a template's own planes."),
+    ] = None
+    field: Annotated[FieldTable | None, about("A fitted, smooth factor on the template.")] = None
+    catalogue: Annotated[CatalogueFile | None, about("The known sources.")] = None
+    brighter_than: Annotated[Number, about("Those at or below this flux are left out.")] = 0.0
+    factors: Annotated[
+        PriorTable | None, about("A prior on a factor for each one's flux; by default all are 1.")
     ] = None
     form: Annotated[str, Choice(FORMS), about("The source-count function.")] = "broken_power_law"
     n_sources: Annotated[Priors | None, about("N, the mean number of sources.")] = None
@@ -163,6 +127,20 @@ class ComponentTable(Table, title="Component"):
     flux: Annotated[Priors | None, about("Of each source, for a single flux.")] = None
     sigma: Annotated[Priors | None, about("A log-normal's standard deviation of ln F.")] = None
     median_flux: Annotated[Priors | None, about("A log-normal's median.")] = None
+    flux_knots: Annotated[
+        list[Number] | None, about("A free form's fluxes, from faint to bright.")
+    ] = None
+    index: Annotated[Prior | None, about("Its mean slope; by default normal, 2 ± 1.")] = None
+    roughness: Annotated[
+        Prior | None, about("The slope's step in an e-fold of flux; by default 1.")
+    ] = None
+    significance: Annotated[
+        PassedOn[bool | int],
+        about(
+            "`true`, or the number of simulations, to [test it](significance.md) and set limits."
+        ),
+    ] = False
+    inject: Annotated[InjectTable | None, about("Sources to add to the image, and recover.")] = None
     components: Annotated[
         list[PassedOn[str]] | None, about("A list of the names that share the flux.")
     ] = None

@@ -47,6 +47,25 @@ class EventFile(File, title="Event file"):
     hdu: Extension = None
 
 
+class CatalogueFile(File, title="Catalogue"):
+    """A FITS or text [catalogue](formats.md#catalogues) of detected sources."""
+
+    flux: Annotated[
+        PassedOn[str | dict[str, list[float]]],
+        about("The flux column; or several, each with the energies that it spans."),
+    ]
+    band: Annotated[PassedOn[list[float] | None], about("With several: the image's energies.")] = (
+        None
+    )
+    photon_index: Annotated[
+        PassedOn[str | float | None], about("A column or a number, to cut a column to `band`.")
+    ] = None
+    unit: Annotated[str | None, about("Of the model's fluxes; by default the instrument's.")] = None
+    columns: Columns = None
+    hdu: Extension = None
+    label: Annotated[str, about("For the legend.")] = "catalogue"
+
+
 Map = Annotated[Annotated[str, OTHERWISE] | Annotated[MapFile, AS_TABLE], by_form(AS_TABLE)]
 _OneList = Annotated[Annotated[str, OTHERWISE] | Annotated[EventFile, AS_TABLE], by_form(AS_TABLE)]
 Events = Annotated[

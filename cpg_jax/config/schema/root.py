@@ -8,7 +8,7 @@ from ...fitting.settings import DEFAULTS
 from .band import BandTable
 from .components import ComponentTable
 from .data import DataTable
-from .files import Columns, Extension, File
+from .files import CatalogueFile
 from .instrument import InstrumentTable, ResponseTable
 from .table import Table
 from .values import Choice, Number, PassedOn, about
@@ -79,27 +79,8 @@ class FitTable(Table, title="Fit"):
     dynesty: Annotated[DynestyTable, about("Its settings.")] = Field(default_factory=DynestyTable)
 
 
-class CatalogueFile(File, title="Catalogue"):
-    """A FITS or text [catalogue](formats.md#catalogues) of detected sources."""
-
-    flux: Annotated[
-        PassedOn[str | dict[str, list[float]]],
-        about("The flux column; or several, each with the energies that it spans."),
-    ]
-    band: Annotated[PassedOn[list[float] | None], about("With several: the image's energies.")] = (
-        None
-    )
-    photon_index: Annotated[
-        PassedOn[str | float | None], about("A column or a number, to cut a column to `band`.")
-    ] = None
-    unit: Annotated[str | None, about("Of the model's fluxes; by default the instrument's.")] = None
-    columns: Columns = None
-    hdu: Extension = None
-    label: Annotated[str, about("For the legend.")] = "catalogue"
-
-
 class ReportTable(Table, title="Report"):
-    """What is reported of the populations."""
+    """What else is reported."""
 
     flux_limits: Annotated[
         list[PassedOn[float]] | None,
@@ -111,6 +92,16 @@ class ReportTable(Table, title="Report"):
     catalogue: Annotated[
         CatalogueFile | None, about("It is laid over `number_counts.png`, and is not fitted.")
     ] = None
+    maps: Annotated[
+        bool,
+        about("Add [maps](significance.md#where-the-sources-are) of each component's photons."),
+    ] = False
+    source_flux: Annotated[
+        Number | None, about("Add those, and each bin's chance of a source above this flux.")
+    ] = None
+    log_likelihood: Annotated[
+        bool, about("Add each bin's at each draw to `posterior.nc`, for ArviZ's `loo`.")
+    ] = False
 
 
 def _dotted(values: object, prefix: str = "") -> object:
@@ -147,6 +138,6 @@ class ConfigFile(Table, title="Top level"):
         WithJsonSchema({"type": "object", "additionalProperties": {"type": ["number", "object"]}}),
         about(
             "Values of free parameters by name, such as `sources.n_sources = 300`. `cpg simulate` "
-            "needs them all, and `cpg fit` prints them beside the posterior."
+            "needs all but the vectors, and `cpg fit` prints them beside the posterior."
         ),
     ] = {}

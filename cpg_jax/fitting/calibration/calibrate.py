@@ -18,7 +18,7 @@ SIMULATIONS = 300
 
 
 def fewest_simulations(n_parameters: int) -> int:
-    """With fewer, the scores' covariance is too noisy to invert."""
+    """With fewer, the scores' covariance is too noisy to invert. Nuisance vectors need none."""
     return 10 + 2 * n_parameters
 
 
@@ -53,16 +53,17 @@ def calibrate(result: Result, simulations: int = SIMULATIONS, *, progress: bool 
     """
     result, posterior = result.unadjusted or result, result.require_model().posterior
     simulations = guards.whole_number(
-        "simulations", simulations, fewest_simulations(posterior.size)
+        "simulations", simulations, fewest_simulations(int(np.sum(~posterior.density.nuisance)))
     )
     posterior.simulator.require_photons()
     at_fit = np.tile(result.center, (simulations, 1))
     images = simulate_images(posterior, at_fit, result.info["seed"], progress)
     frame = Frame.about(posterior, result.center)
     center, y = frame.y_of(result.center), frame.y_of(result.z)
-    information = scores.information(posterior, frame.expansion(center), images, progress)
     whitening = np.linalg.inv(prior_axes(posterior, frame, center))
-    sandwich = godambe.Sandwich(*information, whitening.T @ whitening)
+    prior = whitening.T @ whitening
+    information = scores.information(posterior, frame.expansion(center), images, progress, prior)
+    sandwich = godambe.Sandwich(*information, prior)
 
     is_gaussian, power = result.info["method"] in ("map", "svi"), sandwich.mean_power
     shift = toward_prior(posterior, frame, center if is_gaussian else y, sandwich.axes, power)
@@ -71,7 +72,7 @@ def calibrate(result: Result, simulations: int = SIMULATIONS, *, progress: bool 
     names = [name for name in stretched if name in result.samples]  # a stored one may lack some
     inflation = {name: widening(stretched[name], result[name]) for name in names}
 
-    if is_gaussian and sandwich.curvature.any():
+    if is_gaussian and sandwich.curvature.any() and not posterior.density.nuisance.all():
         # Temper the likelihood by the average inflation, take the shape of that posterior, and
         # stretch it the rest of the way.
         guide = godambe.stretch(y, sandwich.before(), sandwich.before(power))

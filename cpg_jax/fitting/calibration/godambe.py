@@ -5,6 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
+_UNMEASURED = 1e-10  # information that is only rounding, where that of a measured direction is one
+
 
 @dataclass(frozen=True)
 class Sandwich:
@@ -41,6 +43,34 @@ class Sandwich:
     def axes(self) -> np.ndarray:
         """A square root of the covariance before."""
         return np.linalg.inv(_whitening(self.before()))
+
+
+def scatter(scores: np.ndarray) -> np.ndarray:
+    """J, from a row of scores for each image."""
+    n_images, size = scores.shape
+    # J is used through its inverse, which a finite sample overestimates by this (Hartlap) factor.
+    return (n_images - 1) / (n_images - size - 2) * np.atleast_2d(np.cov(scores, rowvar=False))
+
+
+def pooled_scatter(
+    scores: np.ndarray, curvature: np.ndarray, prior: np.ndarray, nuisance: np.ndarray
+) -> np.ndarray:
+    """J, from images that may be fewer than the ``nuisance`` parameters.
+
+    The combinations of scores that move the other parameters' estimates keep their own scatter.
+    What is left is taken to scatter as H does, times one factor for all its directions.
+    """
+    covariance = np.linalg.inv(curvature + prior)
+    variance, left, rest = np.zeros(curvature.shape), curvature, scores
+    if not nuisance.all():
+        pulls = covariance[:, ~nuisance]
+        pulls = pulls / np.sqrt(np.sum(pulls * (curvature @ pulls), axis=0).clip(1e-300))
+        expected = pulls.T @ curvature @ pulls
+        spread = curvature @ pulls @ np.linalg.pinv(expected, _UNMEASURED, hermitian=True)
+        variance = spread @ scatter(scores @ pulls) @ spread.T
+        left, rest = curvature - spread @ expected @ spread.T, scores - scores @ pulls @ spread.T
+    found, wanted = np.vdot(covariance, np.cov(rest, rowvar=False)), np.vdot(covariance, left)
+    return variance + (found / wanted if wanted > _UNMEASURED else 1.0) * left
 
 
 def _power(matrix: np.ndarray, exponent: float) -> np.ndarray:

@@ -15,7 +15,7 @@ _CAP_OVER_BRIGHTEST, _LOWEST_CAP = 8, 2000
 
 
 def simulate_images(
-    posterior: Posterior, z: np.ndarray, seed: int, progress: bool
+    posterior: Posterior, z: np.ndarray, seed: int, progress: bool, stream: Stream = Stream.IMAGES
 ) -> list[list[np.ndarray]]:
     """For each row of z, the unmasked counts of each data set, in any bands that it has."""
     values, datasets = posterior.space.physical(z), posterior.datasets
@@ -24,7 +24,7 @@ def simulate_images(
 
     def one(i: int) -> list[np.ndarray]:
         row = {name: a[i] if a.ndim > 1 else float(a[i]) for name, a in values.items()}
-        drawn = posterior.simulator.draw(row, Stream.IMAGES.generator(seed, i))
+        drawn = posterior.simulator.draw(row, stream.generator(seed, i))
         bar.update()
         triples = zip(drawn, datasets, caps, strict=True)
         return [_capped(image.counts, d, cap) for image, d, cap in triples]

@@ -1,5 +1,7 @@
 """From a Gaussian approximation to the posterior's true shape, by importance sampling."""
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import special, stats
 
@@ -11,6 +13,7 @@ from ..streams import Stream
 
 _TAIL = 6.0  # degrees of freedom of the proposal
 _SMOOTHING = 0.25  # of the spread, by which repeated points are blurred
+_PAIRS = 2  # of opposite points of the nuisance vectors
 _ROUNDS = 4  # after which the guide is given up
 _ENOUGH, _ENOUGH_EACH = 40, 10  # effective points, and more for each parameter, to trust a shape
 _FEWEST_BITS, _MOST_BITS = 7, 11  # a round has 128 points, doubled for two parameters, up to 2,048
@@ -24,22 +27,53 @@ def reshaped(
     With few independent bins the scatter that sets the error on the flux is itself uncertain, so
     the posterior has a Student's tails. A Gaussian's intervals then cover too seldom.
 
+    Nuisance vectors are too long for that. They follow the other coordinates linearly, with the
+    Gaussian's own scatter, over which the log-posterior is averaged.
+    """
+    flat, nuisance = gaussian.reshape(-1, gaussian.shape[-1]), posterior.density.nuisance
+    rng, function = Stream.RESHAPING.generator(seed), objective_in(posterior, frame.expansion)
+    rest, mean = flat[:, ~nuisance], flat.mean(axis=0)
+    slopes = np.linalg.lstsq(rest - mean[~nuisance], (flat - mean)[:, nuisance], rcond=None)[0]
+
+    def whole(points: np.ndarray) -> np.ndarray:
+        y = np.tile(mean, (len(points), 1))
+        y[:, ~nuisance] = points
+        y[:, nuisance] += (points - mean[~nuisance]) @ slopes
+        return y
+
+    scatter = flat - whole(rest)
+    errors = np.sqrt(power) * scatter[:_PAIRS]  # so that they are integrated out before tempering
+    offsets = np.vstack([errors, -errors]) if nuisance.any() else errors[:1]
+
+    def tempered(y: np.ndarray) -> np.ndarray:
+        heights = -np.array([value for value, _ in in_parallel(posterior, function, y)])
+        prior = np.nan_to_num(frame.log_prior(y), neginf=0.0)
+        return power * (heights - prior) + prior
+
+    def target(points: np.ndarray) -> np.ndarray:
+        return np.mean([tempered(whole(points) + offset) for offset in offsets], axis=0)
+
+    draws = _drawn_from(target, rest, rng)
+    return None if draws is None else (whole(draws) + scatter).reshape(gaussian.shape)
+
+
+def _drawn_from(
+    target: Callable[[np.ndarray], np.ndarray], flat: np.ndarray, rng: np.random.Generator
+) -> np.ndarray | None:
+    """As many draws from the log density ``target`` as there are in ``flat``, which is its guide.
+
     While the points are too few in effect, another round is drawn where the weight has fallen.
     All are weighted as draws from the mixture of the rounds' proposals.
     """
-    flat = gaussian.reshape(-1, gaussian.shape[-1])
-    size, rng = flat.shape[1], Stream.RESHAPING.generator(seed)
-    function, enough = objective_in(posterior, frame.expansion), _ENOUGH + _ENOUGH_EACH * size
+    size = flat.shape[1]
+    enough = _ENOUGH + _ENOUGH_EACH * size
     mean, covariance = flat.mean(axis=0), np.atleast_2d(np.cov(flat.T))
     points, targets, proposals = np.zeros((0, size)), np.zeros(0), []
     for _ in range(_ROUNDS):
         factor = np.linalg.cholesky(covariance)
         proposals.append((mean, factor))
         new = mean + _student_steps(size, rng) @ factor.T
-        heights = -np.array([value for value, _ in in_parallel(posterior, function, new)])
-        prior = np.nan_to_num(frame.log_prior(new), neginf=0.0)
-        points = np.vstack([points, new])
-        targets = np.append(targets, power * (heights - prior) + prior)
+        points, targets = np.vstack([points, new]), np.append(targets, target(new))
         mixture = special.logsumexp([_log_student(points, *p) for p in proposals], axis=0)
         weights = special.softmax(targets - mixture)
         effective = 1 / (weights @ weights)
@@ -51,7 +85,7 @@ def reshaped(
         covariance = trust * scatter + (1 - trust) * covariance
     if not effective > enough:
         return None
-    return _resampled(points, weights, len(flat), rng).reshape(gaussian.shape)
+    return _resampled(points, weights, len(flat), rng)
 
 
 def _student_steps(size: int, rng: np.random.Generator) -> np.ndarray:

@@ -59,7 +59,8 @@ def compare_halves(
     # The fit, with the share at its prior's middle: one half.
     fitted = dict(zip(model.parameters, result.center, strict=True))
     even = np.array([fitted.get(parameter, 0.0) for parameter in divided.parameters])
-    simulations = guards.whole_number("simulations", simulations, fewest_simulations(even.size + 1))
+    fewest = fewest_simulations(int(np.sum(~divided.posterior.density.nuisance)) + 1)
+    simulations = guards.whole_number("simulations", simulations, fewest)
     at_fit = np.tile(result.center, (simulations, 1))
     images = simulate_images(model.posterior, at_fit, result.info["seed"], progress)
     peak, sigma = _refit(divided.posterior, even, images, progress)
@@ -77,13 +78,14 @@ def _refit(
 
     The likelihood ratio, scaled by the inflation, holds up better than an error bar far from 1.
     """
-    information = scores.information(divided, divided.space.expansion(even, 1.0), images, progress)
-    sandwich = godambe.Sandwich(*information, np.diag(divided.space.scales**-2.0))
+    at, prior = divided.space.expansion(even, 1.0), np.diag(divided.space.scales**-2.0)
+    sandwich = godambe.Sandwich(*scores.information(divided, at, images, progress, prior), prior)
     before, after, i = sandwich.before(), sandwich.after, divided.names.index(SHARE)
 
     function = objective(divided, in_z=True)
-    peak, depth = minimize(function, even, np.linalg.cholesky(before))
-    all_but_the_share = np.delete(np.diag(np.sqrt(np.diag(before))), i, axis=1)
+    moving = ~divided.density.amplitudes[:, None]
+    peak, depth = minimize(function, even, np.linalg.cholesky(before) * moving)
+    all_but_the_share = np.delete(np.diag(np.sqrt(np.diag(before))) * moving, i, axis=1)
     _, even_depth = minimize(function, even, all_but_the_share)
     return peak, float(np.sqrt(2 * max(even_depth - depth, 0) * before[i, i] / after[i, i]))
 

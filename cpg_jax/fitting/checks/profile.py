@@ -29,6 +29,7 @@ def profile_likelihood(result: Result, name: str, values: Numbers) -> np.ndarray
     )
     draws = (result.unadjusted or result).z.reshape(-1, others.size)
     basis = np.diag(np.minimum(draws.std(axis=0), model.posterior.space.scales))[:, others]
+    basis[model.posterior.density.amplitudes] = 0.0
     heights, previous = np.zeros(values.size), {True: result.center, False: result.center}
     for i in np.argsort(abs(held - result.center[index])):  # outward from the peak
         side = bool(held[i] > result.center[index])

@@ -1,9 +1,9 @@
 """What a fit found."""
 
-import textwrap
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -14,8 +14,20 @@ from ...model.model import Model
 from ...types import Numbers, Record
 from .bands import SourceCountBands, describe_populations, extrapolation_notes, quantiles
 from .spectra import describe_spectra
+from .table import FINDINGS, as_table
 
 _QUANTILE_KEYS = ("q2.5", "q16", "median", "q84", "q97.5")
+
+
+class Finding(ABC):
+    """What a test of one population found."""
+
+    kind: ClassVar[str]  # one of FINDINGS
+    name: str
+
+    @abstractmethod
+    def record(self) -> Record:
+        """Its numbers by name."""
 
 
 def check_flux_limits(low: Numbers, high: Numbers) -> tuple[float, float]:
@@ -105,6 +117,16 @@ class Result:
             unadjusted=before,
         )
 
+    def with_finding(self, finding: Finding) -> "Result":
+        """This result, which then prints and saves what ``significance``, ``upper_limit`` or
+        ``injection_test`` found. ``info`` keeps it as plain values, under that function's name."""
+        if not isinstance(finding, Finding):
+            raise TypeError(f"finding must come from {', '.join(FINDINGS)}, not be {finding!r}")
+        known_name("the finding's population", finding.name, self.source_counts)
+        record = plain(finding.record() | {"text": str(finding)})
+        kept = self.info.get(finding.kind, {}) | {finding.name: record}
+        return replace(self, info=self.info | {finding.kind: kept})
+
     def with_draws(self, z: np.ndarray) -> "Result":
         """This result with other draws, and everything that follows from them."""
         curves, beyond = describe_populations(self.require_model(), z)
@@ -165,47 +187,7 @@ class Result:
 
     def table(self, truth: dict[str, float] | None = None) -> str:
         """Medians and 68% intervals, with ``truth`` beside them if given, and any warnings."""
-        summary = self.summary()
-        columns = {"truth": ".4g", "median": ".4g", "q16": ".4g", "q84": ".4g"}
-        if self.info["method"] == "map":
-            columns["best"] = ".4g"
-        columns |= {"inflation": ".2f", "r_hat": ".3f", "ess": ".0f", "ess_tail": ".0f"}
-        rows = summary["parameters"]
-        for name in set(truth or ()) & set(rows):
-            rows[name]["truth"] = (truth or {})[name]
-        columns = {
-            key: style for key, style in columns.items() if any(key in r for r in rows.values())
-        }
-        width = max(map(len, rows))
-        lines = [" " * width + "".join(f"{key:>11}" for key in columns)]
-        for name, row in rows.items():
-            cells = (
-                "" if key not in row else "inf" if row[key] is None else format(row[key], style)
-                for key, style in columns.items()
-            )
-            lines.append(f"{name:<{width}}" + "".join(f"{cell:>11}" for cell in cells).rstrip())
-        notes = [f"Flux is in {self.info['model']['flux_unit']}."]
-        if "flux_limits" in self.info:
-            notes.append(
-                "Names that end in _between count sources from {:g} to {:g}.".format(
-                    *self.info["flux_limits"]
-                )
-            )
-        if summary["calibrated"]:
-            notes.append("Intervals are calibrated for correlations between bins.")
-        if "divergences" in self.info:
-            notes.append(f"Divergences: {self.info['divergences']}.")
-        if "converged" in self.info:
-            notes.append(f"Converged: {'yes' if self.converged else 'no'}.")
-        if "log_evidence" in self.info:
-            notes.append(
-                "ln Z = {log_evidence:.2f} ± {log_evidence_error:.2f}.".format(**self.info)
-            )
-        paragraphs = [" ".join(notes)]
-        if summary["notes"]:
-            paragraphs.append(" ".join(["NOTE:", *summary["notes"]]))
-        paragraphs += [f"WARNING: {message}" for message in self.warnings]
-        return "\n".join(lines + [textwrap.fill(paragraph, 100) for paragraph in paragraphs])
+        return as_table(self.info, self.summary(), truth)
 
     def __repr__(self) -> str:
         return self.table()

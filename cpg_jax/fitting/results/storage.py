@@ -3,12 +3,17 @@
 import json
 from urllib.parse import unquote
 
+import jax
 import numpy as np
 import xarray as xr
 
-from ...files.access import PathLike, check_version, reading, writing
+from ... import machine
+from ...files.access import PathLike, check_version, expanded, reading, refuse_overwrite, writing
+from ...kernels.compiling import quick_jit
 from ...model.model import Model
+from ...model.posterior import Posterior, once_per_model
 from ...types import Record
+from ..samplers.parallel import in_parallel
 from .bands import QUANTILES, SourceCountBands
 from .pairing import check_result
 from .result import Result
@@ -74,9 +79,41 @@ def _bands(tree: xr.DataTree, suffix: str, record: Record) -> dict[str, SourceCo
     }
 
 
-def save_result(path: PathLike, result: Result, overwrite: bool = False) -> None:
-    """Write a result, with its seed, versions and a description of its model, as netCDF."""
+def _log_likelihoods(result: Result) -> xr.Dataset:
+    """At the draws of the likelihood's own posterior, which calibration has not moved."""
+    posterior, z = result.require_model().posterior, (result.unadjusted or result).z
+    bins = [dataset.used for dataset in posterior.datasets]
+    remedy = "Ask for fewer draws, or save it without log_likelihood."
+    machine.require_memory(2 * 8 * z[..., 0].size * sum(map(len, bins)), "This file", remedy)
+    by_bin, rows = _compiled_bins(posterior), z.reshape(-1, posterior.size)
+    by_bin(rows[0], posterior.data)  # compile before the threads start
+    found = in_parallel(posterior, lambda row: np.asarray(by_bin(row, posterior.data)), rows)
+    values = np.reshape(found, (*z.shape[:2], -1))
+    coords = {
+        **{dim: np.arange(n) for dim, n in zip(_DRAWS, z.shape, strict=False)},
+        "bin": np.arange(values.shape[2]),
+        "dataset": ("bin", np.repeat(np.arange(len(bins)), list(map(len, bins)))),
+        "place": ("bin", np.concatenate(bins)),
+    }
+    return xr.Dataset({"counts": ((*_DRAWS, "bin"), values)}, coords)
+
+
+@once_per_model
+def _compiled_bins(posterior: Posterior) -> jax.stages.Wrapped:
+    return quick_jit(posterior.log_likelihood_bins)
+
+
+def save_result(
+    path: PathLike, result: Result, overwrite: bool = False, *, log_likelihood: bool = False
+) -> None:
+    """Write a result, with its seed, versions and a description of its model, as netCDF.
+
+    ``log_likelihood`` adds each unmasked bin's at each draw, which ArviZ's ``loo`` needs.
+    """
     groups = _groups(result, "")
+    if log_likelihood:
+        refuse_overwrite(expanded(path), overwrite)
+        groups["log_likelihood"] = _log_likelihoods(result)
     if result.unadjusted is not None:
         groups |= _groups(result.unadjusted, "_unadjusted")
     attributes = {"cpg_jax_result_format": FORMAT_VERSION, "inference_library": "cpg_jax"}

@@ -7,27 +7,16 @@ import numpy as np
 from ...model.measured.frame import Frame
 from ...model.posterior import Posterior
 from ..streams import Stream
+from .gaussian import Gaussian, laplace_factor
 from .optimize import Objective, minimize, objective, objective_in
 from .starts import EDGE, rough_peaks
 
-_STEP = 1e-5  # of a prior's width, for differences of the gradient
 # A rival peak is this near in ln(posterior), so that it could hold a tenth of the probability; is
 # this many standard deviations away; and lies across a valley this deep, which chains seldom cross.
 _RIVAL_HEIGHT, _RIVAL_DISTANCE, _VALLEY = 2.0, 4.0, 4.0
 _REDRAWS = 200  # rounds, so a Gaussian is refused if under 0.5% of it is possible
 _ARRIVED = 0.1  # standard deviations that Newton's method would still move
 _UNSEEN = 0.5  # a change in ln(likelihood) of one standard deviation
-
-
-@dataclass(frozen=True)
-class Gaussian:
-    """y = center + factor @ (standard normal)."""
-
-    center: np.ndarray
-    factor: np.ndarray
-
-    def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        return self.center + rng.standard_normal((n, self.center.size)) @ self.factor.T
 
 
 @dataclass(frozen=True)
@@ -56,19 +45,6 @@ def prior_axes(posterior: Posterior, frame: Frame, y: np.ndarray) -> np.ndarray:
     return np.linalg.solve(frame.dz_dy(y), np.diag(posterior.space.scales))
 
 
-def _laplace_factor(function: Objective, center: np.ndarray, axes: np.ndarray) -> np.ndarray:
-    """A square root of the covariance, from differences of the exact gradient.
-
-    A direction that is wider than the prior, whose ``axes`` are given, is a flat spot, and is
-    given the prior's width.
-    """
-    steps = _STEP * axes.T
-    slopes = np.array([function(center + h)[1] - function(center - h)[1] for h in steps])
-    hessian = slopes / (2 * _STEP) @ axes
-    curvatures, directions = np.linalg.eigh((hessian + hessian.T) / 2)
-    return axes @ directions / np.sqrt(np.maximum(abs(curvatures), 1.0))
-
-
 def find_peak(posterior: Posterior, seed: int, starts: int) -> Peak:
     """Climb from several points, and measure the highest peak in coordinates that suit it."""
     rough, informative = rough_peaks(posterior, seed, starts)
@@ -78,7 +54,7 @@ def find_peak(posterior: Posterior, seed: int, starts: int) -> Peak:
     function = objective_in(posterior, frame.expansion, height)
 
     def factor_at(y: np.ndarray) -> np.ndarray:
-        return _laplace_factor(function, y, prior_axes(posterior, frame, y))
+        return laplace_factor(function, y, prior_axes(posterior, frame, y))
 
     def polished(y: np.ndarray) -> tuple[np.ndarray, float]:
         return minimize(function, y, factor_at(y))
@@ -98,7 +74,25 @@ def find_peak(posterior: Posterior, seed: int, starts: int) -> Peak:
         center = min([(center, depth), *rivals], key=lambda peak: peak[1])[0]
         factor = factor_at(center)
     reached = np.linalg.norm(function(center)[1] @ factor) < _ARRIVED
+    if posterior.density.nuisance.any():
+        center = _marginal_peak(function, Gaussian(center, factor), posterior.density.nuisance)
+        factor = factor_at(center)
     return Peak(frame, Gaussian(center, factor), bool(rivals), bool(reached))
+
+
+def _marginal_peak(function: Objective, laplace: Gaussian, nuisance: np.ndarray) -> np.ndarray:
+    """Newton's step to the peak that is left when the ``nuisance`` entries are integrated out.
+
+    At the joint peak, hundreds of coefficients fit some of the noise, and so leave too little
+    scatter for sources. The mean of the log-posterior over their errors has no such bias.
+    """
+    (depth, here), errors = function(laplace.center), laplace.divided(nuisance)[1].T
+    depths, slopes = zip(*map(function, laplace.center + np.vstack([errors, -errors])), strict=True)
+    pull = len(errors) * (np.mean(slopes, axis=0) - here)
+    center = laplace.center - laplace.factor @ (pull @ laplace.factor)
+    # Where no Gaussian serves, the step can lose far more than a draw from one would.
+    is_sound = np.isfinite(depths).all() and function(center)[0] < depth + nuisance.size / 2
+    return center if is_sound else laplace.center
 
 
 def _idle_norms(posterior: Posterior, peak: Peak) -> list[int]:
@@ -140,5 +134,6 @@ def gaussian_draws(
 def maximum_a_posteriori(posterior: Posterior, peak: Peak) -> np.ndarray:
     """z at the highest point where the paper's priors are flat, which may be on a prior's edge."""
     factor = peak.frame.dz_dy(peak.laplace.center) @ peak.laplace.factor
+    factor[posterior.density.amplitudes] = 0.0
     height = -objective(posterior, in_z=False)(peak.z)[0]
     return minimize(objective(posterior, in_z=False, height=height), peak.z, factor)[0]

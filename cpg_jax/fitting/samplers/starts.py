@@ -16,6 +16,7 @@ from .parallel import batch_size, in_parallel
 
 EDGE = 0.01  # of each prior, left out at either end, where z is far out and flat
 _DRAWS_PER_START, _LEAST_DRAWS = 6, 40  # from the prior, of which the highest are climbed from
+_MILD = 0.1  # the middle part of their priors, in which the coefficients of a field start
 _ROUGH = 1e-3  # in ln(posterior): the tolerance of the climbs, and of the value at their best end
 
 
@@ -50,6 +51,7 @@ def _climbs(posterior: Posterior, seed: int, starts: int) -> tuple[np.ndarray, b
     sampler = qmc.LatinHypercube(posterior.size, seed=Stream.STARTS.generator(seed))
     for attempt in (1, 10):  # ten times as many, if none is possible
         cube = sampler.random(attempt * max(starts * _DRAWS_PER_START, _LEAST_DRAWS))
+        cube = np.where(posterior.density.nuisance, 0.5 + _MILD * (cube - 0.5), cube)
         draws = posterior.space.z_at(EDGE + (1 - 2 * EDGE) * cube)
         heights = np.array([value for value, _ in at_rows(draws)])
         if np.isfinite(heights).any():

@@ -10,9 +10,10 @@ from tqdm.auto import trange
 from ...model.posterior import Posterior
 from ...types import Floats
 from ..streams import Stream
+from .gaussian import Gaussian
 from .optimize import objective_in
 from .parallel import in_parallel
-from .peak import Gaussian, Peak
+from .peak import Peak
 
 Params = tuple[Array, Array]  # the centre and a triangular factor, relative to the Laplace Gaussian
 
@@ -30,6 +31,10 @@ def fit_gaussian(
     It has come to rest if the last quarter's gradients no longer pull its centre anywhere.
     """
     start, size = peak.laplace, peak.laplace.center.size
+    nuisance, fitted = posterior.density.nuisance, np.tri(size, k=-1)
+    if nuisance.any():  # a few draws cannot learn their correlations, so those stay as they start
+        start = Gaussian(start.center, np.hstack(start.divided(nuisance)))
+        fitted[:, np.sum(~nuisance) :] = 0.0
     function, rng = objective_in(posterior, peak.frame.expansion), Stream.SVI.generator(seed)
     optimizer = optax.chain(
         optax.clip_by_global_norm(_LONGEST_PULL * size),
@@ -38,7 +43,7 @@ def fit_gaussian(
 
     def gaussian(params: Params) -> tuple[Floats, Floats]:
         mean, raw = params
-        triangle = jnp.tril(raw, -1) + jnp.diag(jnp.exp(jnp.diag(raw)))
+        triangle = raw * fitted + jnp.diag(jnp.exp(jnp.diag(raw)))
         return start.center + start.factor @ mean, start.factor @ triangle
 
     @jax.jit

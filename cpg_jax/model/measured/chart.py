@@ -7,6 +7,9 @@ Three steps lead from x to y:
 3. Amounts and fractions become the logs of the light that the image sees: of the total from
    components that are alike, and of ratios between them.
 
+A smooth field's coefficients are also turned to the axes of the image's information on them, and
+measured in their errors at the field's amplitude, which leaves no funnel between the two.
+
 Each step shifts or warps one coordinate by a function of others, or exchanges two logarithms for
 the logs of their sum and ratio. So the map is a bijection with an exact Jacobian, whatever the
 ``Gauge`` holds: a poor gauge makes sampling slow, and cannot change the posterior.
@@ -24,6 +27,8 @@ from jax.scipy.special import ndtri
 from ...kernels.compiling import quick_jit
 from ...types import Floats, Real
 from ..density import Density
+from ..modulation import Smooth
+from ..slots import value_of
 from ..space import Expansion, expand
 from . import warps
 from .roles import Roles
@@ -45,6 +50,10 @@ class Chart:
         self.density, self.roles = density, roles
         self.space, self._priors = density.space, density.space.coordinates
         self._plain = [name for name in self._priors if name not in roles.limits]
+        self.field_blocks: dict[Smooth, slice] = {}  # their places in the gauge
+        for field in density.smooth_fields:
+            start = max((block.stop for block in self.field_blocks.values()), default=0)
+            self.field_blocks[field] = slice(start, start + self._priors[field.coefficients].size)
 
     @property
     def scale_indices(self) -> list[int]:
@@ -55,13 +64,18 @@ class Chart:
     def unchanged(self) -> list[bool]:
         """Whether each coordinate is just z."""
         changed = {*self.roles.limits, *(emitter.faint_index for emitter in self.roles.emitters)}
-        return [name not in changed for name in self.space.names]
+        changed |= {field.coefficients for field in self.field_blocks}
+        return [name not in changed for name, c in self._priors.items() for _ in range(c.size)]
 
     def values_and_prior(self, y: Array, gauge: Gauge) -> tuple[Array, Array]:
         """x, and the priors' log density in y."""
         found: Named = dict(self.space.split(y))
         log_terms: list[Real] = []
         values: Named = {name: self._priors[name].value(found[name]) for name in self._plain}
+        for field, block in self.field_blocks.items():
+            errors, name = _errors(field, block, values, gauge), field.coefficients
+            values[name] = found[name] = gauge.field_axes[block, block] @ (errors * found[name])
+            log_terms.append(jnp.log(errors).sum())
 
         def warp(name: str, steps: list[Step]) -> None:
             found[name], log_slope = warps.forward(steps, found[name])
@@ -113,6 +127,9 @@ class Chart:
         """y at a point of the priors' coordinates."""
         values: Named = dict(self.space.values(z))
         found: Named = dict(self.space.split(z))
+        for field, block in self.field_blocks.items():
+            turned = found[field.coefficients] @ gauge.field_axes[block, block]
+            found[field.coefficients] = turned / _errors(field, block, values, gauge)
         for name, limits in self.roles.limits.items():
             ceiling = values.get(limits.below or "")
             found[name] = limits.coordinate(values[name], self._softness(name, gauge), ceiling)
@@ -215,6 +232,13 @@ class Chart:
     def compiled_coordinates(self) -> Callable[[np.ndarray, Gauge], Array]:
         """``coordinates`` for rows of z."""
         return quick_jit(jax.vmap(self.coordinates, (0, None)), "light")
+
+
+def _errors(field: Smooth, block: slice, values: Named, gauge: Gauge) -> Array:
+    """On a field's coefficients, along the gauge's axes."""
+    return jax.lax.rsqrt(
+        1 + value_of(field.amplitude, values) ** 2 * gauge.field_information[block]
+    )
 
 
 def _steps_to_flux(emitter: Emitter, gauge: Gauge) -> list[Step]:

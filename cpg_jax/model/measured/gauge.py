@@ -6,6 +6,8 @@ import numpy as np
 
 from ...types import Values
 from ..dataset import Dataset
+from ..expected import mean_map
+from ..modulation import Smooth
 from .chart import Chart
 from .sight import Gauge
 from .survey import Survey
@@ -31,10 +33,13 @@ def blank_gauge(chart: Chart, datasets: Sequence[Dataset]) -> Gauge:
         "log_hidings": 500,
     }
     rows = {name: np.full(len(emitters), starts.get(name, 0), float) for name in Gauge._fields}
+    n_coefficients = max((block.stop for block in chart.field_blocks.values()), default=0)
     return Gauge(**rows)._replace(
         softness=np.ones((chart.space.size, 2)),
         exposures=np.array([np.pad(row, (0, max(map(len, totals)) - len(row))) for row in totals]),
         offsets=np.zeros((len(emitters), len(chart.roles.pinned))),
+        field_information=np.zeros(n_coefficients),
+        field_axes=np.eye(n_coefficients),
     )
 
 
@@ -50,6 +55,8 @@ def gauge_at(chart: Chart, datasets: Sequence[Dataset], z: np.ndarray, informati
         survey = Survey(dataset, dataset.one_for_each_term(lighting), values)
         for emitter in (emitter for emitter in chart.roles.emitters if emitter.dataset == d):
             _set_peak(gauge, emitter, survey, values)
+            if emitter.term.modulation:
+                _set_field(gauge, emitter, chart, dataset, survey, values)
             if informative and emitter.scale:
                 _set_floor(gauge, emitter, chart, survey)
         if informative:
@@ -85,6 +92,20 @@ def _set_peak(gauge: Gauge, emitter: Emitter, survey: Survey, values: Values) ->
     gauge.amounts[i] = max(values.get(emitter.amount or "", 1.0), 1e-300)
     gauge.log_fluxes[i] = seen.log_flux
     gauge.log_totals[i] = np.log(emitter.term.norm(values) + 1e-300)
+
+
+def _set_field(
+    gauge: Gauge, emitter: Emitter, chart: Chart, dataset: Dataset, survey: Survey, values: Values
+) -> None:
+    term = emitter.term
+    if not isinstance(term.modulation, Smooth):  # which keeps the template's counts
+        plain = np.asarray(term.weights(values)) @ dataset.means[term.name].sum(axis=1)
+        gauge.exposures[emitter.row] *= max(mean_map(dataset, term, values).sum() / plain, 1e-100)
+        return
+    seen, block = survey.seen[term.name], chart.field_blocks[term.modulation]
+    pulls = dataset.supports[term.name].arrays[0] * (seen.light * seen.shape / survey.variance**0.5)
+    information, gauge.field_axes[block, block] = np.linalg.eigh(pulls @ pulls.T)
+    gauge.field_information[block] = information.clip(0)
 
 
 def _set_floor(gauge: Gauge, emitter: Emitter, chart: Chart, survey: Survey) -> None:

@@ -17,7 +17,8 @@ from ...types import Values
 from ..dataset import Dataset
 from ..density import Density
 from ..forms import is_built_in
-from ..terms import Product, Slot, Term
+from ..slots import Slot, names_in
+from ..terms import Product, Term
 from .limits import SoftLimits
 from .trees import Emitter, Leaf, Split, Tree, emitters_in
 
@@ -127,8 +128,7 @@ class Roles:
 
     def _factor_of(self, term: Term) -> str | None:
         """The positive parameter, if any, to which a user's dN/dF is proportional."""
-        slots = [slot for slot in jax.tree.leaves(term.arguments) if isinstance(slot, str)]
-        priors = [self._coordinates[slot] for slot in slots]
+        priors = [self._coordinates[name] for name in names_in(term.arguments)]
         middle = {c.name: c.values_at([0.5])[0] for c in priors}
         fluxes = np.geomspace(1e-30, 1e30, 61)  # every decade, as the unit of flux is the user's
 
@@ -150,9 +150,8 @@ def _uses(terms: Sequence[Term]) -> dict[Slot | None, set[object]]:
     for term in terms:
         for depth, (slot, _) in enumerate(term.flux):
             uses[slot].add((term.root, term.flux[:depth]))
-        weights = {slot for product in term.shares for slot, _ in product}
-        colours = term.colouring.fitted if term.colouring else []
-        for place, slot in enumerate([*jax.tree.leaves(term.arguments), *weights, *colours]):
+        others = [name for own in (term.colouring, term.modulation) if own for name in own.fitted]
+        for place, slot in enumerate([*names_in(term.arguments), *term.shape_parameters, *others]):
             uses[slot].add((term.name, place))
     return uses
 

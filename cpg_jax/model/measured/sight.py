@@ -17,7 +17,7 @@ _TINY = 1e-150
 
 
 class Gauge(NamedTuple):
-    """The numbers that fit a chart to one image. All but the first have a row for each emitter.
+    """The numbers that fit a chart to one image. Most have a row for each emitter.
 
     Light and grain are those of ``light_and_grain``, in counts.
     """
@@ -39,6 +39,10 @@ class Gauge(NamedTuple):
     log_depths: np.ndarray  # ln of the factor by which amounts too small to see are compressed
     tilts: np.ndarray  # from 0 to 1: how far its share follows its significance, not its light
     headrooms: np.ndarray  # all the light that it could take from those like it, over its grain
+    # The information in the image on the coefficients of all the smooth fields, at an amplitude of
+    # one: its eigenvalues, and its eigenvectors as the columns of a block for each field.
+    field_information: np.ndarray = np.zeros(0)
+    field_axes: np.ndarray = np.zeros((0, 0))
 
 
 class Sight(NamedTuple):

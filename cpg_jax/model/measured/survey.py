@@ -12,6 +12,7 @@ from ...sources.base import SourceCounts
 from ...types import Values
 from ..dataset import Dataset
 from ..density import Blend
+from ..expected import mean_map
 from .light import light_and_grain, log_typical_flux
 
 _STANDS_OUT = 3.0  # standard deviations of a bin's counts
@@ -43,10 +44,7 @@ class Survey:
         self, dataset: Dataset, populations: Sequence[SourceCounts | Blend], values: Values
     ) -> None:
         bright = {t.name: float(t.brightness(values)) for t in dataset.terms}
-        maps = {
-            t.name: np.asarray(t.weights(values)) @ dataset.means[t.name] * bright[t.name]
-            for t in dataset.terms
-        }
+        maps = {t.name: mean_map(dataset, t, values) * bright[t.name] for t in dataset.terms}
         self.seen = {
             term.name: Seen(term.norm(values) * maps[term.name].sum(), _shares(maps[term.name]))
             for term in dataset.terms

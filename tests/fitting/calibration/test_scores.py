@@ -46,4 +46,4 @@ def test_one_compilation_serves_every_image_and_a_second_calibration(bright_mode
     posterior = bright_model().posterior
     for seed in range(3):
         scores.information(posterior, *images_at(posterior, seed, 100), False)
-    assert scores._scorer_of(posterior, 0)._compiled._cache_size() == 1
+    assert scores.scorer_of(posterior, 0)._compiled._cache_size() == 1

@@ -13,9 +13,10 @@ from ....model.measured.gauge import blank_gauge
 from ....model.measured.sight import Gauge
 from ....model.posterior import Posterior
 from ....types import Floats
+from ..gaussian import Gaussian
 from ..optimize import objective_in
 from ..parallel import batch_size, in_parallel
-from ..peak import Gaussian, Peak, prior_axes
+from ..peak import Peak, prior_axes
 from .kernel import IN_DOUBT, STATS, Kernel, State, Tuning
 from .schedule import Schedule
 from .transport import Transport
@@ -63,7 +64,7 @@ def _stacked(states: list[State]) -> State:
 def compile_kernel(posterior: Posterior, kernel: Kernel, chains: int) -> None:
     """From the arguments' shapes alone, which can be done before the peak is known."""
     chart, y = chart_of(posterior), np.zeros(posterior.size)
-    transport = Transport.of_gaussian(Gaussian(y, np.eye(y.size)))
+    transport = Transport.of_gaussian(Gaussian(y, np.eye(y.size)), posterior.density.nuisance)
     tuning = Tuning(blank_gauge(chart, posterior.datasets), transport, *np.ones(2))
     state = _state(y, 0.0, y, jax.random.PRNGKey(0))
     glide = kernel.glide
@@ -92,7 +93,7 @@ class Run:
     ) -> None:
         self.posterior, self.kernel, self.peak = posterior, kernel, peak
         self.schedule, self.states = schedule, states
-        self.transport = Transport.of_gaussian(peak.laplace)
+        self.transport = Transport.of_gaussian(peak.laplace, posterior.density.nuisance)
         self.lessons = np.zeros((len(states), 0, posterior.size))
         self.log_steps = np.zeros((len(states), 0))
         self.draws: Draws = {}
@@ -200,8 +201,10 @@ class Run:
         y = self.lessons[:, self.lessons.shape[1] // _UNSETTLED :].reshape(
             -1, self.lessons.shape[2]
         )
-        if min(np.unique(column).size for column in y.T) >= _DRAWS_PER_COORDINATE * y.shape[1]:
-            self.transport = Transport.of_draws(y, self._prior_widths)
+        nuisance = self.posterior.density.nuisance
+        needed = _DRAWS_PER_COORDINATE * max(np.sum(~nuisance), 1)
+        if min(np.unique(column).size for column in y.T) >= needed:
+            self.transport = Transport.of_draws(y, self._prior_widths, self.peak.laplace, nuisance)
 
     def retune(self) -> None:
         """Learn from the draws so far in place of keeping them, and tune again more carefully."""

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ....types import Floats, SameKind
-from ..peak import Gaussian
+from ..gaussian import Gaussian
 
 _RIDGES = (1e-3, 1e-2, 0.1, 1.0, 1e6)
 _KNEE = 4.0  # in standard deviations; the bending terms level off beyond it
@@ -63,28 +63,32 @@ class Transport(NamedTuple):
         return ordered[jnp.argsort(self.order)]
 
     @classmethod
-    def _blank(cls, order: np.ndarray) -> "Transport":
-        n = order.size
-        bends = np.zeros((n, n, n) if n <= _MOST_BENT else (n, 0, 0))
+    def _blank(cls, order: np.ndarray, nuisance: np.ndarray) -> "Transport":
+        """Nuisance coordinates come last, and bend nothing."""
+        n, bent = order.size, int(np.sum(~nuisance))
+        bends = np.zeros((n, bent, bent) if bent <= _MOST_BENT else (n, 0, 0))
+        order = np.append(order[~nuisance[order]], np.flatnonzero(nuisance))
         return cls(np.zeros(n), np.zeros((n, n)), bends, np.zeros(n), np.zeros((n, n)), order)
 
     @classmethod
-    def of_gaussian(cls, gaussian: Gaussian) -> "Transport":
-        triangle = np.linalg.qr(gaussian.factor.T)[1].T
-        triangle *= np.sign(np.diag(triangle))
-        return cls._blank(np.arange(len(triangle)))._replace(
-            center=gaussian.center,
+    def of_gaussian(cls, gaussian: Gaussian, nuisance: np.ndarray) -> "Transport":
+        blank = cls._blank(np.arange(nuisance.size), nuisance)
+        triangle = gaussian.triangle(blank.order)
+        return blank._replace(
+            center=gaussian.center[blank.order],
             linear=np.tril(triangle, -1),
             log_widths=np.log(np.diag(triangle)),
         )
 
     @classmethod
-    def of_draws(cls, draws: np.ndarray, scales: np.ndarray) -> "Transport":
+    def of_draws(
+        cls, draws: np.ndarray, scales: np.ndarray, laplace: Gaussian, nuisance: np.ndarray
+    ) -> "Transport":
         """Regress each coordinate on those before it. ``scales`` are the priors' widths."""
-        n, size = draws.shape
-        new = cls._blank(np.argsort(-draws.std(axis=0) / scales))
+        n, size = len(draws), int(np.sum(~nuisance))
+        new = cls._blank(np.argsort(-draws.std(axis=0) / scales), nuisance)
         w = np.zeros((n, size))
-        for k, column in enumerate(draws.T[new.order]):
+        for k, column in enumerate(draws.T[new.order[:size]]):
             i, j = np.triu_indices(min(k, new.bends.shape[1]))
             b = _bounded(w[:, :k])
             design = np.column_stack([np.ones(n), w[:, :k], b[:, i] * b[:, j]])
@@ -98,7 +102,26 @@ class Transport(NamedTuple):
             new.bends[k, i, j] = coefficients[k + 1 :]
             new.log_widths[k], new.tapers[k, :k] = taper[0], taper[1:]
             w[:, k] = (column - design @ coefficients) / np.exp(log_width)
+        if nuisance.any():
+            new._fit_nuisance(draws[:, new.order], w, laplace)
         return new
+
+    def _fit_nuisance(self, ordered: np.ndarray, w: np.ndarray, laplace: Gaussian) -> None:
+        """Given the other coordinates' ``w``. A warm-up is too short to learn how hundreds depend
+        on each other, so they start from the Gaussian, and learn only a shift and a width."""
+        size, center = w.shape[1], laplace.center[self.order]
+        triangle, design = laplace.triangle(self.order), np.column_stack([np.ones(len(w)), w])
+        steps = np.linalg.solve(triangle[:size, :size], (ordered - center)[:, :size].T)
+        guesses = np.linalg.lstsq(design, center + (triangle[:, :size] @ steps).T, rcond=None)[0]
+        own = np.zeros(ordered.shape)
+        for k in range(size, center.size):
+            rest = ordered[:, k] - design @ guesses[:, k] - own @ triangle[k]
+            changes, misses = _regress(design, rest, 1)
+            taper = _taper(_bounded(w), misses)
+            own[:, k] = (rest - design @ changes) / np.exp(taper[0] + _bounded(w) @ taper[1:])
+            self.center[k], *self.linear[k, :size] = guesses[:, k] + changes
+            self.linear[k, size:k] = triangle[k, size:k]
+            self.log_widths[k], self.tapers[k, :size] = taper[0], taper[1:]
 
 
 def _regress(

@@ -1,0 +1,48 @@
+"""A component's templates as one, or as a fitted shape."""
+
+import math
+
+from ..model.components import (
+    Interpolated,
+    Mixture,
+    Pattern,
+    Shape,
+)
+from .priors import read_prior, read_priors
+from .schema.components import ComponentTable
+from .schema.parts import AxisTable
+
+_STAND_IN = 1.0  # for a template that is yet to be built
+
+
+def read_shape(table: ComponentTable, parts: list[Pattern] | None) -> Pattern | Shape:
+    if table.templates is None:
+        for key in table.given("weights", "knots", "shape", "axes"):
+            raise ValueError(f"{table.name_of(key)} needs a list of templates")
+        return parts[0] if parts else _STAND_IN
+    others = ["weights"] if table.has("knots") else ["shape"]
+    others = ["weights", "knots", "shape"] if table.has("axes") else others
+    for key in table.given("template", "response", *others):
+        raise ValueError(f"{table.name_of(key)} does not go with these templates: remove it")
+    parts = parts or [_STAND_IN for _ in table.templates]
+    if table.axes is not None:
+        return _on_axes(parts, table.axes)
+    if table.knots is not None:
+        return Interpolated(parts, table.knots, **read_priors(table, "shape"))
+    return Mixture(parts, **read_priors(table, "weights"))
+
+
+def _on_axes(parts: list[Pattern], axes: list[AxisTable]) -> Interpolated:
+    knots = {axis.name: axis.knots for axis in axes}
+    sizes = [len(axis.knots) for axis in axes]
+    if len(knots) < len(axes) or not axes:
+        raise ValueError("axes needs one or more entries, each with its own name")
+    if math.prod(sizes) != len(parts):
+        raise ValueError(
+            f"axes of {sizes} knots need {math.prod(sizes)} templates, not {len(parts)}"
+        )
+    nested: list = parts
+    for size in sizes[:0:-1]:
+        nested = [nested[i : i + size] for i in range(0, len(nested), size)]
+    priors = {axis.name: read_prior(axis.shape) for axis in axes if axis.shape is not None}
+    return Interpolated(nested, knots, priors)

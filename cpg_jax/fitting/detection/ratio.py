@@ -1,0 +1,175 @@
+"""Twice the log-likelihood ratio for a population, found by one rule in any image.
+
+A search of the whole prior for each of hundreds of images would take hours, and one that began at
+the observed peak would favour the observed image. So every climb begins at the same few anchors,
+where the population would be just visible, and which are fitted to a simulated sky without it.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from tqdm.auto import tqdm
+
+from ...kernels.compiling import quick_jit
+from ...model.derived import first_dataset, populations
+from ...model.expected import mean_map
+from ...model.measured.light import light_and_grain
+from ...model.measured.survey import Survey
+from ...model.model import Model
+from ...model.posterior import Posterior
+from ...model.variants import carried_over, without
+from ...types import Values
+from ..calibration.images import simulate_images
+from ..calibration.scores import Images
+from ..results.result import Result
+from ..samplers.gaussian import laplace_factor
+from ..samplers.optimize import Height, Objective, minimize, objective
+from ..samplers.parallel import in_parallel
+from ..samplers.peak import find_peak
+from ..settings import DEFAULTS
+from ..streams import Stream
+
+# At the anchors: a typical source's counts, over those at which it would stand out by itself; the
+# population's significance; and the errors that are allowed in the logarithms of the two.
+_BRIGHTNESSES, _SIGMAS, _SLACK = (0.15, 0.5, 0.95), 3.0, np.array([0.3, 0.1])
+_TOLERANCE = 1e-3  # of a climb, in ln(likelihood)
+_NOTHING = 0.02  # a statistic nearer to zero than this is within the climbs' error of it
+
+
+class Start(NamedTuple):
+    """A point z, and a square root of a rough covariance about it."""
+
+    z: np.ndarray
+    basis: np.ndarray
+
+
+def refitted(function: Objective, z: np.ndarray, scales: np.ndarray) -> Start:
+    """At the minimum over the entries whose ``scales``, their priors' widths, are not zero."""
+    axes = np.diag(scales)[:, scales > 0]
+    for _ in range(2 if axes.size else 0):  # the first curvature may be that of a far-off point
+        z = minimize(function, z, laplace_factor(function, z, axes), _TOLERANCE)[0]
+    return Start(z, laplace_factor(function, z, axes) if axes.size else axes)
+
+
+def survey_of(model: Model, name: str, z: np.ndarray) -> Survey:
+    """Of the first image that a population lights."""
+    posterior, dataset = model.posterior, first_dataset(model, name)
+    values = posterior.space.at(z)
+    lighting = posterior.lightings(values)[posterior.datasets.index(dataset)]
+    return Survey(dataset, dataset.one_for_each_term(lighting), values)
+
+
+def moved(posterior: Posterior, z: np.ndarray, values: Values) -> np.ndarray:
+    """z, with some of the parameters given other values."""
+    space, z = posterior.space, z.copy()
+    for name, value in values.items():
+        z[space.places[name]] = space.coordinates[name].z(value).ravel().squeeze()
+    return z
+
+
+class LikelihoodRatio:
+    """For one population of a fit.
+
+    Priors that are not flat stay as penalties, if both models have them. The amplitudes of smooth
+    fields are held at their values without the population.
+
+    Attributes:
+        null: the model without it.
+        peak: z at that model's peak.
+    """
+
+    def __init__(self, result: Result, name: str, seed: int) -> None:
+        self.model, self.name, self.seed = result.require_model(), name, seed
+        self.null = without(self.model, name)
+        self.peak = find_peak(self.null.posterior, seed, DEFAULTS["map"]["starts"]).z
+        self._shared = carried_over(self.null.posterior.space.at(self.peak), self.null, self.model)
+        self._null_start = refitted(
+            objective(self.null.posterior, in_z=True), self.peak, _scales(self.null.posterior)
+        )
+        (pilot,) = self.skies(1, Stream.PILOT_SKY)
+        self._anchors = self._anchors_on(self.model.posterior.with_unmasked(pilot), result.center)
+
+    def skies(self, n: int, stream: Stream = Stream.NULL_SKIES) -> Images:
+        """Simulated at the peak of the model without the population."""
+        at_peak = np.tile(self.peak, (n, 1))
+        return simulate_images(self.null.posterior, at_peak, self.seed, False, stream)
+
+    def _anchors_on(self, pilot: Posterior, center: np.ndarray) -> list[Start]:
+        survey, term = survey_of(self.model, self.name, center), populations(self.model)[self.name]
+        seen, space = survey.seen[self.name], pilot.space
+        exposure = mean_map(first_dataset(self.model, self.name), term, space.at(center)).sum()
+        grain = _SIGMAS * survey.grain_error(self.name, with_sources=False) / exposure
+
+        def misses(z: Array, brightness: Array) -> Array:
+            own = light_and_grain(term.population(space.values(z)), seen.threshold / seen.eps)
+            ratios = jnp.array([own[1] / own[0] / brightness, own[1] / grain])
+            return jnp.sum((jnp.log(ratios) / _SLACK) ** 2) / 2
+
+        penalty, plain = (
+            quick_jit(jax.value_and_grad(misses), "light"),
+            objective(pilot, True, np.inf),
+        )
+        start, scales = moved(pilot, center, self._shared), _scales(pilot)
+
+        def anchor(brightness: float) -> Start:
+            def pulled(z: np.ndarray) -> Height:
+                (value, slope), (added, steeper) = plain(z), jax.device_get(penalty(z, brightness))
+                is_usable = np.isfinite(added) and np.isfinite(steeper).all()
+                return (value + float(added), slope + steeper) if is_usable else (np.inf, slope)
+
+            z = refitted(pulled, start, scales).z
+            return Start(z, laplace_factor(plain, z, np.diag(scales)[:, scales > 0]))
+
+        plain(start), penalty(start, 1.0)  # compile before the threads start
+        return in_parallel(pilot, anchor, _BRIGHTNESSES)
+
+    def _height(self, posterior: Posterior, start: Start, near: float) -> float:
+        """Of the peak that a climb reaches, without the priors that only one model has."""
+        z, depth = minimize(objective(posterior, False, near), *start, _TOLERANCE)
+        space = posterior.space
+        own = [
+            (space.coordinates[k], a) for k, a in space.split(z).items() if k not in self._shared
+        ]
+        return -depth - sum(float(c.log_densities(a)[0].sum()) for c, a in own if not c.kind)
+
+    def _between(self, full: Posterior, null: Posterior) -> float:
+        low = self._height(null, self._null_start, -np.inf)
+        statistic = 2 * (max(self._height(full, start, low) for start in self._anchors) - low)
+        if np.isnan(statistic):
+            raise ValueError(f"an image is impossible both with {self.name} and without it")
+        return statistic if abs(statistic) > _NOTHING else 0.0
+
+    def observed(self) -> float:
+        """The statistic of the image that was fitted."""
+        return self._between(self.model.posterior, self.null.posterior)
+
+    def of(self, images: Images, progress: bool) -> np.ndarray:
+        """That of each of some others."""
+        full, null = (model.posterior.with_room_for(images) for model in (self.model, self.null))
+
+        def one(image: Sequence[np.ndarray]) -> float:
+            return self._between(full.with_unmasked(image), null.with_unmasked(image))
+
+        return np.array(for_each_sky(full, one, images, "refitting" * progress))
+
+
+def for_each_sky(
+    posterior: Posterior, find: Callable[[Sequence[np.ndarray]], float], images: Images, label: str
+) -> list[float]:
+    """In threads, with a progress bar if it has a ``label``."""
+
+    def counted(image: Sequence[np.ndarray]) -> float:
+        found = find(image)
+        bar.update()
+        return found
+
+    with tqdm(total=len(images), desc=label, disable=not label, leave=False) as bar:
+        return [counted(images[0]), *in_parallel(posterior, counted, images[1:])]  # one compiles
+
+
+def _scales(posterior: Posterior) -> np.ndarray:
+    return posterior.space.scales * ~posterior.density.amplitudes

@@ -1,0 +1,109 @@
+"""Sources from a catalogue, as a Poisson component."""
+
+import numpy as np
+from numpyro.distributions import Distribution
+from scipy import sparse
+
+from .. import guards
+from ..files.catalogues import SourceList
+from ..instrument.banded import BandedInstrument, each_band
+from ..instrument.instrument import Instrument
+from ..likelihood.colours import SpectralModel
+from ..responses.averages import used_bins
+from ..responses.folded import FoldedCube
+from ..responses.points import source_maps
+from ..simulation.photons import Catalogue
+from ..sky.bins import Bins
+from ..sky.maps import SkyMap
+from ..sky.units import check_latitude, in_unit
+from ..types import Numbers
+from .components import Poisson, Prior
+from .fields import SourceFactors
+
+_UNSEEN = 0.01  # counts in the unmasked bins, below which a source is left out
+
+
+class KnownSources(Poisson):
+    """Catalogued sources, seen through the instrument: an alternative to masking them.
+
+    Args:
+        name: results name its parameters ``"<name>.norm"`` and ``"<name>.factors"``.
+        catalogue: from ``read_catalogue`` or a simulation; or (x, y, flux), with degrees in the
+            frame of ``bins``, and flux in the instrument's unit.
+        mask: true for bins that will not be fitted. Sources under it still shine into the rest.
+        norm: a factor on all the fluxes: a number, a prior or a ``Parameter``.
+        factors: a prior on a further factor for each source, such as ``LogNormal(0, 0.3)``. With
+            none, the fluxes keep the catalogue's ratios.
+        exposure, spectrum: as for ``Poisson``. All the sources have the one spectrum.
+
+    Attributes:
+        rows: the catalogue's rows that are expected to give the unmasked bins 0.01 counts or more.
+            The others are left out.
+        flux: their catalogued fluxes, in the order of ``factors``.
+
+    Example:
+        >>> bins, instrument = cpg.FlatBins(9, 1.0), cpg.Instrument(cpg.GaussianPSF(0.5), 100.0)
+        >>> known = cpg.KnownSources("bright", instrument, bins, ([0, 50], [1, 0], [2.0, 3.0]))
+        >>> print(known.rows, f"{np.sum(known.template):.1f} counts")
+        [0] 200.0 counts
+    """
+
+    def __init__(
+        self,
+        name: str,
+        instrument: Instrument | BandedInstrument,
+        bins: Bins,
+        catalogue: SourceList | Catalogue | tuple[Numbers, Numbers, Numbers],
+        mask: Numbers | None = None,
+        *,
+        norm: Prior = 1.0,
+        factors: Distribution | None = None,
+        exposure: Numbers | None = None,
+        spectrum: SpectralModel | None = None,
+        progress: bool = True,
+    ) -> None:
+        if not isinstance(instrument, Instrument | BandedInstrument):
+            raise TypeError(f"instrument must be a cpg_jax.Instrument, not {instrument!r}")
+        if factors is not None and (not isinstance(factors, Distribution) or factors.shape()):
+            raise ValueError(
+                f"the factors of {name} need one prior for all, not {factors!r}: use norm for a "
+                "fixed or a shared factor"
+            )
+        used, (points, flux) = used_bins(bins, mask), _checked(catalogue, bins)
+        each = each_band(instrument)
+        counts = sparse.hstack([source_maps(one, bins, points, flux, progress) for one in each])
+        self.rows = np.flatnonzero(counts @ np.tile(used, len(each)) >= _UNSEEN)
+        if not self.rows.size:
+            raise ValueError(
+                f"none of the {flux.size} sources of {name} gives the unmasked bins any counts: "
+                "check their frame, and the unit of their flux"
+            )
+        self.flux, entries = flux[self.rows], sparse.csr_array(counts)[self.rows].tocoo()
+        total = np.bincount(entries.col, entries.data, len(each) * bins.n_bins)
+        template: Numbers
+        if isinstance(instrument, BandedInstrument):
+            template = FoldedCube.of(total.reshape(-1, *bins.shape), instrument.folding)
+        else:
+            template = SkyMap(total.reshape(bins.shape), bins, f"the map of {name}")
+        super().__init__(name, template, norm, exposure, spectrum=spectrum)
+        if factors is not None:
+            prior, shares = factors.expand([self.rows.size]), entries.data / total[entries.col]
+            self.field = SourceFactors(prior, entries.row, entries.col, shares)
+
+
+def _checked(catalogue: object, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
+    """The sources' points and fluxes."""
+    if isinstance(catalogue, Catalogue):
+        catalogue = catalogue.x, catalogue.y, catalogue.flux
+    if not isinstance(catalogue, tuple) or len(catalogue) != 3:
+        raise TypeError("catalogue must come from read_catalogue, or be a tuple (x, y, flux)")
+    x, y = (np.atleast_1d(in_unit(key, a, "deg")) for key, a in zip("xy", catalogue, strict=False))
+    flux = np.atleast_1d(guards.non_negative("flux", guards.unitless("flux", catalogue[2]), "row"))
+    if not (x.shape == y.shape == flux.shape == (flux.size,) and flux.size):
+        raise ValueError(
+            f"x, y and flux must be equal lists, not shapes {x.shape}, {y.shape} and {flux.shape}"
+        )
+    guards.refuse("a position", x + y, ~np.isfinite(x + y), "finite", "row")
+    if bins.frame != "flat":
+        check_latitude("y", y)
+    return bins.space.embed(x, y), flux

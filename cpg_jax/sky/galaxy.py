@@ -1,0 +1,93 @@
+"""Maps of the Galaxy's halo and disc, integrated along the line of sight."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from .. import guards
+from ..types import Numbers
+from .bins import Bins
+from .frames import convert
+from .maps import SkyMap, bins_of
+from .units import in_unit
+
+_SUN, _HALO_RADIUS, _FARTHEST = 8.5, 20.0, 200.0  # kpc
+_POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(96)
+_CHUNK = 2**13  # bins at a time, to bound the memory
+
+
+def halo_map(bins: Bins | SkyMap, slope: float) -> SkyMap:
+    """Each bin's share of a halo's density squared, as for the Galactic Centre excess.
+
+    The density is r^-γ (1 + r / 20 kpc)^(γ - 3), seen from 8.5 kpc. It is taken at each bin's
+    centre, but no nearer to the cusp than a third of a bin.
+
+    Args:
+        slope: γ, from 0 to 2.
+
+    Example:
+        >>> halo = cpg.halo_map(cpg.HealpixBins(16), slope=1.2)
+        >>> print(f"{halo.values.sum():.1f}", cpg.Template(halo).bins.shape)
+        1.0 (3072,)
+    """
+    gamma = _one("slope", guards.as_floats("slope", slope))
+    guards.refuse("slope", np.array(gamma), not 0 <= gamma <= 2, "from 0 to 2")
+
+    def column(lon: np.ndarray, lat: np.ndarray, side: np.ndarray) -> np.ndarray:
+        angle = np.maximum(np.arccos(np.cos(lon) * np.cos(lat)), side / 3)
+        nearest, miss = _SUN * np.cos(angle), np.maximum(_SUN * np.sin(angle), 1e-6)
+        along, steps = _along(-nearest, _FARTHEST, np.where(nearest > 0, miss, _SUN))
+        r = np.hypot(along, miss) / _HALO_RADIUS
+        return np.sum((r**-gamma * (1 + r) ** (gamma - 3)) ** 2 * steps, axis=0)
+
+    return _shares(bins, column, f"a halo of slope {gamma:g}")
+
+
+def disc_map(bins: Bins | SkyMap, height: Numbers, radius: Numbers) -> SkyMap:
+    """Each bin's share of a disc with the density exp(-R / radius - |z| / height).
+
+    It is seen from 8.5 kpc, and taken at each bin's centre.
+
+    Args:
+        height, radius: in kpc.
+    """
+    z0, r0 = (
+        _one(name, guards.positive(name, in_unit(name, value, "kpc")))
+        for name, value in [("height", height), ("radius", radius)]
+    )
+
+    def column(lon: np.ndarray, lat: np.ndarray, side: np.ndarray) -> np.ndarray:
+        # In two parts, as the density has a cusp where the line passes nearest to the axis.
+        turn = np.minimum(_SUN * np.cos(lon).clip(0) / np.cos(lat), _FARTHEST)
+        distance, steps = np.hstack([_along(0 * turn, turn, z0), _along(turn, _FARTHEST, z0)])
+        flat = distance * np.cos(lat)
+        axial = np.hypot(flat - _SUN * np.cos(lon), _SUN * np.sin(lon))
+        return np.sum(np.exp(-axial / r0 - abs(distance * np.sin(lat)) / z0) * steps, axis=0)
+
+    return _shares(bins, column, f"a disc of height {z0:g} and radius {r0:g}")
+
+
+def _one(name: str, value: np.ndarray) -> float:
+    if value.ndim:
+        raise ValueError(f"{name} must be one number, not shape {value.shape}")
+    return float(value)
+
+
+def _along(start: np.ndarray, end: np.ndarray | float, width: np.ndarray | float) -> np.ndarray:
+    """Points and their weights, which crowd within ``width`` of zero. Shape (2, points, lines)."""
+    low, high = np.arcsinh(start / width), np.arcsinh(end / width)
+    t = low + (high - low) * (_POINTS[:, None] + 1) / 2
+    return width * np.array([np.sinh(t), np.cosh(t) * (high - low) * _WEIGHTS[:, None] / 2])
+
+
+def _shares(bins: Bins | SkyMap, column: Callable[..., np.ndarray], name: str) -> SkyMap:
+    bins = bins_of(bins)
+    if bins.frame == "flat":
+        raise ValueError(f"{name} needs bins on the sky, and these are flat")
+    areas, lit = bins.areas.ravel(), np.isfinite(bins.center_points[0])
+    x, y = (a.ravel()[lit] for a in bins.centers)
+    lon, lat = convert(x, y, bins.frame, "galactic")
+    lines, values = np.radians([lon, lat, np.sqrt(areas[lit])]), np.zeros(bins.n_bins)
+    parts = np.array_split(lines, lines.shape[1] // _CHUNK + 1, axis=1)
+    values[lit] = np.concatenate([column(*part) for part in parts]) * areas[lit]
+    return SkyMap((values / values.sum()).reshape(bins.shape), bins, name)
