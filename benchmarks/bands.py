@@ -19,7 +19,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from coverage import SIMULATIONS, TARGETS, report
-from journal import Journal, code_version
+from journal import Journal, code_version, verdict
 
 import cpg_jax as cpg
 
@@ -171,11 +171,6 @@ def errors_on_number(seed: int, number: int) -> list[float]:
     pairs = (FAINT.banded, counts), (FAINT.summed, counts.sum(axis=0))
     results = [fitted(model, image, seed, number) for model, image in pairs]
     return [float(np.log(np.median(r["sources.n_sources"])) - FAINT.truth[0]) for r in results]
-
-
-def verdict(line: str, passed: bool) -> bool:
-    print(line, "" if passed else " MISS", flush=True)
-    return passed
 
 
 def main() -> int:

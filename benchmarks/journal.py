@@ -1,4 +1,4 @@
-"""Finished steps of a long run, kept on disk so that it can resume."""
+"""Finished steps of a long run, kept on disk so that it can resume; and its verdicts."""
 
 import contextlib
 import hashlib
@@ -14,6 +14,11 @@ def code_version(*scripts: str | Path) -> str:
     """A short hash of the library and the scripts, so that a run resumes only on the same code."""
     paths = [*sorted(Path(cpg_jax.__file__).parent.rglob("*.py")), *map(Path, scripts)]
     return hashlib.sha256(b"".join(path.read_bytes() for path in paths)).hexdigest()[:8]
+
+
+def verdict(line: str, passed: bool) -> bool:
+    print(line, "" if passed else " MISS", flush=True)
+    return passed
 
 
 class Journal:

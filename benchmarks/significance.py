@@ -14,7 +14,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from journal import Journal, code_version
+from journal import Journal, code_version, verdict
 from scipy import stats
 
 import cpg_jax as cpg
@@ -66,11 +66,6 @@ def chances(seed: int, sigma: float) -> list[list[float]]:
     holds = bins.histogram(true.x[true.flux > 10], true.y[true.flux > 10]) > 0
     groups = [np.minimum(chance // 0.2, 4) == i for i in range(5)]
     return [[int(g.sum()), chance[g].mean(), holds[g].mean()] for g in groups if g.any()]
-
-
-def verdict(line: str, passed: bool) -> bool:
-    print(line, "" if passed else " MISS", flush=True)
-    return passed
 
 
 def main() -> int:
