@@ -1,6 +1,7 @@
 """The tests of populations, and the maps, that a config adds to a fit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -8,8 +9,9 @@ from ..config.detection import Tests
 from ..config.report import Report
 from ..fitting.detection.injection import injection_test
 from ..fitting.detection.places import SourceMaps, source_maps
-from ..fitting.detection.significance import Significance, significance
+from ..fitting.detection.significance import FOUND, Significance, significance
 from ..fitting.results.result import Result
+from ..fitting.results.storage import require_room_for_bins
 
 
 class Detection(NamedTuple):
@@ -23,23 +25,34 @@ class Detection(NamedTuple):
 def run_tests(
     result: Result, tests: Tests, report: Report, log: Callable[[str], None], progress: bool
 ) -> tuple[Result, Detection]:
-    """A test that proves impossible is a warning, so that the fit is still written."""
-    found = []
-    for name in dict.fromkeys([*tests.simulations, *tests.injections]):
+    """What proves impossible becomes a warning, so that the fit is still written."""
+    found, injections, problems = [], [], list[str]()
+
+    @contextmanager
+    def attempt(what: str) -> Iterator[None]:
         try:
-            if name in tests.simulations:
-                log(f"Testing {name} against skies without it")
-                found.append(significance(result, name, tests.simulations[name], progress=progress))
-                result = result.with_finding(found[-1])
-            if name in tests.injections:
-                log(f"Adding sources to {name}, and fitting again")
-                sources = tests.injections[name]
-                result = result.with_finding(
-                    injection_test(result, name, sources, progress=progress)
-                )
-        except ValueError as error:
-            result = replace(
-                result, warnings=[*result.warnings, f"A test of {name} failed: {error}"]
-            )
-    maps = source_maps(result, report.source_flux) if report.maps else None
-    return result, Detection(tuple(found), maps, report.log_likelihood)
+            yield
+        except (ValueError, MemoryError) as error:
+            problems.append(f"{what} is left out: {error}")
+
+    for name, simulations in tests.simulations.items():
+        log(f"Testing {name} against skies without it")
+        with attempt(f"The significance of {name}"):
+            found.append(significance(result, name, simulations, progress=progress))
+            if found[-1].p_value > FOUND and found[-1].upper_limit is None:
+                problems.append(f"No upper limit could be set on {name}.")
+    for name, sources in tests.injections.items():
+        log(f"Adding sources to {name}, and fitting again")
+        with attempt(f"The injection into {name}"):
+            injections.append(injection_test(result, name, sources, progress=progress))
+    maps, has_room = None, False
+    with attempt("Each source map"):
+        maps = source_maps(result, report.source_flux) if report.maps else None
+    with attempt("Each bin's log-likelihood"):
+        if report.log_likelihood:
+            require_room_for_bins(result)
+            has_room = True
+    for finding in (*found, *injections):
+        result = result.with_finding(finding)
+    result = replace(result, warnings=result.warnings + problems)
+    return result, Detection(tuple(found), maps, has_room)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from jax import Array
+from scipy import sparse
 
 from .. import guards
 from ..sky import bases
@@ -46,7 +47,7 @@ class GaussianField(SmoothField):
     """A smooth positive factor on a Poisson template, whose logarithm is a Gaussian process.
 
     It keeps the template's counts in the unmasked bins, so ``norm`` still sets those. It has about
-    one coefficient for each ``scale``² of their area.
+    one coefficient for each square of side ``scale`` in their area.
 
     Args:
         scale: the angle d at which the correlation, exp(-d² / 2 scale²), is 0.6. It must be well
@@ -118,14 +119,16 @@ class SourceFactors(TemplateField):
     """A fitted factor on the flux of each of the known sources that make up a template.
 
     Attributes:
+        size: of the template.
         sources, places, shares: for each entry: a source, a flat place in the template, and that
             source's share of the counts there.
     """
 
-    def __init__(
-        self, prior: "Prior", sources: np.ndarray, places: np.ndarray, shares: np.ndarray
-    ) -> None:
-        self.prior, self.sources, self.places, self.shares = prior, sources, places, shares
+    def __init__(self, prior: "Prior", counts: sparse.coo_array, total: np.ndarray) -> None:
+        """From each source's ``counts`` in each place, and their ``total`` over the sources."""
+        self.prior, self.size = prior, total.size
+        self.sources, self.places = counts.row, counts.col
+        self.shares = counts.data / total[counts.col]
 
     def __repr__(self) -> str:
         return f"SourceFactors({self.sources.max() + 1})"

@@ -87,8 +87,7 @@ class KnownSources(Poisson):
             template = SkyMap(total.reshape(bins.shape), bins, f"the map of {name}")
         super().__init__(name, template, norm, exposure, spectrum=spectrum)
         if factors is not None:
-            prior, shares = factors.expand([self.rows.size]), entries.data / total[entries.col]
-            self.field = SourceFactors(prior, entries.row, entries.col, shares)
+            self.field = SourceFactors(factors.expand([self.rows.size]), entries, total)
 
 
 def _checked(catalogue: object, bins: Bins) -> tuple[np.ndarray, np.ndarray]:

@@ -35,6 +35,11 @@ def laid_out(
     if isinstance(field, SmoothField):
         return (_basis(term.name, field, bins, used, templates.sum(axis=(0, 1))),)
     if isinstance(field, SourceFactors):
+        if field.size != n_bands * size:
+            raise ValueError(
+                f"{term.name} has a factor for each source, so it must be made with the model's "
+                "bands: give it a BandedInstrument"
+            )
         new_place = np.full(n_bands * size, -1)
         new_place[places.ravel()] = np.arange(places.size)
         kept = new_place[field.places] >= 0
@@ -42,9 +47,9 @@ def laid_out(
     assert isinstance(formula := term.modulation, Formula)
     middle = {name: priors[name].values_at([0.5])[0] for name in formula.fitted}
     shape, images = jax.eval_shape(formula.whole, middle).shape, [image, (size,)]
-    if shape in images:
+    if shape in [*images, *((1, *one) for one in images)]:
         return (used * 1.0,)
-    if n_bands > 1 and shape in [(n_bands, *one) for one in images]:
+    if shape in [(n_bands, *one) for one in images]:
         return (places * 1.0,)
     raise ValueError(f"the field of {term.name} returns shape {shape}, and the image has {image}")
 

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from ..guards import ModelWarning
 from ..types import Values
 from .banded_dataset import BandedDataset
-from .components import Component, Poisson, Population, Prior, SharedFlux
+from .components import Component, Parameter, Poisson, Population, Prior, SharedFlux
 from .coordinate import Coordinate
 from .dataset import Dataset
 from .model import Model
@@ -61,13 +61,15 @@ def _removed(parts: Sequence[Component], name: str) -> list[Component]:
 def _shared_without(shared: SharedFlux, name: str) -> Component:
     members, names = _removed(shared.components, name), [part.name for part in shared.components]
     if len(members) == 1:
-        heir = copy.copy(members[0])
+        heir, total = copy.copy(members[0]), shared.total_flux
+        if total is not None and not isinstance(total, Parameter):
+            total = Parameter(f"{shared.name}.total_flux", total)  # which other models may share
         if isinstance(heir, Poisson):
-            heir.norm = shared.total_flux
+            heir.norm = total
         elif isinstance(heir, SharedFlux):
-            heir.total_flux = shared.total_flux
-        elif isinstance(heir, Population) and shared.total_flux is not None:
-            heir.parameters = {**heir.parameters, "total_flux": shared.total_flux}
+            heir.total_flux = total
+        elif isinstance(heir, Population) and total is not None:
+            heir.parameters = {**heir.parameters, "total_flux": total}
         return heir
     fractions = shared.fractions
     if fractions is not None and name in names:

@@ -44,7 +44,7 @@ def halo_map(bins: Bins | SkyMap, slope: float) -> SkyMap:
 
 
 def disc_map(bins: Bins | SkyMap, height: Numbers, radius: Numbers) -> SkyMap:
-    """Each bin's share of a disc with the density exp(-R / radius - |z| / height).
+    """Each bin's share of a disc with the density exp(-R / radius - abs(z) / height).
 
     It is seen from 8.5 kpc, and taken at each bin's centre.
 

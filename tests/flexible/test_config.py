@@ -144,3 +144,15 @@ def test_a_slip_is_named_before_any_work(folder, old, new, message):
     assert old in CONFIG
     with pytest.raises(ValueError, match=message):
         mocks.config(folder, CONFIG.replace(old, new))
+
+
+@pytest.mark.slow
+def test_a_fit_is_written_although_its_extras_prove_impossible(folder, monkeypatch):
+    def too_large(*arguments, **options):
+        raise MemoryError("it needs 9 TB")
+
+    for name in ("significance", "injection_test", "source_maps", "require_room_for_bins"):
+        monkeypatch.setattr(f"cpg_jax.cli.detection.{name}", too_large)
+    mocks.config(folder, CONFIG.replace("calibrate = 40", "map.starts = 1"))
+    assert main(["fit", str(folder / "c.toml"), "--out", str(folder / "out"), "--quiet"]) == 0
+    assert sum("9 TB" in message for message in mocks.summary_in(folder / "out")["warnings"]) == 4

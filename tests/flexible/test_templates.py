@@ -51,6 +51,11 @@ def test_known_sources_in_bands_have_each_bands_psf_and_a_spectrum():
     expected = 8 + 300 * np.array([through_a_gaussian(0.3, -1.2, s).ravel() for s in (1, 0.4)])
     assert (abs(lighting.rate - expected) < 0.1 * np.sqrt(expected)).all()
 
+    options = {"factors": dist.LogNormal(0, 1), "spectrum": cpg.PowerLawSpectrum(1.0)}
+    summed = cpg.KnownSources("cat", instrument.instruments[0], BINS, (0, 0, 9.0), **options)
+    with pytest.raises(ValueError, match="give it a BandedInstrument"):
+        cpg.Model([COUNTS, COUNTS], [summed], bands=bands)
+
 
 @pytest.mark.parametrize(
     ("catalogue", "message"),

@@ -174,4 +174,4 @@ class _Trials:
                 number = np.exp((allowed[0] + excluded[0]) / 2)
             else:
                 return float(np.exp(np.interp(0.0, *np.transpose([excluded, allowed])[::-1])))
-        raise ValueError(f"no limit was found for sources of flux {flux:g}: try another flux")
+        raise ValueError(f"the image sets no limit on sources of flux {flux:g}")

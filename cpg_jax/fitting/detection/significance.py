@@ -17,7 +17,7 @@ from .ratio import LikelihoodRatio
 
 SIMULATIONS = 200
 FEWEST_SIMULATIONS = 20  # that can give a p-value below 0.05
-_FOUND = 0.05  # the p-value above which a limit is set
+FOUND = 0.05  # the p-value above which a limit is set
 
 
 @dataclass(frozen=True)
@@ -90,9 +90,12 @@ def significance(
     counts = np.concatenate([dataset.observed for dataset in model.posterior.datasets])
     rng = Stream.TIES.generator(seed, zlib.crc32(counts.astype("<i8").tobytes()))
     p = p_value(statistic, simulated, rng)
-    found = (
-        upper_limit(result, name, seed=seed, progress=progress) if limit and p > _FOUND else None
-    )
+    found = None
+    if limit and p > FOUND:
+        try:
+            found = upper_limit(result, name, seed=seed, progress=progress)
+        except (ValueError, MemoryError) as error:  # the test itself still stands
+            guards.warn(f"{name} has no upper limit, as {error}. Call upper_limit with a flux.")
     return Significance(name, statistic, simulated, p, found)
 
 

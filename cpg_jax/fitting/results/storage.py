@@ -79,12 +79,18 @@ def _bands(tree: xr.DataTree, suffix: str, record: Record) -> dict[str, SourceCo
     }
 
 
+def require_room_for_bins(result: Result) -> None:
+    """For a log-likelihood in each at each draw, and a copy of those."""
+    n_bins = sum(dataset.used.size for dataset in result.require_model().posterior.datasets)
+    remedy = "Ask for fewer draws, or save it without log_likelihood."
+    machine.require_memory(2 * 8 * result.z[..., 0].size * n_bins, "This file", remedy)
+
+
 def _log_likelihoods(result: Result) -> xr.Dataset:
     """At the draws of the likelihood's own posterior, which calibration has not moved."""
     posterior, z = result.require_model().posterior, (result.unadjusted or result).z
     bins = [dataset.used for dataset in posterior.datasets]
-    remedy = "Ask for fewer draws, or save it without log_likelihood."
-    machine.require_memory(2 * 8 * z[..., 0].size * sum(map(len, bins)), "This file", remedy)
+    require_room_for_bins(result)
     by_bin, rows = _compiled_bins(posterior), z.reshape(-1, posterior.size)
     by_bin(rows[0], posterior.data)  # compile before the threads start
     found = in_parallel(posterior, lambda row: np.asarray(by_bin(row, posterior.data)), rows)

@@ -32,8 +32,11 @@ def test_those_that_shared_a_flux_with_the_population_inherit_it():
         ]
         return cpg.Model([3, 1, 4, 1], [cpg.SharedFlux("sky", parts, WIDE, fractions)])
 
-    assert without(model("ac"), "a").parameters == ("c.norm",)
-    assert without(model("ab"), "a").parameters == ("b.n_sources", "b.total_flux")
+    assert without(model("ac"), "a").parameters == ("sky.total_flux",)
+    assert without(model("ab"), "a").parameters == ("b.n_sources", "sky.total_flux")
+    assert without(cpg.Model.joint([model("ac"), model("ad")]), "a").parameters == (
+        "sky.total_flux",
+    )
     assert without(model("cad", [0.3, 0.6]), "a").describe()["fixed"] == {"sky.fraction_1": 0.3}
     alone = cpg.Population("a", response, "single_flux", n_sources=WIDE, flux=1.0)
     with pytest.raises(ValueError, match="cannot do without a"):
