@@ -2,8 +2,8 @@
 
     python benchmarks/significance.py [--seed N] [--skies N] [--limit-skies N]
 
-docs/significance.md describes the cases. The run resumes where it stopped, and exits non-zero on a
-miss.
+Skies are simulated photon by photon, with a PSF that spills, and fitted with the right model. The
+run resumes where it stopped, and exits non-zero on a miss.
 """
 
 import argparse
