@@ -35,10 +35,14 @@ from .fitting.checks.predictive import predictive_histogram as predictive_histog
 from .fitting.checks.profile import profile_likelihood as profile_likelihood
 from .fitting.checks.residuals import band_residuals as band_residuals
 from .fitting.checks.residuals import quantile_residuals as quantile_residuals
+from .fitting.detection.injection import Injection as Injection
 from .fitting.detection.injection import injection_test as injection_test
+from .fitting.detection.limit import UpperLimit as UpperLimit
 from .fitting.detection.limit import upper_limit as upper_limit
+from .fitting.detection.places import SourceMaps as SourceMaps
 from .fitting.detection.places import source_maps as source_maps
 from .fitting.detection.places import write_source_maps as write_source_maps
+from .fitting.detection.significance import Significance as Significance
 from .fitting.detection.significance import significance as significance
 from .fitting.fit import fit as fit
 from .fitting.fit import result_from_draws as result_from_draws

@@ -207,11 +207,8 @@ def write_fit(
     }
     with writing(folder / "summary.json", overwrite=True) as temporary:
         temporary.write_text(json.dumps(plain(summary), indent=2) + "\n", encoding="utf-8")
-    stale = [path.name for path in folder.glob("significance_*.png") if _is_our_picture(path)]
-    for name in {
-        *_OPTIONAL,
-        *stale,
-        "checkpoint.npz",
-    } - written:  # left by the run that this replaces
+    tested = [path.name for path in folder.glob("significance_*.png") if _is_our_picture(path)]
+    left_by_an_earlier_run = {*_OPTIONAL, *tested, "checkpoint.npz"} - written
+    for name in left_by_an_earlier_run:
         (folder / name).unlink(missing_ok=True)
     print(f"Wrote the results and plots to {folder}")

@@ -119,10 +119,11 @@ class Emission:
         )
         values, by_column = [], table.T  # cut this way, its gradient need not transpose μ
         for group, part, size in zip(groups, parts, sizes, strict=True):
-            nu = coefficients(by_column[:, :size].T, group.weights, rate[part])
             if self._is_poisson:
                 values.append(poisson(rate[part], counts[part]))
-            elif size == CLOSED and self.method == "auto":
+                continue
+            nu = coefficients(by_column[:, :size].T, group.weights, rate[part])
+            if size == CLOSED and self.method == "auto":
                 values.append(up_to_one(nu, counts[part]))
             else:
                 values.append(log_probability(self.method, nu, scale[:size], counts[part]))

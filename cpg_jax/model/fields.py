@@ -21,8 +21,11 @@ if TYPE_CHECKING:
 class TemplateField:
     """The base class of the factors that a ``Poisson`` component takes as its ``field``."""
 
-    # Its arrays, if the model is one on another's unmasked bins, which has no geometry.
     laid_out: tuple[Floats, ...] | None = None
+    """Its arrays, if the model is one on another's unmasked bins, which has no geometry.
+
+    :meta private:
+    """
 
 
 class SmoothField(TemplateField):

@@ -10,6 +10,7 @@ from .labels import plain_text
 from .maps import draw_map
 
 _COLUMNS = 3
+_LINEAR_UP_TO = 30.0  # a larger statistic would squeeze those of the skies into a line
 
 
 def significance(test: Significance) -> Figure:
@@ -21,6 +22,8 @@ def significance(test: Significance) -> Figure:
     axes[0].step(ordered, (n - np.arange(n)) / n, label=f"{n} skies without it")
     axes[0].axvline(test.statistic, color="k", label=f"the image: p = {test.p_value:.2g}")
     axes[0].set(xlabel=f"2Δ ln L for adding {plain_text(test.name)}", yscale="log")
+    if max(test.statistic, ordered[-1]) > _LINEAR_UP_TO:
+        axes[0].set_xscale("symlog", linthresh=_LINEAR_UP_TO / 3)
     axes[0].set(ylabel="share of skies with at least as much")
     axes[0].legend()
     if limit:

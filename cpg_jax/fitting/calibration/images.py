@@ -1,12 +1,11 @@
 """Images simulated from a fit."""
 
 import numpy as np
-from tqdm.auto import tqdm
 
 from ... import guards
 from ...model.dataset import Dataset
 from ...model.posterior import Posterior
-from ..samplers.parallel import in_parallel
+from ..samplers.parallel import with_progress
 from ..streams import Stream
 
 # A power law now and then gives a source far brighter than any seen. Its score grows only as the
@@ -25,12 +24,10 @@ def simulate_images(
     def one(i: int) -> list[np.ndarray]:
         row = {name: a[i] if a.ndim > 1 else float(a[i]) for name, a in values.items()}
         drawn = posterior.simulator.draw(row, stream.generator(seed, i))
-        bar.update()
         triples = zip(drawn, datasets, caps, strict=True)
         return [_capped(image.counts, d, cap) for image, d, cap in triples]
 
-    with tqdm(total=len(z), desc="simulating", disable=not progress, leave=False) as bar:
-        return [one(0), *in_parallel(posterior, one, range(1, len(z)))]  # the first compiles
+    return with_progress(posterior, one, range(len(z)), "simulating" if progress else None)
 
 
 def _capped(image: np.ndarray, dataset: Dataset, cap: float) -> np.ndarray:

@@ -10,11 +10,10 @@ from collections.abc import Sequence
 import jax
 import numpy as np
 from scipy import sparse
-from tqdm.auto import tqdm
 
 from ...model.posterior import Posterior
 from ...model.space import Expansion
-from ..samplers.parallel import in_parallel
+from ..samplers.parallel import with_progress
 from . import godambe
 from .bright import BrightBins, brightest
 from .scorers import scorer_of
@@ -49,11 +48,9 @@ def _of_dataset(
         by_photon[rows, :, 0], by_photon[rows, :, 1:] = log_shares[is_kept], own[is_kept, 1:]
         own, shared = (a.reshape(-1, a.shape[-1]) for a in (own, own * shares[places, None, None]))
         held = holders[:, (places[:, None] * n_parts + np.arange(n_parts)).ravel()]
-        bar.update()
         return held @ shared, (held.sum(axis=0) * own.T) @ shared
 
-    with tqdm(total=len(batches), desc="scoring", disable=not progress, leave=False) as bar:
-        found = [scored(batches[0]), *in_parallel(posterior, scored, batches[1:])]  # one compiles
+    found = with_progress(posterior, scored, list(batches), "scoring" if progress else None)
     if n_parts > 1:
         by_band = np.take_along_axis(times[:, 1:], bright[:, None], 2).swapaxes(1, 2)
         photons, observed = by_photon[row.reshape(bright.shape)], posterior.datasets[i].observed

@@ -10,17 +10,18 @@ from ... import guards
 from ...model.derived import first_dataset, populations, share_per_deg2
 from ...model.expected import mean_map
 from ...model.priors import log_uniform
-from ...model.variants import carried_over, with_equal_sources, without
+from ...model.variants import carried_over, with_equal_sources
 from ...types import Numbers, Record
 from ..calibration.images import simulate_images
 from ..results.result import Finding, Result
 from ..samplers.optimize import objective
-from ..samplers.peak import find_peak
-from ..settings import DEFAULTS, check_seed
+from ..samplers.parallel import with_progress
+from ..settings import check_seed
 from ..streams import Stream
-from .ratio import for_each_sky, moved, refitted, survey_of
+from .null import Null
+from .ratio import climbing_scales, moved, refitted, survey_of
 
-SIMULATIONS = 200
+SIMULATIONS, LEVEL = 200, 0.95
 _FLUXES = (1 / 3, 1.0, 3.0)  # by default, over the flux at which one source stands out
 _FEWEST_BEYOND = 5  # skies that are expected past the limit's quantile
 _EMPTY_SKIES = 41  # with no sources, for their median
@@ -60,7 +61,7 @@ def upper_limit(
     result: Result,
     name: str,
     flux: Numbers | None = None,
-    level: float = 0.95,
+    level: float = LEVEL,
     simulations: int = SIMULATIONS,
     *,
     seed: int | None = None,
@@ -76,8 +77,7 @@ def upper_limit(
     Args:
         flux: one or several. By default, 1/3, 1 and 3 times that at which a source stands out of
             the noise by three standard deviations.
-        simulations: for each trial number, of which a flux needs about six. With 200 the limit has
-            a noise of about 10%.
+        simulations: for each trial number, of which a flux needs about six.
         seed: by default the result's.
     """
     model = result.require_model()
@@ -88,19 +88,36 @@ def upper_limit(
     fewest = int(np.ceil(round(_FEWEST_BEYOND / (1 - level), 6)))
     simulations = guards.whole_number("simulations", simulations, fewest)
     seed = check_seed(result.info["seed"] if seed is None else seed)
-    survey = survey_of(model, name, result.center)
-    stands_out = survey.seen[name].threshold / survey.seen[name].eps
-    fluxes = np.multiply(_FLUXES, stands_out) if flux is None else guards.unitless("flux", flux)
-    fluxes = np.atleast_1d(guards.positive("flux", fluxes))
+    fluxes = None if flux is None else _checked_fluxes(flux)
+    return limit_against(result, Null(model, name, seed), progress, fluxes, level, simulations)
+
+
+def _checked_fluxes(flux: Numbers) -> np.ndarray:
+    fluxes = np.atleast_1d(guards.positive("flux", guards.unitless("flux", flux)))
     if fluxes.ndim > 1 or not fluxes.size:
         raise ValueError(f"flux must be one number or a list, not shape {fluxes.shape}")
+    return fluxes
 
+
+def limit_against(
+    result: Result,
+    null: Null,
+    progress: bool,
+    fluxes: np.ndarray | None = None,
+    level: float = LEVEL,
+    simulations: int = SIMULATIONS,
+) -> UpperLimit:
+    """``upper_limit``, once the model without the population is fitted."""
+    model, name = result.require_model(), null.name
+    survey = survey_of(model, name, result.center)
+    stands_out = survey.seen[name].threshold / survey.seen[name].eps
+    fluxes = np.multiply(_FLUXES, stands_out) if fluxes is None else fluxes
     values, term = model.posterior.space.at(result.center), populations(model)[name]
     dataset = first_dataset(model, name)
     counts = fluxes * mean_map(dataset, term, values).sum()  # from one source
     grains = counts * np.minimum(fluxes / stands_out, 1.0)
     guesses = np.minimum(2 * survey.grain_error(name, False) / grains, survey.light / counts)
-    trials = _Trials(result, name, fluxes, guesses, simulations, seed)
+    trials = _Trials(result, null, fluxes, guesses, simulations)
     pairs = tqdm(
         list(zip(fluxes, guesses, strict=True)), "limits", disable=not progress, leave=False
     )
@@ -114,26 +131,22 @@ class _Trials:
     """The model with equal sources, at any number and flux of them."""
 
     def __init__(
-        self, result: Result, name: str, fluxes: np.ndarray, guesses: np.ndarray, n: int, seed: int
+        self, result: Result, null: Null, fluxes: np.ndarray, guesses: np.ndarray, n: int
     ) -> None:
         model, reach = result.require_model(), _STRIDE ** (_STRIDES + 1)
         number = log_uniform(guesses.min() / reach, guesses.max() * reach)
-        equal = with_equal_sources(
-            model, name, number, log_uniform(fluxes.min() / 2, fluxes.max() * 2)
-        )
-        self._posterior, self._name, self._n, self._seed = equal.posterior, name, n, seed
+        flux = log_uniform(fluxes.min() / 2, fluxes.max() * 2)
+        equal = with_equal_sources(model, null.name, number, flux)
+        self._posterior, self._name, self._n, self._seed = equal.posterior, null.name, n, null.seed
+        self._empty = null.skies(_EMPTY_SKIES)
 
-        null = without(model, name)
-        peak = find_peak(null.posterior, seed, DEFAULTS["map"]["starts"]).z
-        at_peak = np.tile(peak, (_EMPTY_SKIES, 1))
-        self._empty = simulate_images(null.posterior, at_peak, seed, False, Stream.NULL_SKIES)
         fitted = carried_over(model.posterior.space.at(result.center), model, equal)
-        others = carried_over(null.posterior.space.at(peak), null, equal)
+        others = null.values_in(equal)
         self._start = moved(equal.posterior, np.zeros(equal.posterior.size), {**fitted, **others})
-        self._scales = np.zeros(equal.posterior.size)
+        is_refitted = np.zeros(equal.posterior.size, bool)
         for key in others:
-            self._scales[equal.posterior.space.places[key]] = 1.0
-        self._scales *= equal.posterior.space.scales * ~equal.posterior.density.amplitudes
+            is_refitted[equal.posterior.space.places[key]] = True
+        self._scales = climbing_scales(equal.posterior) * is_refitted
 
     def chance(self, flux: float, number: float) -> float:
         """That a sky with such sources shows them no more strongly than the image does.
@@ -150,13 +163,14 @@ class _Trials:
         direction = direction - basis @ (basis.T @ mixed)
 
         at_trial = np.tile(z, (self._n, 1))
-        skies = [*simulate_images(posterior, at_trial, self._seed, False, Stream.LIMIT_SKIES)]
-        roomy = posterior.with_room_for(skies + [*self._empty])
+        lit = simulate_images(posterior, at_trial, self._seed, False, Stream.LIMIT_SKIES)
+        skies = [*lit, *self._empty]
+        roomy = posterior.with_room_for(skies)
 
         def score(image: Sequence[np.ndarray]) -> float:
             return -float(objective(roomy.with_unmasked(image), True)(z)[1] @ direction)
 
-        scores = np.array(for_each_sky(roomy, score, skies + [*self._empty], ""))
+        scores = np.array(with_progress(roomy, score, skies, None))
         observed = max(-objective(posterior, True)(z)[1] @ direction, np.median(scores[self._n :]))
         return float(np.sum(scores[: self._n] <= observed) + 0.5) / (self._n + 1)
 

@@ -5,14 +5,13 @@ the observed peak would favour the observed image. So every climb begins at the 
 where the population would be just visible, and which are fitted to a simulated sky without it.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from tqdm.auto import tqdm
 
 from ...kernels.compiling import quick_jit
 from ...model.derived import first_dataset, populations
@@ -21,17 +20,14 @@ from ...model.measured.light import light_and_grain
 from ...model.measured.survey import Survey
 from ...model.model import Model
 from ...model.posterior import Posterior
-from ...model.variants import carried_over, without
 from ...types import Values
-from ..calibration.images import simulate_images
 from ..calibration.scores import Images
 from ..results.result import Result
 from ..samplers.gaussian import laplace_factor
 from ..samplers.optimize import Height, Objective, minimize, objective
-from ..samplers.parallel import in_parallel
-from ..samplers.peak import find_peak
-from ..settings import DEFAULTS
+from ..samplers.parallel import in_parallel, with_progress
 from ..streams import Stream
+from .null import Null
 
 # At the anchors: a typical source's counts, over those at which it would stand out by itself; the
 # population's significance; and the errors that are allowed in the logarithms of the two.
@@ -45,6 +41,11 @@ class Start(NamedTuple):
 
     z: np.ndarray
     basis: np.ndarray
+
+
+def climbing_scales(posterior: Posterior) -> np.ndarray:
+    """The priors' widths in z, with zero for the fields' amplitudes, which a climb holds still."""
+    return posterior.space.scales * ~posterior.density.amplitudes
 
 
 def refitted(function: Objective, z: np.ndarray, scales: np.ndarray) -> Start:
@@ -76,27 +77,15 @@ class LikelihoodRatio:
 
     Priors that are not flat stay as penalties, if both models have them. The amplitudes of smooth
     fields are held at their values without the population.
-
-    Attributes:
-        null: the model without it.
-        peak: z at that model's peak.
     """
 
-    def __init__(self, result: Result, name: str, seed: int) -> None:
-        self.model, self.name, self.seed = result.require_model(), name, seed
-        self.null = without(self.model, name)
-        self.peak = find_peak(self.null.posterior, seed, DEFAULTS["map"]["starts"]).z
-        self._shared = carried_over(self.null.posterior.space.at(self.peak), self.null, self.model)
-        self._null_start = refitted(
-            objective(self.null.posterior, in_z=True), self.peak, _scales(self.null.posterior)
-        )
-        (pilot,) = self.skies(1, Stream.PILOT_SKY)
+    def __init__(self, result: Result, null: Null) -> None:
+        self.model, self.name, self._null = result.require_model(), null.name, null.model.posterior
+        self._shared = null.values_in(self.model)
+        function = objective(self._null, in_z=True)
+        self._null_start = refitted(function, null.peak, climbing_scales(self._null))
+        (pilot,) = null.skies(1, Stream.PILOT_SKY)
         self._anchors = self._anchors_on(self.model.posterior.with_unmasked(pilot), result.center)
-
-    def skies(self, n: int, stream: Stream = Stream.NULL_SKIES) -> Images:
-        """Simulated at the peak of the model without the population."""
-        at_peak = np.tile(self.peak, (n, 1))
-        return simulate_images(self.null.posterior, at_peak, self.seed, False, stream)
 
     def _anchors_on(self, pilot: Posterior, center: np.ndarray) -> list[Start]:
         survey, term = survey_of(self.model, self.name, center), populations(self.model)[self.name]
@@ -109,11 +98,9 @@ class LikelihoodRatio:
             ratios = jnp.array([own[1] / own[0] / brightness, own[1] / grain])
             return jnp.sum((jnp.log(ratios) / _SLACK) ** 2) / 2
 
-        penalty, plain = (
-            quick_jit(jax.value_and_grad(misses), "light"),
-            objective(pilot, True, np.inf),
-        )
-        start, scales = moved(pilot, center, self._shared), _scales(pilot)
+        penalty = quick_jit(jax.value_and_grad(misses), "light")
+        plain = objective(pilot, in_z=True, height=np.inf)
+        start, scales = moved(pilot, center, self._shared), climbing_scales(pilot)
 
         def anchor(brightness: float) -> Start:
             def pulled(z: np.ndarray) -> Height:
@@ -145,31 +132,13 @@ class LikelihoodRatio:
 
     def observed(self) -> float:
         """The statistic of the image that was fitted."""
-        return self._between(self.model.posterior, self.null.posterior)
+        return self._between(self.model.posterior, self._null)
 
     def of(self, images: Images, progress: bool) -> np.ndarray:
         """That of each of some others."""
-        full, null = (model.posterior.with_room_for(images) for model in (self.model, self.null))
+        full, null = (one.with_room_for(images) for one in (self.model.posterior, self._null))
 
         def one(image: Sequence[np.ndarray]) -> float:
             return self._between(full.with_unmasked(image), null.with_unmasked(image))
 
-        return np.array(for_each_sky(full, one, images, "refitting" * progress))
-
-
-def for_each_sky(
-    posterior: Posterior, find: Callable[[Sequence[np.ndarray]], float], images: Images, label: str
-) -> list[float]:
-    """In threads, with a progress bar if it has a ``label``."""
-
-    def counted(image: Sequence[np.ndarray]) -> float:
-        found = find(image)
-        bar.update()
-        return found
-
-    with tqdm(total=len(images), desc=label, disable=not label, leave=False) as bar:
-        return [counted(images[0]), *in_parallel(posterior, counted, images[1:])]  # one compiles
-
-
-def _scales(posterior: Posterior) -> np.ndarray:
-    return posterior.space.scales * ~posterior.density.amplitudes
+        return np.array(with_progress(full, one, images, "refitting" if progress else None))

@@ -12,7 +12,8 @@ from ...types import Record
 from ..results.result import Finding, Result
 from ..settings import check_seed
 from ..streams import Stream
-from .limit import UpperLimit, upper_limit
+from .limit import UpperLimit, limit_against
+from .null import Null
 from .ratio import LikelihoodRatio
 
 SIMULATIONS = 200
@@ -85,15 +86,16 @@ def significance(
     simulations = guards.whole_number("simulations", simulations, FEWEST_SIMULATIONS)
     seed = check_seed(result.info["seed"] if seed is None else seed)
     model.posterior.simulator.require_photons()
-    ratio = LikelihoodRatio(result, name, seed)
-    statistic, simulated = ratio.observed(), ratio.of(ratio.skies(simulations), progress)
+    null = Null(model, name, seed)
+    ratio = LikelihoodRatio(result, null)
+    statistic, simulated = ratio.observed(), ratio.of(null.skies(simulations), progress)
     counts = np.concatenate([dataset.observed for dataset in model.posterior.datasets])
     rng = Stream.TIES.generator(seed, zlib.crc32(counts.astype("<i8").tobytes()))
     p = p_value(statistic, simulated, rng)
     found = None
     if limit and p > FOUND:
         try:
-            found = upper_limit(result, name, seed=seed, progress=progress)
+            found = limit_against(result, null, progress)
         except (ValueError, MemoryError) as error:  # the test itself still stands
             guards.warn(f"{name} has no upper limit, as {error}. Call upper_limit with a flux.")
     return Significance(name, statistic, simulated, p, found)

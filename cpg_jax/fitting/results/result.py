@@ -27,7 +27,7 @@ class Finding(ABC):
 
     @abstractmethod
     def record(self) -> Record:
-        """Its numbers by name."""
+        """Its numbers by name, as they are saved."""
 
 
 def check_flux_limits(low: Numbers, high: Numbers) -> tuple[float, float]:

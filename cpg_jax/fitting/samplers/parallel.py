@@ -1,10 +1,11 @@
 """Doing many like things at once: in threads on a CPU, and in batches on one accelerator."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+from tqdm.auto import tqdm
 
 from ... import machine
 from ...model.posterior import Posterior
@@ -22,6 +23,23 @@ def in_parallel(
     threads = 1 if posterior.is_sharded else max(machine.n_cores(), jax.local_device_count())
     with ThreadPoolExecutor(threads) as pool:
         return list(pool.map(function, items))
+
+
+def with_progress(
+    posterior: Posterior,
+    function: Callable[[Item], Found],
+    items: Sequence[Item],
+    label: str | None,
+) -> list[Found]:
+    """``in_parallel``, with a bar if it has a ``label``. The first item goes alone, to compile."""
+
+    def counted(item: Item) -> Found:
+        found = function(item)
+        bar.update()
+        return found
+
+    with tqdm(total=len(items), desc=label, disable=not label, leave=False) as bar:
+        return [counted(items[0]), *in_parallel(posterior, counted, items[1:])]
 
 
 def batch_size(posterior: Posterior, wanted: int, n_bytes: float | None = None) -> int:
