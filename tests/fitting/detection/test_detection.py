@@ -1,7 +1,10 @@
 """Significance, limits, injection and source maps, against the photon simulator."""
 
+from pathlib import Path
+
 import numpy as np
 import pytest
+from astropy.io import fits
 from scipy import stats
 
 import cpg_jax as cpg
@@ -129,6 +132,20 @@ def test_photons_and_chances_are_those_of_enumeration():
     np.testing.assert_allclose(maps.chance["bright"], 1 - joint[:, 0].sum(axis=0), atol=2e-3)
     np.testing.assert_allclose(maps.any_source, maps.chance["bright"], atol=1e-9)
     assert maps.chance["dim"].max() < 1e-9
+
+
+def test_stored_source_maps_open_and_are_written_alike(tmp_path):
+    sample, bins = Path(__file__).parents[2] / "data/source_maps_v1.fits", cpg.FlatBins(2, 1.0)
+    image = np.array([[0.1, 0.2], [0.3, np.nan]])
+    maps = cpg.SourceMaps({"ps": 10 * image, "sky": 20 * image}, {"ps": image}, image, 5.0, bins)
+    cpg.write_source_maps(tmp_path / "maps.fits", maps)
+    factors = {"PHOTONS_ps": 10, "PHOTONS_sky": 20, "CHANCE_ps": 1, "ANY_SOURCE": 1}
+    for path in (sample, tmp_path / "maps.fits"):
+        assert (fits.getval(path, "CPGMAPS"), fits.getval(path, "CPGFLUX")) == (1, 5.0)
+        for name, factor in factors.items():
+            found = cpg.read_map(path, hdu=name)
+            np.testing.assert_array_equal(found.values, factor * image)
+            assert not bins.difference(found.bins)
 
 
 @pytest.mark.slow
