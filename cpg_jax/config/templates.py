@@ -37,10 +37,11 @@ from .source import Source
 _MARGIN_HOLDS = 0.999  # of the PSF, by default: sources further out send the image next to nothing
 
 
-def _profile(table: ProfileTable, pixels: Bins) -> SkyMap:
+def _profile(table: ProfileTable, pixels: Bins, mask: np.ndarray) -> SkyMap:
     table.require(*(keys := table.variants[table.profile]))
     with table.blame():
-        return (halo_map if table.profile == "halo" else disc_map)(pixels, **table.given(*keys))
+        make = halo_map if table.profile == "halo" else disc_map
+        return make(pixels, mask=mask, **table.given(*keys))
 
 
 class Templates:
@@ -115,7 +116,8 @@ class Templates:
         if isinstance(entry.value, ProfileTable):
             if component.in_counts:
                 raise ValueError(f"{entry.label} is a profile, and not in counts: remove in_counts")
-            return Template(_profile(entry.value, pixels), normalize=normalize, margin=margin)
+            profile = _profile(entry.value, pixels, self.data.pixel_mask)
+            return Template(profile, normalize=normalize, margin=margin)
         found = self._sources(entry)
         if component.in_counts:
             found = self._without_exposure(found)

@@ -9,12 +9,12 @@ from ..files.catalogues import SourceList
 from ..instrument.banded import BandedInstrument, each_band
 from ..instrument.instrument import Instrument
 from ..likelihood.colours import SpectralModel
-from ..responses.averages import used_bins
 from ..responses.folded import FoldedCube
 from ..responses.points import source_maps
 from ..simulation.photons import Catalogue
 from ..sky.bins import Bins
 from ..sky.maps import SkyMap
+from ..sky.masks import used_bins
 from ..sky.units import check_latitude, in_unit
 from ..types import Numbers
 from .components import Poisson, Prior

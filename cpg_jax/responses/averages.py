@@ -4,35 +4,17 @@ from collections.abc import Callable
 
 import numpy as np
 
-from .. import guards
 from ..instrument.banded import BandedInstrument
 from ..instrument.instrument import Instrument
 from ..instrument.psf import DeltaPSF
 from ..sky.bins import Bins, lattice
-from ..sky.maps import adopted_mask, caution_about_mask
+from ..sky.masks import used_bins
 from ..sky.template import Template
-from ..types import Numbers
 from .sources import source_batches
 
 # Points in all, for about a second's work; and in a pixel.
 _POINTS, _FEWEST_EACH, _MOST_EACH = 5e5, 8, 4000
 _CHUNK = 2**18  # points at a time, to bound the memory
-
-
-def used_bins(bins: Bins, mask: Numbers | None) -> np.ndarray:
-    """True for each bin that ``mask`` keeps, flat."""
-    if not isinstance(bins, Bins):
-        raise TypeError(f"bins must be flat, WCS, HEALPix or label bins, not {bins!r}")
-    if mask is None:
-        return np.ones(bins.n_bins, bool)
-    mask = adopted_mask(mask)
-    bins.require_same("mask", mask)
-    if caution := caution_about_mask(mask):
-        guards.warn(caution)
-    used = ~bins.shaped("mask", guards.as_mask("mask", mask)).reshape(-1)
-    if not used.any():
-        raise ValueError("mask excludes every bin (true or 1 means excluded)")
-    return used
 
 
 def bin_average(

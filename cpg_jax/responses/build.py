@@ -8,9 +8,10 @@ from ..instrument.instrument import Instrument
 from ..likelihood.banded_response import BandedResponse
 from ..likelihood.response import Response
 from ..sky.bins import Bins
+from ..sky.masks import used_bins
 from ..sky.template import Template
 from ..types import Numbers
-from .averages import template_share, used_bins
+from .averages import template_share
 from .banded import swept_in_bands
 from .congruent import sharing_work
 from .folded import FoldedCube

@@ -17,12 +17,12 @@ from ..guards import non_negative
 from ..instrument.instrument import Instrument
 from ..sky.bins import SQUARE_DEGREES, Bins
 from ..sky.images import Grid
+from ..sky.masks import used_bins
 from ..sky.noise import without_negative_noise
 from ..sky.overlaps import pixel_area
 from ..sky.regrid import covering, regridded
 from ..sky.template import Template
 from ..types import Numbers
-from .averages import used_bins
 from .build import diffuse_map
 
 PER_ENERGY, IN_BANDS = units.Unit("1 / (cm2 s sr keV)"), units.Unit("1 / (cm2 s sr)")

@@ -7,9 +7,10 @@ import numpy as np
 from .. import guards
 from ..instrument.instrument import Instrument, View
 from ..sky.bins import Bins
+from ..sky.masks import used_bins
 from ..sky.template import Template
 from ..types import Numbers
-from .averages import bin_average, used_bins
+from .averages import bin_average
 from .histogram import Histogram
 from .integrate import Integration, kappas
 

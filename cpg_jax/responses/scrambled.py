@@ -6,8 +6,8 @@ from .. import guards
 from ..sky.bins import Bins
 from ..sky.frames import convert
 from ..sky.maps import adopted
+from ..sky.masks import used_bins
 from ..types import Numbers
-from .averages import used_bins
 
 _EACH = 1000  # counts in a band of declination, whose mean is then known to 3%
 

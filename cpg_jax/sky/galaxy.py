@@ -9,6 +9,7 @@ from ..types import Numbers
 from .bins import Bins
 from .frames import convert
 from .maps import SkyMap, bins_of
+from .masks import used_bins
 from .units import in_unit
 
 _SUN, _HALO_RADIUS, _FARTHEST = 8.5, 20.0, 200.0  # kpc
@@ -16,7 +17,7 @@ _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(96)
 _CHUNK = 2**13  # bins at a time, to bound the memory
 
 
-def halo_map(bins: Bins | SkyMap, slope: float) -> SkyMap:
+def halo_map(bins: Bins | SkyMap, slope: float, mask: Numbers | None = None) -> SkyMap:
     """Each bin's share of a halo's density squared, as for the Galactic Centre excess.
 
     The density is r^-γ (1 + r / 20 kpc)^(γ - 3), seen from 8.5 kpc. It is taken at each bin's
@@ -24,6 +25,7 @@ def halo_map(bins: Bins | SkyMap, slope: float) -> SkyMap:
 
     Args:
         slope: γ, from 0 to 2.
+        mask: true where excluded. The map then sums to one in the other bins, and not in all.
 
     Example:
         >>> halo = cpg.halo_map(cpg.HealpixBins(16), slope=1.2)
@@ -40,16 +42,19 @@ def halo_map(bins: Bins | SkyMap, slope: float) -> SkyMap:
         r = np.hypot(along, miss) / _HALO_RADIUS
         return np.sum((r**-gamma * (1 + r) ** (gamma - 3)) ** 2 * steps, axis=0)
 
-    return _shares(bins, column, f"a halo of slope {gamma:g}")
+    return _shares(bins, mask, column, f"a halo of slope {gamma:g}")
 
 
-def disc_map(bins: Bins | SkyMap, height: Numbers, radius: Numbers) -> SkyMap:
+def disc_map(
+    bins: Bins | SkyMap, height: Numbers, radius: Numbers, mask: Numbers | None = None
+) -> SkyMap:
     """Each bin's share of a disc with the density exp(-R / radius - abs(z) / height).
 
     It is seen from 8.5 kpc, and taken at each bin's centre.
 
     Args:
         height, radius: in kpc.
+        mask: as for ``halo_map``.
     """
     z0, r0 = (
         _one(name, guards.positive(name, in_unit(name, value, "kpc")))
@@ -64,7 +69,7 @@ def disc_map(bins: Bins | SkyMap, height: Numbers, radius: Numbers) -> SkyMap:
         axial = np.hypot(flat - _SUN * np.cos(lon), _SUN * np.sin(lon))
         return np.sum(np.exp(-axial / r0 - abs(distance * np.sin(lat)) / z0) * steps, axis=0)
 
-    return _shares(bins, column, f"a disc of height {z0:g} and radius {r0:g}")
+    return _shares(bins, mask, column, f"a disc of height {z0:g} and radius {r0:g}")
 
 
 def _one(name: str, value: np.ndarray) -> float:
@@ -80,7 +85,9 @@ def _along(start: np.ndarray, end: np.ndarray | float, width: np.ndarray | float
     return width * np.array([np.sinh(t), np.cosh(t) * (high - low) * _WEIGHTS[:, None] / 2])
 
 
-def _shares(bins: Bins | SkyMap, column: Callable[..., np.ndarray], name: str) -> SkyMap:
+def _shares(
+    bins: Bins | SkyMap, mask: Numbers | None, column: Callable[..., np.ndarray], name: str
+) -> SkyMap:
     bins = bins_of(bins)
     if bins.frame == "flat":
         raise ValueError(f"{name} needs bins on the sky, and these are flat")
@@ -90,4 +97,6 @@ def _shares(bins: Bins | SkyMap, column: Callable[..., np.ndarray], name: str) -
     lines, values = np.radians([lon, lat, np.sqrt(areas[lit])]), np.zeros(bins.n_bins)
     parts = np.array_split(lines, lines.shape[1] // _CHUNK + 1, axis=1)
     values[lit] = np.concatenate([column(*part) for part in parts]) * areas[lit]
-    return SkyMap((values / values.sum()).reshape(bins.shape), bins, name)
+    if not (total := values[used_bins(bins, mask)].sum()):
+        raise ValueError(f"{name} is zero in every unmasked bin")
+    return SkyMap((values / total).reshape(bins.shape), bins, name)

@@ -1,9 +1,28 @@
-"""Masks about sources."""
+"""The bins that a mask keeps, and masks about sources."""
 
 import numpy as np
 from scipy.spatial import KDTree
 
+from .. import guards
+from ..types import Numbers
 from .bins import ON_EDGE, Bins
+from .maps import adopted_mask, caution_about_mask
+
+
+def used_bins(bins: Bins, mask: Numbers | None) -> np.ndarray:
+    """True for each bin that ``mask`` keeps, flat."""
+    if not isinstance(bins, Bins):
+        raise TypeError(f"bins must be flat, WCS, HEALPix or label bins, not {bins!r}")
+    if mask is None:
+        return np.ones(bins.n_bins, bool)
+    mask = adopted_mask(mask)
+    bins.require_same("mask", mask)
+    if caution := caution_about_mask(mask):
+        guards.warn(caution)
+    used = ~bins.shaped("mask", guards.as_mask("mask", mask)).reshape(-1)
+    if not used.any():
+        raise ValueError("mask excludes every bin (true or 1 means excluded)")
+    return used
 
 
 def near_sources(bins: Bins, x: np.ndarray, y: np.ndarray, radius: np.ndarray) -> np.ndarray:

@@ -1,5 +1,7 @@
 """Known sources, templates with several parameters, and free-form source counts."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import numpyro.distributions as dist
@@ -120,6 +122,16 @@ def test_the_halo_and_the_disc_are_their_integrals_along_the_line_of_sight():
     for found, density in [(cpg.halo_map(bins, 1.3), halo), (cpg.disc_map(bins, 0.3, 5), disc)]:
         ratios = found.values[pixels] / [column(density, d) for d in bins.center_points.T[pixels]]
         np.testing.assert_allclose(ratios, ratios[0], rtol=1e-4)
+
+
+def test_with_a_mask_a_profile_sums_to_one_outside_it():
+    bins = cpg.HealpixBins(8, frame="galactic")
+    mask = bins.mask_band(10)
+    for make in (partial(cpg.halo_map, bins, 1.7), partial(cpg.disc_map, bins, 0.3, 5)):
+        whole = make().values
+        np.testing.assert_allclose(make(mask=mask).values, whole / whole[~mask].sum())
+        with pytest.raises(ValueError, match="mask"):
+            make(mask=mask | ~mask)
 
 
 KNOTS = np.geomspace(1, 100, 6)

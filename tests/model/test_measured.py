@@ -81,6 +81,25 @@ def test_roles_follow_the_structure():
     assert roles("fixed N and a shared N")["a"].amount is None  # its N is used twice
 
 
+def test_a_narrow_norm_on_fitted_weights_follows_the_light():
+    mixture = cpg.Mixture([np.ones(8), np.linspace(3, 9, 8)])
+    model = cpg.Model(np.full(8, 30), [cpg.Poisson("sky", mixture, cpg.uniform(8, 16))])
+    frame, lights = Frame.about(model.posterior, np.zeros(2)), []
+    for weight in (0.58, 0.62):
+        values = {"sky.norm": 36 / (weight + 6 * (1 - weight)), "sky.weight_1": weight}
+        lights.append(frame.y_of(model.posterior.unconstrain(values))[0])
+    assert abs(lights[0] - lights[1]) < 0.01  # ln(norm) moves by 0.067; its limits bend a little
+
+
+def test_a_clear_detection_stays_logarithmic_beside_a_bright_pinned_background():
+    x = np.linspace(0, 1, 2000)
+    glow, sky = cpg.Poisson("glow", x, cpg.uniform(0, 99)), cpg.uniform(150, 250)
+    model = cpg.Model(np.round(200 + 20 * x), [glow, cpg.Poisson("sky", 1.0, sky)])
+    z = [model.posterior.unconstrain({"glow.norm": norm, "sky.norm": 200.0}) for norm in (20, 22)]
+    y = Frame.about(model.posterior, z[0]).y_of(np.array(z))
+    assert y[1, 0] - y[0, 0] == pytest.approx(np.log(1.1), rel=0.1)
+
+
 def test_the_light_stays_put_as_the_bright_slope_nears_two():
     """At a fixed amplitude and break, F_PS diverges there and the image hardly changes."""
     model = forms.model_of("natural", decades=8)

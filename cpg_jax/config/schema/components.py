@@ -91,7 +91,13 @@ class ComponentTable(Table, title="Component"):
     in_counts: Annotated[bool, about("The map has the exposure in it, which is divided out.")] = (
         False
     )
-    normalize: Annotated[bool, about("N and flux refer to the whole template.")] = True
+    normalize: Annotated[
+        bool,
+        about(
+            "N and flux refer to the whole template. If false they are per unit of it; "
+            "for a profile, those in the unmasked pixels."
+        ),
+    ] = True
     margin: Annotated[
         Amount,
         about(

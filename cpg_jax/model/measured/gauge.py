@@ -19,6 +19,7 @@ _SOFTEST_FOR_FEW = 0.7  # e-folds, for N's lower limit: a field with no sources 
 _PLATEAU = 5.0  # the length to which a range that the data cannot tell apart is compressed
 _MINOR = 0.35  # a share of the light, below which the posterior seldom reaches a share of one
 _DETECTED = 3.0  # standard deviations
+_FARTHEST = 500.0  # e-folds; more could overflow
 
 
 def blank_gauge(chart: Chart, datasets: Sequence[Dataset]) -> Gauge:
@@ -60,7 +61,7 @@ def gauge_at(chart: Chart, datasets: Sequence[Dataset], z: np.ndarray, informati
             if informative and emitter.scale:
                 _set_floor(gauge, emitter, chart, survey)
         if informative:
-            _set_errors(gauge, chart, d, survey)
+            _set_errors(gauge, chart, d, survey, values)
     return gauge
 
 
@@ -125,7 +126,7 @@ def _log_squeeze(plateau: float) -> float:
     return float(np.log(max(plateau / _PLATEAU, 1.0))) if np.isfinite(plateau) else 0.0
 
 
-def _set_errors(gauge: Gauge, chart: Chart, dataset: int, survey: Survey) -> None:
+def _set_errors(gauge: Gauge, chart: Chart, dataset: int, survey: Survey, values: Values) -> None:
     """The entries that follow from how well one image tells its components apart."""
     roles = chart.roles
     trees = [
@@ -155,6 +156,10 @@ def _set_errors(gauge: Gauge, chart: Chart, dataset: int, survey: Survey) -> Non
         }
         for leaf in leaves(tree):
             _set_leaf(gauge, leaf, chart, survey, errors[leaf], pools.get(leaf))
+        if isinstance(tree, Leaf):  # at the peak's norms, the offsets must not move its warp
+            rows = [emitter.row for emitter in tree.emitters]
+            shifts = gauge.offsets[rows] @ [values[e.pinned or ""] for e in roles.pinned]
+            gauge.reaches[rows] *= np.exp(-shifts.clip(-_FARTHEST, _FARTHEST))
 
 
 def _light(tree: Tree, survey: Survey) -> float:

@@ -83,7 +83,8 @@ class Roles:
         built_in = is_built_in(term.form)
         if not term.form and len(term.flux) == 1 and isinstance(norm := term.flux[0].slot, str):
             low, high = self._middle(norm)
-            if high < _NARROW * low and len(self._uses[norm]) == 1:
+            # With fitted weights, the norm alone does not fix the light, which the image measures.
+            if high < _NARROW * low and len(self._uses[norm]) == 1 and not term.shape_parameters:
                 return Emitter(term, row, dataset, pinned=norm)
         if term.flux:
             amount, shares = self._claim(term.flux[0].slot), []
