@@ -31,6 +31,7 @@ from ..fitting.streams import Stream
 from ..likelihood.response import Response
 from ..model.derived import has_sources_on_sky
 from ..model.model import Model, ModelWarning
+from ..model.variants import without
 from ..types import Record
 from . import demo
 from .detection import run_tests
@@ -125,6 +126,8 @@ def _fit(args: Namespace) -> None:
     model = config.model(log, not args.quiet)
     if config.simulations or any(config.tests):
         model.posterior.simulator.require_photons()
+    for name in config.tests.simulations:
+        without(model, name)  # refused now, and not after the fit, if nothing else gives counts
     if config.report.catalogues and not has_sources_on_sky(model):
         raise ValueError(
             "report.catalogue is drawn per square degree, but no population's response says where "

@@ -185,6 +185,22 @@ def counts_by_band(model: Model, z: np.ndarray) -> list[dict[str, np.ndarray]]:
     return in_blocks(_compiled_by_band(model.posterior), z)
 
 
+@once_per_model
+def _compiled_counts_below(posterior: Posterior, name: str) -> Callable[..., Array]:
+    dataset, term = _first_place(posterior, name)
+
+    def one(z: Array, high: Array) -> Array:
+        values = posterior.space.values(z)
+        return term.population(values).moment(1, 0.0, high) * _per_flux(dataset, term, values).sum()
+
+    return quick_jit(jax.vmap(one, (0, None)), "light")
+
+
+def counts_below(model: Model, name: str, z: np.ndarray, high: float) -> np.ndarray:
+    """A population's expected counts at each draw, from its sources up to the flux ``high``."""
+    return in_blocks(_compiled_counts_below(model.posterior, name), z, high)
+
+
 def has_bands(model: Model) -> bool:
     return any(isinstance(dataset, BandedDataset) for dataset in model.posterior.datasets)
 
@@ -203,7 +219,11 @@ def has_sources_on_sky(model: Model) -> bool:
 
 
 def first_dataset(model: Model, name: str) -> Dataset:
-    return next(dataset for dataset in model.posterior.datasets if name in dataset.templates)
+    return _first_place(model.posterior, name)[0]
+
+
+def _first_place(posterior: Posterior, name: str) -> tuple[Dataset, Term]:
+    return next((d, term) for d in posterior.datasets for term in d.terms if term.name == name)
 
 
 class Curves(NamedTuple):
@@ -217,8 +237,7 @@ class Curves(NamedTuple):
 
 @once_per_model
 def _compiled_curves(posterior: Posterior, name: str) -> Callable[..., tuple[Array | None, ...]]:
-    dataset = next(dataset for dataset in posterior.datasets if name in dataset.templates)
-    term = next(term for term in dataset.terms if term.name == name)
+    dataset, term = _first_place(posterior, name)
 
     def one(z: Array, flux: Array) -> tuple[Array | None, ...]:
         values = posterior.space.values(z)

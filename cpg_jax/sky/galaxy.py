@@ -14,14 +14,15 @@ from .units import in_unit
 
 _SUN, _HALO_RADIUS, _FARTHEST = 8.5, 20.0, 200.0  # kpc
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(96)
-_CHUNK = 2**13  # bins at a time, to bound the memory
+_CHUNK = 2**13  # pixels at a time, to bound the memory
 
 
 def halo_map(bins: Bins | SkyMap, slope: float, mask: Numbers | None = None) -> SkyMap:
     """Each bin's share of a halo's density squared, as for the Galactic Centre excess.
 
-    The density is r^-γ (1 + r / 20 kpc)^(γ - 3), seen from 8.5 kpc. It is taken at each bin's
-    centre, but no nearer to the cusp than a third of a bin.
+    The density is r^-γ (1 + r / 20 kpc)^(γ - 3), seen from 8.5 kpc. It is taken at each pixel's
+    centre, but no nearer to the cusp than a third of a pixel. From γ = 1.5 the cusp's light is
+    infinite, and so rests on the pixels' size: mask it.
 
     Args:
         slope: γ, from 0 to 2.
@@ -50,7 +51,7 @@ def disc_map(
 ) -> SkyMap:
     """Each bin's share of a disc with the density exp(-R / radius - abs(z) / height).
 
-    It is seen from 8.5 kpc, and taken at each bin's centre.
+    It is seen from 8.5 kpc, and taken at each pixel's centre.
 
     Args:
         height, radius: in kpc.
@@ -91,12 +92,13 @@ def _shares(
     bins = bins_of(bins)
     if bins.frame == "flat":
         raise ValueError(f"{name} needs bins on the sky, and these are flat")
-    areas, lit = bins.areas.ravel(), np.isfinite(bins.center_points[0])
-    x, y = (a.ravel()[lit] for a in bins.centers)
-    lon, lat = convert(x, y, bins.frame, "galactic")
-    lines, values = np.radians([lon, lat, np.sqrt(areas[lit])]), np.zeros(bins.n_bins)
+    pixels, owner = bins.as_pixels
+    lit = (owner >= 0) & np.isfinite(pixels.center_points[0])
+    areas, x, y = (a.ravel()[lit] for a in (pixels.areas, *pixels.centers))
+    lines = np.radians([*convert(x, y, bins.frame, "galactic"), np.sqrt(areas)])
     parts = np.array_split(lines, lines.shape[1] // _CHUNK + 1, axis=1)
-    values[lit] = np.concatenate([column(*part) for part in parts]) * areas[lit]
+    light = np.concatenate([column(*part) for part in parts]) * areas
+    values = np.bincount(owner[lit], light, bins.n_bins)
     if not (total := values[used_bins(bins, mask)].sum()):
         raise ValueError(f"{name} is zero in every unmasked bin")
     return SkyMap((values / total).reshape(bins.shape), bins, name)

@@ -146,6 +146,12 @@ def test_a_slip_is_named_before_any_work(folder, old, new, message):
         mocks.config(folder, CONFIG.replace(old, new))
 
 
+def test_a_lone_populations_significance_is_refused_before_the_fit(folder, capsys):
+    mocks.config(folder, CONFIG[: CONFIG.index("[components.sky]")])
+    assert main(["fit", str(folder / "c.toml"), "--out", str(folder / "out"), "--quiet"]) == 1
+    assert "cannot do without ps" in capsys.readouterr().err and not list(folder.glob("out/*"))
+
+
 @pytest.mark.slow
 def test_a_fit_is_written_although_its_extras_prove_impossible(folder, monkeypatch):
     def too_large(*arguments, **options):

@@ -3,10 +3,9 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special
 
 from ... import guards
-from ...model.derived import populations
+from ...model.derived import counts_below, populations
 from ...sources.base import SourceCounts
 from ...types import Record
 from ..calibration.calibrate import calibrate
@@ -15,6 +14,10 @@ from ..results.bands import quantiles
 from ..results.result import Finding, Result
 from ..settings import DEFAULTS, check_seed
 from ..streams import Stream
+
+# A slope near 2 gives any amount of light to sources that no image holds. They are counted up to
+# this many times the flux that typically gives the brightest bin its counts.
+_PAST_BRIGHTEST = 3.0
 
 
 @dataclass(frozen=True)
@@ -25,9 +28,9 @@ class Injection(Finding):
         injected: the photons that they gave the unmasked bins (of a joint model's first data set
             with that population).
         recovered: the population's counts in the new fit, less their median in the old: the 2.5,
-            16, 50, 84 and 97.5% quantiles.
-        sigma: how far that is above what was injected, in the new fit's errors. Below -3,
-            something else in the model absorbs such sources.
+            16, 50, 84 and 97.5% quantiles. Sources too bright for the image to hold are left out.
+        sigma: how far their median is above what was injected, in the new fit's error on that side.
+            Below -3, something else in the model absorbs such sources.
         result: the new fit.
     """
 
@@ -90,6 +93,10 @@ def injection_test(
     )
     if simulations := result.info.get("calibration_simulations"):
         new = calibrate(new, simulations, progress=progress)
-    gains = new[f"{name}.counts"] - np.median(result[f"{name}.counts"])
-    above = (np.sum(gains > injected) + 0.5) / (gains.size + 1)
-    return Injection(name, injected, quantiles(gains), float(special.ndtri(above)), new)
+    high = _PAST_BRIGHTEST * new.info["beyond_image"][name]["brightest_flux"]
+    before, after = (counts_below(model, name, one.z, high) for one in (result, new))
+    gains = quantiles(after.ravel() - np.median(before))
+    error = gains[2] - gains[1] if gains[2] > injected else gains[3] - gains[2]
+    if not error > 0:
+        raise ValueError(f"the counts of {name} are fixed, so it can recover nothing")
+    return Injection(name, injected, gains, float((gains[2] - injected) / error), new)

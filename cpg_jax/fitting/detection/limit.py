@@ -53,8 +53,12 @@ class UpperLimit(Finding):
         return asdict(self)
 
     def __str__(self) -> str:
-        limits = (f"{n:.3g} above {f:.3g}" for n, f in zip(self.n_sources, self.flux, strict=True))
-        return f"At {self.level:.0%} confidence, {self.name} has at most: {'; '.join(limits)}."
+        pairs = zip(self.n_sources, self.flux, strict=True)
+        limits = "; ".join(f"{n:.3g} sources above {flux:.3g}" for n, flux in pairs)
+        return (
+            f"At {self.level:.0%} confidence, the whole template of {self.name} has at most "
+            f"{limits} (in {self.flux_unit})."
+        )
 
 
 def upper_limit(

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ... import guards
+from ... import guards, machine
 from ...files.access import PathLike
 from ...files.maps import write_maps
 from ...kernels.compiling import quick_jit
@@ -27,6 +27,7 @@ from ...types import Values
 from ..results.result import Result
 
 _FORMAT_VERSION = 1
+_COPIES = 6  # of μ on the nodes, that a likelihood makes
 _STEP = 0.05  # between nodes in √(counts), which adds 0.25% to a source's Poisson variance
 _SIGMAS, _FURTHER = 8.0, 28.0  # past the largest count, beyond which a source is infinitely bright
 
@@ -88,11 +89,23 @@ def write_source_maps(path: PathLike, maps: SourceMaps, overwrite: bool = False)
     Those are ``PHOTONS_<name>``, ``CHANCE_<name>`` and ``ANY_SOURCE``. The keyword ``CPGFLUX`` has
     the flux.
     """
-    named = {f"PHOTONS_{quote(name)}": image for name, image in maps.photons.items()}
-    named |= {f"CHANCE_{quote(name)}": image for name, image in maps.chance.items()}
+    labels = _labels([*{**maps.photons, **maps.chance}])
+    named = {f"PHOTONS_{labels[name]}": image for name, image in maps.photons.items()}
+    named |= {f"CHANCE_{labels[name]}": image for name, image in maps.chance.items()}
     named |= {} if maps.any_source is None else {"ANY_SOURCE": maps.any_source}
     keywords = {"CPGMAPS": _FORMAT_VERSION} | ({} if maps.flux is None else {"CPGFLUX": maps.flux})
     write_maps(path, named, maps.bins, keywords, overwrite)
+
+
+def _labels(names: list[str]) -> dict[str, str]:
+    """Percent-encoded. FITS ignores case, so capitals are too where only they set names apart."""
+    folded = [name.lower() for name in names]
+    return {
+        name: "".join(f"%{ord(c):X}" if "A" <= c <= "Z" else quote(c) for c in name)
+        if folded.count(name.lower()) > 1
+        else quote(name)
+        for name in names
+    }
 
 
 def _checked_flux(flux: float, data: Dataset, sources: list[Term]) -> float:
@@ -141,6 +154,8 @@ class _Scene:
         counts, rate = self._data.observed, self._rates.sum(axis=0)
         most = counts.max() + _SIGMAS * np.sqrt(counts.max()) + _FURTHER
         nodes = np.arange(1, np.sqrt(most) / _STEP + 1) ** 2 * _STEP**2
+        size = 8 * counts.size * nodes.size * (2 * len(self._sources) + _COPIES)
+        machine.require_memory(size, "The map of chances", "Mask the brightest bins.")
         whole, dimmed, numbers = [], [], []
         parts = zip(self._sources, self._weights, self._laws, self._responses, strict=True)
         for term, weights, law, response in parts:

@@ -102,6 +102,18 @@ def test_injected_sources_are_recovered(fitted):
     assert abs(found.sigma) < 3 and found.recovered[1] > 0 and found.result.unadjusted
 
 
+@pytest.mark.slow
+def test_injection_holds_where_the_total_flux_is_infinite():
+    response = cpg.build_response(INSTRUMENT, BINS, TEMPLATE, accuracy=0.3).coarsened(0.003)
+    law = {"amplitude": cpg.log_uniform(1e-3, 1e3), "breaks": [10.0], "indices": [1.95, -2.0]}
+    truth = cpg.BrokenPowerLaw(5.0, [10.0, 9.99], [3.0, 1.95, -2.0])
+    counts = cpg.simulate(INSTRUMENT, BINS, [(truth, TEMPLATE)], rate=5.0).counts
+    model = cpg.Model(counts, [cpg.Population("ps", response, **law), cpg.Poisson("sky", 1.0, 5.0)])
+    found = cpg.injection_test(cpg.fit(model, "map", progress=False), "ps", truth, progress=False)
+    assert np.isinf(found.result["ps.counts"]).all()
+    assert found.injected / 3 < found.recovered[2] < 3 * found.injected and np.isfinite(found.sigma)
+
+
 def test_photons_and_chances_are_those_of_enumeration():
     """With no PSF, a bin has a Poisson number of sources of each flux."""
     bins = cpg.FlatBins(3, 1.0)
@@ -146,6 +158,15 @@ def test_stored_source_maps_open_and_are_written_alike(tmp_path):
             found = cpg.read_map(path, hdu=name)
             np.testing.assert_array_equal(found.values, factor * image)
             assert not bins.difference(found.bins)
+
+
+def test_maps_whose_names_differ_only_in_case_stay_apart(tmp_path):
+    photons = {"gce": np.ones((2, 2)), "GCE": np.full((2, 2), 2.0)}
+    cpg.write_source_maps(
+        tmp_path / "m.fits", cpg.SourceMaps(photons, {}, None, None, cpg.FlatBins(2, 1.0))
+    )
+    for name, value in [("gce", 1), ("%47%43%45", 2)]:
+        assert (cpg.read_map(tmp_path / "m.fits", hdu=f"PHOTONS_{name}").values == value).all()
 
 
 @pytest.mark.slow
