@@ -17,6 +17,7 @@ from ..gaussian import Gaussian
 from ..optimize import objective_in
 from ..parallel import batch_size, in_parallel
 from ..peak import Peak, prior_axes
+from . import refinement
 from .kernel import IN_DOUBT, STATS, Kernel, State, Tuning
 from .schedule import Schedule
 from .transport import Transport
@@ -28,6 +29,7 @@ Arrays = TypeVar("Arrays")  # any pytree of them
 
 _FIRST_STEP = 0.3  # standard deviations of the Gaussian at the peak
 _DRAWS_PER_COORDINATE = 20  # distinct ones, to fit a transport
+_FEWEST_TO_REFINE = 100  # draws
 _HOPELESS = 12.0  # leaps are given up if every long one has lost this much in ln(posterior)
 # A chain starts no further below the peak than this, in ln(posterior). A draw from a Gaussian loses
 # a half for each parameter, so one that loses far more has landed on a cliff.
@@ -205,6 +207,15 @@ class Run:
         needed = _DRAWS_PER_COORDINATE * max(np.sum(~nuisance), 1)
         if min(np.unique(column).size for column in y.T) >= needed:
             self.transport = Transport.of_draws(y, self._prior_widths, self.peak.laplace, nuisance)
+        if nuisance.any() and not nuisance.all() and len(y) >= _FEWEST_TO_REFINE:
+            self._refine(y[np.linspace(0, len(y) - 1, refinement.DRAWS).astype(int)])
+
+    def _refine(self, y: np.ndarray) -> None:
+        function = objective_in(self.posterior, self.peak.frame.expansion)
+        distinct, which = np.unique(y, axis=0, return_inverse=True)
+        slopes = np.array([slope for _, slope in in_parallel(self.posterior, function, distinct)])
+        leading = int(np.sum(~self.posterior.density.nuisance))
+        self.transport = refinement.refined(self.transport, leading, y, -slopes[which.ravel()])
 
     def retune(self) -> None:
         """Learn from the draws so far in place of keeping them, and tune again more carefully."""

@@ -20,7 +20,8 @@ _MOST_BENT = 64
 _FLOOR, _UNFLOOR = 0.2, 1.4
 
 
-def _bounded(w: SameKind) -> SameKind:
+def bounded(w: SameKind) -> SameKind:
+    """w near zero, and level far from it."""
     return w / (1 + (w / _KNEE) ** 2) ** 0.5
 
 
@@ -40,7 +41,7 @@ class Transport(NamedTuple):
 
     def _ridge(self, w: Array) -> tuple[Array, Array]:
         """Each coordinate's middle and log-width, given those before it."""
-        b = _bounded(w)
+        b = bounded(w)
         bent = b[: self.bends.shape[1]]
         middle = self.center + self.linear @ w + jnp.einsum("kij,i,j->k", self.bends, bent, bent)
         return middle, self.log_widths + self.tapers @ b
@@ -90,7 +91,7 @@ class Transport(NamedTuple):
         w = np.zeros((n, size))
         for k, column in enumerate(draws.T[new.order[:size]]):
             i, j = np.triu_indices(min(k, new.bends.shape[1]))
-            b = _bounded(w[:, :k])
+            b = bounded(w[:, :k])
             design = np.column_stack([np.ones(n), w[:, :k], b[:, i] * b[:, j]])
             log_width = np.zeros(n)
             for _ in range(2):
@@ -117,8 +118,8 @@ class Transport(NamedTuple):
         for k in range(size, center.size):
             rest = ordered[:, k] - design @ guesses[:, k] - own @ triangle[k]
             changes, misses = _regress(design, rest, 1)
-            taper = _taper(_bounded(w), misses)
-            own[:, k] = (rest - design @ changes) / np.exp(taper[0] + _bounded(w) @ taper[1:])
+            taper = _taper(bounded(w), misses)
+            own[:, k] = (rest - design @ changes) / np.exp(taper[0] + bounded(w) @ taper[1:])
             self.center[k], *self.linear[k, :size] = guesses[:, k] + changes
             self.linear[k, size:k] = triangle[k, size:k]
             self.log_widths[k], self.tapers[k, :size] = taper[0], taper[1:]
