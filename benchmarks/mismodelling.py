@@ -3,8 +3,9 @@
     python benchmarks/mismodelling.py DATA [--seed N] [--skies N] [--source-skies N]
 
 DATA has the Fermi HEALPix maps of docs/fermi.md. Skies in the Galactic Centre region are drawn from
-Model O, and fitted with the older model `dif`: as it is, and times a smooth field. Their excess is
-smooth, or made of sources. The run resumes where it stopped, and exits non-zero on a miss.
+Model O, and fitted with the older model `dif`: as it is, times a smooth field, and with clumps as
+well, which is the flexible model. Their excess is smooth, or made of sources. The run resumes where
+it stopped, and exits non-zero on a miss.
 """
 
 import argparse
@@ -54,15 +55,21 @@ class Region:
         exposure = cpg.read_map(folder / "fermidata_exposure.npy", like=self.bins)
         self.instrument = cpg.fermi_lat(exposure)
         self.halo = cpg.Template(self.map("template_gce") / exposure.values, self.bins)
-        response = cpg.build_response(
-            self.instrument, self.bins, self.halo, self.mask, progress=False
+        self.response = self.response_to(self.halo)
+        # An error of a few per cent in each pixel of a map has a variance that goes as its square.
+        diffuse = self.map("template_dif") / exposure.values
+        self.clumps = self.response_to(
+            cpg.Template(diffuse**2 * ~self.bins.mask_band(1), self.bins)
         )
-        self.response = response.coarsened(0.005)
         counts = EXCESS * self.map("template_gce")[~self.mask].sum()
         self.flux = counts / float(np.sum(self.response.moment(1)))
 
     def map(self, name: str) -> np.ndarray:
         return cpg.read_map(self.folder / f"{name}.npy", like=self.bins).values
+
+    def response_to(self, template: cpg.Template) -> cpg.Response:
+        fine = cpg.build_response(self.instrument, self.bins, template, self.mask, progress=False)
+        return fine.coarsened(0.005)
 
     def sky(self, number: int, has_sources: bool) -> np.ndarray:
         """Counts, photon by photon."""
@@ -81,9 +88,9 @@ class Region:
 class Analysis:
     """One model of the region, and one null distribution for all of its skies."""
 
-    def __init__(self, region: Region, is_flexible: bool) -> None:
-        self.region, self.name = region, "flexible" if is_flexible else "rigid"
-        field = cpg.GaussianField(SCALE, cpg.log_uniform(0.01, 0.5)) if is_flexible else None
+    def __init__(self, region: Region, name: str) -> None:
+        self.region, self.name = region, name
+        field = None if name == "rigid" else cpg.GaussianField(SCALE, cpg.log_uniform(0.01, 0.5))
         sources = cpg.Population(
             "sources",
             region.response,
@@ -97,6 +104,12 @@ class Analysis:
             cpg.Poisson("bub", region.map("template_bub"), cpg.uniform(0, 2)),
             cpg.SharedFlux("excess", [sources, smooth], cpg.log_uniform(1e-8, 1e-5)),
         ]
+        if name == "flexible":
+            amounts = {
+                "n_sources": cpg.log_uniform(10, 1e6),
+                "total_flux": cpg.log_uniform(1e-9, 1e-5),
+            }
+            components += [cpg.Population("clumps", region.clumps, indices=[3.0, -1.0], **amounts)]
         self.model = cpg.Model(region.sky(0, False), components, region.mask, bins=region.bins)
 
     def fit(self, counts: np.ndarray) -> cpg.Result:
@@ -125,7 +138,7 @@ class Analysis:
         found = journal.entry(f"{self.name} {n} {has_sources}", self.statistics, n, has_sources)
         low, middle, high = np.quantile(found, [0, 0.5, 1])
         print(
-            f"{self.name}: 2Δ ln L is {middle:.1f} ({low:.1f} to {high:.1f}), "
+            f"The {self.name} model: 2Δ ln L is {middle:.1f} ({low:.1f} to {high:.1f}), "
             f"and the null's 95% point is {np.quantile(null, 0.95):.1f}"
         )
         rng = np.random.default_rng(self.region.seed)
@@ -138,25 +151,26 @@ class Analysis:
         return np.quantile(flux / self.region.flux, [0.025, 0.5, 0.975]).tolist()
 
 
-def without_sources(rigid: Analysis, flexible: Analysis, journal: Journal, n: int) -> list[bool]:
+def without_sources(analyses: list[Analysis], journal: Journal, n: int) -> list[bool]:
+    """Only the last is held to chance."""
     print(f"{n} skies with a smooth excess")
-    claims = [int(np.sum(one.p_values(journal, n, False) <= CLAIM)) for one in (rigid, flexible)]
+    for analysis in analyses:
+        claims = int(np.sum(analysis.p_values(journal, n, False) <= CLAIM))
+        print(f"  It claims sources in {claims}", flush=True)
     allowed = int(stats.binom.isf(UNLIKELY, n, CLAIM))
-    print(f"The rigid model claims sources in {claims[0]}")
-    line = f"The flexible model claims sources in {claims[1]}; chance allows {allowed}"
-    return [verdict(line, claims[1] <= allowed)]
+    return [verdict(f"  Chance allows {allowed}", claims <= allowed)]
 
 
 def with_sources(flexible: Analysis, journal: Journal, n: int) -> list[bool]:
     print(f"{n} skies with an excess of sources")
     found = int(np.sum(flexible.p_values(journal, n, True) <= CLAIM))
-    checks = [verdict(f"The flexible model finds them in {found}", found >= FOUND * n)]
+    checks = [verdict(f"  It finds them in {found}", found >= FOUND * n)]
     low, middle, high = np.transpose(
         [journal.entry(f"flux {i}", flexible.flux_interval, i) for i in range(n)]
     )
     covered = int(np.sum((low <= 1) & (high >= 1)))
     line = (
-        f"Its 95% interval covers their flux in {covered}; on average it gives "
+        f"  Its 95% interval covers their flux in {covered}; on average it gives "
         f"{middle.mean():.2f} ({low.mean():.2f} to {high.mean():.2f}) of the truth"
     )
     return [*checks, verdict(line, stats.binom.cdf(covered, n, 0.95) > UNLIKELY)]
@@ -176,12 +190,12 @@ def main() -> int:
     inner = args.data / "fermi_healpix"
     try:
         region = Region(inner if inner.is_dir() else args.data, args.seed)
-        rigid, flexible = Analysis(region, False), Analysis(region, True)
+        analyses = [Analysis(region, name) for name in ("rigid", "smooth", "flexible")]
     except (FileNotFoundError, ValueError) as error:
         parser.error(str(error))
     journal = Journal(args.out / f"seed{args.seed}-{code_version(__file__)}.jsonl")
-    checks = without_sources(rigid, flexible, journal, args.skies)
-    checks += with_sources(flexible, journal, args.source_skies)
+    checks = without_sources(analyses, journal, args.skies)
+    checks += with_sources(analyses[-1], journal, args.source_skies)
     return 0 if all(checks) else 1
 
 

@@ -48,12 +48,19 @@ def climbing_scales(posterior: Posterior) -> np.ndarray:
     return posterior.space.scales * ~posterior.density.amplitudes
 
 
+def _climbed(function: Objective, z: np.ndarray, axes: np.ndarray) -> np.ndarray:
+    for _ in range(2):  # the first curvature may be that of a far-off point
+        z = minimize(function, z, laplace_factor(function, z, axes), _TOLERANCE)[0]
+    return z
+
+
 def refitted(function: Objective, z: np.ndarray, scales: np.ndarray) -> Start:
     """At the minimum over the entries whose ``scales``, their priors' widths, are not zero."""
     axes = np.diag(scales)[:, scales > 0]
-    for _ in range(2 if axes.size else 0):  # the first curvature may be that of a far-off point
-        z = minimize(function, z, laplace_factor(function, z, axes), _TOLERANCE)[0]
-    return Start(z, laplace_factor(function, z, axes) if axes.size else axes)
+    if not axes.size:
+        return Start(z, axes)
+    z = _climbed(function, z, axes)
+    return Start(z, laplace_factor(function, z, axes))
 
 
 def survey_of(model: Model, name: str, z: np.ndarray) -> Survey:
@@ -101,6 +108,7 @@ class LikelihoodRatio:
         penalty = quick_jit(jax.value_and_grad(misses), "light")
         plain = objective(pilot, in_z=True, height=np.inf)
         start, scales = moved(pilot, center, self._shared), climbing_scales(pilot)
+        axes = np.diag(scales)[:, scales > 0]
 
         def anchor(brightness: float) -> Start:
             def pulled(z: np.ndarray) -> Height:
@@ -108,8 +116,8 @@ class LikelihoodRatio:
                 is_usable = np.isfinite(added) and np.isfinite(steeper).all()
                 return (value + float(added), slope + steeper) if is_usable else (np.inf, slope)
 
-            z = refitted(pulled, start, scales).z
-            return Start(z, laplace_factor(plain, z, np.diag(scales)[:, scales > 0]))
+            z = _climbed(pulled, start, axes)
+            return Start(z, laplace_factor(plain, z, axes))
 
         plain(start), penalty(start, 1.0)  # compile before the threads start
         return in_parallel(pilot, anchor, _BRIGHTNESSES)
