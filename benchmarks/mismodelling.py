@@ -36,6 +36,8 @@ BACKGROUND = {
 EXCESS = 1.65  # times template_gce
 BREAK, SLOPES = 1.76e-10, [5.0, -1.0]  # of its sources; the break is Lee et al.'s, arXiv:1506.05124
 SCALE = 6.0  # of the field, in degrees
+# They stand for the map's errors in single pixels: about two counts each, with a tail of more.
+CLUMPS = {"breaks": [3e-11], "indices": [3.0, -1.0]}
 NULL_SKIES, SIMULATIONS = 199, 100  # for p-values, and for each calibration
 CLAIM, FOUND, UNLIKELY = (
     0.05,
@@ -56,11 +58,8 @@ class Region:
         self.instrument = cpg.fermi_lat(exposure)
         self.halo = cpg.Template(self.map("template_gce") / exposure.values, self.bins)
         self.response = self.response_to(self.halo)
-        # An error of a few per cent in each pixel of a map has a variance that goes as its square.
         diffuse = self.map("template_dif") / exposure.values
-        self.clumps = self.response_to(
-            cpg.Template(diffuse**2 * ~self.bins.mask_band(1), self.bins)
-        )
+        self.clumps = self.response_to(cpg.Template(diffuse, self.bins))
         counts = EXCESS * self.map("template_gce")[~self.mask].sum()
         self.flux = counts / float(np.sum(self.response.moment(1)))
 
@@ -105,11 +104,10 @@ class Analysis:
             cpg.SharedFlux("excess", [sources, smooth], cpg.log_uniform(1e-8, 1e-5)),
         ]
         if name == "flexible":
-            amounts = {
-                "n_sources": cpg.log_uniform(10, 1e6),
-                "total_flux": cpg.log_uniform(1e-9, 1e-5),
-            }
-            components += [cpg.Population("clumps", region.clumps, indices=[3.0, -1.0], **amounts)]
+            amplitude = cpg.log_uniform(1e12, 1e17)
+            components.append(
+                cpg.Population("clumps", region.clumps, amplitude=amplitude, **CLUMPS)
+            )
         self.model = cpg.Model(region.sky(0, False), components, region.mask, bins=region.bins)
 
     def fit(self, counts: np.ndarray) -> cpg.Result:

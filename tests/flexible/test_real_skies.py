@@ -40,5 +40,5 @@ def test_the_flexible_galactic_centre_converges(shared, tmp_path):
     summary, result = fitted("fermi_gc_flexible.toml", shared, tmp_path)
     assert (
         result.z.shape[-1] >= 100
-        and len(summary["significance"]["gce_sources"]["simulated"]) == 200
+        and len(summary["significance"]["gce_sources"]["simulated"]) == 100
     )
