@@ -36,14 +36,12 @@ BACKGROUND = {
 EXCESS = 1.65  # times template_gce
 BREAK, SLOPES = 1.76e-10, [5.0, -1.0]  # of its sources; the break is Lee et al.'s, arXiv:1506.05124
 SCALE = 6.0  # of the field, in degrees
-# They stand for the map's errors in single pixels: about two counts each, with a tail of more.
-CLUMPS = {"breaks": [3e-11], "indices": [3.0, -1.0]}
+# Clumps stand for the map's errors in single pixels. They give about two counts each, with a tail
+# of more, and hold up to 4% of the diffuse light.
+CLUMPS = {"amplitude": cpg.uniform(0, 6e14), "breaks": [3e-11], "indices": [3.0, -1.0]}
 NULL_SKIES, SIMULATIONS = 199, 100  # for p-values, and for each calibration
-CLAIM, FOUND, UNLIKELY = (
-    0.05,
-    0.9,
-    0.01,
-)  # p; the share of skies; the chance of a miss if all is well
+CLAIM, FOUND = 0.05, 0.9  # the p-value of a claim, and the share of skies with sources to find
+UNLIKELY = 0.01  # the chance of a miss in each check, if all is right
 
 
 class Region:
@@ -104,10 +102,7 @@ class Analysis:
             cpg.SharedFlux("excess", [sources, smooth], cpg.log_uniform(1e-8, 1e-5)),
         ]
         if name == "flexible":
-            amplitude = cpg.log_uniform(1e12, 1e17)
-            components.append(
-                cpg.Population("clumps", region.clumps, amplitude=amplitude, **CLUMPS)
-            )
+            components.append(cpg.Population("clumps", region.clumps, **CLUMPS))
         self.model = cpg.Model(region.sky(0, False), components, region.mask, bins=region.bins)
 
     def fit(self, counts: np.ndarray) -> cpg.Result:
@@ -179,7 +174,7 @@ def main() -> int:
     parser.add_argument("data", type=Path, help="the HEALPix maps' folder, or the one above it")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--skies", type=int, default=40, help="with no sources")
-    parser.add_argument("--source-skies", type=int, default=10)
+    parser.add_argument("--source-skies", type=int, default=8)
     parser.add_argument("--out", type=Path, default=Path("results/mismodelling"))
     args = parser.parse_args()
     if min(args.skies, args.source_skies) < 1:
