@@ -37,7 +37,7 @@ EXCESS = 1.65  # times template_gce
 BREAK, SLOPES = 1.76e-10, [5.0, -1.0]  # of its sources; the break is Lee et al.'s, arXiv:1506.05124
 SCALE = 6.0  # of the field, in degrees
 # Clumps stand for the map's errors in single pixels. They give about two counts each, with a tail
-# of more, and hold up to 4% of the diffuse light.
+# of more, and hold under 5% of the diffuse light.
 CLUMPS = {"amplitude": cpg.uniform(0, 6e14), "breaks": [3e-11], "indices": [3.0, -1.0]}
 NULL_SKIES, SIMULATIONS = 199, 100  # for p-values, and for each calibration
 CLAIM, FOUND = 0.05, 0.9  # the p-value of a claim, and the share of skies with sources to find

@@ -22,8 +22,9 @@ def significance(test: Significance) -> Figure:
     axes[0].step(ordered, (n - np.arange(n)) / n, label=f"{n} skies without it")
     axes[0].axvline(test.statistic, color="k", label=f"the image: p = {test.p_value:.2g}")
     axes[0].set(xlabel=f"2Δ ln L for adding {plain_text(test.name)}", yscale="log")
-    if max(test.statistic, ordered[-1]) > _LINEAR_UP_TO:
+    if (largest := max(test.statistic, ordered[-1])) > _LINEAR_UP_TO:
         axes[0].set_xscale("symlog", linthresh=_LINEAR_UP_TO / 3)
+        axes[0].set_xlim(min(ordered[0], 0.0) - 1, 2 * largest)
     axes[0].set(ylabel="share of skies with at least as much")
     axes[0].legend()
     if limit:
@@ -32,6 +33,8 @@ def significance(test: Significance) -> Figure:
         unit = "" if limit.per_deg2 is None else " [1 / deg²]"
         axes[1].set(xscale="log", yscale="log", xlabel=f"F [{plain_text(limit.flux_unit)}]")
         axes[1].set(ylabel=f"N(>F){unit}", title=f"{limit.level:.0%} upper limits")
+        axes[1].set_xticks(limit.flux, [f"{flux:.3g}" for flux in limit.flux])
+        axes[1].set_xticks([], minor=True)
     return figure
 
 

@@ -6,7 +6,7 @@ minimise the mean of |∇ ln p(w) + w|², the Fisher divergence from a standard 
 JMLR 6, 695). That is largest at the steep places where trajectories would diverge.
 """
 
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import jax
@@ -42,12 +42,12 @@ def _terms(w: Array, n_bent: int) -> Array:
     return jnp.concatenate([jnp.ones(1), w, b[i] * b[j]])
 
 
-def _divergence(shape: _Shape, y: Array, gradient: Array, n_bent: int) -> Array:
+def _divergence(shape: _Shape, n_bent: int, y: Array, gradient: Array) -> Array:
     """|∇ ln p(w) + w|² at one draw."""
     n = len(shape.log_widths)
 
     def log_widths(w: Array) -> Array:
-        return shape.log_widths @ jnp.append(1.0, bounded(w))
+        return jnp.dot(shape.log_widths, jnp.append(1.0, bounded(w)))
 
     def settle(k: Array, w: Array) -> Array:
         middle = jnp.asarray(shape.middles[:n])[k] @ _terms(w, n_bent)
@@ -65,7 +65,7 @@ def _divergence(shape: _Shape, y: Array, gradient: Array, n_bent: int) -> Array:
 def _mean_divergence(shape: _Shape, y: Array, gradients: Array) -> Array:
     n, n_terms = len(shape.log_widths), shape.middles.shape[1]
     n_bent = n if n_terms > 1 + n else 0
-    return jax.vmap(lambda *draw: _divergence(shape, *draw, n_bent))(y, gradients).mean()
+    return jax.vmap(partial(_divergence, shape, n_bent))(y, gradients).mean()
 
 
 @cache
