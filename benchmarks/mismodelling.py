@@ -35,10 +35,12 @@ BACKGROUND = {
 }
 EXCESS = 1.65  # times template_gce
 BREAK, SLOPES = 1.76e-10, [5.0, -1.0]  # of its sources; the break is Lee et al.'s, arXiv:1506.05124
-SCALE = 6.0  # of the field, in degrees
+# A fitted amplitude would follow the whole region, where the map is better than at the centre. The
+# field could then not undo the map's error there, and the excess would come out too faint.
+FIELD = cpg.GaussianField(scale=6.0, amplitude=0.3)
 # Clumps stand for the map's errors in single pixels. They give about two counts each, with a tail
-# of more, and hold under 5% of the diffuse light.
-CLUMPS = {"amplitude": cpg.uniform(0, 6e14), "breaks": [3e-11], "indices": [3.0, -1.0]}
+# of more, and hold up to about 2% of the diffuse light.
+CLUMPS = {"amplitude": cpg.uniform(0, 3e14), "breaks": [3e-11], "indices": [3.0, -1.0]}
 NULL_SKIES, SIMULATIONS = 199, 100  # for p-values, and for each calibration
 CLAIM, FOUND = 0.05, 0.9  # the p-value of a claim, and the share of skies with sources to find
 UNLIKELY = 0.01  # the chance of a miss in each check, if all is right
@@ -87,7 +89,7 @@ class Analysis:
 
     def __init__(self, region: Region, name: str) -> None:
         self.region, self.name = region, name
-        field = None if name == "rigid" else cpg.GaussianField(SCALE, cpg.log_uniform(0.01, 0.5))
+        field = None if name == "rigid" else FIELD
         sources = cpg.Population(
             "sources",
             region.response,
@@ -107,7 +109,9 @@ class Analysis:
 
     def fit(self, counts: np.ndarray) -> cpg.Result:
         model = self.model.with_counts(counts)
-        return cpg.fit(model, "map", seed=self.region.seed, progress=False, overview=False)
+        return cpg.fit(
+            model, "map", seed=self.region.seed, starts=2, progress=False, overview=False
+        )
 
     @cached_property
     def null(self) -> Null:
