@@ -138,7 +138,7 @@ def test_a_profile_on_label_bins_is_the_sum_of_their_pixels():
     pixels = cpg.WCSBins.about((0.0, 0.0), 20, 1.0, "galactic")
     rings = (np.hypot(*(np.indices(pixels.shape) - 9.5)) // 3).astype(int)
     summed = np.bincount(rings.ravel(), cpg.halo_map(pixels, 1.2).values.ravel())
-    np.testing.assert_allclose(cpg.halo_map(cpg.LabelBins(pixels, rings), 1.2).values, summed)
+    np.testing.assert_allclose(cpg.halo_map(cpg.LabelBins(rings, pixels), 1.2).values, summed)
 
 
 KNOTS = np.geomspace(1, 100, 6)
