@@ -34,7 +34,7 @@ BACKGROUND = {
     "template_bub": 0.66,
 }
 EXCESS = 1.65  # times template_gce
-BREAK, SLOPES = 1.76e-10, [5.0, -1.0]  # of its sources; the break is Lee et al.'s, arXiv:1506.05124
+BREAK, SLOPES = 1.76e-10, [5.0, -1.0]  # of its sources, which lie just below the 3FGL's threshold
 # A fitted amplitude would follow the whole region, where the map is better than at the centre. The
 # field could then not undo the map's error there, and the excess would come out too faint.
 FIELD = cpg.GaussianField(scale=6.0, amplitude=0.3)
@@ -62,6 +62,8 @@ class Region:
         self.clumps = self.response_to(cpg.Template(diffuse, self.bins))
         counts = EXCESS * self.map("template_gce")[~self.mask].sum()
         self.flux = counts / float(np.sum(self.response.moment(1)))
+        self.rate = sum(norm * self.map(name) for name, norm in BACKGROUND.items()) * ~self.mask
+        self.skies: dict[tuple[int, bool], np.ndarray] = {}
 
     def map(self, name: str) -> np.ndarray:
         return cpg.read_map(self.folder / f"{name}.npy", like=self.bins).values
@@ -71,6 +73,11 @@ class Region:
         return fine.coarsened(0.005)
 
     def sky(self, number: int, has_sources: bool) -> np.ndarray:
+        if (number, has_sources) not in self.skies:
+            self.skies[number, has_sources] = self.simulate(number, has_sources)
+        return self.skies[number, has_sources]
+
+    def simulate(self, number: int, has_sources: bool) -> np.ndarray:
         """Counts, photon by photon."""
         one = cpg.BrokenPowerLaw.from_natural(1.0, 1.0, SLOPES)
         sources = cpg.BrokenPowerLaw.from_natural(
@@ -79,9 +86,8 @@ class Region:
         excess = {"populations": [(sources, self.halo)]}
         if not has_sources:
             excess = {"diffuse": [(self.flux, self.halo)]}
-        rate = sum(norm * self.map(name) for name, norm in BACKGROUND.items()) * ~self.mask
         rng = np.random.default_rng([self.seed, number, has_sources])
-        return cpg.simulate(self.instrument, self.bins, rate=rate, seed=rng, **excess).counts
+        return cpg.simulate(self.instrument, self.bins, rate=self.rate, seed=rng, **excess).counts
 
 
 class Analysis:
