@@ -2,12 +2,18 @@
 
 import contextlib
 import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
 from functools import cache
 from pathlib import Path
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
+Found = TypeVar("Found")
+
+_BATCH_SHARE = 0.5  # of a device's memory, that a batch may take
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")  # Linux's control groups
 _LARGEST_KEPT = 32 * 2**20 - 2**16  # bytes: just under the most that glibc adapts to
 
@@ -17,9 +23,41 @@ def n_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def devices() -> list[jax.Device]:
+    """Those to compute on: the one that ``jax.default_device`` names, or all of this process's."""
+    chosen = jax.default_device.value
+    if isinstance(chosen, str):  # the name of a platform
+        return jax.local_devices(backend=chosen)[:1]
+    return jax.local_devices() if chosen is None else [chosen]
+
+
 def on_accelerator() -> bool:
     """Whether JAX computes on a GPU or the like, which wants its work in large batches."""
-    return jax.default_backend() != "cpu"
+    return devices()[0].platform != "cpu"
+
+
+def batch_size(wanted: int, n_bytes: float) -> int:
+    """How many of the ``wanted`` items, of ``n_bytes`` each, an accelerator has room for."""
+    return max(int(min(wanted, _BATCH_SHARE * memory(devices()[0])[0] / max(n_bytes, 1))), 1)
+
+
+class ThreadPool(ThreadPoolExecutor):
+    """Threads that keep the caller's ``jax.default_device``, which JAX holds for each thread."""
+
+    def submit(self, function: Callable[..., Found], /, *args: Any, **kwargs: Any) -> Future[Found]:
+        device = jax.default_device.value
+
+        def on_device() -> Found:
+            with jax.default_device(device):
+                return function(*args, **kwargs)
+
+        return super().submit(on_device)
+
+
+def share_the_accelerator() -> None:
+    """Have this process, if it has not yet used JAX, and any that it starts, take a GPU's memory
+    as they need it. JAX would give each of them three quarters of it."""
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 
 def _physical_memory() -> float:
@@ -47,16 +85,17 @@ def _container_memory() -> float:
     return min(limits)
 
 
-def memory(of_device: bool = False) -> tuple[float, str]:
-    """The bytes that a job can have, on the host or on one of JAX's devices, and whose they are."""
-    if of_device and (limit := (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")):
+def memory(device: jax.Device | None = None) -> tuple[float, str]:
+    """The bytes that a job can have, on a device or else on the host, and whose they are."""
+    if device and (limit := (device.memory_stats() or {}).get("bytes_limit")):
         return limit, "the device"
     return min((_physical_memory(), "this machine"), (_container_memory(), "this container"))
 
 
-def require_memory(n_bytes: float, job: str, remedy: str, of_device: bool = False) -> None:
-    """Refuse a job that plainly cannot fit."""
-    available, owner = memory(of_device)
+def require_memory(n_bytes: float, job: str, remedy: str, on: Sequence[jax.Device] = ()) -> None:
+    """Refuse a job that plainly cannot fit ``on`` each of some devices, or else on the host."""
+    own = [device for device in on if device.process_index == jax.process_index()]
+    available, owner = min(map(memory, own)) if own else memory()
     if n_bytes > available:
         raise MemoryError(
             f"{job} needs about {n_bytes / 1e9:,.1f} GB and {owner} has "

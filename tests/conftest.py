@@ -4,6 +4,8 @@ from pathlib import Path
 import jax
 import pytest
 
+from cpg_jax import machine
+
 jax.config.update("jax_enable_x64", True)
 
 
@@ -14,6 +16,28 @@ def shared():
     if not (folder / "data").is_dir():
         pytest.skip("the real telescope data in ../shared is absent")
     return folder
+
+
+@pytest.fixture
+def accelerator_kernels(monkeypatch):
+    """The CPU runs the kernels that an accelerator would."""
+    monkeypatch.setattr(
+        jax.lax, "platform_dependent", lambda *arrays, default, **_: default(*arrays)
+    )
+    jax.clear_caches()
+    yield
+    jax.clear_caches()
+
+
+@pytest.fixture
+def accelerator_with(monkeypatch):
+    """Has the library batch its work as for an accelerator with so many bytes."""
+
+    def pretend(n_bytes=1e10):
+        monkeypatch.setattr(machine, "on_accelerator", lambda: True)
+        monkeypatch.setattr(machine, "memory", lambda device=None: (n_bytes, "the device"))
+
+    return pretend
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -44,8 +44,9 @@ def test_without_a_limit_it_is_the_machines(groups):
     assert machine.memory()[1] == "this machine"
 
 
-def too_large():
-    return cpg.Likelihood(np.full(3000, 2000), [cpg.Response([1.0], np.ones((3000, 1)))])
+def too_large(**options):
+    response = cpg.Response([1.0], np.ones((3000, 1)))
+    return cpg.Likelihood(np.full(3000, 2000), [response], **options)
 
 
 def test_a_likelihood_too_large_for_a_container_is_refused(groups):
@@ -54,9 +55,32 @@ def test_a_likelihood_too_large_for_a_container_is_refused(groups):
         too_large()
 
 
-def test_a_likelihood_too_large_for_the_device_is_refused(monkeypatch):
-    device = SimpleNamespace(memory_stats=lambda: {"bytes_limit": 10**8})
-    monkeypatch.setattr(jax, "local_devices", lambda: [device])
+def gpu_of(n_bytes):
+    return SimpleNamespace(
+        platform="gpu", process_index=0, memory_stats=lambda: {"bytes_limit": n_bytes}
+    )
+
+
+def test_the_device_that_is_asked_for_is_the_one_that_counts(monkeypatch):
+    cpu = jax.devices("cpu")[0]
+    monkeypatch.setattr(
+        jax, "local_devices", lambda backend=None: [cpu if backend == "cpu" else gpu_of(10**8)]
+    )
     with pytest.raises(MemoryError, match="the device has 0.1 GB"):
         too_large()
+    assert machine.on_accelerator() and machine.batch_size(100, 1e7) == 5
     assert machine.memory()[0] > 10**8  # responses are built on the host
+    assert too_large(devices=[cpu]).n_bins == 3000
+    for chosen in (cpu, "cpu"):
+        with jax.default_device(chosen):
+            assert not machine.on_accelerator() and too_large().n_bins == 3000
+
+
+def test_the_smallest_of_several_devices_counts():
+    with pytest.raises(MemoryError, match="the device has 0.2 GB"):
+        machine.require_memory(3e8, "This", "", on=[gpu_of(10**9), gpu_of(2 * 10**8)])
+
+
+def test_threads_keep_the_callers_default_device():
+    with jax.default_device(cpu := jax.devices("cpu")[0]), machine.ThreadPool(2) as pool:
+        assert list(pool.map(lambda _: jax.default_device.value, range(2))) == [cpu, cpu]

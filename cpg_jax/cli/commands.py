@@ -7,12 +7,12 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import numpy as np
 from astropy.table import Table
 
+from .. import machine
 from ..config.cache import cache_folder
 from ..config.config import Config
 from ..config.schema.export import json_schema, markdown
@@ -98,7 +98,7 @@ def _calibrated(
     args: Namespace, result: Result, simulations: int | None
 ) -> tuple[Result, Sketches]:
     """Calibrate, if that is wanted, while another thread draws what it will not change."""
-    with ThreadPoolExecutor(1) as pool:
+    with machine.ThreadPool(1) as pool:
         sketching = pool.submit(Sketches.of, result)
         if simulations:
             _logger(args)("Calibrating the intervals")

@@ -30,14 +30,22 @@ _TRACING = threading.RLock()
 
 
 @cache
-def _options(use: Use) -> Record | None:
-    """The quick options, unless this version of XLA has dropped them."""
-    options = _QUICK | (_ON_A_CPU[use] if jax.default_backend() == "cpu" else {})
+def _options(use: Use) -> Record:
+    """Those of the quick options that this version of XLA has.
+
+    Some would slow an accelerator's code, so a process that has one goes without.
+    """
+    options = _QUICK | _ON_A_CPU[use] if jax.default_backend() == "cpu" else {}
+    return {name: value for name, value in options.items() if _is_known(name, value)}
+
+
+@cache
+def _is_known(option: str, value: Any) -> bool:
     try:
-        jax.jit(lambda: ()).lower().compile(options)
+        jax.jit(lambda: ()).lower().compile({option: value})
     except jax.errors.JaxRuntimeError:
-        return None
-    return options
+        return False
+    return True
 
 
 def quick_jit(function: Callable[..., object], use: Use = "heavy") -> jax.stages.Wrapped:
@@ -55,13 +63,21 @@ def quick_jit(function: Callable[..., object], use: Use = "heavy") -> jax.stages
     return jax.jit(in_turn, compiler_options=_options(use))
 
 
-def in_blocks(function: Callable[..., object], points: np.ndarray, *arguments: object) -> Any:
+def working_space(function: jax.stages.Wrapped, *arguments: object) -> int:
+    """The bytes that XLA sets aside for one call, besides its arguments. This compiles it."""
+    sizes = function.lower(*arguments).compile().memory_analysis()
+    return sizes.temp_size_in_bytes + sizes.output_size_in_bytes if sizes else 0
+
+
+def in_blocks(
+    function: Callable[..., object], points: np.ndarray, *arguments: object, size: int = _BLOCK
+) -> Any:
     """``function(rows, *arguments)`` for points with any leading shape, which its results take.
 
-    The rows go in blocks of one size, so that runs of every length share one compilation.
+    The rows go in blocks of one ``size``, so that runs of every length share one compilation.
     """
     rows = points.reshape(-1, points.shape[-1])
-    padded = np.resize(rows, (-(-len(rows) // _BLOCK), _BLOCK, rows.shape[1]))
+    padded = np.resize(rows, (-(-len(rows) // size), size, rows.shape[1]))
 
     def joined(*parts: Array) -> np.ndarray:
         whole = np.concatenate(parts)[: len(rows)]

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array, lax
 
 from . import fourier
+from .conditional import run_if
 from .gamma import LARGEST_LOG
-from .tracing import any_in_batch
+from .ties import computed_once
 
 _SHORT = 24  # rows, up to which a direct sum is the quicker
 _LARGEST_RATIO = 1e6  # once tilted: a transform's rounding is then under 1e-10 of a sum's terms
@@ -65,13 +66,11 @@ def quickly(nu: Array, scale: Array, counts: Array, ratios: Array, d_nu: Array) 
     at_count = jnp.take_along_axis(fixed, counts[None], axis=0, mode="clip")[0]
     is_blind = (at_count == 0) & (log_r * counts > _MILD_TILT)
     is_poor = is_blind | ~(lax.stop_gradient(tilted).max(axis=1) < _LARGEST_RATIO)
+    is_poor = computed_once(is_poor.any())
 
-    def by_transforms(d_nu: Array) -> Array:
-        steps, later = (jnp.fft.rfft(a, 2 * size) for a in (d_nu.T * tilt, tilted))
-        sums = jnp.fft.irfft(jnp.conj(steps) * later, 2 * size)[:, :size]
-        return (sums * jnp.where(j == 0, 1.0, tilt)).T + d_nu[0] * ratios
-
-    def term_by_term(d_nu: Array) -> Array:
-        return directly(nu, scale, counts, ratios, d_nu)
-
-    return lax.cond(any_in_batch(is_poor), term_by_term, by_transforms, d_nu)
+    tilt, tilted = (jnp.where(is_poor, 0.0, a) for a in (tilt, tilted))  # which could overflow
+    steps, later = (jnp.fft.rfft(a, 2 * size) for a in (d_nu.T * tilt, tilted))
+    sums = jnp.fft.irfft(jnp.conj(steps) * later, 2 * size)[:, :size]
+    by_transforms = (sums * jnp.where(j == 0, 1.0, tilt)).T + d_nu[0] * ratios
+    (term_by_term,) = run_if(is_poor, lambda *a: [directly(*a)], nu, scale, counts, ratios, d_nu)
+    return jnp.where(is_poor, term_by_term, by_transforms)

@@ -9,9 +9,12 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from .ties import computed_once
+
 FAR = 1e20  # stands for infinity in ln u, and keeps derivatives finite
 _TERMS = np.arange(20.0)
 _SERIES = np.array([(-1.0) ** m / math.factorial(m) for m in range(_TERMS.size)])
+_SEAM = -0.03  # the exponent above which an exponential is integrated by its series
 _DROP = 38.0  # e-folds below its peak at which an integrand is cut
 LARGEST_LOG = 300.0  # that is exponentiated, so that even the square of the result is finite
 _NODES = 40  # of the Gauss-Legendre rule over an integrand's one peak
@@ -31,15 +34,16 @@ def log_factorials(n: int) -> np.ndarray:
 def _decay_integral(slope: Array, length: Array) -> Array:
     """∫ exp(slope s) ds over [0, length], for a slope of at most zero.
 
-    Near zero it is a Taylor series, so that derivatives do not cancel.
+    Near zero it is a Taylor series, so that derivatives do not cancel. Each form is kept finite
+    only well past the seam between them, so that rounding may choose either.
     """
     z = slope * length
-    small = z > -0.03
-    near = jnp.where(small, z, 0.0)
+    near = jnp.where(z > 2 * _SEAM, z, 0.0)
     series = 1 + near / 8
     for order in range(7, 1, -1):
         series = 1 + series * near / order
-    return jnp.where(small, length * series, (jnp.exp(z) - 1) / jnp.where(small, 1.0, slope))
+    closed = (jnp.exp(z) - 1) / jnp.where(z > _SEAM / 2, 1.0, slope)
+    return jnp.where(z > _SEAM, length * series, closed)
 
 
 def power_integral(offset: ArrayLike, slope: ArrayLike, low: ArrayLike, high: ArrayLike) -> Array:
@@ -48,7 +52,7 @@ def power_integral(offset: ArrayLike, slope: ArrayLike, low: ArrayLike, high: Ar
     The exponential is taken at the larger end, so nothing overflows.
     """
     slope = jnp.asarray(slope)
-    filled, rising = jnp.greater(high, low), slope > 0
+    filled, rising = computed_once((jnp.greater(high, low), slope > 0))
     length = jnp.where(filled, jnp.subtract(high, low), 0.0)
     peak = jnp.where(filled, offset + slope * jnp.where(rising, high, low), 0.0)
     return jnp.exp(peak) * _decay_integral(jnp.where(rising, -slope, slope), length)
@@ -77,6 +81,7 @@ def gamma_integral(
     term does the subtraction without cancelling. Above, a Gauss-Legendre rule in ln u spans
     the window in which the log-concave integrand matters.
     """
+    low, high = computed_once((low, high))  # both parts must agree on which holds a limit
     offset, order, low, high, subtract = jnp.broadcast_arrays(offset, order, low, high, subtract)
     start = jnp.where(low >= 0, low, 0.0)  # at u = 1 exactly, the limit belongs to the filled part
 

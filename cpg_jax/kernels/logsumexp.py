@@ -8,7 +8,7 @@ NOTHING = -1e300  # stands for ln 0, so that differences are never NaN
 MAX_LOG_RATIO = 600.0  # larger ratios multiply coefficients that are zero
 
 
-def log_series(nu: Array, scale: Array, last: Array) -> Array:
+def log_series(nu: Array, scale: Array, last: Array | int) -> Array:
     """ln(P(m) / P(0)) for m = 0..``last``, from m P(m) = Σ_j j ν_j P(m - j).
 
     ``nu[b, j] * exp(scale[j])`` is ν_j in bin b. Columns past ``last`` hold ``NOTHING``.
@@ -29,12 +29,14 @@ def log_series(nu: Array, scale: Array, last: Array) -> Array:
     return lax.fori_loop(1, last + 1, step, jnp.where(j == 0, jnp.zeros_like(nu), NOTHING))
 
 
-def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
+def solve(nu: Array, scale: Array, counts: Array, every_row: bool = False) -> tuple[Array, Array]:
     """ln(P(k) / P(0)) and the scaled ratios exp(scale[j]) P(k - j) / P(k) in each bin.
 
-    ``nu`` and the ratios have shape (size, bins).
+    ``nu`` and the ratios have shape (size, bins), and ``scale`` (size,) or (bins, size). It stops
+    at the largest count, unless it is to take ``every_row``: an accelerator waits for the host at
+    each step of a loop whose length is not known beforehand.
     """
-    series = log_series(nu.T, scale, counts.max())
+    series = log_series(nu.T, scale, len(nu) - 1 if every_row else counts.max())
     back = counts[:, None] - np.arange(len(nu))
     earlier = jnp.take_along_axis(series, jnp.maximum(back, 0), axis=1, mode="promise_in_bounds")
     possible = earlier[:, :1] > NOTHING / 2

@@ -112,6 +112,11 @@ def stacked(sums: Array, sources: Array) -> Array:
     return jnp.vstack([sums, sources.reshape(-1, sums.shape[1])])
 
 
+def held_within(values: Array, low: Floats, high: Floats) -> Array:
+    """Clipped to low < value ≤ high. Unlike ``jnp.clip``, it shares no derivative at a tie."""
+    return jnp.where(values > high, high, jnp.where(values > low, values, low))
+
+
 class Kinks(NamedTuple):
     """The rule for the panels in which F dN/dF bends or jumps.
 
@@ -128,12 +133,13 @@ class Kinks(NamedTuple):
     def at(cls, kinks: Array, n_panels: int, wanted: slice = slice(None)) -> "Kinks":
         """For these values of ln x, shape (kinks, ε nodes), in falling order.
 
-        Between two kinks in one panel, the piece is the one below the upper kink.
+        Between two kinks in one panel, the piece is the one below the upper kink. The kinks must
+        be ``computed_once``, so that ``is_whole`` agrees on the panel that holds each.
         """
         ends, kinks = edges(n_panels), lax.concatenate([kinks, kinks], 0)
         panel = jnp.sum(kinks > ends[:, None, None], axis=0) - 1
         start, end = (jnp.take(side, panel, mode="clip") for side in (ends[:-1], ends[1:]))
-        here, is_above = jnp.clip(kinks, start, end), np.arange(len(kinks)) < len(kinks) // 2
+        here, is_above = held_within(kinks, start, end), np.arange(len(kinks)) < len(kinks) // 2
         far = jnp.where(is_above[:, None], end, start)
         if len(kinks) > 2:
             pieces = np.arange(len(kinks))
@@ -148,7 +154,8 @@ class Kinks(NamedTuple):
         t = ((log_x - start) / (end - start))[..., None]
         to_nodes = _BARYCENTRIC / jnp.where(t == POINTS, _BESIDE, t - POINTS)
         total = to_nodes @ np.ones(NODES)
-        return cls(log_x, panel[wanted], abs(far - here) * weights / total, to_nodes)
+        width = np.where(is_above, 1.0, -1.0)[wanted, None, None] * (far - here)
+        return cls(log_x, panel[wanted], width * weights / total, to_nodes)
 
     def shares(self, densities: Array) -> Array:
         """Each piece's sources at its panel's nodes, for some F dN/dF at the ``points``.

@@ -25,6 +25,7 @@ from ..types import Real
 from .gamma import LARGEST_LOG, gamma_integral, log_factorials
 from .law import Law, at_anchors, log_weights, segment_limits
 from .recurrence import linear_recurrence
+from .ties import computed_once
 from .tracing import as_one_step, traced_once
 
 MAX_INDEX = 128  # the run down to j = 1 spans at most this many rows
@@ -46,7 +47,7 @@ def _row_scale(log_w: Array, log_x: Array, indices: Array, n_rows: int) -> Array
     log_j = np.log(np.maximum(j, 1))
     inside = (log_x[:, :1] < log_j) & (log_j < log_x[:, 1:])
     between = jnp.max(jnp.where(inside, log_w[:, None] - log_j, -jnp.inf), axis=0)
-    return jnp.where(j < 2, 0.0, jnp.minimum(jnp.maximum(scale, between), 0.0))
+    return computed_once(jnp.where(j < 2, 0.0, jnp.minimum(jnp.maximum(scale, between), 0.0)))
 
 
 def _seeds(
@@ -56,7 +57,8 @@ def _seeds(
     pivot and the next if it has a faint end, and the last if it has a bright one."""
     last, m, n = len(row_offset) - 1, len(indices), indices[:, None]
     low, high = segment_limits(log_x)
-    pivot = jnp.clip(jnp.floor(n[:-1] - 1 - jnp.exp(jnp.minimum(log_x, 10.0))), 1, last - 1)
+    pivot = jnp.floor(n[:-1] - 1 - jnp.exp(jnp.minimum(log_x, 10.0)))
+    pivot = computed_once(jnp.clip(pivot, 1, last - 1))
     rows = jnp.vstack([np.zeros(low.shape), pivot, pivot + 1, np.full(pivot.shape, last)])
 
     def of_owners(by_segment: Array) -> Array:
@@ -117,7 +119,7 @@ def _segments(log_w: Array, log_x: Array, indices: Array, scale: Array) -> list[
 
     parts, rows = [outward(0, last)], j[:-1, None]
     for s in range(1, m - 1):
-        centre = indices[s] + jnp.sqrt(x[s] * x[s - 1])
+        centre = computed_once(jnp.floor(indices[s] + jnp.sqrt(x[s] * x[s - 1])))
         down = backward(s, last + 1, jnp.maximum(centre, 0.0), last, final[s - 1])
         parts.append(jnp.where(rows > centre, down, outward(s, centre)))
     parts.append(backward(m - 1, last + 1, 0, last, final[-1]))

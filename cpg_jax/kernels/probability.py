@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..types import Floats
 from . import correlation, fourier, logsumexp, recursion
-from .platforms import per_platform
+from .redo import Solution, redone
 from .tracing import traced_once
 
 RECURSION_LIMIT = 192  # on a CPU the recursion beats the transform for series up to this long
@@ -20,39 +19,23 @@ _TRANSFORM_TILE, _RECURSION_TILE = 32_768, 262_144
 
 Sums = Callable[[Array, Array, Array, Array, Array], Array]
 Solver = Callable[[Array, Array, Array], tuple[Array, Array, Array]]
-_by_logs = jax.jit(logsumexp.solve)  # so that it is traced once
 
 
-def _put(
-    wholes: tuple[Array, ...], pieces: tuple[Floats | bool, ...], start: Array
-) -> tuple[Array, ...]:
-    """Write results for some bins into those for all."""
-    return tuple(
-        lax.dynamic_update_slice_in_dim(whole, piece, start, -1)
-        for whole, piece in zip(wholes, pieces, strict=True)
-    )
-
-
-def _solved(solve: Solver, nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
+def _solved(
+    solve: Solver, nu: Array, scale: Array, counts: Array, in_bulk: bool = False
+) -> tuple[Array, Array]:
     """A fast solver, then log-sum-exp for just those bins that it does not trust.
 
-    They are redone in a ``while_loop`` because, unlike ``cond``, it stays idle under ``vmap``.
     A bin with no counts, or with nothing shining into it, has a closed form.
     """
-
-    def redo(results: tuple[Array, ...]) -> tuple[Array, ...]:
-        b = jnp.argmax(results[2])
-        row, k = (lax.dynamic_slice_in_dim(a, b, 1, -1) for a in (nu, counts))
-        return _put(results, (*_by_logs(row, scale, k), np.zeros(1, bool)), b)
-
     log_ratio, ratios, trusted = solve(nu, scale, counts)
     known = (counts == 0) | (nu[0] == 0)
-    results: tuple[Array, ...] = log_ratio, jnp.where(known, 0.0, ratios), ~(trusted | known)
-    log_ratio, ratios, _ = lax.while_loop(lambda results: results[2].any(), redo, results)
+    found = Solution(log_ratio, jnp.where(known, 0.0, ratios), ~(trusted | known))
+    log_ratio, ratios, _ = redone(found, nu, scale, counts, in_bulk)
     return nu[0] + jnp.where(known, jnp.where(counts == 0, 0.0, -jnp.inf), log_ratio), ratios
 
 
-_by_transform = partial(_solved, fourier.solve)
+_on_accelerator = partial(_solved, fourier.solve, in_bulk=True)
 
 
 def _on_cpu(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
@@ -74,8 +57,10 @@ def _on_cpu(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
         *old, k = (lax.dynamic_slice_in_dim(a, start, width, -1) for a in (*results, counts))
         is_new = start + np.arange(width) >= i * width
         new = solve(jnp.where(is_new, old[1], 0.0), scale, k)
-        pieces = [jnp.where(is_new, *pair) for pair in zip(new, old, strict=True)]
-        return _put(results, tuple(pieces), start)
+        return tuple(
+            lax.dynamic_update_slice_in_dim(whole, jnp.where(is_new, piece, before), start, -1)
+            for whole, piece, before in zip(results, new, old, strict=True)
+        )
 
     first = jnp.where(counts.any(), jnp.argmax(counts > 0) // width, n_tiles)
     return lax.fori_loop(first, n_tiles, tile, (nu[0], nu))
@@ -83,8 +68,8 @@ def _on_cpu(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
 
 @traced_once
 def _guarded(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
-    log_prob, ratios = per_platform(
-        nu, scale, counts, cpu=_on_cpu, default=_by_transform, like=lambda nu, *_: (nu[0], nu)
+    log_prob, ratios = lax.platform_dependent(
+        nu, scale, counts, cpu=_on_cpu, default=_on_accelerator
     )
     return log_prob, jnp.where(counts == 0, np.arange(len(ratios))[:, None] == 0, ratios)
 
@@ -99,7 +84,9 @@ def with_ratios(
     """
     if method == "auto":
         return _guarded(nu, scale, counts)
-    log_ratio, ratios = logsumexp.solve(nu, scale, counts)
+    log_ratio, ratios = lax.platform_dependent(
+        nu, scale, counts, cpu=logsumexp.solve, default=partial(logsumexp.solve, every_row=True)
+    )
     return nu[0] + log_ratio, ratios
 
 

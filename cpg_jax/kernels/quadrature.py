@@ -1,5 +1,6 @@
 """The table g[j, i] = ∫ dF dN/dF Poisson(j; eps[i] F) of any smooth dN/dF, by quadrature."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -10,9 +11,12 @@ from jax import Array, lax
 
 from .gamma import LARGEST_LOG, legendre, log_factorials
 
+Pair = tuple[Array, Array]
+
 _BLOCK = 16  # rows that share nodes; the first block's rows are wider and each has its own
 _DROP = 36.0
 _ZOOMS = 3
+_TABLES = 2  # the terms that an accelerator takes at once, as a multiple of the table's entries
 
 
 def log_kernel(j: Array, log_x: Array) -> Array:
@@ -27,6 +31,15 @@ def scaled_rows(log_terms: Array, j: Array) -> tuple[Array, Array]:
     scale = jnp.where(j < 2, 0.0, jnp.clip(lax.stop_gradient(log_terms).max(axes), -1e9, 0.0))
     sign = jnp.where(j == 0, -1.0, 1.0)
     return jnp.expand_dims(sign, axes) * jnp.exp(log_terms - jnp.expand_dims(scale, axes)), scale
+
+
+def _in_passes(function: Callable[[Pair], Pair], width: int, arguments: Pair) -> Pair:
+    """``lax.map`` in batches, of which the last is padded so that only one size is compiled."""
+    n = len(arguments[0])
+    width = min(width, n)
+    padded = [a[np.arange(-(-n // width) * width) % n] for a in arguments]
+    values, scale = lax.map(function, tuple(padded), batch_size=width)
+    return values[:n], scale[:n]
 
 
 def quadrature_table(
@@ -66,12 +79,13 @@ def quadrature_table(
         return (terms @ weights) * (end - start)[:, 0], scale
 
     def blocks(j: np.ndarray, n_nodes: int) -> tuple[Array, Array]:
-        """One for each row of ``j``. A CPU takes them in turn, and so stays within its cache."""
+        """One for each row of ``j``. A CPU takes them in turn, and so stays within its cache. An
+        accelerator takes as many at once as have a few times the whole table's entries."""
         each = jax.checkpoint(lambda pair: block(pair[0], pair[1], n_nodes))
         values, scale = lax.platform_dependent(
             (j * 1.0, log_factorials(j.max())[j]),
             cpu=partial(lax.map, each),
-            default=jax.vmap(each),
+            default=partial(_in_passes, each, math.ceil(_TABLES * len(rows) / n_nodes)),
         )
         return values.reshape(j.size, -1), scale.ravel()
 

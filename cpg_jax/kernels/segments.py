@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero
 from . import panels
 from .gamma import LARGEST_LOG, power_integral
 from .law import Law, at_anchors, segment_limits
+from .ties import computed_once
 from .tracing import as_one_step, traced_once
 
 
@@ -46,7 +47,7 @@ def _middles(n_panels: int) -> tuple[np.ndarray, np.ndarray]:
 
 @partial(traced_once, static="cuts")
 def _parts(law: Law, log_eps: Array, cuts: panels.Cuts) -> _Parts:
-    n_panels, breaks = cuts[-1], law.log_breaks[:, None] + log_eps
+    n_panels, breaks = cuts[-1], computed_once(law.log_breaks[:, None] + log_eps)
     # On a segment, ln(F dN/dF) is height + slope × (ln x - origin).
     height, slope = at_anchors(law.log_weights)[:, None], 1 - law.indices[:, None]
     origin, (faint, bright) = at_anchors(breaks), segment_limits(breaks)

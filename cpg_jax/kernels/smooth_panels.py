@@ -12,6 +12,7 @@ from numpy.polynomial.legendre import legvander
 from ..types import Floats
 from . import panels
 from .gamma import legendre
+from .ties import computed_once
 
 _NARROWEST = 0.15  # the least σ of a log-normal that the widest panel resolves
 _TAIL_TERMS = 8  # of the normal tail's asymptotic series, which is then exact to rounding
@@ -49,7 +50,7 @@ def bounded(
     log_flux = ends[:-1, None] + np.diff(ends)[:, None] * _POINTS
     whole = density(np.exp(log_flux)) * (ends[1] - ends[0]) * _WEIGHTS
 
-    n_panels, (lows, highs) = cuts[-1], np.array([[low], [high]]) + log_eps
+    n_panels, (lows, highs) = cuts[-1], computed_once(np.array([[low], [high]]) + log_eps)
     at_nodes = _at_nodes(lambda x: inside(x * jnp.exp(-log_eps)), n_panels) * panels.widths(
         n_panels
     )
@@ -93,12 +94,12 @@ def _integrals(
     its own for the part of a panel that each limit leaves.
     """
     limits = panels.edges(n_panels)[[0, -1], None]
-    log_flux = jnp.clip(limits - log_eps, ends[0], ends[-1])
+    log_flux = panels.held_within(computed_once(limits - log_eps), ends[0], ends[-1])
     panel = jnp.sum(log_flux[..., None] > ends[1:-1], axis=-1)
     other_end = jnp.take(ends, panel + (limits > panels.FIRST_EDGE), mode="clip")
     points, weights = (a[:, None, None] for a in legendre(panels.PIECE_NODES))
     log_piece = log_flux + (other_end - log_flux) * points
-    piece = density(jnp.exp(log_piece)) * weights * abs(other_end - log_flux)
+    piece = density(jnp.exp(log_piece)) * weights * np.array([[-1], [1]]) * (other_end - log_flux)
 
     place, orders = np.arange(len(whole))[:, None], panels.ORDERS[:, None]
     beyond = jnp.where(place > panel[1], whole.sum(axis=1)[:, None], 0.0)

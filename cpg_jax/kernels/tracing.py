@@ -1,11 +1,10 @@
-"""Keeping the time spent tracing short, and idle branches idle."""
+"""Keeping the time spent tracing short."""
 
 import functools
 from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-from jax import Array
 
 Output = TypeVar("Output")
 
@@ -37,14 +36,3 @@ def as_one_step(function: Callable[..., Output]) -> Callable[..., Output]:
     step = jax.custom_jvp(function)
     step.defjvp(functools.partial(jax.jvp, function))
     return step
-
-
-@jax.custom_batching.custom_vmap
-def any_in_batch(flags: Array) -> Array:
-    """One answer for a whole batch, as ``vmap`` runs both branches of a batched ``cond``."""
-    return flags.any()
-
-
-@any_in_batch.def_vmap
-def _any_in_batch(size: int, batched: list[bool], flags: Array) -> tuple[Array, bool]:
-    return any_in_batch(flags), False

@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from scipy import special
 
 from .. import guards
+from ..kernels.ties import computed_once
 from ..sources.base import Tabulated
 from ..types import Floats, Numbers, Real
 from .arranged import Arranged
@@ -200,7 +201,7 @@ class BandedLikelihood(Likelihood):
 
     def _evaluation(self, populations: list[Source], rate: Array) -> Evaluation:
         valid, all_colours, marks, nodes = jnp.greater(self._valid, 0), [], [], []
-        lit = cast(list[Shining], populations)
+        lit = computed_once(cast(list[Shining], populations))
         for shining, eps, folding in zip(lit, self._band_eps, self._foldings, strict=True):
             colours = shining.spectrum.colours(folding)
             is_sound = colours.is_valid() & ~guards.not_finite_or_negative(jnp.asarray(eps)).any()

@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..kernels.ties import computed_once
 from ..types import Floats
 from . import layout as layouts
 from .contours import Summed
@@ -40,14 +41,14 @@ class Evaluation:
         return self._total_of(self.summed.estimate, (doubt > TOLERANCE / doubt.size) & matters)
 
     def _total_of(self, quick: Array, poor: Array) -> Array:
-        needed = self.valid & poor
+        needed = computed_once(self.valid & poor)
         rest = total_if(needed, lambda: self._redone(needed).sum())
         return self._if_valid(jnp.where(needed, 0.0, quick).sum() + rest)
 
     def by_bin(self) -> Array:
         if self.summed is None:
             return jnp.concatenate([jnp.zeros(0), *self._by_series()])
-        needed = self.valid & ~self.summed.trusted
+        needed = computed_once(self.valid & ~self.summed.trusted)
         rest = values_if(needed, lambda: self._redone(needed))
         return self._if_valid(jnp.where(needed, rest, self.summed.log_prob))
 

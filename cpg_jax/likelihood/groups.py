@@ -16,6 +16,7 @@ from ..frozen import Frozen
 from ..kernels import thinning
 from ..kernels.panels import Cuts, OnPanels
 from ..kernels.probability import log_probability, poisson, up_to_one
+from ..kernels.ties import computed_once
 from ..sources.base import Tabulated
 from ..types import Floats
 from .fallback import values_if
@@ -156,7 +157,7 @@ class Emission:
         nu = jax.vmap(series, (0, 1, 0), 1)(shares, joined.weights, rate)
         value, rough, trusted = thinning.solve(nu, counts)
         exact = ~(thinning.upper_bound(rough, counts).sum() < floor)
-        redo = exact & ~trusted & ~bad
+        exact, redo = computed_once((exact, exact & ~trusted & ~bad))
 
         in_full = values_if(redo, lambda: self.only(redo, joined, layout))
         value = jnp.where(redo, in_full, jnp.where(exact, value, rough))

@@ -1,7 +1,9 @@
 """Checks that a likelihood's counts, mask and responses agree, and that it fits in memory."""
 
+from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -51,12 +53,15 @@ def working_bytes(layout: layouts.Layout, n_nodes: int, n_devices: int = 1) -> f
     return 8 * (14 * series + 13 * max((size for _, size in layout), default=0) * n_nodes)
 
 
-def check_memory(layout: layouts.Layout, responses: list[Response], n_devices: int) -> None:
+def check_memory(
+    layout: layouts.Layout, responses: list[Response], devices: Sequence[jax.Device] | None
+) -> None:
+    devices = devices or machine.devices()[:1]
     machine.require_memory(
-        working_bytes(layout, sum(r.eps.size for r in responses), n_devices),
+        working_bytes(layout, sum(r.eps.size for r in responses), len(devices)),
         "This likelihood",
         "Mask the brightest bins, use fewer eps nodes, or spread the bins over more devices.",
-        of_device=True,
+        on=devices,
     )
 
 

@@ -11,6 +11,7 @@ from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
 from .. import guards, machine
+from ..kernels.ties import computed_once
 from ..sources.base import Tabulated
 from ..types import Floats, Numbers, Real
 from . import layout as layouts
@@ -80,7 +81,7 @@ class Likelihood(Arranged):
             layout = layout_for_bound(bins.size, max_count)
         else:
             layout = layouts.plan(in_use)
-        check_memory(layout, responses, len(devices) if devices else 1)
+        check_memory(layout, responses, devices)
 
         weights, nodes, valid = side_by_side(responses, bins)
         self._nodes = self.on_devices(nodes)
@@ -233,7 +234,7 @@ class Likelihood(Arranged):
 
     def _evaluation(self, populations: list[Source], rate: Array) -> Evaluation:
         valid = jnp.greater(self._valid, 0)
-        for population in (laws := cast(list[Tabulated], populations)):
+        for population in (laws := computed_once(cast(list[Tabulated], populations))):
             valid &= population.is_valid()
         emission = Emission(laws, self._nodes, rate, self.method, self._mesh)
         summed = None

@@ -1,7 +1,6 @@
 """The likelihood as pure functions of the parameters' values and of the data's arrays."""
 
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
@@ -12,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from .. import machine
-from ..kernels.compiling import in_blocks, quick_jit
+from ..kernels.compiling import in_blocks, quick_jit, working_space
 from ..kernels.panels import Cuts, OnPanels
 from ..likelihood.banded import Shining
 from ..likelihood.doubt import NEGLIGIBLE
@@ -99,6 +98,15 @@ def exact_near(log_posterior: Real, log_prior: Real, data: Data) -> Data:
         return data
     floor = log_posterior - NEGLIGIBLE - log_prior
     return [d._replace(likelihood=d.likelihood.exact_above(floor)) for d in data]
+
+
+def bytes_per_point(function: jax.stages.Wrapped, point: np.ndarray, data: Data) -> float:
+    """What each point of a batch takes in ``function(point, data)``.
+
+    XLA knows what these populations need, and the estimate allows for series that a fit has not
+    yet compiled.
+    """
+    return max(working_space(function, point, data), sum(d.likelihood.working_bytes for d in data))
 
 
 def _norms(term: Term, values: Values) -> Array:
@@ -241,23 +249,27 @@ class Density:
         return jnp.stack([self.log_likelihood(self.space.vector(z), data), prior])
 
     @cached_property
-    def _one_and_batched(self) -> tuple[Callable[[np.ndarray, Data], Array], ...]:
+    def _one_and_batched(self) -> tuple[jax.stages.Wrapped, ...]:
         function = self._likelihood_and_prior
         return jax.jit(function), jax.jit(jax.vmap(function, (0, None)))
 
     def at_rows(self, z: np.ndarray, data: Data, with_prior: bool) -> np.ndarray:
         """The log-likelihood, ``with_prior`` plus the log prior of x; -inf where z is not finite.
 
-        An accelerator takes the batch at once. On a CPU, a point for each core is quicker.
+        An accelerator takes as many rows at once as it has room for. On a CPU, a point for each
+        core is quicker.
         """
         points = z.reshape(-1, self.space.size)
         inside = np.isfinite(points).all(axis=1)
         one, batched = self._one_and_batched
         parts = np.full((len(points), 2), -np.inf)
-        if machine.on_accelerator():
-            parts[inside] = np.asarray(batched(np.nan_to_num(points), data))[inside]
-        elif inside.sum() > 1 and not any(d.likelihood.is_sharded for d in data):
-            with ThreadPoolExecutor(machine.n_cores()) as pool:
+        in_parallel = inside.sum() > 1 and not any(d.likelihood.is_sharded for d in data)
+        if in_parallel and machine.on_accelerator():
+            wanted = 1 << (len(points) - 1).bit_length()  # so that few sizes are compiled
+            size = machine.batch_size(wanted, bytes_per_point(one, points[0], data))
+            parts[inside] = in_blocks(batched, points[inside], data, size=size)
+        elif in_parallel:
+            with machine.ThreadPool(machine.n_cores()) as pool:
                 parts[inside] = list(pool.map(lambda p: np.asarray(one(p, data)), points[inside]))
         else:
             for i in np.flatnonzero(inside):

@@ -8,7 +8,7 @@ from functools import cached_property
 import jax
 import numpy as np
 
-from .. import guards
+from .. import guards, machine
 from ..types import Numbers
 from .model import Model
 
@@ -32,6 +32,7 @@ class LogProbability:
         self.names, self.ndim, self.unit_cube = model.parameters, len(model.parameters), unit_cube
         self._density, self._data = model.posterior.density, model.posterior.data
         self._token = uuid.uuid4().hex
+        machine.share_the_accelerator()  # for the workers of a pool that is yet to start
 
     def __call__(self, x: Numbers) -> np.ndarray:
         """The log-posterior, up to the evidence."""
@@ -72,6 +73,7 @@ class LogProbability:
 
 def _restore(token: str, payload: bytes) -> LogProbability:
     """A pool sends the function with every task, so a worker keeps the copy that it compiled."""
+    machine.share_the_accelerator()
     jax.config.update("jax_enable_x64", True)
     if token not in _RESTORED:
         if len(_RESTORED) >= _KEPT:

@@ -1,7 +1,6 @@
 """ε for every source and bin: the PSF and efficiency integrated over the bin."""
 
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import TypeVar
 
@@ -10,7 +9,7 @@ from scipy import sparse
 from tqdm.auto import tqdm
 
 from ..instrument.instrument import Instrument, View
-from ..machine import n_cores
+from ..machine import ThreadPool, n_cores
 from ..sky.bins import Bins
 from ..sky.template import Template
 from .sources import REACH, Batch, is_concentrated, psf_points, source_batches
@@ -40,7 +39,7 @@ def in_threads(
 ) -> Iterator[Found]:
     """Each batch's result, in order."""
     bar = tqdm(total=n_batches, desc=label, disable=not progress, leave=False, delay=1)
-    with ThreadPoolExecutor(min(n_cores(), _THREADS)) as pool, bar:
+    with ThreadPool(min(n_cores(), _THREADS)) as pool, bar:
         for start in range(0, n_batches, _IN_FLIGHT):
             for result in pool.map(batch, range(start, min(start + _IN_FLIGHT, n_batches))):
                 yield result

@@ -13,6 +13,7 @@ from ..kernels import panels, segments
 from ..kernels.gamma import FAR, power_integral
 from ..kernels.law import Law, at_anchors, log_weights, segment_limits
 from ..kernels.power_law import MAX_INDEX, power_law_table
+from ..kernels.ties import computed_once
 from ..types import Numbers, Real
 from .base import FAINTEST, SourceCounts, log_limit, scalar
 
@@ -55,7 +56,7 @@ def _from_natural(number: Array, flux: Array, indices: Array, ratios: Array) -> 
     """The amplitude, which is NaN if these are not valid, the breaks and the indices."""
     valid = (indices[0] > 2) & (indices[-1] < 1) & (number > 0) & (flux >= 0)
     valid &= jnp.all(jnp.isfinite(jnp.hstack([number, flux, indices])))
-    valid &= jnp.all((ratios > 0) & (ratios < 1))
+    valid = computed_once(valid & jnp.all((ratios > 0) & (ratios < 1)))
     breaks = jnp.append(1.0, jnp.cumprod(jnp.where(valid, ratios, 0.5)))
     indices = jnp.where(valid, indices, np.linspace(3.0, 0.0, len(indices)))
     unit_number, unit_flux = _unit_moments(jnp.log(breaks), indices)
@@ -155,8 +156,9 @@ class BrokenPowerLaw(SourceCounts):
         log-slope of its integrand, and its limits."""
         first = jnp.log(self.breaks[0])
         log_breaks = jnp.log(self.breaks) - first
-        faint, bright = segment_limits(log_breaks)
         low, high = log_limit(low)[..., None] - first, log_limit(high)[..., None] - first
+        log_breaks, low, high = computed_once((log_breaks, low, high))  # a limit may be a break
+        faint, bright = segment_limits(log_breaks)
         faint, bright = jnp.where(low >= faint, low, faint), jnp.where(high <= bright, high, bright)
         log_w = at_anchors(log_weights(jnp.zeros(()), log_breaks, self.indices))
         slope = jnp.asarray(order)[..., None] + 1 - self.indices
@@ -180,14 +182,13 @@ class BrokenPowerLaw(SourceCounts):
         mass, slope, faint, bright = self._pieces(order, low, high)
         edges = jnp.cumsum(mass, axis=-1)
         target = (u * edges[..., -1])[..., None]
-        chosen = (target <= edges) & (target > edges - mass)
-        chosen &= jnp.cumsum(chosen, axis=-1) == 1
+        segment = jnp.argmax((target <= edges) & (mass > 0), axis=-1, keepdims=True)
         share = jnp.clip((edges - target) / mass, 0.0, 1 - 1e-16)
         # Distance from the segment's heavier end, by inverting a truncated exponential.
         rate, length = jnp.maximum(abs(slope), 1e-100), bright - faint
         distance = -jnp.log1p(share * jnp.expm1(-rate * length)) / rate
         s = jnp.where(slope > 0, bright - distance, faint + distance)
-        return self.breaks[0] * jnp.exp(jnp.where(chosen, s, 0.0).sum(axis=-1))
+        return self.breaks[0] * jnp.exp(jnp.take_along_axis(s, segment, axis=-1)[..., 0])
 
     def is_valid(self) -> Array:
         return (

@@ -1,5 +1,6 @@
 """Any smooth source-count function, by quadrature."""
 
+import inspect
 from abc import abstractmethod
 from dataclasses import fields
 from typing import Self
@@ -54,7 +55,7 @@ class SmoothCounts(SourceCounts):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         for name in ("n_sources", "total_flux"):
-            if name in vars(cls).get("__annotations__", {}):
+            if name in inspect.get_annotations(cls):
                 raise TypeError(
                     f"{cls.__name__} cannot have a field {name}, which is worked out from its "
                     f"formula. To fit {name}, make the form a function that takes it, and returns "

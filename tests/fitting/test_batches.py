@@ -4,42 +4,68 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
-from cpg_jax import machine
 from cpg_jax.fitting.samplers import starts
 from cpg_jax.fitting.samplers.nuts.kernel import Kernel
 from cpg_jax.fitting.samplers.parallel import batch_size
+from cpg_jax.kernels.compiling import working_space
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")
 
 
-def as_on_an_accelerator(monkeypatch):
-    monkeypatch.setattr(machine, "on_accelerator", lambda: True)
-
-
-def test_a_batch_is_as_wide_as_the_memory_allows(bright_model, monkeypatch):
+def test_a_batch_is_as_wide_as_the_memory_allows(bright_model, accelerator_with):
     posterior = bright_model().posterior
     assert batch_size(posterior, 8) == 1
-    as_on_an_accelerator(monkeypatch)
+    accelerator_with()
     assert batch_size(posterior, 8) == 8
-    room = 7 * posterior.data[0].likelihood.working_bytes
-    monkeypatch.setattr(machine, "memory", lambda of_device: (room, "the device"))
-    assert batch_size(posterior, 8) == 3 and batch_size(posterior, 8, room) == 1
+    accelerator_with(7e6)
+    assert batch_size(posterior, 8, 1e6) == 3 and batch_size(posterior, 8, 7e6) == 1
 
 
-def test_starts_in_batches_reach_the_same_peaks(bright_model, monkeypatch):
+@pytest.mark.parametrize("form", ["log_normal", pytest.param("free_form", marks=pytest.mark.slow)])
+def test_rows_go_to_an_accelerator_in_batches_that_take_half_its_memory(
+    accelerator_kernels, accelerator_with, monkeypatch, form
+):
+    counts = np.random.default_rng(1).poisson(3, 300)
+    response = cpg.Response(np.geomspace(0.1, 1, 30), np.full((300, 30), 1 / 9000))
+    own = {
+        "log_normal": {"n_sources": cpg.uniform(500, 2000), "sigma": 0.5},
+        "free_form": {"knots": np.geomspace(0.1, 100, 12)},
+    }[form]
+    sources = cpg.Population("ps", response, form, total_flux=cpg.uniform(1e3, 3e3), **own)
+    model = cpg.Model(counts, [sources])
+    log_prob, density = cpg.LogProbability(model), model.posterior.density
+    points = log_prob.prior_transform(
+        np.random.default_rng(0).uniform(0.4, 0.6, (300, log_prob.ndim))
+    )
+    points[7, 0] = -1.0  # outside its prior
+    expected = log_prob(points)
+
+    (one, batched), taken = density._one_and_batched, []
+
+    def measured(rows, data):
+        taken.append(working_space(batched, rows, data))
+        return batched(rows, data)
+
+    monkeypatch.setattr(density, "_one_and_batched", (one, measured))
+    accelerator_with(room := 1e8)
+    np.testing.assert_allclose(log_prob(points), expected, rtol=1e-10)
+    assert len(taken) > 1 and 0 < max(taken) <= room / 2
+
+
+def test_starts_in_batches_reach_the_same_peaks(bright_model, accelerator_with, monkeypatch):
     posterior = bright_model().posterior
     expected, _ = starts.rough_peaks(posterior, 0, 5)
-    as_on_an_accelerator(monkeypatch)
+    accelerator_with()
     monkeypatch.setattr(starts, "in_parallel", None)
     np.testing.assert_allclose(starts.rough_peaks(posterior, 0, 5)[0], expected, atol=1e-4)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("sigma", [0.5, 0.1], ids=["by contours", "with their fallback"])
-def test_chains_in_a_batch_make_the_same_draws(bright_model, monkeypatch, sigma):
+def test_chains_in_a_batch_make_the_same_draws(bright_model, accelerator_with, monkeypatch, sigma):
     settings = {"chains": 3, "warmup": 10, "draws": 15, "starts": 1, "progress": False}
     expected = cpg.fit(bright_model(sigma), **settings)
-    as_on_an_accelerator(monkeypatch)
+    accelerator_with()
     monkeypatch.setattr(Kernel, "iterate", None)
     found = cpg.fit(bright_model(sigma), **settings)
     np.testing.assert_allclose(found.z, expected.z, atol=1e-5)
@@ -48,11 +74,11 @@ def test_chains_in_a_batch_make_the_same_draws(bright_model, monkeypatch, sigma)
 
 
 @pytest.mark.slow
-def test_calibration_in_wide_batches_gives_the_same_inflation(bright_model, monkeypatch):
+def test_calibration_in_wide_batches_gives_the_same_inflation(bright_model, accelerator_with):
     def inflation():
         result = cpg.fit(bright_model(), "map", starts=1, progress=False)
         return cpg.calibrate(result, 100, progress=False).inflation
 
     expected = inflation()
-    as_on_an_accelerator(monkeypatch)
+    accelerator_with()
     assert inflation() == pytest.approx(expected, rel=1e-5)

@@ -3,6 +3,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import jax
 
+from cpg_jax.kernels import compiling
 from cpg_jax.kernels.compiling import quick_jit
 
 
@@ -21,3 +22,9 @@ def test_threads_can_differentiate_one_cached_trace_at_once():
     functions = [quick_jit(jax.grad(shared)), quick_jit(jax.jacfwd(shared))]
     with ThreadPoolExecutor(2) as pool:
         assert list(pool.map(lambda function: function(3.0), functions)) == [6.0, 6.0]
+
+
+def test_an_option_that_xla_has_dropped_does_not_take_the_others_with_it(monkeypatch):
+    monkeypatch.setattr(compiling, "_QUICK", {"xla_no_such_option": False})
+    monkeypatch.setattr(jax, "default_backend", lambda: "cpu")
+    assert compiling._options.__wrapped__("heavy") == {"xla_backend_optimization_level": 1}

@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
+from cpg_jax.kernels.compiling import working_space
 
 SCRIPT = str(Path(__file__).with_name("on_devices.py"))
 
@@ -36,12 +37,12 @@ def test_cuda_needs_no_host_callback_and_no_step_per_count():
 
 def test_contour_sums_lower_for_cuda_with_loops_only_in_their_fallback():
     like, text = lowered_for_cuda(counts := np.repeat([500, 900], [400, 300]))
-    assert like.has_contours and "stablehlo.case" in text
+    assert like.has_contours and "stablehlo.fft" in text
     hasty = like.hasty(counts[None]).of_bins(like, np.arange(counts.size), counts * 1.0)
     function = jax.jit(jax.grad(lambda law, like: like.estimate([law], 1.0)[0]))
     law = cpg.BrokenPowerLaw(1.0, [2.0], [3.0, 0.0])
     text = jax.export.export(function, platforms=["cuda"])(law, hasty).mlir_module()
-    assert not re.search(r"stablehlo\.(while|case|custom_call)", text)
+    assert not re.search(r"stablehlo\.(while|fft|custom_call)", text)
 
 
 def start(*arguments):
@@ -92,3 +93,11 @@ def test_chains_run_on_separate_devices(on_one_device):
     (found,) = outcomes(start(2, "chains"))
     np.testing.assert_allclose(found["draws"], on_one_device["draws"], rtol=1e-4)
     assert abs(found["numpyro"] / np.mean(found["draws"]) - 1) < 0.3
+
+
+def test_a_smooth_table_on_an_accelerator_takes_about_the_estimated_memory(accelerator_kernels):
+    like = cpg.Likelihood(
+        [4000], [cpg.Response(np.geomspace(0.1, 1, 100), np.full((1, 100), 0.01))]
+    )
+    function = jax.jit(jax.value_and_grad(lambda law: like.log_prob([law])))
+    assert working_space(function, cpg.LogNormal(10.0, 400.0, 1.0)) < like.working_bytes

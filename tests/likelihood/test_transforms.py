@@ -206,3 +206,10 @@ def test_scores_of_many_faint_bins_match_a_closed_form():
     np.testing.assert_allclose(jax.jit(jax.jacfwd(by_bin))(np.ones(4)).T, expected, atol=1e-10)
     total = jax.jit(jax.grad(lambda p: by_bin(p).sum()))(np.ones(4))
     np.testing.assert_allclose(total, expected.sum(axis=1), rtol=1e-10)
+
+
+def test_it_runs_with_compiling_switched_off():
+    like = cpg.Likelihood([0, 3], [cpg.Response([1.0], np.full((2, 1), 0.5))])
+    expected = float(like.log_prob([cpg.SingleFlux(3.0, 2.0)], 1.0))
+    with jax.disable_jit():
+        assert like.log_prob([cpg.SingleFlux(3.0, 2.0)], 1.0) == pytest.approx(expected, rel=1e-12)

@@ -1,4 +1,5 @@
 import multiprocessing
+import os
 import pickle
 
 import numpy as np
@@ -132,11 +133,12 @@ def test_the_wrapper_adds_the_prior_and_is_minus_infinity_outside_it(model):
     assert pickle.loads(pickle.dumps(log_prob))(point) == batch[0]
 
 
-def test_the_wrapper_batches_on_an_accelerator(model, monkeypatch):
-    log_prob, points = cpg.LogProbability(model), np.array([[10, 4.0], [0.5, 1], [30, 2]])
-    expected = log_prob(points)
-    monkeypatch.setattr("jax.default_backend", lambda: "gpu")
-    np.testing.assert_allclose(log_prob(points), expected, rtol=1e-12)
+@pytest.mark.parametrize("use", ["made", "unpickled"])
+def test_the_wrapper_keeps_a_pools_workers_from_each_taking_the_gpu(model, monkeypatch, use):
+    pickled = pickle.dumps(cpg.LogProbability(model))
+    monkeypatch.delenv("XLA_PYTHON_CLIENT_PREALLOCATE")
+    cpg.LogProbability(model) if use == "made" else pickle.loads(pickled)
+    assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
 
 
 def test_the_wrapper_drives_emcee_in_spawned_processes(model):

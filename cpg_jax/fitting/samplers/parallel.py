@@ -1,27 +1,25 @@
 """Doing many like things at once: in threads on a CPU, and in batches on one accelerator."""
 
 from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
 
-import jax
+import numpy as np
 from tqdm.auto import tqdm
 
 from ... import machine
+from ...model.density import bytes_per_point
 from ...model.posterior import Posterior
 
 Item = TypeVar("Item")
 Found = TypeVar("Found")
-
-_MEMORY_SHARE = 0.5  # of the device's, that a batch may take
 
 
 def in_parallel(
     posterior: Posterior, function: Callable[[Item], Found], items: Iterable[Item]
 ) -> list[Found]:
     """Map over threads; in turn if the bins are sharded, as collectives must keep their order."""
-    threads = 1 if posterior.is_sharded else max(machine.n_cores(), jax.local_device_count())
-    with ThreadPoolExecutor(threads) as pool:
+    threads = 1 if posterior.is_sharded else max(machine.n_cores(), len(machine.devices()))
+    with machine.ThreadPool(threads) as pool:
         return list(pool.map(function, items))
 
 
@@ -47,7 +45,8 @@ def batch_size(posterior: Posterior, wanted: int, n_bytes: float | None = None) 
 
     Each takes ``n_bytes``, or by default as much as a value and its gradient.
     """
-    if not machine.on_accelerator() or posterior.is_sharded or jax.local_device_count() > 1:
+    if not machine.on_accelerator() or posterior.is_sharded or len(machine.devices()) > 1:
         return 1
-    each = n_bytes or sum(arrays.likelihood.working_bytes for arrays in posterior.data)
-    return max(int(min(wanted, _MEMORY_SHARE * machine.memory(of_device=True)[0] / each)), 1)
+    gradient, point = posterior.density.likelihood_gradient, np.zeros(posterior.size)
+    each = n_bytes or bytes_per_point(gradient, point, posterior.hasty_data)
+    return machine.batch_size(wanted, each)

@@ -55,9 +55,9 @@ def test_a_default_fit_meets_the_standard_by_arvizs_measures(reference):
     for name, ours in reference.info["convergence"].items():
         draws = reference.samples[name]
         assert ours["r_hat"] == pytest.approx(arviz.rhat(draws), abs=1e-9) and ours["r_hat"] < 1.01
-        for key, method in [("ess", "bulk"), ("ess_tail", "tail")]:
-            assert ours[key] == pytest.approx(arviz.ess(draws, method=method), rel=0.08)
-            assert arviz.ess(draws, method=method) >= 400
+        in_tails = min(arviz.ess(draws, method="quantile", prob=p) for p in (0.05, 0.95))
+        for key, theirs in [("ess", arviz.ess(draws, method="bulk")), ("ess_tail", in_tails)]:
+            assert ours[key] == pytest.approx(theirs, rel=0.08) and theirs >= 400
 
 
 @pytest.mark.slow

@@ -7,6 +7,7 @@ from typing import Self, TypeVar
 import jax
 import numpy as np
 
+from .... import machine
 from ....model.density import Data
 from ....model.measured.frame import Frame, chart_of
 from ....model.measured.gauge import blank_gauge
@@ -39,7 +40,7 @@ _UNSETTLED = 8  # the first one in this many lessons are left out, as the chains
 
 def _placed(posterior: Posterior, tree: Arrays, chain: int) -> Arrays:
     """``tree`` on the chain's own device, or on all of those that share the bins."""
-    likelihood, devices = posterior.data[0].likelihood, jax.local_devices()
+    likelihood, devices = posterior.data[0].likelihood, machine.devices()
     if len(devices) == 1 or posterior.is_sharded:
         return likelihood.on_devices(tree)
     return jax.device_put(tree, devices[chain % len(devices)])

@@ -1,7 +1,6 @@
 """A whole run of NUTS, from the search for the peak or from a checkpoint."""
 
 import time
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -98,7 +97,7 @@ def _opened(posterior: Posterior, settings: Settings, seed: int, stored: Stored 
     if fresh and jax.process_count() == 1:
         # The search needs the likelihood first, and the sampler shares its trace.
         posterior.density.likelihood_gradient.lower(np.zeros(posterior.size), posterior.hasty_data)
-        with ThreadPoolExecutor(1) as pool:  # compile the sampler while the peak is found
+        with machine.ThreadPool(1) as pool:  # compile the sampler while the peak is found
             compiling = pool.submit(compile_kernel, posterior, kernel, settings.chains)
             peak = search()
             compiling.result()
