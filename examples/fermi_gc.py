@@ -17,12 +17,12 @@ import cpg_jax as cpg
 jax.config.update("jax_enable_x64", True)
 
 
-def galactic_centre(folder: Path, response: str) -> cpg.Model:
+def galactic_centre(folder: Path, response: str, radius: float = 30) -> cpg.Model:
     counts = cpg.read_map(folder / "fermidata_counts.npy")
     bins = counts.bins
     exposure = cpg.read_map(folder / "fermidata_exposure.npy", like=bins)
     sources = cpg.read_map(folder / "fermidata_pscmask.npy", like=bins).values == 1
-    mask = bins.mask_disc(30) | bins.mask_band(2) | sources
+    mask = bins.mask_disc(radius) | bins.mask_band(2) | sources
     instrument = cpg.fermi_lat(exposure)
     mean, in_region = exposure.values.mean(), exposure.values[~mask].mean()
 

@@ -1,0 +1,1 @@
+"""The steps of gpu.py. Each returns a ``Report``."""
