@@ -53,7 +53,9 @@ def fitted(model: cpg.Model, seed: int) -> cpg.Result:
         return answer
 
     with patch.object(posteriors, "is_in_doubt", counted):
-        result = cpg.fit(model, seed=seed, chains=2, warmup=150, draws=300, progress=False)
+        result = cpg.fit(
+            model, seed=seed, chains=2, warmup=150, draws=300, calibrate=False, progress=False
+        )
     if model.posterior.hasty_data[0].likelihood.has_contours:
         steps, wary = result.info["gradients"], result.info["fallback"]
         print(f"  the fallback ran in {doubted[True]} of {doubted[False]} steps to the peak")

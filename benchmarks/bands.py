@@ -124,7 +124,9 @@ FAINT = Case(64, 0.45, (1.0, 1.0), 1.0, 3.0, 1.0, 1.5, 10.0, stream=1)
 
 def fitted(model: cpg.Model, counts: np.ndarray, seed: int, number: int) -> cpg.Result:
     seed = (seed * 100_003 + number) % 2**32
-    return cpg.fit(model.with_counts(counts), "map", seed=seed, progress=False, starts=3)
+    return cpg.fit(
+        model.with_counts(counts), "map", seed=seed, calibrate=False, progress=False, starts=3
+    )
 
 
 def intervals(seed: int, number: int) -> dict:

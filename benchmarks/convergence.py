@@ -74,7 +74,7 @@ def first_model(kind: str) -> cpg.Model:
 def trial(kind: str, seed: int, field: int) -> dict:
     model = first_model(kind).with_counts(simulate(kind, [seed, KINDS.index(kind), field]))
     start = time.perf_counter()
-    result = cpg.fit(model, seed=(seed * 100_003 + field) % 2**32, progress=False)
+    result = cpg.fit(model, seed=(seed * 100_003 + field) % 2**32, calibrate=False, progress=False)
     mixing = result.info["convergence"].values()
     return {
         "converged": result.converged,

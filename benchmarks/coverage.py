@@ -25,10 +25,10 @@ import cpg_jax as cpg
 jax.config.update("jax_enable_x64", True)
 
 TARGETS = {0.68: (0.62, 0.74), 0.95: (0.91, 0.98)}
-SIMULATIONS = 64
 N_SOURCES, COUNTS_EACH = 400.0, 24.0
 BRIGHT = 20.0  # counts: the F of N(>F)
-SHORT_CHAINS = {"chains": 2, "warmup": 120, "draws": 200}
+QUICK = {"starts": 3, "calibrate": 64}
+SHORT_CHAINS = QUICK | {"chains": 2, "warmup": 120, "draws": 200}
 
 
 @dataclass
@@ -41,6 +41,7 @@ class Case:
             The data say little of them, so intervals can only be right on average over the priors.
             Without them the slopes are known, and there is no background.
         stream: sets this case's random numbers apart from the others'.
+        settings: for ``fit``.
     """
 
     instrument: cpg.Instrument
@@ -52,6 +53,7 @@ class Case:
     quantities: tuple[str, ...] = ("ln N", "ln F")
     method: str = "map"
     fields: int = 400
+    settings: dict[str, int] = field(default_factory=QUICK.copy)
 
     @cached_property
     def background(self) -> np.ndarray:
@@ -88,17 +90,16 @@ class Case:
     def trial(self, seed: int, number: int) -> dict:
         """Each interval's ends, less the truth."""
         counts, truth = self.simulate([seed, *self.stream, number])
-        settings = SHORT_CHAINS if self.method == "nuts" else {}
         model, seed = self.first_model.with_counts(counts), (seed * 100_003 + number) % 2**32
-        result = cpg.fit(model, self.method, seed=seed, progress=False, starts=3, **settings)
-        result = cpg.calibrate(result, SIMULATIONS, progress=False).between(BRIGHT / self.exposure)
+        result = cpg.fit(model, self.method, seed=seed, progress=False, **self.settings)
+        result = result.between(BRIGHT / self.exposure)
         measures = {
             "ln N": ("n_sources", truth.n_sources, np.log),
             "ln F": ("total_flux", truth.total_flux, np.log),
             "n1": ("index_1", truth.indices[0], np.array),
             "ln N(>F)": ("n_sources_between", truth.n_above(BRIGHT / self.exposure), np.log),
         }
-        found = {}
+        found: dict[str, Any] = {"usable": result.usable}
         for label in self.quantities:
             name, value, scale = measures[label]
             for kind, fit in [("calibrated", result), ("unadjusted", result.unadjusted)]:
@@ -131,15 +132,18 @@ CASES = {
     "4x4": nustar_case(4),
     "9x9": nustar_case(9),
     "24x24": nustar_case(24),
-    "9x9-nuts": nustar_case(9, free=True, method="nuts", fields=24),
-    "heavy": heavy_case(0),
-    "heavy-nuts": heavy_case(1, method="nuts", fields=100),
+    "9x9-nuts": nustar_case(9, free=True, method="nuts", fields=24, settings=SHORT_CHAINS),
+    "heavy": heavy_case(0, settings={}),
+    "heavy-nuts": heavy_case(1, method="nuts", fields=100, settings=SHORT_CHAINS),
 }
 
 
 def report(name: str, quantities: tuple[str, ...], trials: list[dict]) -> bool:
     """Print the coverage and the median widths. Under 400 fields the target is binomial."""
     passed = True
+    print(
+        f"{name:>10}: {sum(trial['usable'] for trial in trials)} of {len(trials)} fits are usable"
+    )
     for label in quantities:
         for level, (low, high) in TARGETS.items():
             if len(trials) < 400:

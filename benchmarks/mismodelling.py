@@ -116,7 +116,7 @@ class Analysis:
     def fit(self, counts: np.ndarray) -> cpg.Result:
         model = self.model.with_counts(counts)
         return cpg.fit(
-            model, "map", seed=self.region.seed, starts=2, progress=False, overview=False
+            model, "map", seed=self.region.seed, starts=2, calibrate=False, progress=False
         )
 
     @cached_property

@@ -39,7 +39,9 @@ def model() -> cpg.Model:
 def fitted(seed: int, number: int, sources: list) -> cpg.Result:
     seed = (seed * 100_003 + 2 * number + len(sources)) % 2**32
     counts = cpg.simulate(INSTRUMENT, BINS, sources, rate=BACKGROUND, seed=seed).counts
-    return cpg.fit(model().with_counts(counts), "map", seed=seed, progress=False, starts=2)
+    return cpg.fit(
+        model().with_counts(counts), "map", seed=seed, calibrate=False, progress=False, starts=2
+    )
 
 
 def p_value(seed: int, number: int) -> float:
@@ -61,7 +63,9 @@ def chances(seed: int, sigma: float) -> list[list[float]]:
     response = cpg.build_response(instrument, bins, template, progress=False).coarsened(0.003)
     sources = cpg.Population("ps", response, n_sources=WIDE, total_flux=WIDE, indices=[3.0, -1.0])
     sky = cpg.Poisson("sky", 1.0, cpg.uniform(0, 9))
-    result = cpg.fit(cpg.Model(image.counts, [sources, sky]), "map", progress=False, starts=2)
+    result = cpg.fit(
+        cpg.Model(image.counts, [sources, sky]), "map", calibrate=False, progress=False, starts=2
+    )
     chance, true = cpg.source_maps(result, 10.0, draws=4).chance["ps"], image.catalogues[0]
     holds = bins.histogram(true.x[true.flux > 10], true.y[true.flux > 10]) > 0
     groups = [np.minimum(chance // 0.2, 4) == i for i in range(5)]

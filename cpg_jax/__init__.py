@@ -74,6 +74,7 @@ _MODULES = {
     "fitting.checks.halves": ["compare_halves"],
     "fitting.results.storage": ["load_result", "save_result"],
     "model.fields": ["FunctionField", "GaussianField", "HarmonicField"],
+    "model.detections": ["Detections"],
     "model.known": ["KnownSources"],
     "sources.free_form": ["FreeFormCounts"],
     "fitting.detection.significance": ["Significance", "significance"],

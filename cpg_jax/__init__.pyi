@@ -74,6 +74,7 @@ from .model.components import Parameter as Parameter
 from .model.components import Poisson as Poisson
 from .model.components import Population as Population
 from .model.components import SharedFlux as SharedFlux
+from .model.detections import Detections as Detections
 from .model.distribution import CPGCounts as CPGCounts
 from .model.fields import FunctionField as FunctionField
 from .model.fields import GaussianField as GaussianField

@@ -84,7 +84,10 @@ def check_not_summed(role: str, value: object) -> None:
             f"{start} in energy, which makes it some {summed.planes} times too large: choose one "
             "with band, or average them over the sources' spectrum"
         )
-    warn(f"{start}. That is right for detectors or observations, but not for energies.")
+    raise ValueError(
+        f"{start}, which is wrong if they are energies: choose one with band. If they are "
+        "detectors or observations, give a list with each plane's map"
+    )
 
 
 def exposure_values(name: str, exposure: object) -> np.ndarray:

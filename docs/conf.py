@@ -12,7 +12,7 @@ html_show_copyright = False
 
 extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.napoleon", "sphinx.ext.viewcode"]
 root_doc = "index"
-include_patterns = ["index.md", "docs/*.md", "notebooks/*.ipynb"]
+include_patterns = ["index.md", "CHANGELOG.md", "docs/*.md", "notebooks/*.ipynb"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # the tests run them, and they are stored with their output
 nb_merge_streams = True

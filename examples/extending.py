@@ -54,8 +54,7 @@ def run(seed: int = 0, method: str = "map", progress: bool = False, **settings: 
         slope=TRUTH["slope"],
     )
     model = cpg.Model(image.counts, [sources])
-    result = cpg.fit(model, method, seed=seed, progress=progress, **settings)
-    return cpg.calibrate(result, 100, progress=progress)
+    return cpg.fit(model, method, seed=seed, calibrate=100, progress=progress, **settings)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,6 @@
 """NPTFit's Galactic Centre analysis, sampled with NUTS.
 
-    python examples/fermi_gc.py DATA_DIR [--response nptf|cpg] [--calibrate] [--out DIR]
+    python examples/fermi_gc.py DATA_DIR [--response nptf|cpg] [--no-calibrate] [--out DIR]
 
 docs/fermi.md says where to get the data.
 """
@@ -51,7 +51,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("data_dir", type=Path)
     parser.add_argument("--response", choices=["nptf", "cpg"], default="nptf")
-    parser.add_argument("--calibrate", action="store_true", help="allow for correlated pixels")
+    parser.add_argument("--calibrate", action=argparse.BooleanOptionalAction, default=True)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--out", type=Path, help="a folder for the posterior and a checkpoint")
     args = parser.parse_args()
@@ -66,12 +66,8 @@ def main() -> None:
 
     start = time.perf_counter()
     checkpoint = args.out and args.out / "checkpoint.npz"
-    result = cpg.fit(model, seed=args.seed, checkpoint=checkpoint)
-    print(f"NUTS took {time.perf_counter() - start:.0f} s")
-    if args.calibrate:
-        start = time.perf_counter()
-        result = cpg.calibrate(result)
-        print(f"Calibration took {time.perf_counter() - start:.0f} s")
+    result = cpg.fit(model, seed=args.seed, calibrate=args.calibrate, checkpoint=checkpoint)
+    print(f"The fit took {time.perf_counter() - start:.0f} s")
     if posterior:
         cpg.save_result(posterior, result)
 
@@ -79,10 +75,9 @@ def main() -> None:
     print(
         "\nMean intensity over the region in photons / cm² / s / sr (16th, 50th, 84th percentile)"
     )
+    fits = {"": result.unadjusted, ", calibrated": result} if result.unadjusted else {"": result}
     for name in ("gce_sources", "dsk_sources", "gce"):
-        for label, fit in [("", result.unadjusted or result), (", calibrated", result)][
-            : 1 + args.calibrate
-        ]:
+        for label, fit in fits.items():
             percentiles = np.percentile(fit[f"{name}.intensity"], [16, 50, 84])
             print(f"{name + label:>24}", *(f"{value:9.3g}" for value in percentiles))
 

@@ -60,7 +60,7 @@ class Fitted(NamedTuple):
 def fitted(build: Callable[[], cpg.Model], method: str, as_accelerator: bool) -> Fitted:
     with accelerators_code() if as_accelerator else contextlib.nullcontext():
         model, start = build(), time.perf_counter()
-        result = cpg.fit(model, method, progress=False)
+        result = cpg.fit(model, method, calibrate=False, progress=False)
         middle = time.perf_counter()
         calibrated = cpg.calibrate(result, progress=False)
     mixing, names = result.info["convergence"], result.parameters

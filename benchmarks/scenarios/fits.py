@@ -53,6 +53,7 @@ def fit_trial(
         model.with_counts(image),
         method.split()[-1],
         seed=seed % 2**32,
+        calibrate=False,
         progress=False,
         **SETTINGS[method],
     )

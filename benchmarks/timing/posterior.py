@@ -24,7 +24,9 @@ def nuts(workload: Workload) -> tuple[float, float, np.ndarray]:
         indices=[cpg.uniform_angle(2, 5), cpg.uniform_angle(-3, 0)],
     )
     model = cpg.Model(workload.counts, [sources])
-    result = cpg.fit(model, chains=2, warmup=150, draws=950, target_accept=0.8, progress=False)
+    result = cpg.fit(
+        model, chains=2, warmup=150, draws=950, target_accept=0.8, calibrate=False, progress=False
+    )
     seconds = time.perf_counter() - start
     names = [f"sources.{key}" for key in ("n_sources", "total_flux", "index_1", "index_2")]
     ess = min(row["ess"] for row in result.info["convergence"].values())

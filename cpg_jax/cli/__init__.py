@@ -80,7 +80,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         from . import commands  # slow to import, and --help does not need it
 
-        commands.run(args)
+        return commands.run(args)
     except (ValueError, OSError, MemoryError, ImportError) as error:
         print(f"cpg: error: {error}", file=sys.stderr)
         return 1
@@ -91,4 +91,3 @@ def main(arguments: Sequence[str] | None = None) -> int:
         gc.set_threshold(*thresholds)
         if arguments is None:  # the process is about to end, and need not collect them either
             gc.freeze()
-    return 0

@@ -7,6 +7,7 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -21,11 +22,11 @@ from ..files.cubes import write_cube
 from ..files.maps import write_map
 from ..files.positions import FRAME_KEYWORD
 from ..files.responses import save_response
-from ..fitting.calibration.calibrate import SIMULATIONS, calibrate
-from ..fitting.checkpoint import OtherRunError
+from ..fitting.calibration.calibrate import as_requested, check_request
+from ..fitting.checkpoint import OtherRunError, UnreadableError
 from ..fitting.detection.places import require_shares
 from ..fitting.fit import fit
-from ..fitting.results.result import Result
+from ..fitting.results.result import Result, require_unspoiled
 from ..fitting.settings import check_seed, require_method
 from ..fitting.streams import Stream
 from ..likelihood.response import Response
@@ -35,96 +36,108 @@ from ..model.variants import without
 from ..types import Record
 from . import demo
 from .detection import run_tests
-from .output import Sketches, claim, claim_fit, file_stem, run_checks, write_fit
+from .folder import Folder, claimed, file_stem
+from .output import CHECKPOINT, Sketches, claim_fit, run_checks, write_fit
+
+NOT_USABLE = 3  # the exit status of a fit whose files were written, and are not to be used
 
 
-def run(args: Namespace) -> None:
+def run(args: Namespace) -> int:
+    """Returns the exit status."""
     if args.command == "schema":
         print(markdown() if args.markdown else json.dumps(json_schema(), indent=2) + "\n", end="")
-        return
+        return 0
     jax.config.update("jax_enable_x64", True)
     if args.command == "inspect":
         from .inspecting import inspected  # which imports every reader
 
         print(inspected(args.files), end="")
-        return
+        return 0
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         with contextlib.suppress(OSError):
-            (folder := cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
-            if os.access(folder, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(folder))
+            (compiled := cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
+            if os.access(compiled, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(compiled))
     if getattr(args, "seed", None) is not None:
         check_seed(args.seed)
     with warnings.catch_warnings(category=ModelWarning, action="ignore"):  # results print them
-        {"demo": _demo, "fit": _fit, "response": _response, "simulate": _simulate}[args.command](
-            args
-        )
+        if args.command == "demo":
+            with claimed(args.out, args.overwrite) as folder:
+                return _demo(args, folder)
+        config = _config(args)
+        command = {"fit": _fit, "response": _response, "simulate": _simulate}[args.command]
+        with claimed(args.out, args.overwrite) as folder:
+            return command(args, config, folder)
 
 
 def _logger(args: Namespace) -> Callable[[str], None]:
     return lambda message: None if args.quiet else print(message, file=sys.stderr)
 
 
-def _config(args: Namespace, counts_needed: bool) -> Config:
+def _config(args: Namespace) -> Config:
     """A result lists these warnings too, but they should be seen before any waiting."""
-    config = Config(args.config, args.data_dir, counts_needed)
+    config = Config(args.config, args.data_dir, args.command == "fit", args.command == "response")
     for message in config.warnings:
         print(f"Warning: {message}", file=sys.stderr)
     return config
 
 
 def _resumable_fit(
-    args: Namespace, model: Model, method: str, seed: int, settings: Record
+    args: Namespace, model: Model, method: str, seed: int, settings: Callable[[], Record]
 ) -> Result:
-    checkpoint = args.out / "checkpoint.npz"
-    settings = {**settings, "seed": seed, "progress": not args.quiet, "overview": False}
+    """Uncalibrated. The ``settings`` may depend on the checkpoint."""
+    checkpoint = args.out / CHECKPOINT
+    options: Record = {"seed": seed, "calibrate": False, "progress": not args.quiet}
+    options |= {"overview": False, "checkpoint": checkpoint if method == "nuts" else None}
     print(model.overview(), flush=True)
-    if method == "nuts":
-        settings["checkpoint"] = checkpoint
     resuming = method == "nuts" and checkpoint.exists()
     _logger(args)(
         f"Resuming from {checkpoint}" if resuming else f"Compiling, and fitting by {method}"
     )
     try:
-        return fit(model, method, **settings)
-    except OtherRunError as error:
+        return fit(model, method, **settings(), **options)
+    except (OtherRunError, UnreadableError) as error:
         if not args.overwrite:
             raise ValueError(f"{error} (--overwrite does that)") from None
         checkpoint.unlink()
-        return fit(model, method, **settings)
+        return fit(model, method, **settings(), **options)
 
 
-def _calibrated(
-    args: Namespace, result: Result, simulations: int | None
-) -> tuple[Result, Sketches]:
-    """Calibrate, if that is wanted, while another thread draws what it will not change."""
+def _calibrated(args: Namespace, result: Result, request: bool | int) -> tuple[Result, Sketches]:
+    """Calibrate, if that is needed, while another thread draws what it will not change."""
     with machine.ThreadPool(1) as pool:
         sketching = pool.submit(Sketches.of, result)
-        if simulations:
-            _logger(args)("Calibrating the intervals")
-            result = calibrate(result, simulations, progress=not args.quiet)
-        return result, sketching.result()
+        return as_requested(result, request, not args.quiet), sketching.result()
 
 
-def _demo(args: Namespace) -> None:
-    claim_fit(args.out, "nuts", args.overwrite)
+def _status(result: Result) -> int:
+    if result.usable:
+        return 0
+    reasons = ["It has not converged."] * (not result.converged) + result.info["objections"]
+    print("cpg: this result is not to be used.", *reasons, file=sys.stderr)
+    return NOT_USABLE
+
+
+def _demo(args: Namespace, folder: Folder) -> int:
+    claim_fit(folder, "nuts")
     log, seed = _logger(args), args.seed or 0
     log("Simulating a NuSTAR field and building its response")
     model, truth, population, sources = demo.field(seed, not args.quiet)
-    result = _resumable_fit(args, model, "nuts", seed, demo.sampler(args.out / "checkpoint.npz"))
-    result, sketches = _calibrated(args, result, SIMULATIONS)
+    result = _resumable_fit(args, model, "nuts", seed, partial(demo.sampler, args.out / CHECKPOINT))
+    result, sketches = _calibrated(args, result, True)
     write_fit(
-        args.out, result, sketches, truth, {"sources": population}, {"simulated": sources}, None
+        folder, result, sketches, truth, {"sources": population}, {"simulated": sources}, None
     )
+    return _status(result)
 
 
-def _fit(args: Namespace) -> None:
-    config, log = _config(args, counts_needed=True), _logger(args)
-    method = args.method or config.method
+def _fit(args: Namespace, config: Config, folder: Folder) -> int:
+    method, log = args.method or config.method, _logger(args)
     require_method(method)
-    claim_fit(args.out, method, args.overwrite)
+    claim_fit(folder, method)
     model = config.model(log, not args.quiet)
-    if config.simulations or any(config.tests):
+    request = check_request(model.posterior, config.calibrate)
+    if any(config.tests):
         model.posterior.simulator.require_photons()
     for name in config.tests.simulations:
         without(model, name)  # refused now, and not after the fit, if nothing else gives counts
@@ -133,27 +146,28 @@ def _fit(args: Namespace) -> None:
             "report.catalogue is drawn per square degree, but no population's response says where "
             "it lies on the sky: build it from a template"
         )
+    if config.report.flux_limits:
+        require_unspoiled(model, config.report.flux_limits[0])
     if config.report.source_flux is not None:
         require_shares(model.posterior.datasets[0])
     for message in model.warnings[len(config.warnings) :]:
         log(f"Warning: {message}")
     seed = config.seed if args.seed is None else args.seed
-    result = _resumable_fit(args, model, method, seed, config.settings(method))
-    result, sketches = _calibrated(args, result, config.simulations)
+    result = _resumable_fit(args, model, method, seed, partial(config.settings, method))
+    result, sketches = _calibrated(args, result, request)
     if config.report.flux_limits:
         result = result.between(*config.report.flux_limits)
     checks = run_checks(result, not args.quiet) if config.checks else None
     result, detection = run_tests(result, config.tests, config.report, log, not args.quiet)
     write_fit(
-        args.out, result, sketches, config.truth, {}, config.report.catalogues, checks, detection
+        folder, result, sketches, config.truth, {}, config.report.catalogues, checks, detection
     )
+    return _status(result)
 
 
-def _response(args: Namespace) -> None:
-    config = _config(args, counts_needed=False)
-    claim(args.out, [], args.overwrite)
+def _response(args: Namespace, config: Config, folder: Folder) -> int:
     responses = {
-        args.out / f"{file_stem(name)}{f'.{i}' if len(parts) > 1 else ''}.response.fits": part
+        f"{file_stem(name)}{f'.{i}' if len(parts) > 1 else ''}.response.fits": part
         for name, parts in config.templates(_logger(args), not args.quiet).items()
         for i, part in enumerate(parts, start=1)
         if isinstance(part, Response)
@@ -162,18 +176,19 @@ def _response(args: Namespace) -> None:
         raise ValueError(
             "the config has no population or diffuse component to build a response for"
         )
-    claim(args.out, responses, args.overwrite)
-    for path, response in responses.items():
-        save_response(path, response, args.overwrite)
-        print(f"Wrote {path}")
+    with folder.replacing() as aside:
+        for name, response in responses.items():
+            save_response(aside / name, response)
+    for name in responses:
+        print(f"Wrote {folder.path / name}")
+    return 0
 
 
-def _simulate(args: Namespace) -> None:
-    config = _config(args, counts_needed=False)
+def _simulate(args: Namespace, config: Config, folder: Folder) -> int:
     if missing := [name for name in config.parameters if name not in config.truth]:
         raise ValueError(f"[truth] needs a value for {', '.join(missing)}")
-    paths = [args.out / "counts.fits", args.out / "catalogue.fits"]
-    claim(args.out, paths, args.overwrite)
+    counts, catalogue = "counts.fits", "catalogue.fits"
+    folder.refuse_overwrite([counts, catalogue])
     model = config.model(_logger(args), not args.quiet)
     seed, space = config.seed if args.seed is None else args.seed, model.posterior.space
     drawn = {}
@@ -200,11 +215,16 @@ def _simulate(args: Namespace) -> None:
         )
     table["X"].unit = table["Y"].unit = "deg"
     table.meta[FRAME_KEYWORD] = config.data.bins.frame
-    with writing(paths[1], args.overwrite) as temporary:
-        table.write(temporary, format="fits")
     image, pixels = config.sky.on_pixels(simulation.counts), config.data.pixels
-    if config.sky.bands:
-        write_cube(paths[0], image, pixels, config.sky.bands, args.overwrite)
-    else:
-        write_map(paths[0], image, pixels, args.overwrite)
-    print(f"Wrote {simulation.counts.sum()} counts to {paths[0]}, and the sources to {paths[1]}")
+    with folder.replacing(last=counts) as aside:
+        with writing(aside / catalogue, overwrite=False) as temporary:
+            table.write(temporary, format="fits")
+        if config.sky.bands:
+            write_cube(aside / counts, image, pixels, config.sky.bands)
+        else:
+            write_map(aside / counts, image, pixels)
+    print(
+        f"Wrote {simulation.counts.sum()} counts to {folder.path / counts}, and the sources to "
+        f"{folder.path / catalogue}"
+    )
+    return 0

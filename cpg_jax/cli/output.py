@@ -2,18 +2,16 @@
 
 import io
 import json
-import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
 from typing import NamedTuple
-from urllib.parse import quote
 
 import numpy as np
 from matplotlib.figure import Figure
 
 from .. import plots
-from ..files.access import refuse_overwrite, writing
+from ..files.access import writing
 from ..files.catalogues import SourceList
 from ..fitting.checks.halves import Halves, compare_halves
 from ..fitting.checks.predictive import CountHistogram, predictive_histogram
@@ -25,57 +23,53 @@ from ..model.derived import populations
 from ..simulation.photons import Catalogue
 from ..sources.base import SourceCounts
 from .detection import Detection
+from .folder import Folder, file_stem
 
 SUMMARY_FORMAT_VERSION = 1
 _NO_DETECTION = Detection()
 _SOFTWARE = "cpg_jax"  # marks the pictures that a fit drew
-_ALWAYS = ("corner.png", "counts.png", "residuals.png")
-_OPTIONAL = (
-    "posterior.nc",
-    "traces.png",
-    "source_counts.png",
-    "number_counts.png",
-    "flux_fraction.png",
-    "count_histogram.png",
-    "spectra.png",
-    "band_residuals.png",
-    "source_maps.png",
-    "source_maps.fits",
+SUMMARY, CHECKPOINT = "summary.json", "checkpoint.npz"
+_DATA_FILES = (SUMMARY, "posterior.nc", "source_maps.fits")
+_PICTURES = (
+    "corner",
+    "counts",
+    "residuals",
+    "traces",
+    "source_counts",
+    "number_counts",
+    "flux_fraction",
+    "count_histogram",
+    "spectra",
+    "band_residuals",
+    "source_maps",
+    "response_*",
+    "significance_*",
 )
 
 
-def file_stem(name: str) -> str:
-    """A component's name as part of a file name: distinct, and never a path."""
-    return quote(name, safe="").replace(".", "%2E")[:180]
+def _pictures(folder: Folder, ours: bool) -> list[str]:
+    """Those with the names that a fit gives, which one drew, or else which none did."""
+    paths = (path for name in _PICTURES for path in folder.path.glob(f"{name}.png"))
+    return [path.name for path in paths if _is_our_picture(path) == ours]
 
 
-def claim(folder: Path, paths: Iterable[Path], overwrite: bool) -> None:
-    """Find out before the work is done whether its files can be written."""
-    for path in paths:
-        refuse_overwrite(path, overwrite, "add --overwrite")
-    if folder.is_file():
-        raise NotADirectoryError(f"--out {folder} is a file, not a folder")
-    folder.mkdir(parents=True, exist_ok=True)
-    if not os.access(folder, os.W_OK):
-        raise PermissionError(f"--out {folder} cannot be written to")
+def claim_fit(folder: Folder, method: str) -> None:
+    """Find out before the work is done whether a fit would replace anything that it must not.
+
+    NUTS goes on from a checkpoint, which any other method would remove.
+    """
+    checkpoint = [CHECKPOINT] * (method != "nuts")
+    folder.refuse_overwrite([*_DATA_FILES, *checkpoint, *_pictures(folder, ours=False)])
 
 
-def claim_fit(folder: Path, method: str, overwrite: bool) -> None:
-    """Claim all that a fit would replace or remove, but for what a stopped run of it left."""
-    checkpoint = folder / "checkpoint.npz"
-    paths = [folder / "summary.json"]
-    if not (method == "nuts" and checkpoint.exists()):
-        pictures = [
-            *(folder / name for name in (*_ALWAYS, *_OPTIONAL)),
-            *folder.glob("response_*.png"),
-            *folder.glob("significance_*.png"),
-        ]
-        paths += [checkpoint, *(path for path in pictures if not _is_our_picture(path))]
-    claim(folder, paths, overwrite)
+def _stale(folder: Folder) -> list[str]:
+    """What an earlier run left, and this one's checkpoint."""
+    is_replacing_a_run = folder.overwrite and (folder.path / SUMMARY).exists()
+    return [*_pictures(folder, ours=True), CHECKPOINT, *_DATA_FILES * is_replacing_a_run]
 
 
 def _is_our_picture(path: Path) -> bool:
-    if path.suffix != ".png" or not path.is_file():
+    if not path.is_file():
         return False
     with path.open("rb") as file:
         return f"Software\0{_SOFTWARE}".encode() in file.read(512)  # a PNG's text comes first
@@ -147,7 +141,7 @@ def _figures(
 
 
 def write_fit(
-    folder: Path,
+    folder: Folder,
     result: Result,
     sketches: Sketches,
     truth: dict[str, float],
@@ -156,7 +150,7 @@ def write_fit(
     checks: Checks | None,
     detection: Detection = _NO_DETECTION,
 ) -> None:
-    """Print the table, and write the plots, the posterior and, last, the summary."""
+    """Print the table, and write the plots, the posterior and the summary."""
     print(result.table(truth))
     residuals, figures = sketches.residuals, _figures(result, truth, true_counts)
     if any(bands.per_deg2 for bands in result.source_counts.values()):
@@ -189,26 +183,20 @@ def write_fit(
         figures["source_maps"] = plots.source_maps(detection.maps)
 
     pictures = sketches.pictures | {name: _png(figure) for name, figure in figures.items()}
-    written = {f"{name}.png" for name in pictures}
-    for name, picture in pictures.items():
-        with writing(folder / f"{name}.png", overwrite=True) as temporary:
-            temporary.write_bytes(picture)
-    if detection.maps:
-        write_source_maps(folder / "source_maps.fits", detection.maps, overwrite=True)
-        written.add("source_maps.fits")
-    if result.info["method"] != "map" or detection.log_likelihood:
-        save_result(folder / "posterior.nc", result, True, log_likelihood=detection.log_likelihood)
-        written.add("posterior.nc")
     summary = {
         "format": SUMMARY_FORMAT_VERSION,
         **result.summary(),
         "checks": report,
         "truth": truth,
     }
-    with writing(folder / "summary.json", overwrite=True) as temporary:
-        temporary.write_text(json.dumps(plain(summary), indent=2) + "\n", encoding="utf-8")
-    tested = [path.name for path in folder.glob("significance_*.png") if _is_our_picture(path)]
-    left_by_an_earlier_run = {*_OPTIONAL, *tested, "checkpoint.npz"} - written
-    for name in left_by_an_earlier_run:
-        (folder / name).unlink(missing_ok=True)
-    print(f"Wrote the results and plots to {folder}")
+    files = {f"{name}.png": picture for name, picture in pictures.items()}
+    files[SUMMARY] = (json.dumps(plain(summary), indent=2) + "\n").encode()
+    with folder.replacing(lambda: _stale(folder), last=SUMMARY) as aside:
+        for name, content in files.items():
+            with writing(aside / name, overwrite=False) as temporary:
+                temporary.write_bytes(content)
+        if detection.maps:
+            write_source_maps(aside / "source_maps.fits", detection.maps)
+        if result.info["method"] != "map" or detection.log_likelihood:
+            save_result(aside / "posterior.nc", result, log_likelihood=detection.log_likelihood)
+    print(f"Wrote the results and plots to {folder.path}")

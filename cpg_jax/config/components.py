@@ -18,6 +18,7 @@ from ..model.components import (
     Shape,
     SharedFlux,
 )
+from ..model.detections import Detections
 from ..model.fields import GaussianField, HarmonicField, SmoothField
 from ..model.known import KnownSources
 from ..sky.maps import SkyMap
@@ -84,9 +85,12 @@ class Components:
         self._pending: dict[str, list[Pending]] = {}
         self._known: dict[str, Callable[..., KnownSources]] = {}
         self._models: set[str] = set()  # the components that are diffuse models
+        self._maps_are_of_the_sky = False  # whether they are, unless they say
+        self.detections: dict[str, Detections] = {}
 
     def read_templates(self, templates: Templates) -> None:
         """Read and check every template's files."""
+        self._maps_are_of_the_sky = templates.sky.slices[0].root.instrument.preset == "fermi-lat"
         for name, table in self._tables.items():
             if table.kind == "background":
                 if templates.sky.bands:
@@ -110,6 +114,11 @@ class Components:
         """Whether a template is made from them."""
         tables = [table for table in self._tables.values() if table.given("template", "templates")]
         return any(entry.says("scrambled") for table in tables for entry in _entries(table))
+
+    @property
+    def need_whole_bins(self) -> bool:
+        """Whether a template knows nothing of holes that are smaller than the bins."""
+        return self.need_the_counts or any(table.has("response") for table in self._tables.values())
 
     def _template(self, name: str, entries: list[Entry], templates: Templates) -> Pending:
         """From its entry in each slice.
@@ -172,12 +181,18 @@ class Components:
                     response,
                     table.form,
                     spectrum=spectrum,
+                    detections=self.detections.get(name),
                     **read_priors(table, *SOURCE_KEYS),
                 )
-            exposure = exposure if table.kind == "poisson" or name in self._models else None
+            is_map = table.kind == "poisson" and name not in self._models
+            is_known = not is_map or self._maps_are_of_the_sky or bool(table.from_sky)
+            if table.from_sky is False or not (is_map or name in self._models):
+                exposure = None
             norm = read_priors(table, "norm").get("norm")
             field = None if table.field is None else _field(table.field)
-            return Poisson(name, template, norm, exposure, spectrum=spectrum, field=field)
+            return Poisson(
+                name, template, norm, exposure, spectrum=spectrum, field=field, from_sky=is_known
+            )
 
 
 def _entries(table: ComponentTable) -> list[Entry]:

@@ -8,19 +8,20 @@ from ..fitting.settings import DEFAULTS, check_seed, settings_for
 from ..guards import ModelWarning, suggestion, whole_number
 from ..model.components import Pattern
 from ..model.flatten import Flattener, flatten
+from ..model.holes import Remainder, remainder_left
 from ..model.model import Model
 from ..types import Record
 from .band import read_bands
 from .components import Components
+from .detected import read_detections
 from .detection import read_tests
 from .poisson import Log
 from .report import Report, read_report
+from .schema.masks import MaskTable
 from .schema.root import FitTable
 from .sky import read_sky
 from .source import Source, read_source
 from .templates import Templates
-
-_SIMULATIONS = 300  # for calibrate = true
 
 
 class Config:
@@ -29,19 +30,25 @@ class Config:
     Args:
         path: the TOML file.
         data_dir: where relative paths start, in place of the file's own folder.
-        counts_needed: false if only the geometry is wanted, when [data.bins] gives it.
+        counts_needed: false if only the geometry is wanted, when [data.bins] gives it. No
+            source is then masked as a detection.
+        whole_bins: mask every bin that has a masked pixel, as a response that is to be stored must.
 
     Attributes:
         warnings: about how the files were read. The model and its results carry them too.
     """
 
     def __init__(
-        self, path: PathLike, data_dir: PathLike | None = None, counts_needed: bool = True
+        self,
+        path: PathLike,
+        data_dir: PathLike | None = None,
+        counts_needed: bool = True,
+        whole_bins: bool = False,
     ) -> None:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ModelWarning)
             try:
-                self._read(read_source(path, data_dir), counts_needed)
+                self._read(read_source(path, data_dir), counts_needed, whole_bins)
             except RecursionError:
                 raise ValueError(f"{path}: its shared fluxes are nested too deeply") from None
         ours = [str(found.message) for found in caught if found.category is ModelWarning]
@@ -49,7 +56,7 @@ class Config:
         for found in caught:
             warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
 
-    def _read(self, source: Source, counts_needed: bool) -> None:
+    def _read(self, source: Source, counts_needed: bool, whole_bins: bool) -> None:
         root = source.tables
         self._components = Components(root.components)
         bands = read_bands(root.band)
@@ -64,26 +71,38 @@ class Config:
         self._read_fit(root.fit, sum(c.size for c in flattener.coordinates.values()))
         self.tests = read_tests(root.components)
 
-        self.sky = read_sky(source, bands, counts_needed or self._components.need_the_counts)
+        whole_bins |= root.data.mask.whole_bins or self._components.need_whole_bins
+        is_read = counts_needed or self._components.need_the_counts
+        self.sky = read_sky(source, bands, is_read, whole_bins)
+        has_sources = any(term.form for term, _ in terms)
+        self._holes: Remainder | str = "independent"  # so that the model need not look again
+        if counts_needed and has_sources:
+            self._holes = self._remainder(root.data.mask) or self._holes
+            self._components.detections, self.sky = read_detections(root.components, self.sky)
         self.data, self._counts = self.sky.data, self.sky.counts  # which checks them
         self._has_exposure = root.has("instrument") or self.data.observation is not None
         self._templates = Templates(source, self.sky)
         self._components.read_templates(self._templates)
-        instrument = self.sky.slices[0].instrument
-        self._flux_unit = instrument.flux_unit if self._has_exposure else "counts"
-        has_sources = any(term.form for term, _ in terms)
+        self._flux_unit = self.sky.instrument.flux_unit
         self.report = Report()
         if counts_needed:
             self.report = read_report(root.report, self.data.bins, self._flux_unit, has_sources)
+
+    def _remainder(self, table: MaskTable) -> Remainder | None:
+        data = self.sky.data
+        excluded = data.pixel_mask | data.dead
+        with table.blame():
+            return remainder_left(
+                data.image.values, excluded, data.pixels, table.holes, table.has("catalogue")
+            )
 
     def _read_fit(self, fit: FitTable, size: int) -> None:
         self._fit, self.method, self.checks = fit, fit.method, fit.checks
         with fit.blame("seed"):
             self.seed = check_seed(fit.seed)
-        self.simulations = _SIMULATIONS if fit.calibrate is True else 0
+        self.calibrate: bool | int = fit.calibrate
         if not isinstance(fit.calibrate, bool):
-            fewest = fewest_simulations(size)
-            self.simulations = whole_number("fit.calibrate", fit.calibrate, fewest)
+            self.calibrate = whole_number("fit.calibrate", fit.calibrate, fewest_simulations(size))
         for method in DEFAULTS:
             with getattr(fit, method).blame():
                 settings_for(method, self.settings(method), size)
@@ -106,6 +125,7 @@ class Config:
             components,
             data.mask,
             bins=data.bins,
+            holes=self._holes,
             bands=self.sky.bands,
             flux_unit=self._flux_unit,
         )

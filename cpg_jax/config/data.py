@@ -15,13 +15,15 @@ from ..instrument.instrument import Instrument
 from ..sky.bins import Bins
 from ..sky.images import Grid
 from ..sky.labels import LabelBins
-from ..sky.maps import SkyMap
+from ..sky.maps import Mask, SkyMap
 from ..sky.noise import nothing_in, whole_counts, without_negative_noise
-from ..sky.regrid import regrid
+from ..sky.regrid import regrid, require_even_pixels
 from .counts import Image
-from .masks import excluded_bins
+from .masks import excluded_by
 from .schema.data import DataTable
 from .schema.table import Entry
+
+_LEAST_LEFT = 0.1  # of a bin's pixels: the response of a smaller part is poorly integrated
 
 
 @dataclass(frozen=True)
@@ -34,9 +36,11 @@ class Data:
         image: the counts in the pixels, as they were read.
         mask: true for the bins that are excluded.
         dead: true for the pixels that record nothing. Their bins are fitted without them.
+        holes: those of them that are dead because they are masked.
         band: as [band] gives it.
         observation: the Gammapy data set that the counts are from, if they are.
         place: which of how many bands this is, if it is one of several.
+        whole_bins: whether a masked pixel costs its whole bin.
     """
 
     pixels: Bins
@@ -45,9 +49,11 @@ class Data:
     image: SkyMap
     mask: np.ndarray
     dead: np.ndarray
+    holes: np.ndarray
     band: Band | None
     observation: Observation | None
     place: tuple[int, int] | None = None
+    whole_bins: bool = False
     _files: dict[str, Content] = field(default_factory=dict)  # the last that was read
 
     @property
@@ -69,7 +75,34 @@ class Data:
 
     @cached_property
     def pixel_mask(self) -> np.ndarray:
-        return self.spread(self.mask)
+        """True for the pixels that are masked, with their bins or as holes."""
+        return self.spread(self.mask) | self.holes
+
+    def _in_bins(self, values: np.ndarray) -> np.ndarray:
+        sums = np.bincount(self._owners + 1, values.ravel(), self.bins.n_bins + 1)
+        return sums[1:].reshape(self.bins.shape)
+
+    @property
+    def has_dead_pixels(self) -> np.ndarray:
+        """For each bin."""
+        return self._in_bins(self.dead) > 0
+
+    def without(self, pixels: np.ndarray) -> "Data":
+        """With these pixels masked too, and any bin of which they leave next to nothing."""
+        lost, whole = (self._in_bins(a) for a in (pixels | self.holes, pixels | True))
+        mask = self.mask | (lost > (0 if self.whole_bins else 1 - _LEAST_LEFT) * whole)
+        if mask.all():
+            raise ValueError(
+                "data.mask excludes every bin: in a file 1 means excluded unless good = 1, and a "
+                "disc or ring is about (0, 0) unless it has a center"
+            )
+        holes = (pixels | self.holes) & ~self.spread(mask)
+        return replace(self, mask=mask, holes=holes, dead=self.dead & ~self.holes | holes)
+
+    def with_holes(self, instrument: Instrument) -> Instrument:
+        """The instrument, which counts no photon in this image's holes."""
+        holes = Mask(self.holes, self.pixels, "data.mask")
+        return instrument.with_holes(holes if self.holes.any() else None)
 
     @cached_property
     def counts(self) -> np.ndarray:
@@ -83,10 +116,7 @@ class Data:
 
     def summed(self, values: np.ndarray) -> np.ndarray:
         """A map on the pixels, summed into the bins without the dead pixels."""
-        live = np.where(self.dead, 0, values).ravel()
-        return np.bincount(self._owners + 1, live, self.bins.n_bins + 1)[1:].reshape(
-            self.bins.shape
-        )
+        return self._in_bins(np.where(self.dead, 0, values))
 
     def on_pixels(self, counts: np.ndarray) -> np.ndarray:
         """An image of pixels that sums to ``counts``: each bin's are in its first live pixel."""
@@ -113,14 +143,14 @@ class Data:
         """A file's one map, or the sum of its planes in the band, ``brought`` to the pixels."""
         content = self.planes(entry)
         if len(content.values) == 1:
-            self._warn_if_out_of_band(content)
+            self._require_in_band(content)
             content = content._replace(values=content.values[0])
         else:
             with reading(entry.path):
                 content = content.cube.choose(content.values, self.band, content.bins)
         return self.brought(as_map(content._replace(bins=content.bins or self.pixels)), conserve)
 
-    def _warn_if_out_of_band(self, content: Content) -> None:
+    def _require_in_band(self, content: Content) -> None:
         if (axis := content.axis) is None or self.band is None:
             return
         (low, high), ends = self.band.ends, axis.ends
@@ -129,13 +159,18 @@ class Data:
         )
         if not suits:
             theirs = " to ".join(dict.fromkeys(shown(*ends)))
-            guards.warn(f"{content.name} is for {theirs}, and is used as it is in another band.")
+            raise ValueError(
+                f"{content.name} is for {theirs}, and the counts are of another band: give the map "
+                "for theirs, or band = 0 beside this file if it is the same at all energies"
+            )
 
     def brought(self, found: SkyMap, conserve: str) -> SkyMap:
         """A non-negative map on the pixels, with any NaN under the mask filled from nearby."""
         unused = self.pixel_mask | self.dead
         values = without_negative_noise(found.values)
         if self.pixels.difference(found.known_bins):
+            if conserve == "sum" and found.unit is None:
+                require_even_pixels(found.known_bins, self.pixels, found.name)
             values = regrid(found.with_values(values), self.pixels, conserve, unused).values
         values = np.where(unused & guards.not_finite_or_negative(values), np.nan, values)
         found = found.with_values(values, self.pixels).filled(unused)
@@ -151,19 +186,23 @@ class Data:
 
     def seen_by(self, instrument: Instrument) -> "Data":
         """Without the counts that lie where the instrument has no exposure."""
+        data = self
         for part in (instrument.area_field, instrument.efficiency_field):
-            if isinstance(part.source, SkyMap) and (stray := self._where_zero(part.source)[1]):
-                guards.warn(
-                    f"{stray:,.0f} counts lie where {part.name} is zero, and are fitted. Unless a "
-                    "background or the PSF put them there, mask those pixels, or make the exposure "
-                    'zero in them and give exposure_at = "landing".'
-                )
+            zero, stray = (
+                data._where_zero(part.source) if isinstance(part.source, SkyMap) else (0, 0)
+            )
+            if stray:
+                guards.warn(f"{stray:,.0f} counts lie where {part.name} is zero, and are left out.")
+                data = data.without(np.asarray(zero))
+        return data._exposed_by(instrument)
+
+    def _exposed_by(self, instrument: Instrument) -> "Data":
         exposure = instrument.exposure_field.source
         if not isinstance(exposure, SkyMap):
             return self
         zero, stray = self._where_zero(exposure)
         if instrument.exposure_at == "landing":
-            new = replace(self, dead=zero)
+            new = replace(self, dead=zero | self.holes)
             new = replace(new, mask=self.mask | (new.summed(~zero) == 0))
             outcome = "They are left out."
         elif stray and not instrument.exposure_at_is_given:
@@ -200,15 +239,14 @@ def _fitted_bins(data: DataTable, pixels: Bins) -> Bins:
     return pixels
 
 
-def read_data(table: DataTable, image: Image) -> Data:
+def read_data(table: DataTable, image: Image, whole_bins: bool) -> Data:
     counts, band, observation = image
     pixels = counts.known_bins
-    bins = _fitted_bins(table, pixels)
-    nothing = np.zeros(bins.shape, bool), np.zeros(pixels.shape, bool)
-    whole = Data(pixels, bins, table.rebin, counts, *nothing, band, observation)
-    mask = excluded_bins(table.mask, pixels, bins, band, whole.summed, whole.spread)
-    if observation is not None:
-        mask |= whole.summed(observation.mask.values) > 0
-        if mask.all():
-            raise ValueError("data.mask and the data set's own masks leave no bin")
-    return replace(whole, mask=mask)
+    bins, nothing = _fitted_bins(table, pixels), np.zeros(pixels.shape, bool)
+    parts = np.zeros(bins.shape, bool), nothing, nothing, band, observation
+    data = Data(pixels, bins, table.rebin, counts, *parts, whole_bins=whole_bins)
+    excluded = excluded_by(table.mask, pixels, bins, band, data.spread)
+    # Events are NaN where their lists were cut.
+    holes = excluded.pixels | (np.isnan(counts.values) if table.has("events") else nothing)
+    holes |= nothing if observation is None else observation.mask.values
+    return replace(data, mask=excluded.bins).without(holes)

@@ -12,11 +12,13 @@ from ..guards import positive
 from ..instrument.instrument import Instrument, Pointing
 from ..instrument.presets import fermi_lat, nustar, nustar_psf
 from ..instrument.psf import PSF, DeltaPSF, GaussianPSF, KingPSF
+from ..model.dataset import NO_PSF
 from ..sky.maps import SkyMap
 from ..types import Record
 from .data import Data
 from .places import at_center
 from .schema.instrument import InstrumentTable, PsfFormula
+from .schema.root import ConfigFile
 from .schema.table import Entry
 from .schema.values import is_a_quantity, parse_quantity
 
@@ -47,14 +49,18 @@ def _psf(table: InstrumentTable, data: Data, exposure: object) -> PSF:
 def _over_band(table: InstrumentTable, key: str, data: Data) -> object:
     """An ARF or a vignetting file, over [band] or else over the energies beside its name."""
     entry = table.entry(key)
-    if data.band is not None and entry.options:
+    options = entry.options
+    vignetted = {name: options.pop(name) for name in set(options) & {"vignetted"}}
+    if data.band is not None and options:
         raise ValueError(
             f"{entry.label} has a band or an index of its own, beside [band]: keep one"
         )
     with table.blame(key):
         if data.band is None:
-            return (read_arf if key == "arf" else read_vignetting)(entry.path, **entry.options)
-        return (read_area if key == "arf" else read_vignetting)(entry.path, data.band)
+            return (read_arf if key == "arf" else read_vignetting)(
+                entry.path, **options, **vignetted
+            )
+        return (read_area if key == "arf" else read_vignetting)(entry.path, data.band, **vignetted)
 
 
 def _number(table: InstrumentTable, entry: Entry, key: str) -> object | None:
@@ -73,7 +79,9 @@ def _exposure(table: InstrumentTable, data: Data) -> object:
     entries = table.entries("exposure")
     if len(entries) == 1 and (number := _number(table, entries[0], "exposure")) is not None:
         return number
-    paths = each_once([entry.path for entry in entries])
+    paths = [entry.path for entry in entries]
+    if len({(entry.path.resolve(), repr(entry.options)) for entry in entries}) < len(entries):
+        each_once(paths)  # but the planes of one file may be listed
     are_times = [
         not entry.options and not {"map", "dataset"} & set(kinds_in(entry.path))
         for entry in entries
@@ -102,6 +110,14 @@ def _area(table: InstrumentTable, data: Data) -> object:
     return read_area(entry.path, data.band, **options)
 
 
+def _vignetting(table: InstrumentTable, data: Data) -> object:
+    if table.vignetting is True and table.preset is None:
+        raise ValueError("instrument.vignetting = true is for a preset's own: give a file")
+    if isinstance(table.vignetting, bool):
+        return table.vignetting or None
+    return _over_band(table, "vignetting", data)
+
+
 def _arguments(table: InstrumentTable, data: Data) -> Record:
     arguments: Record = {"band": data.band}
     if (observation := data.observation) is not None:
@@ -120,8 +136,6 @@ def _arguments(table: InstrumentTable, data: Data) -> Record:
         arguments["effective_area"] = _area(table, data)
     if table.has("arf"):
         arguments["effective_area"] = _over_band(table, "arf", data)
-        if table.preset is None and data.band is None:
-            arguments["flux_unit"] = "photons / cm² / s / keV"
     if table.has("efficiency"):
         entry = table.entry("efficiency")
         number = _number(table, entry, "efficiency")
@@ -129,19 +143,43 @@ def _arguments(table: InstrumentTable, data: Data) -> Record:
     if table.has("psf"):
         arguments["psf"] = _psf(table, data, arguments.get("exposure"))
     if table.has("vignetting"):
-        is_off = table.vignetting is False
-        arguments["vignetting"] = None if is_off else _over_band(table, "vignetting", data)
+        arguments["vignetting"] = _vignetting(table, data)
     if table.pointings is not None:
         arguments["pointings"] = [at_center(pointing, Pointing) for pointing in table.pointings]
     return arguments | table.given("field_of_view", "exposure_at", "flux_unit")
 
 
-def read_instrument(table: InstrumentTable, data: Data) -> Instrument:
+def _require_every_part(root: ConfigFile, instrument: Instrument) -> None:
+    """A config with a [truth] is of a simulation, which may use a preset's stand-ins."""
+    table = root.instrument
+    if instrument.stand_ins and not root.truth:
+        raise ValueError(
+            f"the preset only has a stand-in for {' and '.join(instrument.stand_ins)}, for "
+            "simulations, and its area has the vignetting and the aperture of one source in it: "
+            "give this image its own, under [instrument]"
+        )
+    lacks_it = getattr(instrument.exposure_field.source, "is_vignetted", None) is False
+    if lacks_it and not instrument.pointings and not table.has("vignetting"):
+        raise ValueError(
+            "the exposure map says that it has no vignetting in it (VIGNAPP): give "
+            "instrument.vignetting a file, or false if there is none"
+        )
+    for name, component in root.components.items():
+        is_built = component.kind in ("population", "known_sources") and not component.has(
+            "response"
+        )
+        if is_built and not instrument.psf_is_given:
+            raise ValueError(NO_PSF.format(name, 'instrument.psf = { kind = "delta" }'))
+
+
+def read_instrument(root: ConfigFile, data: Data) -> Instrument:
+    table = root.instrument
     if table.preset == "fermi-lat":
         table.require("exposure")
     arguments = _arguments(table, data)
     with table.blame():
         instrument = _PRESETS[table.preset](**arguments)
+    _require_every_part(root, instrument)
     if data.is_trimmed:  # the bins' middle is then not the image's
         for pointing in instrument.pointings:
             pointing.center = data.pixels.middle if pointing.center is None else pointing.center

@@ -1,37 +1,36 @@
 """The [data.mask] table."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..energy.band import Band
 from ..files.maps import as_exclusion, as_map, read_planes
 from ..files.masks import mask_catalogue, mask_regions, regions_mask
-from ..guards import warn
 from ..sky.bins import Bins
-from ..sky.maps import Mask, SkyMap, caution_about_mask
+from ..sky.maps import Mask, SkyMap, require_plain_sense
 from ..sky.regrid import regrid
 from .places import at_center
 from .schema.masks import MaskTable, RegionText
 from .schema.table import Entry
 from .schema.values import is_a_quantity, parse_quantity
 
-Grouping = Callable[[np.ndarray], np.ndarray]  # from the pixels to the bins, or back
+Grouping = Callable[[np.ndarray], np.ndarray]
 
 
-def excluded_bins(
-    table: MaskTable,
-    pixels: Bins,
-    bins: Bins,
-    band: Band | None,
-    summed: Grouping,
-    spread: Grouping,
-) -> np.ndarray:
-    """True for each bin that the table excludes.
+class Excluded(NamedTuple):
+    """What a mask table leaves out: whole bins by its shapes, and pixels by its files."""
 
-    ``summed`` takes a map of pixels to the bins, and ``spread`` a mask of bins to the pixels.
-    """
-    mask = np.zeros(bins.shape, bool)
+    bins: np.ndarray
+    pixels: np.ndarray
+
+
+def excluded_by(
+    table: MaskTable, pixels: Bins, bins: Bins, band: Band | None, spread: Grouping
+) -> Excluded:
+    """``spread`` takes a mask of bins to the pixels."""
+    mask, holes = np.zeros(bins.shape, bool), np.zeros(pixels.shape, bool)
     if table.disc is not None:
         mask |= at_center(table.disc, bins.mask_disc)
     if table.ring is not None:
@@ -41,22 +40,17 @@ def excluded_bins(
             mask |= bins.mask_band(latitudes.half_width, latitudes.latitude, latitudes.frame)
     for key in table.given("keep", "exclude"):
         with table.blame(key):
-            mask |= summed(_from_regions(table.entry(key), pixels, key == "keep").values) > 0
+            holes |= _from_regions(table.entry(key), pixels, key == "keep").values
     if table.has("catalogue"):
         with table.blame("catalogue"):
-            mask |= summed(_from_catalogue(table.entry("catalogue"), pixels).values) > 0
+            holes |= _from_catalogue(table.entry("catalogue"), pixels).values
     if table.has("file"):
-        mask |= summed(_from_file(table, pixels, band, spread(mask))) > 0
+        holes |= _from_file(table, pixels, band, spread(mask) | holes)
     elif table.has("good"):
         raise ValueError(
             f"{table.name_of('good')} says how to read {table.name_of('file')}: add it"
         )
-    if mask.all():
-        raise ValueError(
-            "data.mask excludes every bin: in a file 1 means excluded unless good = 1, and a disc "
-            "or ring is about (0, 0) unless it has a center"
-        )
-    return mask
+    return Excluded(mask, holes)
 
 
 def _from_regions(entry: Entry, pixels: Bins, keep: bool) -> Mask:
@@ -87,7 +81,6 @@ def _from_file(table: MaskTable, pixels: Bins, band: Band | None, masked: np.nda
         planes = planes[content.axis.planes_in(band.ends)]
     masks = [as_exclusion(as_map(content._replace(values=plane)), good) for plane in planes]
     mask = Mask(np.any([one.values for one in masks], axis=0), content.bins, content.name)
-    as_it_stands = SkyMap(mask.values, mask.bins, mask.name)
-    if not table.has("good") and (caution := caution_about_mask(as_it_stands)):
-        warn(caution)
+    if not table.has("good"):
+        require_plain_sense(SkyMap(mask.values, mask.bins, mask.name))
     return regrid(mask, pixels, mask=masked).values

@@ -43,6 +43,12 @@ class Sky(NamedTuple):
     def counts(self) -> np.ndarray:
         return self.stacked([part.data.counts for part in self.slices])
 
+    def without(self, pixels: np.ndarray) -> "Sky":
+        """With these pixels masked too."""
+        return _joined(
+            [part._replace(data=part.data.without(pixels)) for part in self.slices], self.bands
+        )
+
     def on_pixels(self, counts: np.ndarray) -> np.ndarray:
         """As ``Data.on_pixels``."""
         planes = zip(self.slices, counts if self.bands else [counts], strict=True)
@@ -60,23 +66,23 @@ def in_band(bands: Bands | None, e: int) -> Iterator[None]:
         raise ValueError(f"in band {e + 1} ({labels(bands.ends)[e]}): {error}") from None
 
 
-def _warn_if_meant_by_band(part: Slice, n_bands: int) -> None:
+def _refuse_if_meant_by_band(part: Slice, n_bands: int) -> None:
     given, total = part.root.instrument.exposure, part.instrument.exposure_field.source
     is_plain_map = isinstance(total, SkyMap) and total.averaged is None
     if is_plain_map and isinstance(given, list) and len(given) == n_bands > 1:
-        warn(
-            f"The {n_bands} maps of instrument.exposure are added up, for every band. If there is "
-            "one for each, write exposure.by_band."
+        raise ValueError(
+            f"instrument.exposure lists {n_bands} maps, and there are as many bands. If there is "
+            "one for each, write exposure.by_band. To add them up, give by_band that list for each"
         )
 
 
-def read_sky(source: Source, bands: Bands | None, counts_needed: bool) -> Sky:
+def read_sky(source: Source, bands: Bands | None, counts_needed: bool, whole_bins: bool) -> Sky:
+    """``whole_bins`` masks every bin that has a masked pixel, for templates that have no holes."""
     if bands is None:
         root = source.tables
-        data = read_data(root.data, read_image(root, counts_needed))
-        instrument = read_instrument(root.instrument, data)
-        data = data.seen_by(instrument)
-        return Sky(data, instrument, [Slice(root, data, instrument)], None)
+        data = read_data(root.data, read_image(root, counts_needed), whole_bins)
+        instrument = read_instrument(root, data)
+        return _joined([Slice(root, data.seen_by(instrument), instrument)], None)
     roots = source.by_band or [source.tables] * len(bands)
     if len(roots) != len(bands):
         raise ValueError(f"band.edges makes {len(bands)} bands, and by_band has {len(roots)} items")
@@ -85,23 +91,32 @@ def read_sky(source: Source, bands: Bands | None, counts_needed: bool) -> Sky:
         zip(roots, read_images(roots, bands, counts_needed), strict=True)
     ):
         with in_band(bands, e):
-            data = replace(read_data(root.data, image), place=(e, len(bands)))
+            data = replace(read_data(root.data, image, whole_bins), place=(e, len(bands)))
             data = data.sharing_files_with(slices[0].data) if slices else data
-            instrument = read_instrument(root.instrument, data)
+            instrument = read_instrument(root, data)
             slices.append(Slice(root, data.seen_by(instrument), instrument))
+    if not source.has_exposure_by_band:
+        _refuse_if_meant_by_band(slices[0], len(bands))
+    return _joined(slices, bands)
+
+
+def _joined(slices: list[Slice], bands: Bands | None) -> Sky:
+    """Each instrument gets its image's holes, and every band has the same bins masked."""
+    slices = [part._replace(instrument=part.data.with_holes(part.instrument)) for part in slices]
+    if bands is None:
+        return Sky(slices[0].data, slices[0].instrument, slices, None)
     mask = np.any([part.data.mask for part in slices], axis=0)
     if mask.all():
         raise ValueError("every bin is masked in one band or another")
     if lost := sum(part.data.counts[mask & ~part.data.mask].sum() for part in slices):
         warn(f"{lost:,.0f} counts are left out, as their bins are masked in another band.")
-    if not source.by_band or len({repr(root.instrument.exposure) for root in roots}) == 1:
-        _warn_if_meant_by_band(slices[0], len(bands))
     slices = [part._replace(data=replace(part.data, mask=mask)) for part in slices]
     first = slices[0].data
     whole = replace(
         first,
         image=first.image.with_values(np.sum([part.data.image.values for part in slices], axis=0)),
         dead=np.all([part.data.dead for part in slices], axis=0),
+        holes=np.all([part.data.holes for part in slices], axis=0),
         band=bands.whole,
         place=None,
     )

@@ -11,6 +11,7 @@ from ..types import Record
 from .by_band import for_each_band
 from .schema.root import FORMAT_VERSION, ConfigFile
 from .schema.table import Entry
+from .schema.values import BY_BAND
 
 _DEEPEST = 32  # levels of tables and lists; the keys that exist need about six
 
@@ -39,6 +40,7 @@ class Source(NamedTuple):
     tables: ConfigFile
     by_band: list[ConfigFile]
     instrument_inputs: list[object]
+    has_exposure_by_band: bool
 
 
 def read_source(path: PathLike, folder: PathLike | None) -> Source:
@@ -56,7 +58,9 @@ def read_source(path: PathLike, folder: PathLike | None) -> Source:
         raise ValueError("a key is given by_band, and band.edges is missing: add it")
     instrument = values.get("instrument", {})
     others = [values.get("band"), values.get("data", {}).get("dataset")]
-    return Source(tables, by_band, [instrument, others, *_files_in([instrument, others], folder)])
+    inputs = [instrument, others, *_files_in([instrument, others], folder)]
+    exposure = instrument.get("exposure")
+    return Source(tables, by_band, inputs, isinstance(exposure, dict) and BY_BAND in exposure)
 
 
 def _files_in(value: object, folder: Path) -> Iterator[Path]:

@@ -64,7 +64,8 @@ class Templates:
     def _pixel_exposures(self) -> list[np.ndarray]:
         """Each slice's counts per unit flux."""
         if not self._exposures:
-            pixels, each = self.data.pixels, [part.instrument for part in self.sky.slices]
+            pixels = self.data.pixels
+            each = [part.instrument.with_holes(None) for part in self.sky.slices]
             everywhere = np.ones(pixels.n_bins, bool)
             accuracy = 1.0 if each[0].pointings else 0.0  # a map is constant in a pixel
             values = [mean_exposure(one, pixels, everywhere, accuracy) for one in each]
@@ -138,7 +139,7 @@ class Templates:
 
     def _without_exposure(self, counts: SkyMap) -> SkyMap:
         """A map in counts as a map of sources. Dead pixels are like their neighbours."""
-        exposure, dead = np.sum(self._pixel_exposures(), axis=0), self.data.dead
+        exposure, dead = np.sum(self._pixel_exposures(), axis=0), self.data.dead & ~self.data.holes
         seen = exposure > SINGLE * exposure.max()
         values = np.divide(counts.values * exposure.mean(), exposure, 0 * exposure, where=seen)
         return counts.with_values(np.where(dead, np.nan, values)).filled(dead)
@@ -156,6 +157,7 @@ class Templates:
                 *geometry,
                 data.pixels.description(),
                 template.mass,
+                *(part.data.holes for part in self.sky.slices),
                 settings,
                 *self._instrument_inputs,
             )
@@ -212,11 +214,13 @@ class Templates:
             elif self._instrument_inputs[0] and (
                 difference := pairing.other_instrument(response, self.instrument)
             ):
-                warn(f"{path} is used as it is, but is of another instrument: {difference}.")
+                raise ValueError(
+                    f"{path} is of another instrument than this config's: {difference}"
+                )
             if self.data.dead.any() and response.origin.signature is None:
-                warn(
+                raise ValueError(
                     f"{path} was built with the exposure taken at each source, which blurs its "
-                    'dead pixels. Build it again, or give exposure_at = "source".'
+                    'dead pixels: build it again, or give exposure_at = "source"'
                 )
         return lambda log, progress: (
             response.coarsened(self._tolerance) if self._tolerance else response

@@ -95,7 +95,10 @@ class Band:
                     f"{photon_index}"
                 )
             if (photon_index := float(index)) < 0:
-                guards.warn(f"photon_index is {photon_index:g}: dN/dE ∝ E^-index then rises.")
+                raise ValueError(
+                    f"photon_index is {photon_index:g}, for which dN/dE ∝ E^-index rises: change "
+                    "its sign, or give a spectrum that is meant to rise as spectrum"
+                )
         elif spectrum is not None and not callable(spectrum):
             raise TypeError(f"spectrum must be a function of energy, not {spectrum!r}")
         self.photon_index, self.spectrum = photon_index, spectrum
@@ -148,6 +151,15 @@ class Band:
         vars(part).pop("_photons", None)
         part.ends = low, high
         return part
+
+    def with_index(self, photon_index: float) -> "Band":
+        """The same energies and meaning of flux, for a power law.
+
+        :meta private:
+        """
+        other = self.between(*self.ends)
+        other.photon_index, other.spectrum = photon_index, None
+        return other
 
     def rule(self, ends: tuple[float, float], breaks: np.ndarray) -> "Rule":
         """To integrate over the spectrum, between ``ends``, what is smooth between ``breaks``.

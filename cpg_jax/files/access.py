@@ -98,5 +98,7 @@ def writing(path: PathLike, overwrite: bool) -> Iterator[Path]:
         with temporary.open("r+b") as file:
             os.fsync(file.fileno())
         os.replace(temporary, path)
+    except OSError as error:  # which would name the temporary file, or none
+        raise type(error)(f"{path} could not be written: {error.strerror or error}") from None
     finally:
         temporary.unlink(missing_ok=True)

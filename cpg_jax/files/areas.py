@@ -13,11 +13,14 @@ from ..guards import non_negative
 from ..instrument.areas import Area, DeclinationArea, OffAxisArea
 from . import gadf
 from .access import PathLike
+from .channels import mission_of
 from .fits import (
     Hdu,
     column_unit,
+    flag,
     has_columns,
     is_table,
+    keyword,
     open_fits,
     parse_unit,
     read_column,
@@ -28,6 +31,8 @@ from .tables import open_tables
 
 ICECUBE_COLUMNS = ["LOG10_E_min", "LOG10_E_max", "Dec_nu_min", "Dec_nu_max", "A_Eff"]
 APERTURE_COLUMNS = ("CORRPSF", "PSF_FRAC")  # eROSITA's and Chandra's: the PSF's share in a region
+# These keep the detector's quantum efficiency in the matrix, so an ARF alone is no effective area.
+_EFFICIENCY_IN_MATRIX = [("SWIFT", "XRT"), ("SUZAKU", "XIS"), ("ASCA", "")]
 
 
 def read_area(
@@ -40,8 +45,9 @@ def read_area(
             GADF file, which gives an area with its vignetting and energy dispersion; or one of
             IceCube's public tables, which gives the area by declination for all of its events.
         rmf: the response matrix that goes with an ARF. Without one, energies are taken as exact.
-        vignetted: for an eROSITA ARF, which records its source's vignetting. True keeps that in
-            the area, for an exposure that lacks it. False takes it out, for a vignetted exposure.
+            Swift's XRT, Suzaku's XIS and ASCA need one.
+        vignetted: for an ARF that records its source's vignetting, as eROSITA's do. True keeps
+            that, for an exposure that lacks it. False takes it out, for a vignetted exposure.
     """
     band = require_band(band, "an effective area")
     matrix = None
@@ -51,7 +57,7 @@ def read_area(
     with open_tables(path) as hdus:
         tables = [hdu for hdu in hdus if is_table(hdu)]
         if any(has_columns(table, ["SPECRESP"]) for table in tables):
-            return _on_axis(_of_arf(hdus, matrix, vignetted), band)
+            return _on_axis(Acceptance(arf_areas(hdus, matrix, vignetted), matrix), band)
         if rmf is not None or vignetted is not None:
             raise ValueError("it is not an ARF, so it takes no rmf and no vignetted")
         if any(has_columns(table, ["F_CHAN"]) for table in tables):
@@ -63,17 +69,24 @@ def read_area(
                 "it is not an ARF, an RSP, a GADF table with EFFAREA, or IceCube's table of A_Eff "
                 "by log10(E_nu/GeV) and Dec_nu"
             )
-        gadf.warn_if_unsafe(hdus, band)
+        gadf.require_safe_band(hdus, band)
         return _off_axis(*found, gadf.pointing_of(hdus), band)
 
 
-def _of_arf(hdus: fits.HDUList, matrix: Matrix | None, vignetted: bool | None) -> Acceptance:
-    """Without the losses that it records, and that the response applies for itself."""
+def arf_areas(hdus: fits.HDUList, matrix: Matrix | None, vignetted: bool | None) -> ByEnergy:
+    """An ARF's, without the losses that it records, and that the response applies for itself."""
     table = table_with(hdus, "SPECRESP")
     if matrix is not None and has_area(matrix):
         raise ValueError("rmf has an area in it already: read that file alone")
+    mission, detector = mission_of(table, hdus), str(keyword("INSTRUME", table, hdus)).upper()
+    needs_matrix = any(mission == m and detector.startswith(d) for m, d in _EFFICIENCY_IN_MATRIX)
+    if needs_matrix and matrix is None:
+        raise ValueError(
+            f"{mission} keeps its quantum efficiency in the response matrix: give that as rmf, "
+            "beside this file in read_area or effective_area"
+        )
     is_recorded = has_columns(table, ["CORRVIGN"])
-    if is_recorded and not isinstance(vignetted, bool):
+    if (is_recorded or flag("VIGNAPP", table, hdus)) and not isinstance(vignetted, bool):
         raise ValueError(
             "it has its source's vignetting in it. Give vignetted = false if the exposure map has "
             "the vignetting too, and true if it lacks it or is scaled to the time at that source"
@@ -85,7 +98,7 @@ def _of_arf(hdus: fits.HDUList, matrix: Matrix | None, vignetted: bool | None) -
         if has_columns(table, [name]):
             kept = read_column(table, name).ravel()
             areas = np.divide(areas, kept, out=np.zeros(areas.shape), where=kept > 0)
-    return Acceptance(ByEnergy(true_energies(table), areas), matrix)
+    return ByEnergy(true_energies(table), areas)
 
 
 def _of_rsp(matrix: Matrix) -> Acceptance:

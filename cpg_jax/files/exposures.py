@@ -115,6 +115,10 @@ def _total(parts: list[MapCube | SkyMap], name: str, band: Band | None) -> SkyMa
             maps.append(part.as_exposure(band) if isinstance(part, MapCube) else part)
         except ValueError as error:
             raise ValueError(f"{part.name}: {error}") from None
+    if len({found.is_vignetted for found in maps} - {None}) > 1:
+        raise ValueError(
+            f"only some of {name} have the vignetting in them, so they cannot be added"
+        )
     total = maps[0].with_values(np.sum([found.values for found in maps], axis=0))
     total.name = name
     if not total.values.any():

@@ -17,7 +17,7 @@ from astropy.io import fits
 from astropy.units import UnitBase
 from astropy.utils.exceptions import AstropyWarning
 
-from ..guards import suggestion, warn
+from ..guards import suggestion
 from .access import PathLike, reading
 
 Hdu: TypeAlias = (
@@ -119,12 +119,14 @@ def choose_hdu(
 
 
 def table_with(hdus: fits.HDUList, column: str) -> Hdu:
-    """The first table that has ``column``."""
+    """The one table that has ``column``."""
     tables = [hdu for hdu in hdus if is_table(hdu) and has_columns(hdu, [column])]
     if not tables:
         raise ValueError(f"no extension has a column {column}")
     if len(tables) > 1:
-        warn(f"{hdus.name} has {len(tables)} tables with {column}: the first is used.")
+        raise ValueError(
+            f"it has {len(tables)} tables with {column}: copy the one that is meant to its own file"
+        )
     return tables[0]
 
 
@@ -139,6 +141,13 @@ def column_unit(table: Hdu, name: str) -> str:
 def keyword(name: str, hdu: Hdu, hdus: fits.HDUList) -> Any:
     """From an HDU's header, or else from the primary one; None if neither has it."""
     return hdu.header.get(name, hdus[0].header.get(name))
+
+
+def flag(name: str, hdu: Hdu, hdus: fits.HDUList) -> bool | None:
+    """A logical ``keyword``, which some tools write as text; None if it is not there."""
+    if (value := keyword(name, hdu, hdus)) is None:
+        return None
+    return {"T": True, "Y": True, "F": False, "N": False}.get(str(value).strip()[:1].upper())
 
 
 def parse_unit(text: object) -> UnitBase | None:

@@ -17,7 +17,7 @@ from astropy.utils.exceptions import AstropyWarning
 from ..energy.acceptance import Acceptance, ByEnergy
 from ..energy.axis import EnergyAxis, axis_of_gammapy
 from ..energy.band import SAME_ENERGY, Band
-from ..guards import import_extra, warn
+from ..guards import import_extra
 from ..instrument.profiles import Profiles
 from ..sky.bins import Bins
 from ..sky.gammapy import planes_of
@@ -142,10 +142,12 @@ def safe_range(hdus: fits.HDUList) -> tuple[float, float]:
     return _TEV * float(header.get("LO_THRES", 0)), _TEV * float(header.get("HI_THRES", np.inf))
 
 
-def warn_if_unsafe(hdus: fits.HDUList, band: Band) -> None:
+def require_safe_band(hdus: fits.HDUList, band: Band) -> None:
     low, high = safe_range(hdus)
     if band.ends[0] < low * (1 - SAME_ENERGY) or band.ends[1] > high * (1 + SAME_ENERGY):
-        warn(f"{hdus.name} is safe only from {low / _TEV:.3g} to {high / _TEV:.3g} TeV.")
+        raise ValueError(
+            f"it is safe only from {low / _TEV:.3g} to {high / _TEV:.3g} TeV: narrow the band"
+        )
 
 
 def read_profiles(hdus: fits.HDUList, hdu: int | str | None) -> Profiles:

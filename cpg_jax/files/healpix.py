@@ -8,7 +8,7 @@ import numpy as np
 from astropy.io import fits
 from astropy_healpix import HEALPix
 
-from ..guards import one_of, warn
+from ..guards import one_of
 from ..sky.healpix import HealpixBins
 from .fits import Hdu, has_columns, is_table, parse_unit, read_column
 from .planes import EVERY, Content, Cube, Planes
@@ -27,8 +27,8 @@ class Stated:
     frame: str | None
     frame_of_others: str | None
 
-    def bins(self, header: fits.Header, nside: int, name: str) -> HealpixBins:
-        return HealpixBins(nside, self._order(header), self._frame(header, name))
+    def bins(self, header: fits.Header, nside: int) -> HealpixBins:
+        return HealpixBins(nside, self._order(header), self._frame(header))
 
     def _order(self, header: fits.Header) -> str:
         text = str(header.get("ORDERING", "")).strip().upper()
@@ -41,27 +41,28 @@ class Stated:
             raise ValueError(f"its header says it is {stated}, but order is {self.order!r}")
         return str(stated or self.order)
 
-    def _frame(self, header: fits.Header, name: str) -> str:
+    def _frame(self, header: fits.Header) -> str:
         system = str(header.get("COORDSYS", header.get("COORDTYPE", ""))).strip().upper()
         if not system and self.frame:
             return self.frame
         if not system and ("RADESYS" in header or "RADECSYS" in header):
             system = "C"  # as gtexpcube2 writes an equatorial map
             if self.frame_of_others not in (None, "equatorial"):
-                warn(
-                    f"{name} has no COORDSYS, and its RADESYS says that its frame is equatorial, "
-                    f"while the other maps are {self.frame_of_others}. Give "
-                    f'frame="{self.frame_of_others}" if the header misleads.'
+                raise ValueError(
+                    "it has no COORDSYS, and its RADESYS suggests that it is equatorial, while the "
+                    f"other maps are {self.frame_of_others}: give frame"
                 )
         if not system:
             if self.frame_of_others is None:
-                warn(f"{name} has no COORDSYS, and is taken to be Galactic: give frame to be sure.")
-            return self.frame_of_others or "galactic"
+                raise ValueError('it has no COORDSYS: give frame, such as "galactic"')
+            return self.frame_of_others
         letter = "C" if system.startswith(("EQ", "ICRS", "FK5", "J2000")) else system[:1]
         if letter not in FRAMES:
             raise ValueError(f"its COORDSYS, {system!r}, is not Galactic, equatorial or ecliptic")
         if letter in "CQ" and (dated := stated_frame("RA", header)) not in (None, "equatorial"):
-            warn(f"{name} is in the frame {dated}, and is taken to be in J2000.")
+            raise ValueError(
+                f"it is in the frame {dated}, and HEALPix bins are in J2000: rotate it"
+            )
         return FRAMES[letter]
 
 
@@ -125,7 +126,7 @@ def read_table(
     nside = _nside(header, bands, plane) or (0 if index else nside_of(size))
     if not nside:
         raise ValueError(f"it has no NSIDE, and its {size} pixels do not give one")
-    bins = stated.bins(header, nside, hdus.name)
+    bins = stated.bins(header, nside)
     if scheme == "SPARSE":  # only pixels with a value are listed, and the region's others are zero
         listed = np.atleast_2d(values).any(axis=0)
         whole = _spread(values[..., listed], np.asarray(pixels)[listed], bins, 0.0)

@@ -1,5 +1,6 @@
 """One map out of a FITS file or a .npy array, as the file itself describes it."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..sky.bins import Bins
 from ..sky.healpix import HealpixBins
 from ..sky.images import WCSBins
 from . import healpix
-from .fits import Hdu, choose_hdu, has_columns, is_image, is_table, open_fits, parse_unit
+from .fits import Hdu, choose_hdu, flag, has_columns, is_image, is_table, open_fits, parse_unit
 from .planes import EVERY, Content, Cube, Planes
 from .wcs import flat_bins, image_wcs, sky_axes
 
@@ -63,7 +64,7 @@ def _planes(values: np.ndarray, n_axes: int) -> np.ndarray:
 def _row(hdu: Hdu, name: str, band: Planes, stated: healpix.Stated) -> Content:
     """An image with one axis, which is a HEALPix map if it has an ordering and its length fits."""
     nside = healpix.nside_of(hdu.data.size) if stated.order or "ORDERING" in hdu.header else 0
-    bins = stated.bins(hdu.header, nside, name) if nside else None
+    bins = stated.bins(hdu.header, nside) if nside else None
     cube = Cube(name, parse_unit(hdu.header.get("BUNIT")))
     return cube.choose(_pixel_values(hdu)[None], EVERY if band is EVERY else None, bins)
 
@@ -72,7 +73,8 @@ def _image(hdu: Hdu, hdus: fits.HDUList, band: Planes) -> Content:
     header, unit = hdu.header, parse_unit(hdu.header.get("BUNIT"))
     sky = sky_axes(header, hdu.data.ndim)
     planes, labels = _planes_across(hdu, sky if len(sky) == 2 else [1, 2])
-    content = Cube.described_by(hdu, hdus, unit, labels, len(planes)).choose(planes, band)
+    cube = Cube.described_by(hdu, hdus, unit, labels, len(planes))
+    content = replace(cube, is_vignetted=flag("VIGNAPP", hdu, hdus)).choose(planes, band)
     if len(sky) != 2:
         return content._replace(bins=flat_bins(header, planes.shape[1:], hdus.name))
     _require_one_grid(hdus)

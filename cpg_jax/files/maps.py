@@ -11,7 +11,7 @@ from astropy.table import Table
 from astropy.units import UnitBase
 
 from ..energy.axis import axis_of_gammapy
-from ..guards import as_mask, one_of, warn
+from ..guards import as_mask, one_of
 from ..sky.bins import Bins
 from ..sky.frames import chosen_frame
 from ..sky.gammapy import is_gammapy_map, planes_of
@@ -104,8 +104,12 @@ def read_content(
             content = map_in_fits(path, hdu, column, band, stated)
         else:
             content = map_in_npy(path, like, band, stated)
-        _warn_if_density_is_lost(path, content.unit)
-        return _as_stated(content, like, stated.frame, unit)
+        content = _as_stated(content, like, stated.frame, unit)
+        if not is_understood(content.unit) and _SOLID_ANGLE.search(str(content.unit)):
+            raise ValueError(
+                f'its unit, {content.unit}, is not understood: give unit, such as "1 / sr"'
+            )
+        return content
 
 
 def read_planes(source: MapSource, like: Bins | None, **options: Any) -> Content:
@@ -119,6 +123,7 @@ def read_planes(source: MapSource, like: Bins | None, **options: Any) -> Content
 def as_map(content: Content) -> SkyMap:
     found = SkyMap(content.values, content.bins, content.name)
     found.unit, found.plane_sum, found.energies = content.unit, content.plane_sum, content.energies
+    found.is_vignetted = content.cube.is_vignetted
     return found
 
 
@@ -145,11 +150,6 @@ def _as_stated(content: Content, like: Bins | None, frame: str | None, unit: str
     wanted = like.order if isinstance(like, HealpixBins) else "ring"
     values = healpix.reordered(content.values, bins, wanted)
     return content._replace(values=values, bins=HealpixBins(bins.nside, wanted, bins.frame))
-
-
-def _warn_if_density_is_lost(path: PathLike, unit: UnitBase | None) -> None:
-    if isinstance(unit, units.UnrecognizedUnit) and _SOLID_ANGLE.search(str(unit)):
-        warn(f"{path} is in {unit}, which is not understood: it is taken to be per pixel.")
 
 
 def read_mask(

@@ -13,9 +13,8 @@ from .. import guards
 from ..sky.bins import Bins
 from ..sky.frames import from_sky_coord, sky_coord
 from ..sky.images import Grid
-from ..sky.labels import LabelBins
 from ..sky.maps import Mask, bins_of
-from ..sky.masks import near_sources
+from ..sky.masks import near_sources, touched_bins
 from ..sky.units import angle
 from ..types import Numbers
 from .access import PathLike, read_text, reading
@@ -60,8 +59,8 @@ def regions_mask(text: str, bins: Bins, keep: bool, name: str) -> Mask:
     return _of_bins(excluded, bins, name)
 
 
-def _of_bins(excluded: np.ndarray, bins: Bins, name: str) -> Mask:
-    return Mask(bins.rebin(excluded) > 0 if isinstance(bins, LabelBins) else excluded, bins, name)
+def _of_bins(excluded: np.ndarray, bins: Bins, name: str, is_catalogue: bool = False) -> Mask:
+    return Mask(touched_bins(excluded, bins), bins, name, is_catalogue)
 
 
 def parse_regions(text: str) -> list[Any]:
@@ -137,7 +136,8 @@ def mask_catalogue(
 ) -> Mask:
     """A mask of the pixels that hold a listed source, or are centred within ``radius`` of one.
 
-    Masking detected sources takes away the bright end of dN/dF: see the manual's page of inputs.
+    A ``Model`` with a population takes it only with ``holes``. For sources that were detected in
+    the image itself, use ``Detections``.
 
     Args:
         path: a FITS or text table. Sources outside the image count too.
@@ -171,4 +171,4 @@ def mask_catalogue(
         excluded = near_sources(pixels, x[chosen], y[chosen], radii[chosen])
     if not excluded.any():
         guards.warn(f"None of the {chosen.sum():,} sources chosen from {path} is near the image.")
-    return _of_bins(excluded.ravel(), bins, str(path))
+    return _of_bins(excluded.ravel(), bins, str(path), is_catalogue=True)

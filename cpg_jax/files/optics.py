@@ -13,14 +13,22 @@ from ..instrument.areas import AreaPerKeV, Vignetting
 from ..sky.units import in_unit
 from ..types import Numbers
 from .access import PathLike
+from .areas import arf_areas
 from .fits import Hdu, open_fits, read_column, table_with
 
 _COVER = 0.01  # rounded edges leave gaps or overlaps that add up to less
 _SINGLE = 1e-5  # relative: by which an edge in single precision may miss the band's
 
 
-def _spectrum(low: np.ndarray, high: np.ndarray, band: Numbers, photon_index: float) -> np.ndarray:
+def _spectrum(
+    low: np.ndarray, high: np.ndarray, band: Numbers | None, photon_index: float | None
+) -> np.ndarray:
     """∫ (E / keV)^-index dE over the part of each channel that is inside ``band``."""
+    if band is None or photon_index is None:
+        raise ValueError(
+            "it changes with energy: give the counts' band and the sources' photon_index, such as "
+            "[3, 10] and 1.5"
+        )
     band = in_unit("band", band, "keV")
     if band.shape != (2,) or not 0 < band[0] < band[1]:
         raise ValueError(f"band must be (low, high) in keV, not {band}")
@@ -33,25 +41,30 @@ def _spectrum(low: np.ndarray, high: np.ndarray, band: Numbers, photon_index: fl
     return low ** (1 - photon_index) * width * exprel((1 - photon_index) * width)
 
 
-def read_arf(path: PathLike, band: Numbers = (3.0, 10.0), photon_index: float = 1.5) -> float:
+def read_arf(
+    path: PathLike,
+    band: Numbers | None = None,
+    photon_index: float | None = None,
+    *,
+    vignetted: bool | None = None,
+) -> float:
     """∫ A(E) (E / keV)^-photon_index dE over ``band`` (keV), in cm² keV, from an OGIP ARF.
 
     Use it as an instrument's ``effective_area``. Times the exposure it is the paper's κ, and
-    flux is then the spectrum's normalisation at 1 keV. The ARF must be for a source on axis, with
-    no extraction region: the response applies the vignetting and the PSF itself.
-    ``read_area`` is for flux in a band.
+    flux is then the spectrum's normalisation at 1 keV. The response applies the vignetting and the
+    PSF itself, so the losses that the file records are taken out, as in ``read_area``, which is for
+    flux in a band and explains ``vignetted``.
     """
     if isinstance(band, Band):
         raise ValueError("read_arf is for flux per keV: with a Band, use read_area")
     with open_fits(path) as hdus:
-        table = table_with(hdus, "SPECRESP")
-        low, high = (read_column(table, n, "keV").ravel() for n in ("ENERG_LO", "ENERG_HI"))
-        area = read_column(table, "SPECRESP", "cm2").ravel()
-        return AreaPerKeV(area @ _spectrum(low, high, band, photon_index))
+        areas = arf_areas(hdus, None, vignetted)
+        spectrum = _spectrum(areas.axis.low, areas.axis.high, band, photon_index)
+        return AreaPerKeV(areas.values @ spectrum)
 
 
 def read_vignetting(
-    path: PathLike, band: Numbers | Band = (3.0, 10.0), photon_index: float = 1.5
+    path: PathLike, band: Numbers | Band | None = None, photon_index: float | None = None
 ) -> Callable[[np.ndarray], np.ndarray]:
     """An instrument's ``vignetting`` from a file like NuSTAR's ``nuAvign*.fits``.
 

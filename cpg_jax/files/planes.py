@@ -11,7 +11,7 @@ from astropy.units import UnitBase
 
 from ..energy.axis import EnergyAxis
 from ..energy.band import Band, limits
-from ..guards import EXPOSURE_UNITS, is_word, warn
+from ..guards import EXPOSURE_UNITS, is_word
 from ..sky.bins import Bins
 from ..sky.maps import Summed
 from .energies import energy_axis
@@ -55,6 +55,7 @@ class Cube:
         over_energy: they are energies, and not detectors or observations.
         sampled: they are values *at* energies, as exposures and intensities are, and not in bands.
         axis: those energies, if they are known.
+        is_vignetted: whether an exposure has the vignetting in it, as HEASoft records.
     """
 
     name: str
@@ -62,6 +63,7 @@ class Cube:
     over_energy: bool = False
     sampled: bool = False
     axis: EnergyAxis | None = None
+    is_vignetted: bool | None = None
 
     @classmethod
     def described_by(
@@ -96,9 +98,10 @@ class Cube:
                 "spectrum with read_exposure, or [band] in a config"
             )
         if self.sampled:
-            warn(
-                f"{self.name} holds values at {chosen.size} energies, not counts in bands, so "
-                "their sum is neither an exposure nor an integral over energy."
+            raise ValueError(
+                f"it holds values at {chosen.size} energies, not counts in bands, so their sum is "
+                "neither an exposure nor an integral over energy: choose one plane, or use "
+                "read_exposure or read_diffuse, or [band] in a config"
             )
         total = sum(_seen(planes[i]) for i in chosen)
         return Content(

@@ -36,7 +36,7 @@ _NAMES = [
     ("ELON.*|ECLLON.*", "ELAT.*|ECLLAT.*", "ELON"),
 ]
 _ROW_ERROR = 0.005  # 1 - cos(latitude) at a flat grid's middle, past which it needs projecting
-_EDGE_ERROR = 0.02  # the same at its edge, past which the user is told
+_EDGE_ERROR = 0.02  # the same at its edge, past which it is refused
 
 
 def positions(
@@ -136,9 +136,9 @@ def _on_flat_bins(
         could_be_longitude = frame is None and np.all(~((x < -180) | (x > 360)))
         far = 1 - np.cos(np.radians(middle[1])) > _ROW_ERROR and abs(middle[1]) <= 90
         if could_be_longitude and far and names[0].upper() != "X":
-            warn(
-                f"{file}: {' and '.join(names)} are taken to be x and y on a plane. If they are a "
-                "longitude and a latitude, name them RA and DEC, or L and B, to allow for cos(y)."
+            raise ValueError(
+                f"{' and '.join(names)} could be on a plane or on the sky: name them X and Y, or "
+                "RA and DEC, or L and B"
             )
         return turned if could_be_longitude else x, y
     if abs(middle[1]) > 90:
@@ -156,9 +156,9 @@ def _on_flat_bins(
     assert isinstance(pixels, FlatBins)
     edge = min(abs(middle[1]) + pixels.shape[0] * pixels.bin_size / 2, 90)
     if (error := 1 - np.cos(np.radians(edge))) > _EDGE_ERROR:
-        warn(
-            f"{file}: the flat bins reach a latitude of {edge:g}°, where they hold {error:.0%} "
-            "less sky than their area says. Use HEALPix bins, or those of an image with a WCS."
+        raise ValueError(
+            f"the flat bins reach a latitude of {edge:g}°, where they hold {error:.0%} less sky "
+            "than their area says: use HEALPix bins, or those of an image with a WCS"
         )
     return x - 360 * np.round((x - middle[0]) / 360), y
 

@@ -9,7 +9,7 @@ from astropy.io import fits
 
 from ..energy.acceptance import ByEnergy
 from ..energy.band import Band
-from ..instrument.profiles import Profiles, warn_if_cut_short
+from ..instrument.profiles import Profiles, refuse_if_cut_short
 from ..instrument.psf import PSF
 from ..instrument.varying import OffAxisPSF
 from ..sky.gammapy import is_from_gammapy
@@ -59,7 +59,7 @@ def read_psf(
             if profiles := _profiles(hdus, hdu, event_type, exposure):
                 _refuse_unused("a table in energy", unit=unit, center=center)
                 psf = profiles.in_band(band)
-                warn_if_cut_short(profiles, psf, str(path))
+                refuse_if_cut_short(profiles, psf)
                 return psf
             _refuse_unused("an image", event_type=event_type)
             series = {float(m[1]): h for h in hdus if (m := OFF_AXIS_NAME.fullmatch(h.name))}

@@ -7,7 +7,6 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from ..guards import warn
 from ..instrument.banded import BandedInstrument
 from ..instrument.instrument import Instrument
 from ..likelihood.banded_response import BandedResponse
@@ -103,8 +102,8 @@ def load_response(
             raise ValueError(
                 f"{path} was not built from this instrument and template: {difference}"
             )
-        if instrument and (doubt := pairing.other_brightness(response, instrument)):
-            warn(f"{path} may not have been built from this instrument: {doubt}.")
+        if instrument and (difference := pairing.other_brightness(response, instrument)):
+            raise ValueError(f"{path} was not built from this instrument: {difference}")
     return response
 
 

@@ -34,7 +34,7 @@ def image_wcs(hdu: Hdu, hdus: fits.HDUList, axes: list[int], unit: str = "deg") 
         if i not in axes:
             header[f"CTYPE{i}"], header[f"CDELT{i}"] = "", 1.0
     if unscaled := [i for i in axes if not has_scale(header, i)]:
-        warn(f"{hdus.name} has no CDELT{unscaled[0]} or CD: its pixels are taken to be 1 {unit}.")
+        raise ValueError(f"it has no CDELT{unscaled[0]} or CD: add the size of its pixels")
     wcs = WCS(header, hdus, naxis=axes)
     _compare_cd_and_pc(wcs, hdus.name)
     _unwrap(wcs, [header[f"NAXIS{i}"] for i in axes])
@@ -56,9 +56,9 @@ def _compare_cd_and_pc(wcs: WCS, name: str) -> None:
         stated = wcs.wcs.cd.copy()
         del wcs.wcs.cd
         if abs(wcs.pixel_scale_matrix - stated).max() > _ALIKE * abs(stated).max():
-            warn(
-                f"{name} has both CD and PC keywords, and they disagree. PC and CDELT are used, "
-                "as astropy uses them: delete those from the header if CD is right."
+            raise ValueError(
+                f"{name} has both CD and PC keywords, and they disagree: delete those that are "
+                "wrong from the header"
             )
 
 

@@ -10,6 +10,7 @@ from ..files.access import PathLike
 from ..model.model import Model
 from ..model.posterior import Posterior
 from ..types import Numbers, Record
+from .calibration.calibrate import as_requested, check_request
 from .checkpoint import Checkpoint
 from .results.findings import EXTERNAL, Found, as_result
 from .results.result import Result
@@ -24,14 +25,16 @@ def fit(
     method: str = "nuts",
     *,
     seed: int = 0,
+    calibrate: bool | int = True,
     progress: bool = True,
     checkpoint: PathLike | None = None,
     overview: bool | None = None,
     **settings: Any,
 ) -> Result:
-    """Fit a model. One seed gives one result.
+    """Fit a model, and calibrate its intervals. One seed gives one result.
 
     Args:
+        model: the image and its components.
         method: and its settings, with their defaults:
 
             - ``"nuts"``: ``chains=4, warmup=300, target_accept=0.85, max_tree_depth=8``. It goes
@@ -43,11 +46,17 @@ def fit(
             - ``"dynesty"``: ``live_points=300``; it also gives the evidence
 
             All but dynesty begin by climbing to the peak from ``starts=8`` points.
+        seed: for all of its random numbers.
+        calibrate: true does so wherever bins or bands are correlated, a number does so always with
+            that many simulations, and false never does. See ``calibrate``.
         progress: show a progress bar.
         checkpoint: for NUTS, a file that keeps the run's state. The same call goes on from it,
             and gives the draws of an unbroken run.
         overview: begin by printing ``model.overview()`` to standard error; by default, if
             ``progress`` is on.
+
+    Returns:
+        The posterior, whose ``usable`` says whether it can be trusted.
 
     Example:
         >>> model = cpg.Model([3, 5, 4, 8], [cpg.Poisson("sky", 1.0, norm=cpg.uniform(0, 20))])
@@ -59,6 +68,7 @@ def fit(
     method = guards.one_of("method", method, DEFAULTS)
     settings, seed = settings_for(method, settings, len(model.parameters)), check_seed(seed)
     require_method(method)
+    request = check_request(model.posterior, calibrate)
     if checkpoint is not None and method != "nuts":
         raise ValueError(f"only nuts keeps a checkpoint, not {method}")
     used = {k: v for k, v in settings.items() if k != "max_draws" or not settings["draws"]}
@@ -70,22 +80,25 @@ def fit(
         found = _by_dynesty(model.posterior, settings, seed, progress)
     else:
         found = _from_peak(model.posterior, method, settings, seed, progress)
-    return as_result(model, method, used, seed, found)
+    return as_requested(as_result(model, method, used, seed, found), request, progress)
 
 
-def result_from_draws(model: Model, z: Numbers, *, seed: int = 0) -> Result:
+def result_from_draws(
+    model: Model, z: Numbers, *, seed: int = 0, calibrate: bool | int = True
+) -> Result:
     """A ``Result`` of draws that your own sampler made from ``model.posterior``.
 
-    It is judged for convergence as any other is, and can be calibrated, checked, saved and plotted.
+    It is judged and calibrated as any other is, and can be checked, saved and plotted.
 
     Args:
         z: equally weighted draws, without their warm-up: shape (chains, draws, size), or
             (draws, size) for one chain.
         seed: for the search for the peak, and for any calibration or check of the result.
+        calibrate: as in ``fit``.
     """
     _require_model(model)
     posterior, seed = model.posterior, check_seed(seed)
-    z = posterior.as_points(z)
+    z, request = posterior.as_points(z), check_request(posterior, calibrate)
     if z.ndim not in (2, 3) or z.size == 0:
         raise ValueError(f"z must have shape (chains, draws, {posterior.size}), not {z.shape}")
     guards.refuse("z", z, ~np.isfinite(z), "finite")
@@ -98,7 +111,8 @@ def result_from_draws(model: Model, z: Numbers, *, seed: int = 0) -> Result:
         )
     peak = find_peak(posterior, seed, DEFAULTS["nuts"]["starts"])
     found = Found(z, outside.stats_of(posterior, z, log_likelihood), peak.z, peak.rival, {})
-    return as_result(model, EXTERNAL, {"draws": z.shape[1]}, seed, found)
+    result = as_result(model, EXTERNAL, {"draws": z.shape[1]}, seed, found)
+    return as_requested(result, request, progress=False)
 
 
 def _require_model(model: object) -> None:
@@ -112,7 +126,7 @@ def _by_nuts(
     checkpoint = None
     if path is not None:  # the cap is left out, so that a run that reached it can go on
         fixed = {key: value for key, value in settings.items() if key != "max_draws"}
-        checkpoint = Checkpoint(path, {"seed": seed, **fixed, "model": model.fingerprint()})
+        checkpoint = Checkpoint(path, {"seed": seed, **fixed}, model)
     return Found(
         *nuts.sample(model.posterior, nuts.Settings(**settings), seed, progress, checkpoint)
     )

@@ -37,17 +37,18 @@ class BandedInstrument:
         if isinstance(instrument, Instrument):
             given = [instrument] * len(bands)
             if len(bands) > 1:
-                _warn_if_no_table(instrument)
+                _require_tables(instrument)
         else:
             given = guards.list_of("instrument", instrument, Instrument)
             _check_order(bands, given)
-        self.bands, self.flux_unit = bands, bands.whole.flux_unit
+        self.bands = bands
         if len(bands) > 1 and not all(one.can_be_sliced for one in given):
             raise ValueError(
                 "this effective area is for events of every energy, so it cannot be divided into "
                 "bands: give a list of instruments, each with the area for its band's events"
             )
         self.instruments = tuple(one.for_band(b) for one, b in zip(given, bands, strict=True))
+        self.flux_unit = self.instruments[0].flux_unit
 
     @cached_property
     def folding(self) -> Folding:
@@ -64,15 +65,15 @@ class BandedInstrument:
         return f"BandedInstrument({len(self.bands)} bands)"
 
 
-def _warn_if_no_table(instrument: Instrument) -> None:
+def _require_tables(instrument: Instrument) -> None:
     """Arithmetic on an area, or regridding an exposure, leaves its table in energy behind."""
     parts = instrument._parts
     is_measured = isinstance(parts.exposure, SkyMap) or instrument.area_field.source != 1.0
     if is_measured and not any(averaged.acceptance for averaged in parts.averages):
-        guards.warn(
-            "This instrument's exposure and area are not tables in energy, so every band gets the "
-            "same. Give them as read_area or read_exposure returns them, or give a list of "
-            "instruments."
+        raise ValueError(
+            "this instrument's exposure and area are not tables in energy, so every band would get "
+            "the same: give them as read_area or read_exposure returns them, or give a list of "
+            "instruments"
         )
 
 

@@ -15,6 +15,7 @@ from .psf import PSF
 
 _PROBES = 50_000  # pixels at which the map is compared with its blurred self
 _SHARP = 0.05  # of the mean exposure: the change by blurring that marks a sharp feature
+_EVEN = 1.01  # the most by which a map can vary and plainly have no vignetting
 _FEW = 1e-3  # of the probes: sharp features that are rarer move no fit
 _CHOOSE = (
     'Give exposure_at="landing" for chip gaps and bad pixels, which act like an efficiency, or '
@@ -23,7 +24,7 @@ _CHOOSE = (
 
 
 def where_it_acts(exposure: object, psf: PSF, given: str | None) -> str:
-    """``"source"`` or ``"landing"``: as given, or else by the map, with a warning if it matters."""
+    """``"source"`` or ``"landing"``: as given, or else by the map, if that is plain."""
     if given is not None:
         given = one_of("exposure_at", given, ["source", "landing"])
         if given == "landing" and callable(exposure):
@@ -40,11 +41,23 @@ def where_it_acts(exposure: object, psf: PSF, given: str | None) -> str:
         )
         return "landing"
     if _is_sharp(exposure, psf):
-        warn(
-            f"{exposure.name} has features sharper than the PSF, which blurs them because the "
-            f"exposure is taken at each source's position. {_CHOOSE}"
+        raise ValueError(
+            f"{exposure.name} has features sharper than the PSF, so it matters where it acts. "
+            + _CHOOSE
         )
     return "source"
+
+
+def is_vignetted(exposure: object) -> bool | None:
+    """Whether an exposure has the vignetting in it; None for a map that does not say."""
+    if not isinstance(exposure, SkyMap):
+        return False
+    if exposure.is_vignetted is not None:
+        return exposure.is_vignetted
+    if exposure.unit is not None and exposure.unit.is_equivalent("cm2 s"):
+        return True
+    low, high = np.nanquantile(exposure.values[exposure.values > 0], [0.02, 0.98])
+    return None if high > _EVEN * low else False
 
 
 def _is_sharp(exposure: SkyMap, psf: PSF) -> bool:

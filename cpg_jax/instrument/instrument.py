@@ -11,16 +11,17 @@ from .. import guards
 from ..energy.band import Band
 from ..sky.bins import Bins
 from ..sky.frames import convert
-from ..sky.maps import Field, SkyMap, Varying
+from ..sky.maps import Field, Mask, SkyMap, Varying
 from ..sky.noise import RIPPLE, nothing_in
 from ..sky.units import Place, angle, in_unit, is_sky_coord, position
 from ..types import Numbers
 from .areas import OffAxisArea
 from .events import EventPSF
-from .exposure import where_it_acts
+from .exposure import is_vignetted, where_it_acts
 from .parts import Parts, in_band
 from .profiles import PointedPSF, SkyPSF
 from .psf import PSF, DeltaPSF, Offsets, tried
+from .varying import EllipticalPSF, OffAxisPSF
 
 _SAME_POINTING = 0.05  # degrees, across which a Cherenkov telescope's area hardly changes
 
@@ -56,31 +57,38 @@ class Instrument:
     the PSF, and each is kept with the ``efficiency`` of the place where it lands.
 
     Args:
-        psf: the point-spread function; perfect if not given.
+        psf: the point-spread function. A population needs one, which may be ``DeltaPSF()``.
         exposure: a number, a ``SkyMap`` or ``function(x, y)`` of the source's sky position.
-            In seconds; or in cm² s, for an exposure that includes the area.
+            In seconds; or in cm² s, for an exposure that includes the area. An area needs one.
         effective_area: in cm², in the same three forms, or from ``read_area``. For flux per keV,
-            see ``read_arf``.
+            see ``read_arf``. With no area anywhere, flux is in counts or counts per second.
         vignetting: ``function(off_axis)`` of the angle in degrees from the optical axis.
         efficiency: from 0 to 1: a number, a ``SkyMap``, or ``function(x, y)`` of the detector
             position (of the sky position if there are no pointings).
         field_of_view: the side in degrees of a square detector centred on the optical axis.
-        pointings: the observations. Vignetting or a field of view implies one, at the middle. So
-            does an area or a PSF from a Cherenkov telescope's run, where that pointed.
+        pointings: the observations. Vignetting, a field of view or a PSF that changes off axis
+            implies one, at the middle. So does a Cherenkov telescope's run, where that pointed.
         band: the energies of the counts, the sources' spectrum and what flux means. By default it
             is the band that the exposure, the area or the PSF was read with, if any was.
-        flux_unit: the label for flux in results and plots; by default the band's, or photons.
+        flux_unit: the label for flux in results and plots; by default as the parts' units give.
         exposure_at: ``"source"``, or ``"landing"`` for a map with chip gaps or bad pixels, which
             then acts where photons land. By default it is ``"source"``, unless the map is an image
-            with a WCS and is zero in places. A warning says when the choice matters. At landing,
-            take the counts of ``dead_pixels`` out of an image before you rebin it.
+            with a WCS and is zero in places. A map with other sharp features needs the choice. At
+            landing, take the counts of ``dead_pixels`` out of an image before you rebin it.
+
+    Attributes:
+        holes: true for the pixels that ``with_holes`` has left out.
+        stand_ins: the names of the parts that a preset filled in for simulations.
     """
+
+    holes: Mask | None = None
+    stand_ins: tuple[str, ...] = ()
 
     def __init__(
         self,
         psf: PSF | None = None,
-        exposure: Varying = 1.0,
-        effective_area: Varying | OffAxisArea = 1.0,
+        exposure: Varying | None = None,
+        effective_area: Varying | OffAxisArea | None = None,
         *,
         vignetting: Callable[[np.ndarray], Numbers] | None = None,
         efficiency: Varying = 1.0,
@@ -90,14 +98,22 @@ class Instrument:
         flux_unit: str | None = None,
         exposure_at: str | None = None,
     ) -> None:
+        if exposure is None and effective_area is not None:
+            raise ValueError("there is an effective area and no exposure: give the exposure")
+        self.psf_is_given, self._has_area = psf is not None, effective_area is not None
+        exposure = 1.0 if exposure is None else exposure
+        effective_area = 1.0 if effective_area is None else effective_area
         psf = tried(*guards.list_of("psf", [psf or DeltaPSF()], PSF))
         self._vignetting = Field("vignetting", 1.0 if vignetting is None else vignetting)
         if isinstance(effective_area, OffAxisArea) and vignetting is not None:
             raise ValueError("this effective area has the vignetting in it: leave vignetting out")
+        if (vignetting or isinstance(effective_area, OffAxisArea)) and is_vignetted(exposure):
+            raise ValueError(
+                "the exposure has the vignetting in it, which would count twice: give no other"
+            )
         self._take(Parts.of(psf, exposure, effective_area, band))
-        if flux_unit is None:
-            self._parts.warn_if_one_is_missing()
-        self.flux_unit = flux_unit or (self.band.flux_unit if self.band else "photons / cm² / s")
+        self._given_unit = flux_unit
+        self.flux_unit = flux_unit or self._parts.flux_unit(self._has_area)
         self.efficiency_field = Field("efficiency", efficiency)
         if not callable(self.efficiency_field.source):
             _at_most_one(self.efficiency_field.source)
@@ -110,7 +126,8 @@ class Instrument:
                 "the live time is of runs that point to different places, and the response is of "
                 "one: stack them into a Gammapy MapDataset, or give pointings"
             )
-        if pointings is None and (pointed or vignetting is not None or field_of_view is not None):
+        has_axis = vignetting is not None or isinstance(psf, OffAxisPSF | EllipticalPSF)
+        if pointings is None and (pointed or has_axis or field_of_view is not None):
             pointings = [Pointing(next((p.center for p in pointed if p.center is not None), None))]
         if pointings and isinstance(psf, SkyPSF):
             raise ValueError(
@@ -122,9 +139,9 @@ class Instrument:
         self.exposure_at = where_it_acts(self.exposure_field.source, self.psf, exposure_at)
         self.exposure_at_is_given = exposure_at is not None
         if self.psf.frame and any(pointing.roll % 360 for pointing in self.pointings):
-            guards.warn(
-                "The PSF is an image on the sky, and each pointing's roll turns it as if it were "
-                "one on the detector. Leave roll at 0 if the image is already the right way up."
+            raise ValueError(
+                "the PSF is an image on the sky, which a pointing's roll would turn as if it were "
+                "one on the detector: leave roll at 0, or give an ImagePSF on the detector's axes"
             )
 
     def _take(self, parts: Parts) -> None:
@@ -136,8 +153,7 @@ class Instrument:
             self._vignetting, area = Field("vignetting", area.vignetting), area.areas.max()
         unit = guards.matching_unit("effective_area", area, "cm2", "cm2 keV")
         self.area_field = Field("effective_area", area, unit)
-        if self.exposure_field.unit != "s" and self.area_field.source != 1.0:
-            raise ValueError("the exposure already includes the area: set effective_area to 1")
+        parts.require_one_area()
 
     def for_band(self, band: Band) -> Self:
         """The same instrument for other energies or another spectrum.
@@ -148,7 +164,23 @@ class Instrument:
         vars(new).pop("landing_peak", None)
         new._vignetting = Field("vignetting", in_band(self._vignetting.source, band))
         new._take(self._parts.for_band(band))
-        new.flux_unit = band.flux_unit
+        new.flux_unit = self._given_unit or new._parts.flux_unit(self._has_area)
+        return new
+
+    def with_holes(self, mask: SkyMap | None) -> Self:
+        """The same instrument, but that photons which land in some pixels are not counted.
+
+        That masks holes which are smaller than the bins, at the cost of their own pixels alone.
+        Take the counts of those pixels out of the image, and out of any Poisson map, before you
+        rebin it.
+
+        Args:
+            mask: a map on the image's pixels that is true where excluded; or None, for no holes.
+        """
+        new = copy.copy(self)
+        new.holes = None
+        if mask is not None:
+            new.holes = Mask(guards.as_mask(mask.name, mask), mask.known_bins, mask.name)
         return new
 
     @property
@@ -170,15 +202,15 @@ class Instrument:
     def dead_pixels(self, pixels: Bins) -> np.ndarray:
         """True for each of ``pixels`` that records nothing, so that its counts must be left out.
 
-        These are where an exposure map that acts at landing is zero.
+        These are the ``holes``, and where an exposure map that acts at landing is zero.
         """
         self.views(pixels)  # checks the frames
-        exposure = self.exposure_field.source
-        if self.exposure_at == "source" or not isinstance(exposure, SkyMap):
-            return np.zeros(pixels.shape, bool)
-        return exposure.at(pixels.center_points).reshape(pixels.shape) <= nothing_in(
-            exposure.values
-        )
+        exposure, dead = self.exposure_field.source, np.zeros(pixels.n_bins, bool)
+        if self.exposure_at == "landing" and isinstance(exposure, SkyMap):
+            dead |= exposure.at(pixels.center_points) <= nothing_in(exposure.values)
+        if self.holes:
+            dead |= self.holes.at(pixels.center_points)
+        return dead.reshape(pixels.shape)
 
     @classmethod
     def from_events(cls, true: Numbers, measured: Numbers, weights: Numbers, cells: Bins) -> Self:
@@ -193,7 +225,7 @@ class Instrument:
                 such as bands of declination. Each needs a thousand events or more.
         """
         psf = EventPSF(true, measured, weights, cells)
-        return cls(psf, exposure=psf.acceptance, exposure_at="source")
+        return cls(psf, psf.acceptance, 1.0, exposure_at="source")
 
     def __repr__(self) -> str:
         return f"Instrument({type(self.psf).__name__}, {len(self.pointings)} pointings)"
@@ -202,6 +234,8 @@ class Instrument:
         for field in (self.exposure_field, self.area_field, self.efficiency_field):
             if isinstance(field.source, SkyMap):
                 bins.require_frame(field.source.name, field.source.known_bins)
+        if self.holes:
+            bins.require_frame(self.holes.name, self.holes.known_bins)
         if isinstance(self.psf, SkyPSF):
             bins.require_frame("the PSF's map", self.psf.cells)
         pointings: Sequence[Pointing | None] = self.pointings or [None]
@@ -268,6 +302,8 @@ class View:
             value = _at_most_one(field.at(points, self.space))
         if peak := self.instrument.landing_peak:
             value = value * self.instrument.exposure_field.at(points, self.space) / peak
+        if holes := self.instrument.holes:
+            value = value * ~holes.at(points)
         return value if self.instrument.field_of_view is None else value * (self.outside(x, y) < 0)
 
     def _in_our_frame(self, place: np.ndarray, dx: np.ndarray, dy: np.ndarray) -> Offsets:

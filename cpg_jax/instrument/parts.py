@@ -5,17 +5,16 @@ from typing import Self, TypeVar, cast
 
 import numpy as np
 
-from ..energy.band import Averaged, Band
+from ..energy.band import FLUX_UNITS, Averaged, Band
 from ..energy.cubes import MapCube
-from ..guards import warn
 from ..sky.gammapy import is_gammapy_map, planes_of
-from ..sky.maps import SkyMap, Varying, adopted
+from ..sky.maps import Varying, adopted
 from .areas import AreaPerKeV, Livetime, OffAxisArea
 from .psf import PSF
 
 Part = TypeVar("Part")
 
-_LEAST_WITH_AREA = 1e5  # cm² s: 100 cm² for a kilosecond
+_LONGEST_TIME = 1e7  # seconds: more than any pointed telescope has spent on one field
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,29 +46,46 @@ class Parts:
         found = (getattr(part, "averaged", None) for part in (self.psf, self.exposure, self.area))
         return [averaged for averaged in found if isinstance(averaged, Averaged)]
 
-    def warn_if_one_is_missing(self) -> None:
-        """An exposure or an area that is left at 1 puts every flux out by the whole factor."""
-        has_no_area, has_no_time = (
-            isinstance(p, int | float) and p == 1 for p in (self.area, self.exposure)
-        )
-        unit = getattr(self.exposure, "unit", None)
-        in_seconds = isinstance(self.exposure, Livetime)
-        if self.band is not None and unit is not None:
-            in_seconds = unit.is_equivalent("s")
-        elif self.band is not None and isinstance(self.exposure, SkyMap):
-            in_seconds = bool(np.nanmax(self.exposure.values) < _LEAST_WITH_AREA)
-        if has_no_area and in_seconds:
-            warn(
-                "The exposure seems to be in seconds, and there is no effective area, so 1 cm² is "
-                "taken. Give effective_area; or flux_unit, if flux is to be a count rate."
-            )
-        if has_no_time and isinstance(getattr(self.area, "averaged", None), Averaged):
-            warn("There is an effective area and no exposure, so 1 s is taken. Give exposure.")
+    @property
+    def _seems_to_hold_an_area(self) -> bool:
+        """Whether the exposure is in cm² s, or has no unit and is too large to be a time."""
+        if (unit := getattr(self.exposure, "unit", None)) is not None and str(unit):
+            return not unit.is_equivalent("s")
+        if callable(self.exposure) or isinstance(self.exposure, Livetime):
+            return False
+        return bool(np.nanmax(np.asarray(self.exposure, float), initial=0) > _LONGEST_TIME)
 
-    def for_band(self, band: Band) -> Self:
+    def require_one_area(self) -> None:
+        is_one = isinstance(self.area, int | float) and self.area == 1
+        if self._seems_to_hold_an_area and not is_one:
+            raise ValueError(
+                "the exposure already includes the area, or is too large to be in seconds: leave "
+                'the effective area out, or give the exposure the unit "s"'
+            )
+
+    def flux_unit(self, has_area: bool) -> str:
+        """What a flux is in. With no area it is no flux of photons, but a count or a count rate."""
+        if self._is_per_kev:
+            return "photons / cm² / s / keV"
+        if has_area or self._seems_to_hold_an_area:
+            return self.band.flux_unit if self.band else FLUX_UNITS["photons"]
+        if self.band is not None and self.band.flux != "photons":
+            raise ValueError(
+                f"flux in {self.band.flux} needs an effective area, or an exposure in cm² s"
+            )
+        if isinstance(self.exposure, Livetime) or getattr(self.exposure, "unit", None):
+            return "counts / s"
+        is_one = isinstance(self.exposure, int | float) and self.exposure == 1
+        return "counts" if is_one else "counts / exposure"
+
+    @property
+    def _is_per_kev(self) -> bool:
         units = [getattr(part, "unit", None) for part in (self.exposure, self.area)]
         per_kev = any(unit and unit.is_equivalent(("cm2 keV", "cm2 s keV")) for unit in units)
-        if per_kev or isinstance(self.area, AreaPerKeV):
+        return per_kev or isinstance(self.area, AreaPerKeV)
+
+    def for_band(self, band: Band) -> Self:
+        if self._is_per_kev:
             raise ValueError(
                 "this area is in cm² keV, for flux per keV, and does not go with a band: give "
                 "effective_area in cm², or read it with read_area"

@@ -5,16 +5,20 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from ..energy.band import Band
+from ..guards import one_of
 from ..sky.maps import Varying
 from ..types import Numbers
 from .areas import AreaPerKeV
+from .exposure import is_vignetted
 from .instrument import Instrument, Pointing
 from .psf import PSF, GaussianPSF, KingPSF
 from .varying import EllipticalPSF
 
 NUSTAR_FIELD = 12 / 60  # degrees
+_NUSTAR_EXPOSURE = 2e5  # seconds
 # In cm² keV for E^-1.5 over 3-10 keV, from one extraction region's ARF.
-NUSTAR_AREA = AreaPerKeV(2.68e7 / 2e5)
+NUSTAR_AREA = AreaPerKeV(2.68e7 / _NUSTAR_EXPOSURE)
+_NPTFIT_NSIDE, _NPTFIT_BAND = 128, (2e6, 2e7)  # of its maps; in keV
 
 # Measured from pre-launch ray traces; the vignetting is for 3.5-6 keV.
 _OFF_AXIS = np.array([0, 2, 4, 6, 8]) / 60
@@ -36,12 +40,12 @@ def nustar_vignetting(off_axis: np.ndarray) -> np.ndarray:
 
 
 def nustar(
-    exposure: Varying = 2e5,
+    exposure: Varying | None = None,
     pointings: Sequence[Pointing] | None = None,
     *,
     effective_area: Varying = NUSTAR_AREA,
     psf: PSF | None = None,
-    vignetting: Callable[[np.ndarray], Numbers] | None = nustar_vignetting,
+    vignetting: Callable[[np.ndarray], Numbers] | bool | str | None = "auto",
     efficiency: Varying = 1.0,
     exposure_at: str | None = None,
     band: Band | None = None,
@@ -50,13 +54,28 @@ def nustar(
 
     Flux is the spectrum's normalisation at 1 keV, in photons / cm² / s / keV, for a photon index
     of 1.5 and counts in 3-10 keV. ``exposure`` is in seconds. The other arguments replace parts
-    of the model, as in ``Instrument``; ``vignetting=None`` turns it off. The default area is for
-    simulations: it has the losses of an extraction region in it, so give real data their own.
-    With a ``band``, or an area from ``read_area``, flux is as the band says.
+    of the model, as in ``Instrument``. With a ``band``, or an area from ``read_area``, flux is as
+    the band says.
+
+    The default exposure, 200 ks, and the default area are for simulations on flat bins. A model of
+    an image on the sky is refused until it has its own.
+
+    ``vignetting`` is the model's own if true, and none if false or None. By default it is the
+    model's own unless the exposure map has it already. A map that does not say needs the choice.
     """
+    if isinstance(vignetting, str):
+        one_of("vignetting", vignetting, ["auto"])
+        if (is_in_the_map := is_vignetted(exposure)) is None:
+            raise ValueError(
+                "the exposure map does not say whether it has the vignetting in it (VIGNAPP): give "
+                "vignetting = false if it has, and true if it has not"
+            )
+        vignetting = not is_in_the_map
+    if isinstance(vignetting, bool):
+        vignetting = nustar_vignetting if vignetting else None
     instrument = Instrument(
         psf or nustar_psf(),
-        exposure,
+        _NUSTAR_EXPOSURE if exposure is None else exposure,
         effective_area,
         vignetting=vignetting,
         efficiency=efficiency,
@@ -67,6 +86,8 @@ def nustar(
     )
     if instrument.band is None:
         instrument.flux_unit = "photons / cm² / s / keV"
+    are_defaults = {"exposure": exposure is None, "effective_area": effective_area is NUSTAR_AREA}
+    instrument.stand_ins = tuple(name for name, is_default in are_defaults.items() if is_default)
     return instrument
 
 
@@ -79,7 +100,18 @@ def fermi_lat(
 ) -> Instrument:
     """Fermi-LAT, from an exposure map in cm² s; flux is in photons / cm² / s, or as ``band`` says.
 
-    The default PSF, a Gaussian of 0.1812°, suits the 2-20 GeV maps published with NPTFit.
-    Give ``psf`` for any other selection of events.
+    The default PSF, a Gaussian of 0.1812°, is that of the 2-20 GeV maps published with NPTFit.
+    Another band, or an exposure on other pixels, needs its own ``psf``.
     """
-    return Instrument(psf or GaussianPSF(0.1812), exposure, exposure_at=exposure_at, band=band)
+    instrument = Instrument(
+        psf or GaussianPSF(0.1812), exposure, 1.0, exposure_at=exposure_at, band=band
+    )
+    pixels = getattr(instrument.exposure_field.source, "bins", None)
+    is_other_map = pixels is not None and getattr(pixels, "nside", 0) != _NPTFIT_NSIDE
+    is_other_band = instrument.band and not np.allclose(instrument.band.ends, _NPTFIT_BAND, 0.01)
+    if psf is None and (is_other_map or is_other_band):
+        raise ValueError(
+            "the preset's PSF is that of NPTFit's maps, of 2 to 20 GeV at nside 128: give these "
+            "data their own psf, as gtpsf writes it"
+        )
+    return instrument

@@ -6,7 +6,6 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from scipy.integrate import cumulative_trapezoid
 
-from .. import guards
 from ..energy.acceptance import Acceptance, ByEnergy
 from ..energy.band import Averaged, Band, require_band
 from ..sky.bins import Bins
@@ -70,11 +69,11 @@ class Profiles:
         return PointedPSF(psfs, self.off_axis[filled], self.center)
 
 
-def warn_if_cut_short(profiles: Profiles, psf: PSF, name: str) -> None:
+def refuse_if_cut_short(profiles: Profiles, psf: PSF) -> None:
     if (held := profiles.held(psf)) < _HELD:
-        guards.warn(
-            f"{name} ends at {profiles.radius[-1]:.3g}°, and holds only {held:.0%} of the photons. "
-            "The rest are put inside that radius: make the table wider."
+        raise ValueError(
+            f"it ends at {profiles.radius[-1]:.3g}°, and holds only {held:.0%} of the photons: "
+            "make the table wider"
         )
 
 

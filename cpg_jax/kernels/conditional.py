@@ -11,9 +11,8 @@ have a first axis of points, as every result has. The ``branch`` is traced for o
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -21,7 +20,6 @@ from jax.core import ShapedArray
 from jax.extend.core import Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
-Arrays = TypeVar("Arrays")  # any pytree of them
 Mapped = tuple[bool, ...]
 
 _PASSES = 4  # at most, on an accelerator, which waits for the host at each
@@ -37,15 +35,6 @@ class _Branch:
     function: Callable[..., list[Array]]
     inputs: list[jax.ShapeDtypeStruct]
     outputs: list[jax.ShapeDtypeStruct]
-
-
-def with_explicit_arrays(
-    function: Callable[[], Arrays],
-) -> tuple[Callable[..., Arrays], list[Array]]:
-    """``function`` with all the arrays that it depends on as its arguments; and those arrays."""
-    dynamic, static = eqx.partition(eqx.filter_closure_convert(function), eqx.is_array)
-    arrays, structure = jax.tree.flatten(dynamic)
-    return lambda *given: eqx.combine(jax.tree.unflatten(structure, given), static)(), arrays
 
 
 def run_if(needed: Array, function: Callable[..., Sequence[Array]], *arrays: Array) -> list[Array]:

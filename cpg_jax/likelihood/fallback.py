@@ -2,26 +2,38 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ..kernels.conditional import run_if, with_explicit_arrays
+from ..kernels.conditional import run_if
 
 Total = Callable[..., Array]  # of all the arrays that it depends on
+Arrays = TypeVar("Arrays")  # any pytree of them
+
+
+def _with_explicit_arrays(
+    function: Callable[[], Arrays],
+) -> tuple[Callable[..., Arrays], list[Array]]:
+    """``function`` with all the arrays that it depends on as its arguments; and those arrays."""
+    dynamic, static = eqx.partition(eqx.filter_closure_convert(function), eqx.is_array)
+    arrays, structure = jax.tree.flatten(dynamic)
+    return lambda *given: eqx.combine(jax.tree.unflatten(structure, given), static)(), arrays
 
 
 def values_if(needed: Array, function: Callable[[], Array]) -> Array:
     """``function()`` if any of ``needed`` is true, or else zeros."""
-    explicit, arrays = with_explicit_arrays(lambda: [function()])
+    explicit, arrays = _with_explicit_arrays(lambda: [function()])
     return run_if(needed.any(), explicit, *arrays)[0]
 
 
 def total_if(needed: Array, function: Callable[[], Array]) -> Array:
     """As ``values_if`` for one number, whose gradient is found with it, in the same branch."""
-    total, arrays = with_explicit_arrays(function)
+    total, arrays = _with_explicit_arrays(function)
     return _total_if(total, needed.any(), arrays)
 
 

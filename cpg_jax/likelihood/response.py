@@ -15,7 +15,6 @@ from ..guards import (
     positive,
     require_x64,
     unitless,
-    warn,
 )
 from ..types import Floats, Numbers
 from .nodes import coarsen, share_between_nodes
@@ -84,9 +83,9 @@ class Response(Frozen):
         if not is_traced(f, weight) and weight.any():
             f, weight = f[weight > 0], weight[weight > 0]
             if abs(f @ weight - 1) > _FLUX_KEPT:
-                warn(
-                    f"sum(f * weight) is {f @ weight:.3g}, and not 1, so each source has that many "
-                    "times its flux. From NPTFit, weight is f_ary * df_rho_div_f_ary."
+                raise ValueError(
+                    f"sum(f * weight) is {f @ weight:.3g}, and not 1, so each source would have "
+                    "that many times its flux. From NPTFit, weight is f_ary * df_rho_div_f_ary"
                 )
 
         if exposure.size == 1:

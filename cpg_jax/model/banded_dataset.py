@@ -29,6 +29,7 @@ from .coordinate import Coordinate
 from .cubes import Energies, is_one_map, planes_of
 from .dataset import Dataset
 from .density import Blend, Lighting
+from .holes import Remainder
 from .terms import Term
 
 _WIDEST = 0.99  # the quantile of a fitted scatter's prior that its rule must serve
@@ -54,12 +55,13 @@ class BandedDataset(Dataset):
         method: str,
         devices: Sequence[jax.Device] | None,
         priors: Mapping[str, Coordinate],
+        holes: str | Remainder | None,
         energies: Energies,
     ) -> None:
         self.energies, self._band_means = energies, dict[str, np.ndarray]()
         self._band_exposures: dict[str, np.ndarray] = {}
         self.band_counts, total = self._cube(counts, bins)
-        super().__init__(total, terms, mask, bins, method, devices, priors)
+        super().__init__(total, terms, mask, bins, method, devices, priors, holes)
 
     def _cube(self, counts: Numbers, bins: Bins | None) -> tuple[np.ndarray, Numbers]:
         """The checked planes, and their sum on their bins."""

@@ -1,12 +1,7 @@
-"""Warnings about priors that decide the answer, from the paper, and about counts out of place."""
-
-from functools import partial
+"""Warnings about priors that decide the answer, from the paper."""
 
 import numpy as np
 
-from ..responses.averages import bin_average
-from ..sky.maps import SkyMap
-from ..sky.noise import nothing_in
 from .coordinate import Coordinate
 from .dataset import Dataset
 from .modulation import Formula
@@ -58,34 +53,6 @@ def degenerate_templates(dataset: Dataset, priors: dict[str, Coordinate]) -> lis
         f"The templates of {', '.join(mimicked)} are nearly degenerate with other components, so "
         "the priors may decide how flux is divided. Put them in one SharedFlux."
     ]
-
-
-def counts_without_exposure(dataset: Dataset) -> list[str]:
-    """Counts in bins that an exposure map says were not observed, which would pass for sources."""
-    exposures = list(dataset.exposures.values())
-    for instrument in dataset.instruments:
-        source = instrument.exposure_field.source
-        if isinstance(source, SkyMap) and not instrument.exposure_at_is_given:
-            everywhere = partial(instrument.exposure_field.at, space=dataset.known_bins.space)
-            if source.values.min() <= nothing_in(source.values):
-                means = bin_average(everywhere, dataset.known_bins, dataset.keeps.ravel())
-                exposures.append(means[dataset.used])
-    if not exposures:
-        return []
-    dark = np.all([values <= nothing_in(values) for values in exposures], axis=0)
-    if not (stray := dataset.observed[dark]).any():
-        return []
-    return [
-        f"{stray.sum():,.0f} counts lie in {np.count_nonzero(stray):,} bins where the exposure is "
-        "zero. Mask those bins, unless only the PSF brought the counts there."
-    ]
-
-
-def planes_without_bands(counts: object) -> list[str]:
-    """A list of maps in energy, for a model that has no bands."""
-    if not (isinstance(counts, list) and any(getattr(one, "energies", None) for one in counts)):
-        return []
-    return ["The maps of counts are fitted as one image. To fit spectra, give the model bands."]
 
 
 def empty_population_trap(dataset: Dataset, coordinates: dict[str, Coordinate]) -> list[str]:

@@ -11,12 +11,15 @@ from ..likelihood.colours import SpectralModel
 from ..likelihood.response import Response
 from ..sources.base import SourceCounts
 from ..types import Numbers
+from .detections import CatalogueTerm, Detections
 from .fields import TemplateField
 
 # A fixed number, a NumPyro distribution or a ``Parameter``.
 Prior: TypeAlias = "float | Distribution | Parameter"
 # Where a component shines: a response, or a map or number in counts.
 Pattern: TypeAlias = Response | Numbers
+
+_UNLIKE_SHARES = 1.5  # at which a shape is biased by a tenth of the step between knots
 
 
 def _name(name: str) -> str:
@@ -131,7 +134,23 @@ class Interpolated(Shape):
                 )
             level = [item for row in level for item in row]
         super().__init__(level)
+        _require_like_shares(level, [values.size for values, _ in self.axes.values()])
         self.knots, self.shape = next(iter(self.axes.values()))
+
+
+def _require_like_shares(templates: Sequence[object], shape: Sequence[int]) -> None:
+    """Between two knots, the one with more of its sources in view would outweigh the other."""
+    origins = [getattr(template, "origin", None) for template in templates]
+    shares = [o.template_share[~o.mask.ravel()].sum() if o else 0.0 for o in origins]
+    if min(shares) > 0:
+        logs = np.log(shares).reshape(shape)
+        ratio = np.exp(max(abs(np.diff(logs, axis=axis)).max() for axis in range(logs.ndim)))
+        if ratio > _UNLIKE_SHARES:
+            raise ValueError(
+                f"one knot's template has {ratio:.2g} times the share of the next in the unmasked "
+                "bins, which would bias the shape: normalise each to those bins, with normalize = "
+                "false, or add knots"
+            )
 
 
 class Component:
@@ -168,6 +187,8 @@ class Population(Component):
 
         spectrum: in bands of energy, a ``PowerLawSpectrum``, ``FixedSpectrum`` or ``FreeSpectrum``;
             by default the bands' reference.
+        detections: the catalogue of its own detected sources, which are then masked and fitted
+            through their fluxes. Populations that are given one object share its sources.
     """
 
     def __init__(
@@ -175,11 +196,16 @@ class Population(Component):
         name: str,
         response: Response | Shape,
         form: str | Callable[..., SourceCounts] = "broken_power_law",
+        *,
+        detections: Detections | None = None,
         **parameters: "Prior | Sequence[Prior] | np.ndarray | SpectralModel",
     ) -> None:
         super().__init__(name)
         self.template: Pattern | Shape = response
         self.form, self.parameters = form, parameters
+        if not isinstance(detections, Detections | None):
+            raise TypeError(f"the detections of {name} must be Detections, not {detections!r}")
+        self.detections: Detections | CatalogueTerm | None = detections
         # A form of the user's own may have a parameter of this name.
         is_ours = isinstance(parameters.get("spectrum"), SpectralModel | None) or not callable(form)
         self.spectrum = _spectrum(name, parameters.pop("spectrum", None) if is_ours else None)
@@ -202,6 +228,8 @@ class Poisson(Component):
             and the shape of each map.
         field: a fitted factor on the template: a ``GaussianField``, ``HarmonicField`` or
             ``FunctionField``.
+        from_sky: false for a map that may be of particles. Its intensity is then no part of the
+            whole that each ``flux_fraction`` is a share of.
     """
 
     def __init__(
@@ -213,6 +241,7 @@ class Poisson(Component):
         *,
         spectrum: SpectralModel | None = None,
         field: TemplateField | None = None,
+        from_sky: bool = True,
     ) -> None:
         super().__init__(name)
         if not isinstance(field, TemplateField | None):
@@ -220,7 +249,7 @@ class Poisson(Component):
                 f"the field of {name} must be a GaussianField, HarmonicField or FunctionField, not "
                 f"{field!r}"
             )
-        self.field = field
+        self.field, self.from_sky = field, from_sky
         self.template, self.norm, self.exposure = template, norm, exposure
         self.spectrum = _spectrum(name, spectrum)
 

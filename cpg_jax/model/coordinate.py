@@ -84,10 +84,13 @@ class Coordinate:
     Attributes:
         kind: the name of one of the paper's priors; None for any other.
         low, high: the limits that hold for all the entries.
+        domain: the limits past which the parameter has no meaning, and no prior could reach.
     """
 
-    def __init__(self, name: str, prior: dist.Distribution) -> None:
-        self.name, self.shape = name, tuple(prior.shape())
+    def __init__(
+        self, name: str, prior: dist.Distribution, domain: tuple[float, float] = (-np.inf, np.inf)
+    ) -> None:
+        self.name, self.shape, self.domain = name, tuple(prior.shape()), domain
         self.size = math.prod(self.shape)
         if self.size == 0:
             raise ValueError(f"{name} has no entries: its prior has shape {self.shape}")
@@ -120,7 +123,7 @@ class Coordinate:
         if not self.shape:
             return [self]
         return [
-            Coordinate(entry_name(self.name, index), self._prior_at(index))
+            Coordinate(entry_name(self.name, index), self._prior_at(index), self.domain)
             for index in np.ndindex(self.shape)
         ]
 

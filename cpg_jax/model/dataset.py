@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Self, cast
 
 import jax
@@ -14,22 +15,31 @@ from ..instrument.banded import each_band
 from ..instrument.instrument import Instrument
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
+from ..responses.averages import bin_average
 from ..responses.nptf import mean_exposure
 from ..responses.sky_response import Origin
 from ..sky.bins import Bins
-from ..sky.maps import adopted, adopted_mask, caution_about_mask, mean_counts
+from ..sky.images import FlatBins
+from ..sky.maps import SkyMap, adopted, adopted_mask, mean_counts, require_plain_sense
 from ..sky.noise import nothing_in, whole_counts, without_negative_noise
 from ..sources.base import SourceCounts
 from ..types import Numbers
+from .catalogues import laid_on
 from .components import Pattern, Poisson, Population, Shape
 from .coordinate import Coordinate
 from .density import Arrays, Blend, Lighting, Maps
 from .fields import SmoothField
+from .holes import Remainder, remainder_left
 from .modulation import Formula, Support
 from .supports import laid_out, too_fine
 from .terms import Term
 
 _STERADIANS = np.radians(1.0) ** 2  # in a square degree
+_UNEXPOSED = "{:,} counts are left out, as the exposure is zero in their bins."
+NO_PSF = (
+    "the instrument has no psf, without which the sources of {} would seem fainter and more "
+    "numerous: give one, or {} if every photon lands in its source's bin"
+)
 
 
 class Dataset:
@@ -48,6 +58,7 @@ class Dataset:
         method: str,
         devices: Sequence[jax.Device] | None,
         priors: Mapping[str, Coordinate],
+        holes: str | Remainder | None,
     ) -> None:
         self.terms, self._priors = [term for term, _ in terms], priors
         self.templates = {
@@ -60,14 +71,19 @@ class Dataset:
         self.bins: Bins | None = bins or getattr(counts, "bins", None)
         label = getattr(counts, "name", "counts")
         self.counts = whole_counts(guards.as_floats(label, counts))
+        require_plain_sense(mask)
         self.used = np.flatnonzero(~self._mask(mask))
         if self.used.size == 0:
             raise ValueError("mask excludes every bin (true or 1 means excluded)")
         self._check_counts(label, self.counts)
         exposures = {t.name: e for t, p in terms if (e := getattr(p, "exposure", None)) is not None}
         self._check_geometry(label, [counts, mask, *exposures.values()])
-        self.cautions = [caution] if (caution := caution_about_mask(mask)) else []
+        self.cautions: list[str] = []
+        self._check_instruments()
         self._leave_out_dead_bins()
+        self._leave_out_unexposed_bins(exposures)
+        self.remainder = self._remainder(mask, holes)
+        self._leave_out_detections(terms)
         self.exposures = {name: self._exposure(name, given) for name, given in exposures.items()}
 
         # For each term, shape (templates, bins): mean counts per unit norm or total flux.
@@ -265,10 +281,60 @@ class Dataset:
                 exposure = np.sum(means, axis=0)
                 dead |= exposure[self.used] <= nothing_in(exposure)
         if lost := int(self.observed[dead].sum()):
-            self.cautions.append(
-                f"{lost:,} counts are left out, as the exposure is zero in their bins."
-            )
+            self.cautions.append(_UNEXPOSED.format(lost))
         self.used = self.used[~dead]
+
+    def _leave_out_unexposed_bins(self, given: Mapping[str, Numbers]) -> None:
+        """Counts in bins that an exposure map says were not observed would pass for sources."""
+        exposures = [self._exposure(name, exposure) for name, exposure in given.items()]
+        for instrument in self.instruments:
+            field = instrument.exposure_field
+            if isinstance(field.source, SkyMap) and not instrument.exposure_at_is_given:
+                at = partial(field.at, space=self.known_bins.space)
+                if field.source.values.min() <= nothing_in(field.source.values):
+                    exposures.append(
+                        bin_average(at, self.known_bins, self.keeps.ravel())[self.used]
+                    )
+        dark = np.all([values <= nothing_in(values) for values in exposures], axis=0)
+        if exposures and not dark.all() and (lost := int(self.observed[dark].sum())):
+            self.cautions.append(_UNEXPOSED.format(lost))
+            self.used = self.used[~dark]
+
+    def _check_instruments(self) -> None:
+        """Refuse to fit with a part of an instrument that nobody has stated."""
+        for term in self.terms:
+            whole = [o.instrument for o in self.origins(term) if o and o.instrument]
+            for instrument in (one for own in whole for one in each_band(own)):
+                if term.form and not instrument.psf_is_given:
+                    raise ValueError(NO_PSF.format(term.name, "DeltaPSF()"))
+                if instrument.stand_ins and self.known_bins.frame != "flat":
+                    raise ValueError(
+                        f"the preset only has a stand-in for {' and '.join(instrument.stand_ins)}, "
+                        "for simulations on flat bins: give this image its own"
+                    )
+
+    def _remainder(self, mask: Numbers | None, holes: str | Remainder | None) -> Remainder | None:
+        sources = [term for term in self.terms if term.form]
+        if isinstance(holes, Remainder) or not sources:
+            return holes if sources and isinstance(holes, Remainder) else None
+        built = (o.masks_a_catalogue for term in sources for o in self.origins(term) if o)
+        is_catalogue = getattr(mask, "is_catalogue", False) or any(built)
+        pixels = self.bins or FlatBins(np.atleast_2d(self.counts).shape[-2:], 1.0)
+        if pixels.n_bins != self.counts.size:
+            return None
+        return remainder_left(self.counts, ~self.keeps, pixels, holes, is_catalogue)
+
+    def _leave_out_detections(self, terms: Sequence[tuple[Term, Population | Poisson]]) -> None:
+        given = {
+            t.name: p.detections for t, p in terms if isinstance(p, Population) and p.detections
+        }
+        if given:
+            found = laid_on(
+                self.counts.ravel(), self.keeps.ravel(), self.bins, given, self.templates
+            )
+            self.used = np.flatnonzero(found.keeps)
+            for term in self.terms:
+                term.catalogue = found.terms.get(term.name)
 
     def _exposure(self, term: str, given: Numbers) -> np.ndarray:
         name = getattr(given, "name", f"the exposure of {term}")

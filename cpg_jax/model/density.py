@@ -19,6 +19,7 @@ from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
 from ..sources.base import SourceCounts, Tabulated
 from ..types import Floats, Real, Values
+from .detections import CatalogueTerm
 from .modulation import Formula, Smooth, Support
 from .slots import names_in
 from .space import ParameterSpace
@@ -138,7 +139,7 @@ class Density:
         """In bands of energy, a population shines once for each of its templates."""
         found: list[SourceCounts | Blend | Shining] = []
         for term in (term for term in self.terms[i] if term.form):
-            counts = term.population(values)
+            counts = term.in_image(values)
             if term.colouring:
                 spectrum = term.colouring.at(values)
                 found += [Shining(counts, spectrum, weight) for weight in term.weights(values)]
@@ -199,10 +200,43 @@ class Density:
     def _lightings(self, values: Values, maps: Sequence[Maps]) -> list[Lighting]:
         return [self.lighting(values, i, own) for i, own in enumerate(maps)]
 
+    def _listed(self, values: Values) -> dict[CatalogueTerm, Array]:
+        """The mean number of sources in each bin of each catalogue's histogram."""
+        means: dict[CatalogueTerm, Array] = {}
+        for term in (term for terms in self.terms for term in terms):
+            if (catalogue := term.catalogue) is not None:
+                whole, share = term.population(values), catalogue.shares[term.name]
+                own = catalogue.selection.expected(whole) * (term.weights(values) @ share)
+                means[catalogue] = means.get(catalogue, 0.0) + jnp.where(whole.is_valid(), own, 0.0)
+        return means
+
+    def of_catalogues(self, values: Values) -> Array:
+        """The log-likelihood of any catalogues of detected sources."""
+        parts = (own.log_likelihood(mean) for own, mean in self._listed(values).items())
+        return sum(parts, jnp.zeros(()))
+
+    @cached_property
+    def catalogue_information(self) -> Callable[[Floats], Floats]:
+        """Their Fisher information at x, which is also their score's variance: their sources are
+        independent of each other and of the image."""
+
+        def roots(x: Array) -> Array:
+            return 2 * jnp.sqrt(
+                jnp.hstack(list(self._listed(self.space.split(x)).values())) + 1e-30
+            )
+
+        def information(x: Array) -> Array:
+            slopes = jax.jacfwd(roots)(x)
+            return slopes.T @ slopes
+
+        if any(term.catalogue for terms in self.terms for term in terms):
+            return quick_jit(information, "light")
+        return lambda x: np.zeros((x.size, x.size))
+
     def log_likelihood(self, x: Array, data: Data) -> Array:
         lightings = self._lightings(self.space.split(x), [d.maps for d in data])
         parts = [d.likelihood.log_prob(*e) for d, e in zip(data, lightings, strict=True)]
-        return sum(parts, jnp.zeros(()))
+        return sum(parts, self.of_catalogues(self.space.split(x)))
 
     def log_likelihood_bins(self, x: Array, data: Data) -> Array:
         lightings = self._lightings(self.space.split(x), [d.maps for d in data])
@@ -214,7 +248,9 @@ class Density:
         lightings = self._lightings(self.space.split(x), [d.maps for d in data])
         parts = [d.likelihood.estimate(*e) for d, e in zip(data, lightings, strict=True)]
         values, doubts = zip(*parts, strict=True)
-        return reduce(jnp.add, values), reduce(jnp.add, doubts)
+        return reduce(jnp.add, values, self.of_catalogues(self.space.split(x))), reduce(
+            jnp.add, doubts
+        )
 
     @cached_property
     def likelihood_gradient(self) -> jax.stages.Wrapped:

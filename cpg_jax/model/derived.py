@@ -39,7 +39,8 @@ def derived(posterior: Posterior, values: Values) -> dict[str, Array]:
             fluxes[name] = found[f"{name}.total_flux"] if term.form else term.norm(values)
             if _has_total_flux(dataset, term):
                 found[f"{name}.total_flux"] = fluxes[name]
-            found[f"{name}.counts"] = fluxes[name] * _per_flux(dataset, term, values).sum()
+            in_image = term.in_image(values).total_flux if term.catalogue else fluxes[name]
+            found[f"{name}.counts"] = in_image * _per_flux(dataset, term, values).sum()
         found |= _in_region(dataset, values, fluxes)
     return {name: jnp.asarray(value) for name, value in found.items()}
 
@@ -108,6 +109,9 @@ def _in_region(dataset: Dataset, values: Values, fluxes: dict[str, Real]) -> dic
             if dataset.solid_angle:
                 found[f"{term.name}.intensity"] = in_region[term.name] / dataset.solid_angle
     totals = {t.name: fluxes[t.name] for t in dataset.terms if _has_total_flux(dataset, t)}
+    in_region = {
+        t.name: in_region[t.name] for t in dataset.terms if t.name in in_region and t.from_sky
+    }
     compared = in_region if set(totals) <= set(in_region) else totals
     if len(compared) > 1:
         whole = sum(compared.values())
@@ -166,7 +170,7 @@ def samples_between(model: Model, x: np.ndarray, low: float, high: float) -> dic
 @once_per_model
 def _compiled_by_band(posterior: Posterior) -> Callable[[np.ndarray], list[dict[str, Array]]]:
     def of_term(dataset: Dataset, term: Term, values: Values) -> Array:
-        flux = term.population(values).total_flux if term.form else term.norm(values)
+        flux = term.in_image(values).total_flux if term.form else term.norm(values)
         per_flux = _per_flux(dataset, term, values)
         return jnp.where(per_flux > 0, flux * per_flux, 0.0)
 
@@ -191,7 +195,7 @@ def _compiled_counts_below(posterior: Posterior, name: str) -> Callable[..., Arr
 
     def one(z: Array, high: Array) -> Array:
         values = posterior.space.values(z)
-        return term.population(values).moment(1, 0.0, high) * _per_flux(dataset, term, values).sum()
+        return term.in_image(values).moment(1, 0.0, high) * _per_flux(dataset, term, values).sum()
 
     return quick_jit(jax.vmap(one, (0, None)), "light")
 

@@ -105,18 +105,27 @@ class CPGCounts(Distribution):
         return jnp.zeros(bins.size).at[np.flatnonzero(~excluded)].set(values).reshape(shape)
 
     def sample(self, key: Array, sample_shape: tuple[int, ...] = ()) -> Array:
-        """Random counts, shape ``sample_shape + (B,)``."""
-        rate = jnp.broadcast_to(self.rate, self.batch_shape).reshape(-1)
+        """Random counts, shape ``sample_shape + (B,)``.
+
+        They are all -1 if a traced parameter is outside its domain, where no image is possible.
+        """
+        is_valid = self._is_valid()
+        rate = jnp.broadcast_to(jnp.where(is_valid, self.rate, 0.0), self.batch_shape).reshape(-1)
         keys = jax.random.split(key, math.prod(sample_shape))
         draws = jax.lax.map(lambda k: draw_counts(k, self.populations, self.responses, rate), keys)
-        return draws.reshape(*sample_shape, *self.batch_shape)
+        return jnp.where(is_valid, draws.reshape(*sample_shape, *self.batch_shape), -1)
+
+    def _is_valid(self) -> Array:
+        arrays = jax.tree.leaves([self.rate, [(r.eps, r.mu) for r in self.responses]])
+        are_sound = [~guards.not_finite_or_negative(array).any() for array in arrays]
+        return jnp.array([*are_sound, *(law.is_valid() for law in self.populations)]).all()
 
     def _factorial_cumulant(self, order: int) -> Array:
         total = jnp.zeros(self.batch_shape)
         for population, response in zip(self.populations, self.responses, strict=True):
             seen = response.moment(order)
             total += seen * jnp.where(seen > 0, population.integral(order, 0.0, jnp.inf), 0.0)
-        return total
+        return jnp.where(self._is_valid(), total, jnp.nan)
 
     @property
     def mean(self) -> Array:

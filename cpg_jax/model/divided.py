@@ -3,6 +3,7 @@
 import copy
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from ..likelihood.banded_response import BandedResponse
 from ..likelihood.response import Response
 from ..types import Values
 from .banded_dataset import BandedDataset
+from .catalogues import with_terms
 from .components import (
     Component,
     Mixture,
@@ -22,6 +24,7 @@ from .components import (
     SharedFlux,
 )
 from .dataset import Dataset
+from .detections import CatalogueTerm
 from .expected import side_by_side
 from .model import Model
 from .priors import uniform
@@ -38,11 +41,21 @@ def divided_model(model: Model, name: str, values: Values, first: np.ndarray) ->
     (dataset,) = model.posterior.datasets
     halves = [_response_at(dataset, name, values, 2 * half) for half in (first, ~first)]
     mixture = Mixture(halves, [Parameter(SHARE, uniform(0, 1))])
-    components = [_on_unmasked(part, dataset, {name: mixture}) for part in model._components[0]]
+    parts = with_terms(model._components[0], _halved_catalogues(dataset, name, values))
+    components = [_on_unmasked(part, dataset, {name: mixture}) for part in parts]
     bands = dataset.energies.bands if isinstance(dataset, BandedDataset) else None
     method = dataset.arrays.likelihood.method
     with warnings.catch_warnings(category=ModelWarning, action="ignore"):
         return Model(dataset.fitted, components, bands=bands, method=method)
+
+
+def _halved_catalogues(dataset: Dataset, name: str, values: Values) -> dict[str, CatalogueTerm]:
+    """A catalogue's sources are not divided, so each half has the whole template's share."""
+    term = next(term for term in dataset.terms if term.name == name)
+    if (old := term.catalogue) is None:
+        return {}
+    share = np.full(2, term.weights(values) @ old.shares[name])
+    return dict.fromkeys(old.shares, replace(old, shares={**old.shares, name: share}))
 
 
 def _response_at(dataset: Dataset, name: str, values: Values, factors: np.ndarray) -> Response:

@@ -67,7 +67,7 @@ class Flattener:
                 f"{name} needs a continuous prior on one number, not one of shape {given.shape()}: "
                 "only a form of your own takes a vector"
             )
-        coordinate = Coordinate(name, given)
+        coordinate = Coordinate(name, given, limits)
         _check_prior(coordinate, *limits)
         self._require_one_setting(name, str(coordinate))
         self.coordinates.setdefault(name, coordinate)
@@ -110,6 +110,7 @@ class Flattener:
         if isinstance(part, Poisson):
             term = Term(name, root, None, {}, self._flux(f"{name}.norm", part.norm, flux))
             term.modulation = self._modulation(name, part.field) if part.field else None
+            term.from_sky = part.from_sky
         else:
             assert isinstance(part, Population)
             term = self._population(part, flux, root)

@@ -5,19 +5,18 @@ from numpyro.distributions import Distribution
 from scipy import sparse
 
 from .. import guards
-from ..files.catalogues import SourceList
 from ..instrument.banded import BandedInstrument, each_band
 from ..instrument.instrument import Instrument
 from ..likelihood.colours import SpectralModel
 from ..responses.folded import FoldedCube
 from ..responses.points import source_maps
-from ..simulation.photons import Catalogue
 from ..sky.bins import Bins
 from ..sky.maps import SkyMap
 from ..sky.masks import used_bins
-from ..sky.units import check_latitude, in_unit
 from ..types import Numbers
 from .components import Poisson, Prior
+from .dataset import NO_PSF
+from .detections import Sources, positions_and_fluxes
 from .fields import SourceFactors
 
 _UNSEEN = 0.01  # counts in the unmasked bins, below which a source is left out
@@ -53,7 +52,7 @@ class KnownSources(Poisson):
         name: str,
         instrument: Instrument | BandedInstrument,
         bins: Bins,
-        catalogue: SourceList | Catalogue | tuple[Numbers, Numbers, Numbers],
+        catalogue: Sources,
         mask: Numbers | None = None,
         *,
         norm: Prior = 1.0,
@@ -71,6 +70,8 @@ class KnownSources(Poisson):
             )
         used, (points, flux) = used_bins(bins, mask), _checked(catalogue, bins)
         each = each_band(instrument)
+        if not all(one.psf_is_given for one in each):
+            raise ValueError(NO_PSF.format(name, "DeltaPSF()"))
         counts = sparse.hstack([source_maps(one, bins, points, flux, progress) for one in each])
         self.rows = np.flatnonzero(counts @ np.tile(used, len(each)) >= _UNSEEN)
         if not self.rows.size:
@@ -92,17 +93,7 @@ class KnownSources(Poisson):
 
 def _checked(catalogue: object, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
     """The sources' points and fluxes."""
-    if isinstance(catalogue, Catalogue):
-        catalogue = catalogue.x, catalogue.y, catalogue.flux
-    if not isinstance(catalogue, tuple) or len(catalogue) != 3:
-        raise TypeError("catalogue must come from read_catalogue, or be a tuple (x, y, flux)")
-    x, y = (np.atleast_1d(in_unit(key, a, "deg")) for key, a in zip("xy", catalogue, strict=False))
-    flux = np.atleast_1d(guards.non_negative("flux", guards.unitless("flux", catalogue[2]), "row"))
-    if not (x.shape == y.shape == flux.shape == (flux.size,) and flux.size):
-        raise ValueError(
-            f"x, y and flux must be equal lists, not shapes {x.shape}, {y.shape} and {flux.shape}"
-        )
-    guards.refuse("a position", x + y, ~np.isfinite(x + y), "finite", "row")
-    if bins.frame != "flat":
-        check_latitude("y", y)
-    return bins.space.embed(x, y), flux
+    x, y, flux = positions_and_fluxes(catalogue, bins)
+    if not flux.size:
+        raise ValueError("the catalogue has no source")
+    return bins.space.embed(x, y), guards.non_negative("flux", flux, "row")

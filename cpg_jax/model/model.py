@@ -21,17 +21,14 @@ from ..sky.bins import Bins
 from ..types import Numbers, Record, Seed
 from . import overview
 from .banded_dataset import BandedDataset
-from .cautions import (
-    counts_without_exposure,
-    degenerate_templates,
-    empty_population_trap,
-    planes_without_bands,
-)
+from .catalogues import with_terms
+from .cautions import degenerate_templates, empty_population_trap
 from .components import Component
 from .cubes import energies_of
 from .dataset import Dataset
 from .flatten import Flattener, flatten
-from .joint import check_shared, require_own_fields
+from .holes import Remainder
+from .joint import check_shared, require_own_fields, shared_fluxes
 from .posterior import Posterior
 from .space import ParameterSpace
 
@@ -45,6 +42,10 @@ class Model:
         components: populations, Poisson components and shared fluxes, with distinct names.
         mask: true or 1 excludes a bin. By default, the mask that the responses were built with.
         bins: the geometry, for maps and intensities, if the counts and responses carry none.
+        holes: what the mask's holes are, if it has any about sources: ``"independent"`` if they
+            were found in other data, or ``"remainder"`` if they were found in this image and only
+            the sources that they leave are wanted. A mask from ``mask_catalogue`` needs one of
+            these. Of any other, the counts under it tell.
         bands: the energies, if no response was built with them.
         method, devices: as in ``Likelihood``.
         flux_unit: the label for flux; by default the instrument's.
@@ -65,6 +66,7 @@ class Model:
         mask: Numbers | None = None,
         *,
         bins: Bins | None = None,
+        holes: str | Remainder | None = None,
         bands: Bands | None = None,
         method: str = "auto",
         devices: Sequence[jax.Device] | None = None,
@@ -75,18 +77,20 @@ class Model:
         energies = energies_of(self._components[0], bands)
         flattener = Flattener(energies and energies.n_bands)
         terms = flatten(self._components[0], flattener)
-        given = counts, terms, mask, bins, method, devices, flattener.coordinates
+        given = counts, terms, mask, bins, method, devices, flattener.coordinates, holes
         if energies is None:
+            if isinstance(counts, list) and any(getattr(one, "energies", None) for one in counts):
+                raise ValueError("the counts are maps in energy: give the model bands, or sum them")
             dataset = Dataset(*given)
-            dataset.cautions += planes_without_bands(counts)
         else:
             dataset = BandedDataset(*given, energies)
         flattener.add_coefficients(dataset.terms, dataset.supports)
         self._assemble([dataset], flattener)
+        catalogues = {term.name: term.catalogue for term in dataset.terms if term.catalogue}
+        self._components = [with_terms(self._components[0], catalogues)]
         self.flux_unit = flux_unit or dataset.flux_unit
         self.warnings = [
             *dataset.cautions,
-            *counts_without_exposure(dataset),
             *degenerate_templates(dataset, flattener.coordinates),
             *empty_population_trap(dataset, flattener.coordinates),
         ]
@@ -112,18 +116,17 @@ class Model:
             flattener.add_coefficients(dataset.terms, dataset.supports)
         joint._assemble(datasets, flattener)
         joint.flux_unit = models[0].flux_unit
-        cautions = check_shared(joint.posterior.datasets)
+        check_shared(joint.posterior.datasets)
         units = {m.flux_unit for m in models if any(d.instruments for d in m.posterior.datasets)}
         bands = {i.band for d in joint.posterior.datasets for i in d.instruments if i.band}
         if len(units) == 1 and len({band.flux_ends for band in bands}) > 1:
             units = {" to ".join(shown(*band.flux_ends)) for band in bands}
-        if len(units) > 1 and len(joint.parameters) < sum(len(m.parameters) for m in models):
-            cautions.append(
-                f"The models share parameters, but have flux in {' and in '.join(sorted(units))}."
+        if len(units) > 1 and (shared := shared_fluxes(datasets)):
+            raise ValueError(
+                f"the models share {shared[0]}, but have flux in {' and in '.join(sorted(units))}: "
+                "give their instruments one flux_band and one unit, or each its own parameter"
             )
-        for message in cautions:
-            guards.warn(message)
-        joint.warnings = [message for model in models for message in model.warnings] + cautions
+        joint.warnings = [message for model in models for message in model.warnings]
         return joint
 
     def _assemble(self, datasets: list[Dataset], flattener: Flattener) -> None:
@@ -151,17 +154,19 @@ class Model:
 
     def log_likelihood(self, values: Mapping[str, Numbers]) -> float:
         """The log-likelihood at a value, by name, for each free parameter."""
-        lightings = self.posterior.lightings(self.posterior.space.given(values))
+        lightings = self.posterior.lightings(given := self.posterior.space.given(values))
         if any(np.any(np.asarray(lighting.rate) < 0) for lighting in lightings):
             raise ValueError("at these values a Poisson component's rate is negative, or undefined")
         pairs = zip(self.posterior.data, lightings, strict=True)
-        return sum(float(arrays.likelihood.log_prob(*lighting)) for arrays, lighting in pairs)
+        of_images = sum(float(arrays.likelihood.log_prob(*lighting)) for arrays, lighting in pairs)
+        return of_images + float(self.posterior.density.of_catalogues(given))
 
     def simulate(self, values: Mapping[str, Numbers], seed: Seed = 0) -> list[Simulation]:
         """Simulate photons at a value, by name, for each free parameter.
 
         Returns a ``Simulation`` for each data set, with no counts in masked bins. The responses
-        must come from ``build_response``.
+        must come from ``build_response``. A population with ``Detections`` has only the sources
+        that its catalogue would not list.
         """
         simulator = self.posterior.simulator
         simulator.require_photons()
@@ -197,6 +202,7 @@ class Model:
                                 if term.modulation
                                 else {}
                             ),
+                            **({"detections": term.catalogue.record()} if term.catalogue else {}),
                         }
                         for term in dataset.terms
                     },
@@ -206,9 +212,14 @@ class Model:
             ],
         }
 
-    def fingerprint(self) -> str:
-        """A hash of the description and the arrays, by which a checkpoint knows its model."""
-        digest = hashlib.sha256(json.dumps(self.describe()).encode())
+    def fingerprint(self, flux_unit: str | None = None) -> str:
+        """A hash of the description and the arrays, by which a checkpoint knows its model.
+
+        Args:
+            flux_unit: a label for flux, in place of the model's own.
+        """
+        description = self.describe() | {"flux_unit": flux_unit or self.flux_unit}
+        digest = hashlib.sha256(json.dumps(description).encode())
         for dataset in self.posterior.datasets:
             for array in jax.tree.leaves(
                 (
@@ -217,6 +228,7 @@ class Model:
                     dataset.means,
                     [t.knots for t in dataset.terms],
                     self._colours_of(dataset),
+                    [t.catalogue.histogram for t in dataset.terms if t.catalogue],
                 )
             ):
                 digest.update(np.ascontiguousarray(array).data)

@@ -32,6 +32,8 @@ def facts(dataset: Dataset) -> Record:
         for term in dataset.terms
         if term.form and (area := template_area(origins[term.name]))
     }
+    if listed := {term.name: term.catalogue.record() for term in dataset.terms if term.catalogue}:
+        found["detections"] = listed
     if isinstance(dataset, BandedDataset):
         found |= bands_of(dataset) | {"band": str(dataset.energies.bands or len(dataset.fitted))}
     elif bands := [instrument.band for instrument in dataset.instruments if instrument.band]:
@@ -125,6 +127,11 @@ def _lines(found: Record) -> list[str]:
         lines.append(f"  Band: {found['band']}")
     for name, extent in found["template_deg2"].items():
         lines.append(f"  N of {name} refers to {extent:.5g} square degrees")
+    for name, own in found.get("detections", {}).items():
+        text = (
+            "{sources:,} sources above {complete_above:g}, where a flux has an error of {error:g}"
+        )
+        lines.append(f"  Detections of {name}: {text.format(**own)}")
     return lines
 
 

@@ -115,7 +115,8 @@ class Posterior:
         return self.density.log_likelihood(self.space.vector(self._one_point(z)), data or self.data)
 
     def log_likelihood_bins(self, z: Numbers, data: Data | None = None) -> Array:
-        """Its terms: one for each unmasked bin, data set after data set."""
+        """Its terms: one for each unmasked bin, data set after data set. Those of any
+        ``Detections`` are left out."""
         x = self.space.vector(self._one_point(z))
         return self.density.log_likelihood_bins(x, data or self.data)
 

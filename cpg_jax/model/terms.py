@@ -9,8 +9,10 @@ import numpy as np
 from jax import Array
 
 from ..sources.base import SourceCounts
+from ..sources.selection import Unlisted
 from ..types import Real, Values
 from .colouring import Colouring
+from .detections import CatalogueTerm
 from .forms import Form
 from .modulation import Modulation, Support
 from .slots import Argument, Slot, arguments_at, names_in, value_of
@@ -65,6 +67,8 @@ class Term:
         shape: the weight of each of its templates.
         colouring: its spectrum, which every term has in a data set with bands.
         modulation: a Poisson component's field.
+        catalogue: of a population's detected sources, which are not in the image.
+        from_sky: whether its flux is known to be part of the sky's.
     """
 
     name: str
@@ -75,6 +79,8 @@ class Term:
     shape: list[Weight] = field(default_factory=lambda: [Weight()])
     colouring: Colouring | None = None
     modulation: Modulation | None = None
+    catalogue: CatalogueTerm | None = None
+    from_sky: bool = True
 
     def slot(self, argument: str) -> Slot | None:
         """The slot of an argument that is one number, if it has that argument."""
@@ -94,6 +100,11 @@ class Term:
         if self.flux and "total_flux" not in given:
             arguments["total_flux"] = self.norm(values)
         return self.form(**arguments, **given)
+
+    def in_image(self, values: Values) -> SourceCounts:
+        """The source-count function of those of its sources that are not masked."""
+        whole = self.population(values)
+        return Unlisted(whole, self.catalogue.selection) if self.catalogue else whole
 
     def norm(self, values: Values, start: int = 0) -> Real:
         """Its norm or total flux; or the factors of that from ``start`` on."""

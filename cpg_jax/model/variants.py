@@ -20,6 +20,8 @@ _IDLE = "nothing"  # the one parameter of a model that is left with none, as a f
 
 def without(model: Model, name: str) -> Model:
     """The same model with no population ``name``. Those that shared its flux now have it all."""
+    if any(t.name == name and t.catalogue for d in model.posterior.datasets for t in d.terms):
+        raise ValueError(f"{name} has detected sources, so there is no model without it to test")
     return _rebuilt(model, [_removed(parts, name) for parts in model._components], name)
 
 
@@ -99,6 +101,7 @@ def _on_image(dataset: Dataset, parts: list[Component], flux_unit: str) -> Model
         parts,
         ~dataset.keeps,
         bins=dataset.bins,
+        holes=dataset.remainder or "independent",
         bands=bands,
         method=dataset.arrays.likelihood.method,
         flux_unit=flux_unit,

@@ -13,7 +13,7 @@ from ..energy.bands import labels
 from ..fitting.results.result import Result
 from ..sky.bins import Bins
 from ..types import Numbers
-from .labels import plain_text
+from .labels import plain_text, with_cautions
 from .maps import RESIDUAL_STYLE, draw_map
 
 _COLUMNS = 4
@@ -64,7 +64,7 @@ def spectra(result: Result, dataset: int = 0) -> Figure:
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter("" if ends.max() > 3 * ends.min() else "{x:g}")
     ax.legend(handles.values(), handles.keys(), title="median, 68%, 95%", fontsize=8)
-    return figure
+    return with_cautions(figure, result)
 
 
 def band_residuals(

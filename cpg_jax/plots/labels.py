@@ -3,6 +3,8 @@
 import re
 
 import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
 
 from ..fitting.results.result import Result
 from ..fitting.results.table import nuisance_entries
@@ -14,6 +16,30 @@ _ENTRIES_SHOWN, _FRACTIONS_SHOWN = 3, 1
 
 def plain_text(text: str) -> str:
     return text.replace("$", r"\$")
+
+
+def with_cautions(figure: Figure, *results: Result) -> Figure:
+    """The figure, under a title that says what its intervals must not be taken for."""
+    cautions = []
+    if not all(result.usable for result in results):
+        cautions.append("Not to be used: see the fit's warnings.")
+    if any(result.takes_bins_as_independent for result in results):
+        cautions.append("Intervals take bins as independent.")
+    if cautions:
+        figure.suptitle(" ".join(cautions), color="firebrick", fontsize=9, y=1, va="top")
+    return figure
+
+
+def population_label(result: Result, name: str) -> str:
+    """Its name, and whether it is only what a mask of detected sources left."""
+    return plain_text(name) + " (remainder)" * (name in result.info.get("remainder", {}))
+
+
+def mark_spoiled(result: Result, ax: Axes) -> None:
+    """Hatch the fluxes at which a mask of detected sources has spoiled the source counts."""
+    if fluxes := list(filter(None, result.info.get("remainder", {}).values())):
+        ax.axvspan(min(fluxes), ax.get_xlim()[1], fill=False, hatch="//", color="0.8", lw=0)
+        ax.set_title("Hatched: spoiled by the mask of detections", fontsize=8, loc="right")
 
 
 def unit_of(name: str, flux_unit: str) -> str:

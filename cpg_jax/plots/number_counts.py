@@ -12,11 +12,10 @@ from scipy import special
 from ..files.catalogues import SourceList
 from ..fitting.results.result import Result
 from ..guards import as_floats, refuse, unitless
-from ..model.derived import first_dataset
+from ..model.derived import first_dataset, populations
 from ..simulation.photons import Catalogue
-from ..sky.bins import SQUARE_DEGREES
 from ..types import Numbers, Record
-from .labels import plain_text
+from .labels import mark_spoiled, plain_text, population_label, with_cautions
 from .posterior import draw_band
 
 Sources: TypeAlias = SourceList | Catalogue | Numbers
@@ -51,7 +50,7 @@ def number_counts(
         scaled = bands.flux**2 * bands.dnds
         draw_band(left, bands.flux, scaled, f"C{i}", "")
         draw_band(right, bands.flux, bands.n_above, f"C{i}", "")
-        handles[plain_text(name)] = right.lines[-1]
+        handles[population_label(result, name)] = right.lines[-1]
         tops.append([np.nan_to_num(b[3], posinf=0).max() for b in (scaled, bands.n_above)])
     for (label, sources), marker in zip(catalogue.items(), "os^v" * len(catalogue), strict=False):
         flux, area = _in_region(result, next(iter(curves)), sources)
@@ -65,8 +64,9 @@ def number_counts(
         ax.set(xscale="log", xlabel=f"F [{unit}]", ylabel=label, xmargin=0)
         if top > 0:
             ax.set(ylim=(top * 10**-decades, 3 * top), yscale="log")
+        mark_spoiled(result, ax)
     right.legend(handles.values(), handles.keys(), title="median, 68%, 95%")
-    return figure
+    return with_cautions(figure, result)
 
 
 def _in_region(result: Result, population: str, sources: Sources) -> tuple[np.ndarray, float]:
@@ -75,12 +75,14 @@ def _in_region(result: Result, population: str, sources: Sources) -> tuple[np.nd
     flux = as_floats(
         "the catalogue's flux", unitless("a catalogue", getattr(sources, "flux", sources))
     )
+    listed = populations(result.require_model())[population].catalogue
+    region = listed.surveyed if listed else dataset.used  # its holes are no gap in a catalogue
     if flux.ndim != 1:
         raise ValueError(f"a catalogue's fluxes must be one list, not shape {flux.shape}")
     refuse("the catalogue's flux", flux, ~np.isfinite(flux), "finite", "source")
     if hasattr(sources, "x") and hasattr(sources, "y"):
-        flux = flux[np.isin(dataset.known_bins.locate(sources.x, sources.y), dataset.used)]
-    return flux[flux > 0], (dataset.solid_angle or np.nan) * SQUARE_DEGREES
+        flux = flux[np.isin(dataset.known_bins.locate(sources.x, sources.y), region)]
+    return flux[flux > 0], dataset.known_bins.areas.ravel()[region].sum()
 
 
 def _draw_catalogue(

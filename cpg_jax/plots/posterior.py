@@ -10,7 +10,14 @@ from scipy.ndimage import gaussian_filter
 
 from ..fitting.results.result import Result
 from ..sources.base import SourceCounts
-from .labels import axis, plain_text, shown_parameters
+from .labels import (
+    axis,
+    mark_spoiled,
+    plain_text,
+    population_label,
+    shown_parameters,
+    with_cautions,
+)
 
 
 def draw_band(
@@ -47,7 +54,7 @@ def source_counts(result: Result, truth: Mapping[str, SourceCounts] | None = Non
     for i, (name, bands) in enumerate(result.source_counts.items()):
         for ax, band in zip(axes, (bands.dnds, bands.n_above), strict=True):
             draw_band(ax, bands.flux, band, f"C{i}", "")
-        handles[plain_text(name)] = axes[1].lines[-1]
+        handles[population_label(result, name)] = axes[1].lines[-1]
         peaks = np.maximum(
             peaks, [np.nan_to_num(b[3], posinf=0).max() for b in (bands.dnds, bands.n_above)]
         )
@@ -61,8 +68,9 @@ def source_counts(result: Result, truth: Mapping[str, SourceCounts] | None = Non
                 ylim=(min(peak * 1e-5, 0.1) if ax is axes[1] else peak * 1e-6, peak * 3),
                 yscale="log",
             )
+        mark_spoiled(result, ax)
     axes[1].legend(handles.values(), handles.keys(), title="median, 68%, 95%")
-    return figure
+    return with_cautions(figure, result)
 
 
 def corner(
@@ -75,6 +83,7 @@ def corner(
     Without ``names`` it shows the free parameters, and of a vector the first three entries. It
     leaves out the coefficients of fields, and the factors of known sources.
     """
+    given = [results] if isinstance(results, Result) else list(results.values())
     if isinstance(results, Result):
         before = results.unadjusted
         results = {"calibrated": results, "unadjusted": before} if before else {"": results}
@@ -114,7 +123,7 @@ def corner(
         axes[row, column].set_ylim(axes[row, row].get_xlim())
     if len(results) > 1:
         figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper right")
-    return figure
+    return with_cautions(figure, *given)
 
 
 def traces(result: Result) -> Figure:
@@ -144,4 +153,4 @@ def flux_fraction(result: Result) -> Figure:
     ]
     ax.set(xlabel="share of the flux", ylabel="posterior probability per 0.02", xlim=(0, 1))
     ax.legend(steps, [plain_text(name.rpartition(".")[0]) for name in names])
-    return figure
+    return with_cautions(figure, result)

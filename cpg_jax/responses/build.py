@@ -1,5 +1,7 @@
 """μ_B(ε) and Poisson maps from an instrument and a template."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .. import guards, machine
@@ -94,6 +96,7 @@ def build_response(
         raise ValueError("no photon from the template reaches the bins: check the pointings")
     spill = max(1 - float(together), 0.0)
     origin = Origin(bins, ~used.reshape(bins.shape), share, spill, method, instrument, template)
+    origin = replace(origin, masks_a_catalogue=getattr(mask, "is_catalogue", False))
     return on_sky(response, origin)
 
 

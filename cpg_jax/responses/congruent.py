@@ -46,7 +46,7 @@ def sharing_work(plans: list[Integration]) -> list[Integration]:
 def _is_the_same_everywhere(instrument: Instrument, pixels: Bins) -> bool:
     """Whether a photon's fate depends on nothing but its offset and the pixel that it lands in."""
     psf = instrument.psf
-    at_landing = [instrument.efficiency_field.source]
+    at_landing = [instrument.efficiency_field.source, instrument.holes]
     if instrument.landing_peak:
         at_landing.append(instrument.exposure_field.source)
     return (

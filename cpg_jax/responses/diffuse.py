@@ -113,6 +113,10 @@ class DiffuseEmission:
         if isinstance(pixels, Grid):
             reach = min(instrument.psf.containment(_MARGIN_HOLDS), np.sqrt(pixels.areas.sum()))
             extent = _finer(pixels, cube.bins, instrument).padded(reach)
+        if holes := instrument.holes:  # which the cube need not cover
+            pixels = holes.known_bins
+            owner = bins.locate_points(pixels.center_points)
+            used = (owner >= 0) & used_bins(bins, mask)[owner] & ~holes.values.ravel()
         self.intensity = Intensity.about(cube, self.band, pixels, extent, used)
 
     def counts(self, accuracy: float, progress: bool) -> np.ndarray:

@@ -40,8 +40,11 @@ def _geometry(instrument: Instrument) -> str:
 
 def _same_efficiency(instruments: list[Instrument]) -> bool:
     sources = [instrument.efficiency_field.source for instrument in instruments]
-    return sources.count(sources[0]) == len(sources) and not any(
-        i.landing_peak for i in instruments
+    holes = [instrument.holes and instrument.holes.values for instrument in instruments]
+    return (
+        sources.count(sources[0]) == len(sources)
+        and all(np.array_equal(np.asarray(own), np.asarray(holes[0])) for own in holes)
+        and not any(instrument.landing_peak for instrument in instruments)
     )
 
 

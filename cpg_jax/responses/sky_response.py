@@ -26,6 +26,7 @@ class Origin:
     instrument: Instrument | BandedInstrument | None = None
     template: Template | None = None
     signature: dict[str, list[float]] | None = None  # of the instrument, as a file records it
+    masks_a_catalogue: bool = False  # whether the mask was made from a list of sources
 
 
 class SkyResponse(Response):

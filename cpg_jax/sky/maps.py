@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeAlias, TypeVar
 import numpy as np
 from astropy.units import Quantity
 
-from ..guards import as_floats, as_mask, check_not_summed, non_negative, warn
+from ..guards import as_floats, as_mask, check_not_summed, non_negative
 from ..types import Numbers
 from .bins import Bins
 from .gammapy import bins_of_geometry, is_from_gammapy, is_gammapy_map, planes_of
@@ -36,8 +36,10 @@ class SkyMap:
 
     Attributes:
         energies: the low and high energy in keV, if it was read from a cube's planes.
+        is_vignetted: whether an exposure has the vignetting in it, if its file says.
     """
 
+    is_vignetted: bool | None = None
     energies: tuple[float, float] | None = None
     averaged: object = None  # over a band, if it is an exposure that was
 
@@ -64,7 +66,7 @@ class SkyMap:
     def with_values(self, values: np.ndarray, bins: Bins | None = None) -> "SkyMap":
         """Other values with this map's unit and name."""
         new = SkyMap(values, bins or self.bins, self.name)
-        new.unit, new.plane_sum = self.unit, self.plane_sum
+        new.unit, new.plane_sum, new.is_vignetted = self.unit, self.plane_sum, self.is_vignetted
         return new
 
     def at(self, points: np.ndarray) -> np.ndarray:
@@ -91,16 +93,29 @@ class SkyMap:
 
 
 class Mask(SkyMap):
-    """Booleans that are known to be true where excluded. ``|`` combines it with another mask."""
+    """Booleans that are known to be true where excluded. ``|`` combines it with another mask.
 
-    def __init__(self, excluded: np.ndarray, bins: Bins | None, name: str) -> None:
+    Attributes:
+        is_catalogue: whether any of it was made from a list of sources.
+    """
+
+    __array_priority__ = 1  # so that an array on the left of | leaves the work to this class
+
+    def __init__(
+        self, excluded: np.ndarray, bins: Bins | None, name: str, is_catalogue: bool = False
+    ) -> None:
         super().__init__(excluded, bins, name)
-        self.values = self.values == 1
+        self.values, self.is_catalogue = self.values == 1, is_catalogue
 
     def __or__(self, other: Numbers) -> "Mask":
         if self.bins is not None:
             self.bins.require_same("the other mask", other)
-        return Mask(self.values | as_mask("the other mask", other), self.bins, self.name)
+        is_catalogue = self.is_catalogue or getattr(other, "is_catalogue", False)
+        excluded = self.values | as_mask("the other mask", other)
+        return Mask(excluded, self.bins, self.name, is_catalogue)
+
+    def __ror__(self, other: Numbers) -> "Mask | np.ndarray":
+        return self | other if self.is_catalogue else np.asarray(other) | self.values
 
 
 def bins_of(like: object) -> Bins:
@@ -144,32 +159,30 @@ def mean_counts(name: str, values: Numbers, bins: Bins | None) -> np.ndarray:
     if unit is None or (factor := per_square_degree(unit)) is None:
         return counts
     if not any(unit.is_equivalent(f"{kind} / deg2") for kind in ("1", "ct", "ph")):
-        warn(
-            f"{name} is in {unit}, but a Poisson template is taken to be in counts. For an "
-            'intensity use diffuse_map, or kind = "diffuse".'
+        raise ValueError(
+            f"{name} is in {unit}, but a Poisson template must be in counts: for an intensity use "
+            'diffuse_map, or kind = "diffuse"'
         )
-        return counts
     if bins is None:
         raise ValueError(f"{name} is in {unit}, which needs the bins' areas: give bins")
     return (bins.shaped(name, counts) if counts.ndim else counts) * factor * bins.areas
 
 
-def caution_about_mask(mask: object) -> str | None:
-    """For a map used as a mask as it stands, a warning if it looks like one of the other kind."""
+def require_plain_sense(mask: object) -> None:
+    """Refuse a map that is used as a mask as it stands, if it looks like one of the other kind."""
     if not isinstance(mask, SkyMap) or isinstance(mask, Mask):
-        return None
+        return
     ones = as_mask(mask.name, mask)
     excluded = int(ones.sum())
     # A field of view holds the middle of an image and none of its corners.
     is_island = ones.ndim == 2 and not ones[np.ix_([0, -1], [0, -1])].any()
     is_island = is_island and bool(ones[ones.shape[0] // 2, ones.shape[1] // 2])
-    if excluded <= ones.size / (4 if is_island else 2):
-        return None
-    return (
-        f"The mask {mask.name} excludes {excluded:,} of {mask.values.size:,} pixels, because 1 is "
-        "taken to mean excluded. X-ray and Gammapy masks are 1 where good: say which is meant with "
-        "good = 1 or good = 0, in read_mask or under [data.mask]."
-    )
+    if excluded > ones.size / (4 if is_island else 2):
+        raise ValueError(
+            f"the mask {mask.name} would exclude {excluded:,} of {ones.size:,} pixels, if 1 means "
+            "excluded. X-ray and Gammapy masks are 1 where good: say which is meant with good = 1 "
+            "or good = 0, in read_mask or under [data.mask]"
+        )
 
 
 # A quantity over the sky: a number, a ``SkyMap``, or a function of (x, y).

@@ -6,7 +6,7 @@ from scipy.spatial import KDTree
 from .. import guards
 from ..types import Numbers
 from .bins import ON_EDGE, Bins
-from .maps import adopted_mask, caution_about_mask
+from .maps import adopted_mask, require_plain_sense
 
 
 def used_bins(bins: Bins, mask: Numbers | None) -> np.ndarray:
@@ -17,8 +17,7 @@ def used_bins(bins: Bins, mask: Numbers | None) -> np.ndarray:
         return np.ones(bins.n_bins, bool)
     mask = adopted_mask(mask)
     bins.require_same("mask", mask)
-    if caution := caution_about_mask(mask):
-        guards.warn(caution)
+    require_plain_sense(mask)
     used = ~bins.shaped("mask", guards.as_mask("mask", mask)).reshape(-1)
     if not used.any():
         raise ValueError("mask excludes every bin (true or 1 means excluded)")
@@ -37,3 +36,8 @@ def near_sources(bins: Bins, x: np.ndarray, y: np.ndarray, radius: np.ndarray) -
     own = bins.locate(x, y)
     near[own[own >= 0]] = True
     return near.reshape(bins.shape)
+
+
+def touched_bins(marked: np.ndarray, bins: Bins) -> np.ndarray:
+    """True for each bin that holds any of some ``marked`` pixels of its own, flat."""
+    return np.bincount(bins.as_pixels[1] + 1, marked.ravel(), bins.n_bins + 1)[1:] > 0

@@ -57,7 +57,7 @@ def regrid(
     planes = regridded(found.values[None].astype(float), old, bins, keeps_sum, smooth, found.name)
     new = covering(planes, bins, mask, found.name)[0]
     if isinstance(found, Mask):
-        return Mask(new > _TOUCHED, bins, found.name)
+        return Mask(new > _TOUCHED, bins, found.name, found.is_catalogue)
     return found.with_values(new, bins)
 
 
@@ -115,7 +115,6 @@ def regridded_in_part(
     else:
         near, areas = near_to(old, new), old.areas.ravel()
         if keeps_sum and near.size:
-            _warn_if_uneven(areas[near], name)
             flat = flat / np.maximum(areas, 1e-300)
         means, cover = by_area(_past_the_rim(flat, old), old, new, near)
     means = means.reshape(len(planes), *new.shape)
@@ -135,10 +134,13 @@ def _past_the_rim(flat: np.ndarray, bins: Bins) -> np.ndarray:
     return flat[:, (rows * bins.shape[1] + columns).ravel()]
 
 
-def _warn_if_uneven(areas: np.ndarray, name: str) -> None:
-    low, high = np.quantile(areas[areas > 0], [0.02, 0.98])
-    if high > _UNEVEN * low:
-        guards.warn(
-            f"{name} has pixels of unequal area, and is taken to hold an amount in each. If it is "
-            'a density, give unit = "1 / sr".'
+def require_even_pixels(old: Bins, new: Bins, name: str) -> None:
+    """On any others, an amount in each pixel and a density are maps of different shapes."""
+    if old.frame != new.frame and not (is_convertible(old.frame) and is_convertible(new.frame)):
+        return  # which is refused for itself
+    areas = old.areas.ravel()[near_to(old, new)]
+    if areas.any() and np.divide(*np.quantile(areas[areas > 0], [0.98, 0.02])) > _UNEVEN:
+        raise ValueError(
+            f'{name} has pixels of unequal area, and no unit: give unit = "1 / sr" if it is a '
+            'density, or unit = "1 / pix" if it holds an amount in each pixel'
         )

@@ -12,6 +12,7 @@ from astropy.io import fits
 
 import cpg_jax as cpg
 from cpg_jax.cli import main
+from cpg_jax.fitting.results.reference import far_spectra
 
 BANDS = cpg.Bands([1, 2, 4, 8] * u.keV, 2.0)
 SHARES = np.array([4, 2, 1]) / 7
@@ -100,16 +101,16 @@ def test_exposures_of_several_bands_are_not_added_silently(folder):
     text = CONFIG + '[instrument]\nexposure = ["X0.fits", "X1.fits", "X2.fits"]'
     with pytest.raises(ValueError, match="different energies.*by_band"):
         mocks.config(folder, text.replace("X", "stated"))
-    with pytest.warns(cpg.ModelWarning, match="write exposure.by_band"):
+    with pytest.raises(ValueError, match="write exposure.by_band"):
         mocks.config(folder, text.replace("X", "plain"))
     maps = cpg.read_cube([folder / f"stated{e}.fits" for e in range(3)], BANDS)
     with pytest.raises(ValueError, match="instrument 1 has a map for 4 keV to 8 keV"):
         cpg.BandedInstrument(BANDS, [cpg.Instrument(None, one) for one in maps[::-1]])
 
 
-def test_an_area_that_has_lost_its_table_warns(folder):
+def test_an_area_that_has_lost_its_table_is_refused(folder):
     area = cpg.read_area(folder / "a.arf", BANDS.whole)
-    with pytest.warns(cpg.ModelWarning, match="every band gets the same"):
+    with pytest.raises(ValueError, match="every band would get the same"):
         cpg.BandedInstrument(BANDS, cpg.Instrument(None, 10, 0.9 * area))
     with warnings.catch_warnings():
         warnings.simplefilter("error")
@@ -178,21 +179,21 @@ def test_bands_with_a_gap_take_a_cube_as_a_template(folder):
     np.testing.assert_allclose(response.band_means.sum(axis=1), SHARES[::2], rtol=1e-6)
 
 
-def test_maps_in_energy_with_no_bands_warn(folder):
-    with pytest.warns(cpg.ModelWarning, match="give the model bands"):
+def test_maps_in_energy_with_no_bands_are_refused(folder):
+    with pytest.raises(ValueError, match="give the model bands"):
         cpg.Model(
             cpg.read_cube(folder / "counts.fits", BANDS), [cpg.Poisson("b", 1.0, cpg.uniform(0, 2))]
         )
 
 
-def test_a_shared_population_with_two_spectra_warns():
+def test_a_shared_population_with_two_spectra_is_refused():
     response = cpg.BandedResponse(SHARES[:, None], np.ones((16, 1)))
     spectra = [cpg.PowerLawSpectrum(cpg.uniform(0, 3), absorption=n) for n in (0, 1e22)]
     parts = [
         cpg.Population("ps", response, "single_flux", n_sources=1, flux=1, spectrum=s)
         for s in spectra
     ]
-    with pytest.warns(cpg.ModelWarning, match="ps has a different form"):
+    with pytest.raises(ValueError, match="ps has a different form"):
         cpg.Model.joint([cpg.Model(ONES, [part], bands=BANDS) for part in parts])
 
 
@@ -203,3 +204,15 @@ def test_sources_may_come_from_an_iterator():
             cpg.simulate(instrument, BINS, given).counts for given in (pairs, iter(pairs))
         )
         assert listed.any() and np.array_equal(listed, lazy)
+
+
+@pytest.mark.parametrize(("index", "is_far"), [(2.5, False), (-1.0, True)])
+def test_an_index_that_would_change_the_psf_is_objected_to(tmp_path, index, is_far):
+    bands, mev = cpg.Bands([1, 10, 100] * u.GeV, 2.0), np.geomspace(1e3, 1e5, 9)
+    path = mocks.gtpsf(tmp_path / "psf.fits", mev, 0.1 * (mev / 1e3) ** -0.5, [1e9] * 9)
+    instrument = cpg.BandedInstrument(bands, cpg.Instrument(cpg.read_psf(path, band=bands.whole)))
+    response = cpg.build_response(instrument, BINS, TEMPLATE, accuracy=0.02, progress=False)
+    spectrum = cpg.PowerLawSpectrum(cpg.uniform(-2, 4))
+    sources = cpg.Population("ps", response, "single_flux", n_sources=9, flux=1, spectrum=spectrum)
+    model = cpg.Model(ONES[:2], [sources])
+    assert bool(far_spectra(model.posterior, {"ps.photon_index": index})) == is_far

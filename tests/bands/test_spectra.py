@@ -11,7 +11,7 @@ import cpg_jax as cpg
 
 EDGES = np.array([0.5, 1.0, 2.5, 7.0])
 BANDS = cpg.Bands(EDGES * u.keV, 2.0, flux="erg", flux_band=("0.7 keV", "3 keV"))
-FLAT = cpg.BandedInstrument(BANDS, cpg.Instrument())
+FLAT = cpg.BandedInstrument(BANDS, cpg.Instrument(None, 1.0, 1.0))
 ERG = u.keV.to("erg")
 
 

@@ -11,7 +11,7 @@ from astropy.table import Table
 
 import cpg_jax as cpg
 from cpg_jax.cli import demo, main
-from cpg_jax.cli.output import file_stem
+from cpg_jax.cli.folder import file_stem
 from cpg_jax.fitting.checkpoint import Checkpoint
 
 ROOT = Path(__file__).parents[2]
@@ -49,7 +49,7 @@ def test_fit_writes_its_files_and_keeps_them_unless_asked(data, tmp_path, capsys
     report = '[report]\nflux_limits = [1e-6, inf]\ncatalogue = {file="catalogue.fits", flux="FLUX"}'
     (data / "fit.toml").write_text(CONFIG.read_text() + report)
     command = ["fit", data / "fit.toml", "--out", tmp_path]
-    assert run(*command) == 0
+    assert run(*command) == (0 if summary(tmp_path)["converged"] else 3)  # of 600 draws
     plots = {
         "corner",
         "counts",
@@ -136,7 +136,8 @@ def test_the_demos_posterior_near_a_slope_of_two_is_dynestys():
 
 def test_the_demo_takes_over_the_settings_of_an_earlier_demos_checkpoint(tmp_path):
     earlier = {"chains": 2, "target_accept": 0.9}
-    Checkpoint(tmp_path / "checkpoint.npz", {"seed": 0, **earlier}).save({})
+    model = cpg.Model([1], [cpg.Poisson("a", 1.0, 1.0)])
+    Checkpoint(tmp_path / "checkpoint.npz", {"seed": 0, **earlier}, model).save({})
     assert demo.sampler(tmp_path / "checkpoint.npz") == earlier
     assert demo.sampler(ROOT / "tests/data/checkpoint_v2.npz") == {} == demo.sampler(tmp_path / "x")
 

@@ -16,7 +16,7 @@ CONFIG = """
 [data]
 counts = "counts.npy"
 bins = { shape = 12, bin_size = "1 arcmin" }
-mask = { file = "mask.npy" }
+mask = { file = "mask.npy", good = 0 }
 [instrument]
 exposure = "2 ks"
 effective_area = 50
@@ -52,7 +52,7 @@ def fit(*more):
     return main(["fit", "~/c.toml", "--data-dir=~", "--out=~/out", "--quiet", *more])
 
 
-def test_a_fit_begins_by_saying_what_it_uses_and_keeps_its_warnings(home, capsys):
+def test_a_fit_begins_by_saying_what_it_uses(home, capsys):
     assert fit() == 0
     said = capsys.readouterr()
     assert said.out.splitlines()[:4] == [
@@ -62,11 +62,10 @@ def test_a_fit_begins_by_saying_what_it_uses_and_keeps_its_warnings(home, capsys
         "  PSF: 68% within 15.1 arcsec",
     ]
     summary = json.loads((home / "out/summary.json").read_text())
-    assert "excludes 126 of 144 pixels" in said.err and "good = 1" in summary["warnings"][0]
     assert summary["overview"][0]["bins"] == 18 and not (home.parent / "~").exists()
 
     (home / "out/summary.json").unlink()  # as if it had been stopped while it wrote its plots
-    (home / "c.toml").write_text(CONFIG.replace('"mask.npy"', '"mask.npy", good = 1'))
+    (home / "c.toml").write_text(CONFIG.replace("good = 0", "good = 1"))
     assert fit("--method", "Map") == 0
     said = capsys.readouterr()
     assert said.out.startswith("Fitting 126 of 144 bins") and said.err == ""
@@ -109,7 +108,7 @@ def test_a_config_nested_thousands_deep_is_refused(home, capsys, text):
 
 
 def test_choices_ignore_case_and_the_users_own_names_do_not(home):
-    text = CONFIG.replace("effective_area = 50", 'preset = "NuSTAR"')
+    text = CONFIG.replace("effective_area = 50", 'effective_area = 50\npreset = "NuSTAR"')
     (home / "c.toml").write_text(text)
     assert Config(home / "c.toml").model(print, False).flux_unit.endswith("keV")
     assert cpg.load_scenario("SubBin").name == "subbin"
@@ -119,7 +118,7 @@ def test_choices_ignore_case_and_the_users_own_names_do_not(home):
 
 
 def population(home, rebin, margin, more=""):
-    text = CONFIG.replace('mask = { file = "mask.npy" }', f"rebin = {rebin}")
+    text = CONFIG.replace('mask = { file = "mask.npy", good = 0 }', f"rebin = {rebin}")
     text = text.replace('"DIFFUSE"', f'"population"\nform = "single_flux"\nflux = 1\n{more}')
     text = text.replace("norm =", "n_sources =").replace('margin = "1 arcmin"', margin)
     (home / "c.toml").write_text(text)
@@ -146,12 +145,12 @@ def test_a_response_stored_with_its_margin_rounded_up_is_still_used(home):
         population(home, 4, 'margin = "5 arcmin"', 'response = "stored.fits"')
 
 
-def test_a_stored_response_of_another_exposure_is_told_of_even_without_its_template(home):
+def test_a_stored_response_of_another_exposure_is_refused_even_without_its_template(home):
     assert main(["response", "~/c.toml", "--out=~", "--quiet"]) == 0
     text = CONFIG.replace('"DIFFUSE"', '"population"\nform = "single_flux"\nflux = 1')
     text = text.replace('template = "Uniform"', 'response = "sky.response.fits"')
-    for exposure, warned in (("2 ks", False), ("20 ks", True)):
-        (home / "c.toml").write_text(
-            text.replace("norm =", "n_sources =").replace("2 ks", exposure)
-        )
-        assert ("its exposure differs" in Config(home / "c.toml").warnings[-1]) is warned
+    (home / "c.toml").write_text(text := text.replace("norm =", "n_sources ="))
+    assert Config(home / "c.toml").warnings == []
+    (home / "c.toml").write_text(text.replace("2 ks", "20 ks"))
+    with pytest.raises(ValueError, match="its exposure differs"):
+        Config(home / "c.toml")

@@ -1,3 +1,4 @@
+import math
 from pathlib import Path
 
 import numpy as np
@@ -42,9 +43,10 @@ def folder(tmp_path):
 def test_a_config_as_windows_saves_it_with_nan_under_the_mask(folder, encoding):
     (folder / "my fit.toml").write_bytes(MAPS.replace("\n", "\r\n").encode(encoding))
     model = Config(folder / "my fit.toml").model(quiet, False)
-    assert model.describe()["datasets"][0]["counts"] == 24
+    assert model.describe()["datasets"][0]["counts"] == 30
     value = model.log_likelihood({"smooth.norm": 8.0, "smooth.weight_1": 0.3})
-    assert value == pytest.approx(3 * (8 * np.log(8) - 8 - np.log(40320)))
+    whole, holed = (k * np.log(k) - k - np.log(math.factorial(k)) for k in (8, 6))
+    assert value == pytest.approx(3 * whole + holed)
 
 
 @pytest.mark.parametrize(

@@ -70,16 +70,16 @@ def test_an_area_per_kev_does_not_go_with_a_band():
     assert cpg.nustar(effective_area=300.0, band=band).flux_unit == "photons / cm² / s"
 
 
-def test_a_model_says_its_band_and_a_joint_one_warns_of_two_meanings_of_flux():
+def test_a_model_says_its_band_and_a_joint_one_refuses_two_meanings_of_flux():
     bins = cpg.FlatBins(2, 1.0)
 
     def model(low, high, **options):
-        instrument = cpg.Instrument(None, 1e3, band=cpg.Band(low, high, 2.0, **options))
+        instrument = cpg.Instrument(None, 1e3, 1.0, band=cpg.Band(low, high, 2.0, **options))
         response = cpg.build_response(instrument, bins, cpg.Template(1.0, bins), accuracy=0.01)
         return cpg.Model(np.ones((2, 2)), [cpg.Poisson("sky", response, cpg.uniform(0, 1))])
 
     soft, hard = model("0.5 keV", "2 keV"), model("2 keV", "8 keV", flux_band=("0.5 keV", "2 keV"))
     assert "Band: 2 keV to 8 keV, with a photon index of 2; flux" in hard.overview()
     assert not cpg.Model.joint([soft, hard]).warnings
-    with pytest.warns(cpg.ModelWarning, match="flux in 0.5 keV to 2 keV and in 2 keV to 8 keV"):
+    with pytest.raises(ValueError, match="flux in 0.5 keV to 2 keV and in 2 keV to 8 keV"):
         cpg.Model.joint([soft, model("2 keV", "8 keV")])

@@ -141,10 +141,10 @@ def test_a_psf_is_weighted_by_the_spectrum_and_the_exposure(psf):
         cpg.read_psf(psf)
 
 
-def test_a_psf_that_is_the_same_at_all_energies_needs_no_band_and_a_short_one_warns(tmp_path):
+def test_a_psf_that_is_the_same_at_all_energies_needs_no_band_and_a_short_one_is_refused(tmp_path):
     path = mocks.gtpsf(tmp_path / "psf.fits", NODES, [0.2] * 9, [3e11] * 9)
     assert cpg.read_psf(path).containment(1 - np.exp(-0.5)) == pytest.approx(0.2, rel=2e-3)
-    with pytest.warns(cpg.ModelWarning, match="holds only 86%"):
+    with pytest.raises(ValueError, match="holds only 86%"):
         cpg.read_psf(mocks.gtpsf(path, NODES, [0.2] * 9, [3e11] * 9, widest=0.4))
 
 
@@ -280,8 +280,8 @@ def test_an_exposure_and_a_diffuse_model_that_are_swapped_are_refused(tmp_path, 
         cpg.read_diffuse(exposure, cpg.Instrument(band=BAND), bins)
 
 
-def test_one_plane_of_another_band_warns(tmp_path, counts):
+def test_one_plane_of_another_band_is_refused(tmp_path, counts):
     mocks.counts_cube(tmp_path / "model.fits", np.ones((1, 6, 6)), CARDS, [0.1, 1])
     text = '[band]\nenergy = ["1 GeV", "10 GeV"]\n[data]\ncounts = "counts.fits"' + mocks.SKY
-    with pytest.warns(cpg.ModelWarning, match="model.fits is for 0.1 GeV to 1 GeV"):
+    with pytest.raises(ValueError, match="model.fits is for 0.1 GeV to 1 GeV"):
         mocks.config(tmp_path, text.replace('"uniform"', '"model.fits"'))

@@ -149,7 +149,7 @@ def test_icecubes_files_go_in_whole(tmp_path, icecube, frame):
         20000 / 192 * (1 + height[abs(height) < 0.6])
     )
     np.testing.assert_allclose(smooth, 1, atol=0.12)
-    with pytest.warns(cpg.ModelWarning, match="muon's reconstructed energy"):
+    with pytest.raises(ValueError, match="its energies are the muons'"):
         cpg.read_events(tmp_path / "events.csv", bins, read.data.band)
 
 
@@ -213,11 +213,10 @@ def test_the_lats_calibration_is_near_gtpsfs_for_a_like_class_of_events(shared):
     assert ours.containment(0.68) == pytest.approx(theirs.containment(0.68), rel=0.1)
 
 
-def test_a_time_with_no_area_or_an_area_with_no_time_warns(tmp_path):
+def test_a_time_with_no_area_gives_no_flux_and_an_area_with_no_time_is_refused(tmp_path):
     events = mocks.save(tmp_path / "e.fits", mocks.table("EVENTS", {"RA": [1.0]}, LIVETIME=9.0))
     in_seconds = cpg.SkyMap(np.full((2, 2), 3e3), cpg.FlatBins(2, 1))
     for exposure in (cpg.read_livetime(events), 5 * u.ks, in_seconds):
-        with pytest.warns(cpg.ModelWarning, match="no effective area"):
-            cpg.Instrument(None, exposure, band=BAND)
-    with pytest.warns(cpg.ModelWarning, match="no exposure"):
+        assert cpg.Instrument(None, exposure, band=BAND).flux_unit.startswith("counts / ")
+    with pytest.raises(ValueError, match="no exposure"):
         cpg.Instrument(effective_area=cpg.read_area(arf(tmp_path / "a.arf"), BAND))

@@ -111,10 +111,10 @@ def test_several_files_are_added_though_one_misses_the_bins(tmp_path):
     np.testing.assert_array_equal(mocks.config(tmp_path, text + mocks.SKY).data.counts, expected)
 
 
-def test_a_band_wider_than_the_pipelines_cut_warns(tmp_path):
+def test_a_band_wider_than_the_pipelines_cut_is_refused(tmp_path):
     columns = {"RA": [150.0], "DEC": [2.0], "ENERGY": ([2e4], "MeV")}
     events = mocks.table("EVENTS", columns, DSTYP1="ENERGY", DSUNI1="MeV", DSVAL1="10000:2000000")
-    with pytest.warns(cpg.ModelWarning, match="was cut to 10000 to 2000000 MeV"):
+    with pytest.raises(ValueError, match="was cut to 10000 to 2000000 MeV"):
         cpg.read_events(mocks.save(tmp_path / "e.fits", events), BINS, cpg.Band("1 GeV", "1 TeV"))
 
 
@@ -179,8 +179,8 @@ def test_events_in_text_as_people_have_them(tmp_path, content):
 @pytest.mark.parametrize(("row", "what"), [(",2.0,3", "position"), ("150.0,2.0,n/a", "energy")])
 def test_a_blank_in_text_is_not_dropped_unseen(tmp_path, row, what):
     (tmp_path / "e.csv").write_text(TEXT + row)
-    with pytest.warns(cpg.ModelWarning, match=f"1 row.s. with no {what}"):
-        assert cpg.read_events(tmp_path / "e.csv", BINS, (1, 100) * u.TeV).sum() == 2
+    with pytest.raises(ValueError, match=f"1 row.s. with no {what}"):
+        cpg.read_events(tmp_path / "e.csv", BINS, (1, 100) * u.TeV)
 
 
 def test_a_wide_table_with_decimal_commas_is_read(tmp_path):
@@ -221,12 +221,12 @@ def test_a_text_table_that_could_be_misread_names_the_cause(tmp_path, text, mess
         cpg.read_events(tmp_path / "e.csv", BINS, (1, 100) * u.TeV)
 
 
-def test_earlier_cuts_in_channel_or_to_a_cone_warn(tmp_path):
+def test_an_earlier_cut_in_channel_is_refused_and_bins_past_a_cone_are_blank(tmp_path):
     pi = RNG.integers(1000, 2000, 500)
-    with pytest.warns(cpg.ModelWarning, match="was cut to 1000 to 2000 in PI"):
+    with pytest.raises(ValueError, match="was cut to 1000 to 2000 in PI"):
         cpg.read_events(
             x_rays(tmp_path / "e.fits", pi, "eV", DSTYP1="PI", DSVAL1="1000:2000"), BINS, SOFT
         )
     cone = {"DSTYP1": "POS(RA,DEC)", "DSVAL1": "CIRCLE(150,2,0.018)"}
-    with pytest.warns(cpg.ModelWarning, match="The 4 bins beyond that are empty"):
-        cpg.read_events(x_rays(tmp_path / "e.fits", pi, "eV", **cone), BINS)
+    counts = cpg.read_events(x_rays(tmp_path / "e.fits", pi, "eV", **cone), BINS)
+    assert np.isnan(counts[[0, 0, -1, -1], [0, -1, 0, -1]]).all() and np.isfinite(counts).any()

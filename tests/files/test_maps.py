@@ -79,7 +79,7 @@ def test_harmless_header_faults(tmp_path, fault):
 
 
 def test_healpix_in_any_order_and_with_missing_pixels(tmp_path):
-    header = {"PIXTYPE": "HEALPIX", "NSIDE": 2, "ORDERING": "NESTED"}
+    header = {"PIXTYPE": "HEALPIX", "NSIDE": 2, "ORDERING": "NESTED", "COORDSYS": "G"}
     np.save(tmp_path / "n.npy", NESTED)
     assert cpg.read_map(tmp_path / "n.npy", order="nested").values.tolist() == RING.tolist()
     path = write(tmp_path / "a.fits", table(header, signal=NESTED))

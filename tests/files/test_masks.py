@@ -95,7 +95,7 @@ def test_a_catalogue_masks_about_its_sources_inside_the_image_or_not(tmp_path):
         cpg.mask_catalogue(path, BINS, "SIGNIF")
 
 
-def test_a_configs_masks_exclude_every_bin_that_they_touch(tmp_path):
+def test_a_configs_masks_exclude_their_pixels_or_else_whole_bins(tmp_path):
     fits.writeto(tmp_path / "c.fits", np.ones(BINS.shape, "i2"), BINS.wcs.to_header())
     (tmp_path / "cat.csv").write_text("name,ra,dec\nA,150.2,60.1\n")
     (tmp_path / "a.reg").write_text("fk5\ncircle(149.7,59.9,3')")
@@ -114,5 +114,8 @@ def test_a_configs_masks_exclude_every_bin_that_they_touch(tmp_path):
         .deg
     )
     expected = (far[..., 0] > 0.35) | (far[..., 1] < 3 / 60) | (far[..., 2] < 4 / 60)
-    found = mocks.config(tmp_path, text + mocks.SKY).data.mask
-    np.testing.assert_array_equal(found, BINS.rebin(expected, 2) > 0)
+    data = mocks.config(tmp_path, text + mocks.SKY).data
+    np.testing.assert_array_equal(data.pixel_mask, expected)
+    assert data.counts[~data.mask].sum() == np.sum(~expected)
+    whole = mocks.config(tmp_path, text + "whole_bins = true" + mocks.SKY).data.mask
+    np.testing.assert_array_equal(whole, BINS.rebin(expected, 2) > 0)

@@ -39,13 +39,12 @@ def image(values, **keywords):
     return fits.PrimaryHDU(np.asarray(values), fits.Header(SKY | keywords))
 
 
-def test_cd_and_pc_that_disagree_and_a_missing_scale_are_warned_of(save):
-    path = save(image(np.ones((4, 4)), PC1_1=1.0, CD1_1=-0.2, CD2_2=0.2))
-    with pytest.warns(cpg.ModelWarning, match="CD and PC keywords, and they disagree"):
-        assert cpg.read_map(path).bins.rebinned(2).areas == pytest.approx(0.04, rel=1e-4)
+def test_cd_and_pc_that_disagree_and_a_missing_scale_are_refused(save):
+    with pytest.raises(ValueError, match="CD and PC keywords, and they disagree"):
+        cpg.read_map(save(image(np.ones((4, 4)), PC1_1=1.0, CD1_1=-0.2, CD2_2=0.2)))
     hdu = image(np.ones((4, 4)))
     del hdu.header["CDELT2"]
-    with pytest.warns(cpg.ModelWarning, match="no CDELT2"):
+    with pytest.raises(ValueError, match="no CDELT2"):
         cpg.read_map(save(hdu))
 
 
@@ -79,15 +78,14 @@ def test_x_and_y_axes_are_flat_bins_only_if_they_are_square_and_upright(save):
             assert cpg.read_map(save(image(np.ones((4, 4)), **flat | change))).bins is None
 
 
-def test_a_healpix_frame_is_read_given_or_warned_of(save):
+def test_a_healpix_frame_is_read_or_given(save):
     values = {"A": np.arange(192.0)}
     fermi, bare = save(table(values, **RINGS, RADECSYS="FK5")), save(table(values, **RINGS))
     assert cpg.read_map(fermi).bins.frame == "equatorial"
-    warns = pytest.warns(cpg.ModelWarning, match='no COORDSYS.*frame="galactic"')
-    with warns, pytest.raises(ValueError, match="its frame differs"):
+    with pytest.raises(ValueError, match="no COORDSYS.*frame"):
         cpg.read_map(fermi, like=cpg.HealpixBins(4))
     assert cpg.read_map(fermi, cpg.HealpixBins(4), frame="Galactic").bins.frame == "galactic"
-    with pytest.warns(cpg.ModelWarning, match="no COORDSYS, and is taken to be Galactic"):
+    with pytest.raises(ValueError, match="no COORDSYS: give frame"):
         cpg.read_map(bare)
     assert cpg.read_map(bare, frame="ecliptic").bins.frame == "ecliptic"
     with pytest.raises(ValueError, match="says it is equatorial, but frame is 'galactic'"):
@@ -148,20 +146,18 @@ def test_an_exposure_is_not_summed_over_energy(save):
         cpg.read_map(save(image(cube, CTYPE3="ENERGY", BUNIT="cm2 s")), band="sum")
     with pytest.raises(ValueError, match="choose band from 0 to 2$"):
         cpg.read_map(save(image(cube), nodes))
-    with pytest.warns(cpg.ModelWarning, match="values at 3 energies"):
-        sampled = cpg.read_map(save(image(cube), nodes), band="sum")
-    in_bands = cpg.read_map(save(image(cube), table({"E_MIN": [1, 2, 4]}, "EBOUNDS")), band="sum")
-    for summed in (sampled, in_bands):
-        for role in ("exposure", "effective_area"):
-            with pytest.raises(ValueError, match=f"the {role} .* sum of 3 planes in energy"):
-                cpg.Instrument(**{role: summed})
-        with pytest.raises(ValueError, match="sum of 3 planes in energy"):
-            cpg.Response.nptf(cube[0], [1.0], [1.0], summed)
-        with pytest.raises(ValueError, match="sum of 3 planes in energy"):
-            cpg.Model(cube[0], [cpg.Poisson("a", 1.0, 1.0, exposure=summed)])
-    with pytest.warns(cpg.ModelWarning, match="right for detectors"):
-        modules = cpg.Instrument(exposure=cpg.read_map(save(image(cube, BUNIT="s")), band="sum"))
-    assert cpg.background_map(modules, sampled.bins).sum() == pytest.approx(15)
+    with pytest.raises(ValueError, match="values at 3 energies"):
+        cpg.read_map(save(image(cube), nodes), band="sum")
+    summed = cpg.read_map(save(image(cube), table({"E_MIN": [1, 2, 4]}, "EBOUNDS")), band="sum")
+    for role in ("exposure", "effective_area"):
+        with pytest.raises(ValueError, match=f"the {role} .* sum of 3 planes in energy"):
+            cpg.Instrument(**{"exposure": 1.0, role: summed})
+    with pytest.raises(ValueError, match="sum of 3 planes in energy"):
+        cpg.Response.nptf(cube[0], [1.0], [1.0], summed)
+    with pytest.raises(ValueError, match="sum of 3 planes in energy"):
+        cpg.Model(cube[0], [cpg.Poisson("a", 1.0, 1.0, exposure=summed)])
+    with pytest.raises(ValueError, match="detectors"):
+        cpg.Instrument(exposure=cpg.read_map(save(image(cube, BUNIT="s")), band="sum"))
 
 
 def test_only_values_within_their_files_own_step_are_made_whole(save):
@@ -187,8 +183,8 @@ def test_a_mask_of_either_convention(save):
     for both in (cpg.read_mask(path, good=1) | last, last | cpg.read_mask(path, good=1)):
         assert np.flatnonzero(both).tolist() == [0, 1, 15]
     assert cpg.Model(np.ones((4, 4)), [cpg.Poisson("a", 1.0, 1.0)], few).warnings == []
-    with pytest.warns(cpg.ModelWarning, match="excludes 14 of 16 pixels.*good = 1"):
-        as_it_stands = cpg.read_map(save(image(np.nan_to_num(ones))))
+    as_it_stands = cpg.read_map(save(image(np.nan_to_num(ones))))
+    with pytest.raises(ValueError, match="exclude 14 of 16 pixels.*good = 1"):
         cpg.Model(np.ones((4, 4)), [cpg.Poisson("a", 1.0, 1.0)], as_it_stands)
     with pytest.raises(ValueError, match="good must be 1 or 0"):
         cpg.read_mask(path, good="yes")
@@ -210,8 +206,8 @@ def test_other_positions_on_flat_bins(save):
         table({"X": [0.5, 720.5], "Y": [0.5, 0.5], "L": [359.5, 1], "B": [0.5, 1]}, "EVENTS")
     )
     assert cpg.read_events(path, cpg.FlatBins(2, 1.0)).sum() == 1  # x is no longitude
-    with pytest.warns(cpg.ModelWarning, match="latitude of 40°, where they hold 23% less sky"):
-        assert cpg.read_events(path, cpg.FlatBins(2, 40.0), columns=["L", "B"]).sum() == 2
+    with pytest.raises(ValueError, match="latitude of 40°, where they hold 23% less sky"):
+        cpg.read_events(path, cpg.FlatBins(2, 40.0), columns=["L", "B"])
     with pytest.raises(ValueError, match="longitude first: L, B"):
         cpg.read_events(path, cpg.HealpixBins(1), columns=["B", "L"])
     with pytest.raises(ValueError, match="column X has a latitude of 720.5"):
@@ -247,7 +243,7 @@ def test_vignetting_is_averaged_over_azimuth_in_every_layout(save, row_axes):
 def test_an_arf_with_several_rows_of_areas_is_not_added_up(save):
     path = save(table({"ENERG_LO": [LOW] * 2, "ENERG_HI": [HIGH] * 2, "SPECRESP": [[9.0, 9]] * 2}))
     with pytest.raises(ValueError, match="cover the band once, but cover it 2 times"):
-        cpg.read_arf(path)
+        cpg.read_arf(path, (3, 10), 1.5)
 
 
 def test_a_psf_on_the_sky_is_not_rolled_in_silence(save):
@@ -256,7 +252,7 @@ def test_a_psf_on_the_sky_is_not_rolled_in_silence(save):
     rolled = [cpg.Pointing(roll=30)]
     with warnings.catch_warnings(action="error"):
         cpg.Instrument(cpg.read_psf(save(image(cross - 1e-7, **peak))), pointings=rolled)
-    with pytest.warns(cpg.ModelWarning, match="roll turns it"):
+    with pytest.raises(ValueError, match="roll would turn"):
         cpg.Instrument(cpg.read_psf(save(image(cross * [1, 1, 0], **peak))), pointings=rolled)
 
 
@@ -276,13 +272,13 @@ def test_columns_are_equatorial_by_any_usual_name(save, names, keywords):
     assert cpg.read_events(path, bins, columns=names)[bins.mask_disc(5)].sum() == 0
 
 
-def test_columns_of_no_known_frame_far_from_the_equator_are_warned_of(save):
+def test_columns_of_no_known_frame_far_from_the_equator_are_refused(save):
     path = save(table({"X_WORLD": [230.0], "Y_WORLD": [-60.0]}, "EVENTS"))
-    with pytest.warns(cpg.ModelWarning, match="taken to be x and y on a plane"):
+    with pytest.raises(ValueError, match="could be on a plane or on the sky"):
         cpg.read_events(path, cpg.FlatBins(3, 1.0, (230, -60)), columns=["X_WORLD", "Y_WORLD"])
 
 
-def test_a_small_field_of_view_taken_for_a_hole_is_warned_of(save):
+def test_a_small_field_of_view_taken_for_a_hole_is_refused(save):
     field = cpg.read_map(save(image(1 * (np.hypot(*(np.indices((20, 20)) - 9.5)) < 7))))
-    with pytest.warns(cpg.ModelWarning, match="excludes 156 of 400"):
+    with pytest.raises(ValueError, match="exclude 156 of 400"):
         cpg.Model(np.ones((20, 20)), [cpg.Poisson("a", 1.0, 1.0)], field)

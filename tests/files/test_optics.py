@@ -91,9 +91,9 @@ def test_vignetting_is_weighted_by_the_spectrum(tmp_path, layout):
 
 def test_the_real_arf_gives_the_papers_kappa(shared):
     path = shared / "data/nustar/nu40101010002_srcA_sr.arf"
-    assert cpg.read_arf(path, (3000, 10000) * u.eV) * 2e5 == pytest.approx(2.68e7, rel=2e-3)
+    assert cpg.read_arf(path, (3000, 10000) * u.eV, 1.5) * 2e5 == pytest.approx(2.68e7, rel=2e-3)
     with pytest.raises(ValueError, match="it covers"):
-        cpg.read_arf(path, (0.5, 10))
+        cpg.read_arf(path, (0.5, 10), 1.5)
 
 
 def test_real_images_load_and_the_events_bin_to_the_counts(shared):

@@ -29,7 +29,7 @@ def test_rows_go_to_an_accelerator_in_batches_that_take_half_its_memory(
     response = cpg.Response(np.geomspace(0.1, 1, 30), np.full((300, 30), 1 / 9000))
     own = {
         "log_normal": {"n_sources": cpg.uniform(500, 2000), "sigma": 0.5},
-        "free_form": {"knots": np.geomspace(0.1, 100, 12)},
+        "free_form": {"flux_knots": np.geomspace(0.1, 100, 12)},
     }[form]
     sources = cpg.Population("ps", response, form, total_flux=cpg.uniform(1e3, 3e3), **own)
     model = cpg.Model(counts, [sources])

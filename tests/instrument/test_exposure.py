@@ -43,15 +43,15 @@ def test_by_default_a_sharp_map_is_never_blurred_in_silence():
     with pytest.warns(cpg.ModelWarning, match="zero in 24 pixels.*where photons land"):
         assert cpg.Instrument(PSF, gapped(1e-3)).exposure_at == "landing"
     for exposure in (gapped(30.0), gapped(0.0, cpg.FlatBins(12, 1e-3))):
-        with pytest.warns(cpg.ModelWarning, match="sharper than the PSF.*exposure_at"):
-            assert cpg.Instrument(PSF, exposure).exposure_at == "source"
+        with pytest.raises(ValueError, match="sharper than the PSF.*exposure_at"):
+            cpg.Instrument(PSF, exposure)
     smooth = cpg.SkyMap(100 + np.indices((12, 12))[0], PIXELS)
     assert cpg.Instrument(PSF, smooth).exposure_at == "source"
     assert seen(cpg.Instrument(PSF, gapped(0.0), exposure_at="source"))[0][6, 4] > 40
 
 
 @quietly
-def test_a_model_leaves_out_dead_bins_and_warns_of_other_counts_without_exposure():
+def test_a_model_leaves_out_dead_bins_and_other_counts_without_exposure():
     def model(instrument, bins):
         response = cpg.build_response(instrument, bins, cpg.Template(1.0, bins), accuracy=0.02)
         parts = [cpg.Poisson("sky", response, 1.0), cpg.Poisson("detector", 1.0, 1.0)]
@@ -61,9 +61,7 @@ def test_a_model_leaves_out_dead_bins_and_warns_of_other_counts_without_exposure
         dead = model(cpg.Instrument(PSF, gapped(0.0), exposure_at="landing"), PIXELS)
     assert dead.overview().startswith("Fitting 120 of 144 bins, with 240 of 288 counts")
     flat = cpg.FlatBins(12, 1e-3)
-    with pytest.warns(
-        cpg.ModelWarning, match="48 counts lie in 24 bins where the exposure is zero"
-    ):
+    with pytest.warns(cpg.ModelWarning, match="48 counts are left out"):
         model(cpg.Instrument(exposure=gapped(0.0, flat)), flat)
     assert model(cpg.Instrument(PSF, gapped(0.0), exposure_at="source"), PIXELS).warnings == []
 
@@ -124,7 +122,8 @@ def test_on_flat_bins_a_config_masks_the_bins_with_counts_and_no_exposure(tmp_pa
     flat = cpg.FlatBins(12, 1e-3)
     cpg.write_map(tmp_path / "exposure.fits", gapped(0.0, flat), flat)
     cpg.write_map(tmp_path / "counts.fits", np.ones((12, 12)), flat)
-    (tmp_path / "c.toml").write_text(CONFIG.format(rebin=3, component='kind = "background"'))
+    text = CONFIG.format(rebin=3, component='kind = "background"')
+    (tmp_path / "c.toml").write_text(text.replace('"gaussian", sigma = 1.5e-3', '"delta"'))
     config = Config(tmp_path / "c.toml")
     assert config.data.mask.tolist() == [[False, True, False, False]] * 4
     assert any("Every bin with such a pixel is masked" in line for line in config.warnings)
@@ -134,8 +133,8 @@ def test_on_flat_bins_a_config_masks_the_bins_with_counts_and_no_exposure(tmp_pa
 @pytest.mark.parametrize(
     ("key", "message"),
     [
-        ("efficiency", "efficiency is zero, and are fitted"),
-        ("effective_area", "effective_area is zero, and are fitted"),
+        ("efficiency", "efficiency is zero, and are left out"),
+        ("exposure = 1\neffective_area", "effective_area is zero, and are left out"),
         ('preset = "fermi-lat"\nexposure', "the exposure is zero. They are left out"),
     ],
 )

@@ -75,3 +75,15 @@ def test_a_node_at_zero_does_not_lose_a_population_of_infinite_flux():
         jax.random.key(0)
     )
     assert draws.min() > 20
+
+
+def test_a_draw_with_invalid_parameters_is_marked():
+    response = cpg.Response([1.0], np.full((50, 1), 0.02))
+
+    def model():
+        slope = numpyro.sample("slope", dist.Normal(2.5, 0.5))
+        law = cpg.BrokenPowerLaw.from_natural(200.0, 1000.0, [slope, -1.0])
+        numpyro.sample("counts", cpg.CPGCounts([law], [response], 1.0))
+
+    drawn = Predictive(model, {"slope": np.array([4.0, 1.9])})(jax.random.key(0))["counts"]
+    assert drawn[0].mean() > 10 and (drawn[1] == -1).all()

@@ -48,7 +48,7 @@ def test_the_three_builders_and_nptf_agree_within_their_noise():
 
 
 def test_a_delta_psf_and_two_levels_of_area_give_two_nodes():
-    instrument = cpg.Instrument(effective_area=lambda x, y: np.where(x % 1 < 0.25, 1.0, 2.0))
+    instrument = cpg.Instrument(None, 1.0, lambda x, y: np.where(x % 1 < 0.25, 1.0, 2.0))
     response = build(instrument, BINS, cpg.Template(1.0, BINS), eps=[0.5, 1.0, 2.0])
     np.testing.assert_allclose(response.mu, np.tile([0, 0.25, 0.75], (16, 1)) / 16, atol=1e-6)
     with pytest.raises(ValueError, match="eps ends at 1.5"):

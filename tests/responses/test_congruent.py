@@ -35,7 +35,9 @@ SHARED = {
     "one cell": lambda: sky(values=np.eye(1, RING.n_bins, 1)[0]),
 }
 UNSHARED = {
-    "an ellipse": lambda: sky(cpg.EllipticalPSF(NARROW, [0, 90], [1, 2])),
+    "an ellipse": lambda: sky(
+        cpg.EllipticalPSF(NARROW, [0, 90], [1, 2]), pointings=[cpg.Pointing((0, 0))]
+    ),
     "a pointing": lambda: sky(pointings=[cpg.Pointing((10, 20))]),
     "a function at landing": lambda: sky(efficiency=half_sky),
     "a finer map at landing": lambda: sky(efficiency=patchy(cpg.HealpixBins(32), 4)),

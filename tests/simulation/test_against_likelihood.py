@@ -38,7 +38,7 @@ CASES = {
     ),
     "one bin": (cpg.Instrument(cpg.GaussianPSF(0.4)), FLAT, (ONE_BIN, FLAT), 3, 15, [4, 5], True),
     "checkerboard": (
-        cpg.Instrument(effective_area=checkerboard),
+        cpg.Instrument(cpg.DeltaPSF(), 1.0, checkerboard),
         FLAT,
         (1.0, FLAT),
         15,

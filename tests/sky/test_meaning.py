@@ -79,7 +79,7 @@ def test_the_units_of_a_poisson_map_and_its_exposure():
     np.testing.assert_array_equal(*drawn)
     assert "exposure: 2e+07 counts" in model(2.0, 2 * u.m**2 * u.ks).overview()
     assert cpg.Response.nptf([1.0], [1.0], [1.0], 2 * u.m**2 * u.ks).eps == 2e7
-    with pytest.warns(cpg.ModelWarning, match="For an intensity use diffuse_map"):
+    with pytest.raises(ValueError, match="for an intensity use diffuse_map"):
         model(cpg.SkyMap(np.ones((4, 4)) / u.sr / u.s / u.cm**2, BINS))
 
 

@@ -1,5 +1,3 @@
-import contextlib
-
 import headers
 import mocks
 import numpy as np
@@ -37,15 +35,9 @@ def test_a_mean_is_the_fields_and_a_uniform_amount_stays_uniform(old):
     found = cpg.regrid(cpg.SkyMap(field(old), old), PATCH, "mean")
     np.testing.assert_allclose(found.values, field(PATCH), rtol=2e-3)
     amounts = cpg.SkyMap(old.areas / units.one, old)
-    with (
-        pytest.warns(cpg.ModelWarning, match="unequal area")
-        if old.areas.max() > 1.1 * old.areas.min()
-        else contextlib.nullcontext()
-    ):
-        np.testing.assert_allclose(cpg.regrid(amounts, PATCH, "sum").values, PATCH.areas, rtol=1e-6)
+    np.testing.assert_allclose(cpg.regrid(amounts, PATCH, "sum").values, PATCH.areas, rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore:.*unequal area")
 @pytest.mark.parametrize("old", WIDER, ids=str)
 @pytest.mark.parametrize("new", [PATCH, cpg.HealpixBins(32, frame="equatorial")], ids=str)
 def test_one_bright_pixel_keeps_its_sum_and_its_place(old, new):

@@ -19,6 +19,11 @@ def toml(value: object) -> str:
     return json.dumps(value, ensure_ascii=False)
 
 
+def _printable(text: str) -> str:
+    """With TOML's escapes for line breaks and the like, which would end a comment or a string."""
+    return "".join(c if c.isprintable() else f"\\U{ord(c):08X}" for c in text)
+
+
 class Account:
     """Sentences about each file in turn, and lines for the tables of one config."""
 
@@ -83,7 +88,7 @@ class Account:
         for table in sorted(self._tables, key=lambda name: name.startswith("components")):
             is_offered = all(line.startswith("#") for line in self._tables[table].values())
             lines += ["", f"{'# ' * is_offered}[{table}]", *self._tables[table].values()]
-        return "\n".join(lines) + "\n"
+        return "\n".join(map(_printable, lines)) + "\n"
 
 
 def geometry(bins: Bins | None) -> str:

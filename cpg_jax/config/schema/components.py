@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from ...model.forms import FORMS
-from .files import CatalogueFile
+from .files import CatalogueFile, DetectionsFile
 from .parts import (
     AxisTable,
     FieldTable,
@@ -34,13 +34,14 @@ _KEYS = {
     "population": [
         "form",
         "response",
+        "detections",
         "spectrum",
         *_TEMPLATE_KEYS,
         *_SKY_KEYS,
         *SOURCE_KEYS,
         *_TEST_KEYS,
     ],
-    "poisson": ["norm", "spectrum", "field", *_TEMPLATE_KEYS],
+    "poisson": ["norm", "from_sky", "spectrum", "field", *_TEMPLATE_KEYS],
     "diffuse": ["norm", "spectrum", "field", *_TEMPLATE_KEYS, *_SKY_KEYS],
     "background": ["norm", "spectrum", "field"],
     "known_sources": ["catalogue", "brighter_than", "norm", "factors", "spectrum"],
@@ -118,6 +119,16 @@ class ComponentTable(Table, title="Component"):
         about("In bands. By default it is the reference, or that of a template's own planes."),
     ] = None
     field: Annotated[FieldTable | None, about("A fitted, smooth factor on the template.")] = None
+    from_sky: Annotated[
+        bool | None,
+        about(
+            "Whether a map of counts is light from the sky, and so part of the whole in each "
+            "`flux_fraction`. By default only a diffuse model is, or any map with `fermi-lat`."
+        ),
+    ] = None
+    detections: Annotated[
+        DetectionsFile | None, about("The catalogue of a population's own detected sources.")
+    ] = None
     catalogue: Annotated[CatalogueFile | None, about("The known sources.")] = None
     brighter_than: Annotated[Number, about("Those at or below this flux are left out.")] = 0.0
     factors: Annotated[

@@ -3,7 +3,7 @@
 from typing import Annotated
 
 from .table import Table
-from .values import AS_LIST, AS_TABLE, OTHERWISE, Amount, PassedOn, about, by_form
+from .values import AS_LIST, AS_TABLE, OTHERWISE, Amount, Number, PassedOn, about, by_form
 
 Extension = Annotated[PassedOn[int | str | None], about("The FITS extension, by number or name.")]
 Columns = Annotated[
@@ -45,6 +45,9 @@ class EventFile(File, title="Event file"):
     rmf: Annotated[str | None, about("A response matrix, for the energies of PI channels.")] = None
     columns: Columns = None
     hdu: Extension = None
+    cuts_masked: Annotated[
+        bool, about("Pass over the cuts on position that it records, as the mask has them.")
+    ] = False
 
 
 class CatalogueFile(File, title="Catalogue"):
@@ -64,6 +67,16 @@ class CatalogueFile(File, title="Catalogue"):
     columns: Columns = None
     hdu: Extension = None
     label: Annotated[str, about("For the legend.")] = "catalogue"
+
+
+class DetectionsFile(CatalogueFile, title="Detections"):
+    """A catalogue of a population's own [detected sources](detections.md)."""
+
+    complete_above: Annotated[Number, about("The flux above which they are masked and fitted.")]
+    radius: Annotated[Amount, about("Of each one's hole; by default as far as it matters.")] = None
+    error: Annotated[
+        Number | None, about("Of a flux at `complete_above`; by default its photon noise.")
+    ] = None
 
 
 Map = Annotated[Annotated[str, OTHERWISE] | Annotated[MapFile, AS_TABLE], by_form(AS_TABLE)]

@@ -1,7 +1,7 @@
 """The keys of [instrument] and [response]."""
 
 from collections.abc import Sequence
-from typing import Annotated, Literal
+from typing import Annotated
 
 from pydantic import Discriminator
 
@@ -36,10 +36,18 @@ _PSF_KEYS = {
 
 
 class OverBand(File, title="File over a band"):
-    """A file that is averaged over a spectrum: a path alone with `[band]`, or for the defaults."""
+    """A file that is averaged over a spectrum: a path alone will do with `[band]`."""
 
-    band: Annotated[Amount, about("The low and high energy, in keV or with units.")] = [3.0, 10.0]
-    photon_index: Annotated[Amount, about("Of the sources' power law.")] = 1.5
+    band: Annotated[Amount, about("The low and high energy, in keV or with units.")] = None
+    photon_index: Annotated[Amount, about("Of the sources' power law.")] = None
+
+
+class ArfFile(OverBand, title="ARF"):
+    """An OGIP ARF that is averaged over a spectrum."""
+
+    vignetted: Annotated[
+        bool | None, about("If it records its source's vignetting: whether to keep that in it.")
+    ] = None
 
 
 class PsfFile(File, title="PSF file"):
@@ -64,7 +72,7 @@ class AreaFile(MapFile, title="Area file"):
 
     rmf: Annotated[str | None, about("The response matrix that goes with an ARF.")] = None
     vignetted: Annotated[
-        bool | None, about("For an eROSITA ARF: whether to keep its source's vignetting in it.")
+        bool | None, about("For an ARF that records its source's vignetting: whether to keep that.")
     ] = None
 
 
@@ -105,7 +113,7 @@ def _form_of_psf(value: object) -> str:
 
 
 def _form_of_vignetting(value: object) -> str:
-    if value is False:
+    if isinstance(value, bool):
         return OTHERWISE.tag
     return AS_TABLE.tag if isinstance(value, dict) else AS_TEXT.tag
 
@@ -115,10 +123,10 @@ Psf = Annotated[
     Discriminator(_form_of_psf),
 ]
 Vignetting = Annotated[
-    Annotated[str, AS_TEXT] | Annotated[OverBand, AS_TABLE] | Annotated[Literal[False], OTHERWISE],
+    Annotated[str, AS_TEXT] | Annotated[OverBand, AS_TABLE] | Annotated[bool, OTHERWISE],
     Discriminator(_form_of_vignetting),
 ]
-Arf = Annotated[Annotated[str, OTHERWISE] | Annotated[OverBand, AS_TABLE], by_form(AS_TABLE)]
+Arf = Annotated[Annotated[str, OTHERWISE] | Annotated[ArfFile, AS_TABLE], by_form(AS_TABLE)]
 NumberOrMap = Annotated[
     Annotated[Number, OTHERWISE] | Annotated[str, AS_TEXT] | Annotated[MapFile, AS_TABLE],
     by_form(AS_TEXT, AS_TABLE),
@@ -133,7 +141,7 @@ Area = Annotated[
 
 
 class InstrumentTable(Table, title="Instrument"):
-    """How flux becomes counts. Without it, flux is in counts and the resolution is perfect."""
+    """How flux becomes counts. A population needs a `psf`. With no area, flux is in counts."""
 
     selector = "preset"
     variants = _PRESET_KEYS
@@ -146,8 +154,8 @@ class InstrumentTable(Table, title="Instrument"):
         Exposure | None,
         ByBand,
         about(
-            'A number (s; or cm² s with no area), text such as `"200 ks"`, a map or a cube; or an '
-            "event list or a table of runs, for its live time. A list of files is added up."
+            'A number of seconds, text such as `"200 ks"` or `"3e11 cm2 s"`, a map or a cube; or '
+            "an event list or a table of runs, for its live time. A list of files is added up."
         ),
     ] = None
     psf: Annotated[Psf | None, ByBand, about("A formula or a file.")] = None
@@ -158,7 +166,11 @@ class InstrumentTable(Table, title="Instrument"):
     effective_area: Annotated[
         Area | None, ByBand, about("A number (cm²), a map, or with `[band]` a table in energy.")
     ] = None
-    vignetting: Annotated[Vignetting | None, ByBand, about("A file; or `false`, for none.")] = None
+    vignetting: Annotated[
+        Vignetting | None,
+        ByBand,
+        about("A file; `false`, for none; or `true`, for a preset's own."),
+    ] = None
     efficiency: Annotated[NumberOrMap | None, ByBand, about("A number or a map, from 0 to 1.")] = (
         None
     )

@@ -4,6 +4,7 @@ from typing import Annotated
 
 from pydantic import Discriminator
 
+from ...model.holes import CHOICES as HOLES
 from ...sky.frames import CHOICES
 from .files import Columns, Extension, File, Map
 from .table import Table
@@ -47,7 +48,7 @@ class RegionText(Table, title="Regions in place"):
 
 
 class SourceMask(File, title="Source mask"):
-    """A FITS or text catalogue, whose sources are [masked](inputs.md#masking-detected-sources)."""
+    """A FITS or text catalogue, whose sources are [masked](detections.md#other-masks)."""
 
     radius: Annotated[PassedOn[float | str], about("An angle, or the name of a column of them.")]
     above: Annotated[
@@ -71,7 +72,7 @@ Regions = Annotated[
 
 
 class MaskTable(Table, title="Mask"):
-    """What to leave out. A bin is masked if any of these excludes any of its pixels.
+    """What to leave out. Files and regions mask pixels, and the shapes mask whole bins.
 
     NaN and UNSEEN are allowed under the mask; exposures and templates take the nearest known value
     there.
@@ -87,4 +88,12 @@ class MaskTable(Table, title="Mask"):
     band: Annotated[Band | None, about("A band to exclude.")] = None
     keep: Annotated[Regions | None, about("A DS9 region file of the area to fit.")] = None
     exclude: Annotated[Regions | None, about("A DS9 region file of areas to leave out.")] = None
-    catalogue: Annotated[SourceMask | None, about("Detected sources to leave out.")] = None
+    catalogue: Annotated[SourceMask | None, about("Sources to leave out.")] = None
+    holes: Annotated[
+        Annotated[str, Choice(HOLES)] | None,
+        about(
+            "[What masked sources are](detections.md#other-masks): found in other data, or in this "
+            "image with only their remainder wanted. A `catalogue` needs it beside a population."
+        ),
+    ] = None
+    whole_bins: Annotated[bool, about("Mask every bin that has a masked pixel.")] = False

@@ -69,8 +69,11 @@ class FitTable(Table, title="Fit"):
     seed: Annotated[int, about("`--seed` overrides it.")] = 0
     calibrate: Annotated[
         PassedOn[bool | int],
-        about("`true`, or the number of simulations, to [calibrate](calibration.md)."),
-    ] = False
+        about(
+            "[Calibrate](calibration.md) wherever bins or bands are correlated. A number of "
+            "simulations does so always, and `false` never does."
+        ),
+    ] = True
     checks: Annotated[bool, about("Add the count histogram and each population's halves.")] = False
     nuts: Annotated[NutsTable, about("Its settings.")] = Field(default_factory=NutsTable)
     map: Annotated[MaximumTable, about("Its settings.")] = Field(default_factory=MaximumTable)

@@ -2,19 +2,23 @@
 
 from dataclasses import replace
 
+import jax
 import numpy as np
 
 from ... import guards
+from ...model.correlations import has_correlated_bands, has_correlated_bins
 from ...model.measured.frame import Frame
-from ..results.findings import UNCALIBRATED
-from ..results.result import Result, widening
+from ...model.posterior import Posterior
+from ..results.result import UNCALIBRATED, Result, widening
+from ..results.table import FINDINGS
 from ..samplers.peak import prior_axes
-from . import godambe, scores
+from . import godambe, neighbours, scores
 from .images import simulate_images
 from .reshape import reshaped
 from .shift import toward_prior
 
 SIMULATIONS = 300
+_AT_THE_DRAWS = ("lp", "total_log_likelihood")  # the statistics that moving the draws makes wrong
 
 
 def fewest_simulations(n_parameters: int) -> int:
@@ -22,17 +26,60 @@ def fewest_simulations(n_parameters: int) -> int:
     return 10 + 2 * n_parameters
 
 
-def calibrate(result: Result, simulations: int = SIMULATIONS, *, progress: bool = True) -> Result:
+def check_request(posterior: Posterior, request: object) -> bool | int:
+    """``fit``'s argument ``calibrate``. A number of simulations is refused if none can be made."""
+    if isinstance(request, bool | np.bool_):
+        return bool(request)
+    posterior.simulator.require_photons()
+    return guards.whole_number("calibrate", request, _fewest_for(posterior))
+
+
+def _fewest_for(posterior: Posterior) -> int:
+    return fewest_simulations(int(np.sum(~posterior.density.nuisance)))
+
+
+def _has_geometry(posterior: Posterior) -> bool:
+    return all(d.bins for d in posterior.datasets if any(term.form for term in d.terms))
+
+
+def as_requested(result: Result, request: bool | int, progress: bool) -> Result:
+    """The result, calibrated if ``request`` is a number, or is true and anything is correlated.
+
+    A calibration that fails does not lose the fit, which is then marked as not to be used.
+    """
+    posterior = result.require_model().posterior
+    is_needed = has_correlated_bins(posterior) or has_correlated_bands(posterior)
+    is_possible = posterior.simulator.has_photons or _has_geometry(posterior)
+    if request is False or request is True and not (is_needed and is_possible):
+        return result
+    if jax.process_count() > 1:  # the simulated images are not shared out between machines
+        return result
+    try:
+        return calibrate(result, None if request is True else request, progress=progress)
+    except neighbours.TooFewBinsError:
+        return result
+    except (ValueError, MemoryError) as error:
+        guards.warn(message := f"The intervals are too narrow, as calibration failed: {error}.")
+        return result.with_objection(message)
+
+
+def calibrate(result: Result, simulations: int | None = None, *, progress: bool = True) -> Result:
     """Widen a fit's intervals so that they cover the truth although bins are correlated.
+
+    ``fit`` does this by default. A result that has been calibrated so already is given back as it
+    is, and one with another number of simulations starts again from its ``unadjusted`` draws.
 
     Images are simulated photon by photon at the fit, and the scatter of their scores is set
     against the curvature (a sandwich, or Godambe, adjustment), in measured coordinates. A MAP or
     SVI fit also takes the posterior's true shape, where its Gaussian is near enough to find it.
-    Evidences are not corrected.
+    Evidences are not corrected. If a response has no instrument, the scatter comes from the scores
+    of neighbouring bins in the image itself, which is noisier and needs the bins' geometry.
 
     Args:
-        result: from any method of ``fit``. Its responses must come from ``build_response``.
-        simulations: the inflation factors have a relative noise of about 1 / √(2 simulations).
+        result: from any method of ``fit``.
+        simulations: by default 300. The inflation factors have a relative noise of about
+            1 / √(2 simulations).
+        progress: show a progress bar.
 
     Returns:
         A result with adjusted draws, ``inflation`` by name, and the original as ``unadjusted``.
@@ -51,18 +98,31 @@ def calibrate(result: Result, simulations: int = SIMULATIONS, *, progress: bool 
         >>> print(cpg.calibrate(result, 100, progress=False).inflation["ps.total_flux"] > 2)
         True
     """
-    result, posterior = result.unadjusted or result, result.require_model().posterior
-    simulations = guards.whole_number(
-        "simulations", simulations, fewest_simulations(int(np.sum(~posterior.density.nuisance)))
-    )
-    posterior.simulator.require_photons()
-    at_fit = np.tile(result.center, (simulations, 1))
-    images = simulate_images(posterior, at_fit, result.info["seed"], progress)
+    posterior = result.require_model().posterior
+    fewest = _fewest_for(posterior)
+    if simulations is None:
+        if result.unadjusted is not None:
+            return result
+        simulations = max(SIMULATIONS, fewest)
+    simulations = guards.whole_number("simulations", simulations, fewest)
+    if not posterior.simulator.has_photons and _has_geometry(posterior):
+        simulations = 0
+    if simulations == result.info.get("calibration_simulations"):
+        return result
+    later = {key: result.info[key] for key in FINDINGS if key in result.info}
+    result = result.unadjusted or result
+
     frame = Frame.about(posterior, result.center)
     center, y = frame.y_of(result.center), frame.y_of(result.z)
     whitening = np.linalg.inv(prior_axes(posterior, frame, center))
-    prior = whitening.T @ whitening
-    information = scores.information(posterior, frame.expansion(center), images, progress, prior)
+    prior, at = whitening.T @ whitening, frame.expansion(center)
+    if simulations:
+        posterior.simulator.require_photons()
+        at_fit = np.tile(result.center, (simulations, 1))
+        images = simulate_images(posterior, at_fit, result.info["seed"], progress)
+        information = scores.information(posterior, at, images, progress, prior)
+    else:
+        information = neighbours.information(posterior, at, prior, progress)
     sandwich = godambe.Sandwich(*information, prior)
 
     is_gaussian, power = result.info["method"] in ("map", "svi"), sandwich.mean_power
@@ -81,8 +141,8 @@ def calibrate(result: Result, simulations: int = SIMULATIONS, *, progress: bool 
             stretched = result.with_draws(_possible(result, frame.z_of(draws)))
     return replace(
         stretched,
-        stats={key: value for key, value in result.stats.items() if key == "diverging"},
-        info={**stretched.info, "calibration_simulations": simulations},
+        stats={key: value for key, value in result.stats.items() if key not in _AT_THE_DRAWS},
+        info={**stretched.info, **later, "calibration_simulations": simulations},
         warnings=[message for message in result.warnings if not message.startswith(UNCALIBRATED)],
         inflation=inflation,
         unadjusted=result,

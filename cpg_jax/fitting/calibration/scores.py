@@ -60,6 +60,25 @@ def _of_dataset(
     return np.sum(totals, axis=0), np.sum(squares, axis=0)
 
 
+def observed_scores(
+    posterior: Posterior, i: int, at: Expansion, progress: bool
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each bin's score in the image of data set i, and the sum of the squares of their parts."""
+    dataset, data, scorer = posterior.datasets[i], posterior.data[i], scorer_of(posterior, i)
+    at, order = jax.device_get(at), np.argsort(dataset.observed, kind="stable")
+    times = np.vstack([np.ones(order.size), *(dataset.fitted if dataset.fitted.ndim > 1 else [])]).T
+    batches = order[scorer.batches(posterior, data.likelihood, dataset.observed[order])]
+    scores, parts = scorer.at(at.x, data), np.zeros((*times.shape, posterior.size))
+
+    def score(bins: np.ndarray) -> None:
+        own = scores(bins, dataset.observed[bins] * 1.0)[0] @ at.jacobian
+        parts[bins] = np.where(times[bins, :, None] > 0, own, 0.0)
+
+    with_progress(posterior, score, list(batches), "scoring" if progress else None)
+    weighted = times[..., None] * parts
+    return weighted.sum(axis=1), np.tensordot(weighted, parts, ([0, 1], [0, 1]))
+
+
 def information(
     posterior: Posterior,
     at: Expansion,
@@ -80,7 +99,14 @@ def information(
     ]
     totals, squares = (np.sum(part, axis=0) for part in zip(*parts, strict=True))
     curvature, nuisance = squares / len(images), posterior.density.nuisance
+    listed = of_catalogues(posterior, at)
     if not nuisance.any():
-        return curvature, godambe.scatter(totals)
+        return curvature + listed, godambe.scatter(totals) + listed
     assert prior is not None
-    return curvature, godambe.pooled_scatter(totals, curvature, prior, nuisance)
+    variance = godambe.pooled_scatter(totals, curvature, prior + listed, nuisance)
+    return curvature + listed, variance + listed
+
+
+def of_catalogues(posterior: Posterior, at: Expansion) -> np.ndarray:
+    """What any catalogues of detected sources add to both H and J."""
+    return np.asarray(at.jacobian.T @ posterior.density.catalogue_information(at.x) @ at.jacobian)

@@ -8,7 +8,6 @@ from ... import guards
 from ...model.derived import counts_below, populations
 from ...sources.base import SourceCounts
 from ...types import Record
-from ..calibration.calibrate import calibrate
 from ..fit import fit
 from ..results.bands import quantiles
 from ..results.result import Finding, Result
@@ -73,6 +72,11 @@ def injection_test(
     """
     model = result.require_model()
     guards.known_name("name", name, populations(model))
+    if populations(model)[name].catalogue:
+        raise ValueError(
+            f"{name} has detections, and its catalogue would lack the sources that are added: "
+            "inject them into a fit without its detections"
+        )
     if not isinstance(sources, SourceCounts):
         raise TypeError(f"sources must be a source-count function, not {sources!r}")
     method = result.info["method"]
@@ -88,11 +92,10 @@ def injection_test(
         raise ValueError("those sources gave the image no photon: check the unit of their flux")
 
     changed = model.with_counts(*(d.image(d.fitted + photons, 0) for d, photons in pairs))
+    options = {"seed": seed, "calibrate": result.info.get("calibration_simulations", False)}
     new = fit(
-        changed, method, seed=seed, progress=progress, overview=False, **result.info["settings"]
+        changed, method, progress=progress, overview=False, **options, **result.info["settings"]
     )
-    if simulations := result.info.get("calibration_simulations"):
-        new = calibrate(new, simulations, progress=progress)
     high = _PAST_BRIGHTEST * new.info["beyond_image"][name]["brightest_flux"]
     before, after = (counts_below(model, name, one.z, high) for one in (result, new))
     gains = quantiles(after.ravel() - np.median(before))

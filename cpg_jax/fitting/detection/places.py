@@ -131,7 +131,7 @@ class _Scene:
 
     def __init__(self, data: Dataset, values: Values) -> None:
         self._data, self._sources = data, [term for term in data.terms if term.form]
-        self._laws = [term.population(values) for term in self._sources]
+        self._laws = [term.in_image(values) for term in self._sources]
         self._weights = [np.asarray(term.weights(values)) for term in self._sources]
         self._responses = summed_responses(data, values)
         self._rates = np.array([poisson_mean(data, term, values) for term in data.terms])

@@ -25,6 +25,7 @@ class SourceCountBands:
     """dN/dF and N(>F) at each ``flux``: shape (5, fluxes), for 2.5, 16, 50, 84 and 97.5%.
 
     ``per_deg2`` has the same for a square degree of the unmasked bins, if their geometry is known.
+    N(>F) is NaN at the fluxes that a mask of detected sources has spoiled.
     """
 
     flux: np.ndarray
@@ -39,10 +40,35 @@ def thinned(z: np.ndarray) -> np.ndarray:
 
 
 def _seen_range(dataset: Dataset, name: str) -> tuple[float, float]:
-    """The fluxes at which a source typically gives a bin one count, and the most that any has."""
+    """The fluxes at which a source typically gives a bin one count, and the most that any has,
+    or that its catalogue lists."""
     parts = dataset.unmasked_responses(name)
     first, second = (sum(float(np.sum(part.moment(k))) for part in parts) for k in (1, 2))
-    return first / second, max(dataset.observed.max(), 1.0) * first / second
+    brightest = max(dataset.observed.max(), 1.0) * first / second
+    return first / second, max(brightest, _brightest_listed(dataset, name))
+
+
+def _brightest_listed(dataset: Dataset, name: str) -> float:
+    return max(
+        t.catalogue.brightest if t.catalogue else 0.0 for t in dataset.terms if t.name == name
+    )
+
+
+def remainders(model: Model) -> dict[str, float | None]:
+    """The populations of which a mask of detected sources left only a remainder. Each has the flux
+    above which that mask has spoiled its source counts, if that is known."""
+    found: dict[str, float | None] = {}
+    for dataset in reversed(model.posterior.datasets):
+        if dataset.remainder is None:
+            continue
+        for name in (term.name for term in dataset.terms if term.form):
+            region, counts = dataset.region_flux[name], dataset.remainder.safe_counts
+            if region is None:
+                flux_per_count = _seen_range(dataset, name)[0]
+            else:
+                flux_per_count = region.sum() / dataset.means[name].sum()
+            found[name] = counts and float(counts * flux_per_count)
+    return found
 
 
 def _median_share(part: np.ndarray, whole: np.ndarray) -> float:
@@ -58,14 +84,12 @@ def describe_populations(
 
     The bands span the fluxes that give from 0.03 counts to three times the most seen.
     """
-    bands, beyond = {}, {}
+    bands, beyond, spoiled = {}, {}, remainders(model)
     for name in populations(model):
         dataset = first_dataset(model, name)
         eps = max(float(response.eps.max()) for response in dataset.whole_responses(name))
-        flux = (
-            np.geomspace(_FAINTEST, _PAST_BRIGHTEST * max(dataset.observed.max(), 10), _FLUXES)
-            / eps
-        )
+        most = max(dataset.observed.max(), 10, _brightest_listed(dataset, name) * eps)
+        flux = np.geomspace(_FAINTEST, _PAST_BRIGHTEST * most, _FLUXES) / eps
         faintest, brightest = _seen_range(dataset, name)
         marks = [0.0, faintest, brightest]
         curves = source_count_curves(model, name, thinned(z), np.append(marks, flux))
@@ -79,6 +103,7 @@ def describe_populations(
             "flux_share": _median_share(flux_above[2], flux_above[0]),
         }
         drawn = [curve[:, len(marks) :] for curve in (curves.dnds, curves.number_above)]
+        drawn[1] = np.where(flux > (spoiled.get(name) or np.inf), np.nan, drawn[1])
         share = curves.share_per_deg2
         per_deg2 = None if share is None else _bands(flux, [c * share[:, None] for c in drawn])
         bands[name] = _bands(flux, drawn, per_deg2)

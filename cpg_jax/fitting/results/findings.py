@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ... import guards
+from ...model.correlations import has_correlated_bands, has_correlated_bins, largest_spill, spills
 from ...model.derived import named_samples
 from ...model.model import Model
 from ...model.overview import facts
@@ -14,13 +15,15 @@ from ...types import Record
 from ...version import __version__
 from ..samplers import diagnostics
 from ..samplers.optimize import objective
-from .result import Result
+from .limits import pressed_limits
+from .reference import far_spectra
+from .result import INDEPENDENT, Result
 
 EXTERNAL = "external"  # the method of a user's own sampler
-SPILL_LIMIT = 0.15  # at which errors on the flux can be 8% too small
-SPILL_WARNING = "The PSF spills between bins"
-_BANDS_WARNING = "The likelihood in bands takes a bin's photons as independent"
-UNCALIBRATED = SPILL_WARNING, _BANDS_WARNING  # the starts of the warnings that calibration answers
+_RIVAL = (
+    "The posterior has a separate peak of similar height, which this fit may have missed. Use "
+    'method="dynesty", or priors that choose between them.'
+)
 
 
 class Found(NamedTuple):
@@ -41,8 +44,9 @@ def as_result(model: Model, method: str, settings: Record, seed: int, found: Fou
     info["overview"] = [facts(dataset) for dataset in posterior.datasets]
     info |= found.info
     problems, info["converged"], info["convergence"] = _judge(posterior, method, settings, found)
-    for message in problems:
-        guards.warn(message)
+    # A source counts once in each bin that it lights.
+    pressed = pressed_limits(posterior, found.z, found.center, 1 - largest_spill(posterior))
+    info["pressed_limits"] = [limit._asdict() for limit in pressed]
     if found.best is None:
         best = found.z.reshape(-1, posterior.size)[found.stats["lp"].argmax()]
         info["best_lp"] = float(found.stats["lp"].max())
@@ -50,7 +54,12 @@ def as_result(model: Model, method: str, settings: Record, seed: int, found: Fou
         best, info["best_lp"] = found.best, -objective(posterior, in_z=False)(found.best)[0]
     info["versions"] = _versions()
     at_best = {name: float(value) for name, value in named_samples(model, best).items()}
-    cautions = [*problems, *model.warnings, *_spill(posterior), *_composite(posterior)]
+    far = far_spectra(posterior, at_best)
+    info["objections"] = [*map(str, pressed), *[_RIVAL] * found.rival, *far]
+    problems = info["objections"] + problems
+    for message in problems:
+        guards.warn(message)
+    cautions = [*problems, *model.warnings, *_correlations(posterior)]
     result = Result(
         {}, at_best, found.stats, {}, info, cautions, found.z, found.center, model=model
     )
@@ -72,38 +81,24 @@ def _judge(
             problems.append(f"The run stopped at max_draws = {settings['max_draws']}: raise that.")
     elif not converged:
         problems.append(f'{method} did not come to rest. Check its errors with method="nuts".')
-    if found.rival:
-        problems.append(
-            "The posterior has a separate peak of similar height, which this fit may have missed. "
-            'Check it with method="dynesty".'
-        )
     return problems, converged, {name: row._asdict() for name, row in by_name.items()}
 
 
-def _spill(posterior: Posterior) -> list[str]:
-    origins = [
-        o for d in posterior.datasets for term in d.terms if term.form for o in d.origins(term)
-    ]
-    spill = max((origin.spill for origin in origins if origin), default=0.0)
-    if spill < SPILL_LIMIT:
-        return []
-    return [
-        f"{SPILL_WARNING} (two photons from one source land in different bins {spill:.0%} of the "
-        "time), so these uncalibrated intervals are probably too narrow. Use cpg_jax.calibrate, "
-        "or calibrate = true under [fit]."
-    ]
-
-
-def _composite(posterior: Posterior) -> list[str]:
-    if not any(
-        d.fitted.size > d.used.size and any(term.form for term in d.terms)
-        for d in posterior.datasets
-    ):
-        return []
-    return [
-        f"{_BANDS_WARNING}, so these uncalibrated intervals may be too narrow. Use "
-        "cpg_jax.calibrate, or calibrate = true under [fit]."
-    ]
+def _correlations(posterior: Posterior) -> list[str]:
+    """The warning of a result until it is calibrated."""
+    causes = []
+    if None in spills(posterior):
+        causes.append("a response does not say how far the PSF spills between them")
+    elif has_correlated_bins(posterior):
+        spill = largest_spill(posterior)
+        causes.append(f"two photons from one source land in different bins {spill:.0%} of the time")
+    if has_correlated_bands(posterior):
+        causes.append("a bin's photons in different bands may share a source")
+    remedy = "Calibration corrects that"
+    if not posterior.simulator.has_photons:
+        remedy += ", given a response from build_response, or many bins with a geometry"
+    text = f"{INDEPENDENT}, and may be too narrow: {', and '.join(causes)}. {remedy}."
+    return [text] if causes else []
 
 
 def _versions() -> dict[str, str]:

@@ -12,10 +12,19 @@ from ...model.coordinate import entry_name
 from ...model.derived import has_bands, named_samples, samples_between
 from ...model.model import Model
 from ...types import Numbers, Record
-from .bands import SourceCountBands, describe_populations, extrapolation_notes, quantiles
+from .bands import (
+    SourceCountBands,
+    describe_populations,
+    extrapolation_notes,
+    quantiles,
+    remainders,
+)
 from .spectra import describe_spectra
 from .table import FINDINGS, as_table
 
+INDEPENDENT = "These intervals take bins as independent"
+# The starts of the warnings that calibration answers. The first two are found in stored results.
+UNCALIBRATED = "The PSF spills between bins", "The likelihood in bands takes", INDEPENDENT
 _QUANTILE_KEYS = ("q2.5", "q16", "median", "q84", "q97.5")
 
 
@@ -39,6 +48,17 @@ def check_flux_limits(low: Numbers, high: Numbers) -> tuple[float, float]:
     return float(limits[0]), float(limits[1])
 
 
+def require_unspoiled(model: Model, low: float) -> None:
+    """Refuse to count the sources above a flux at which a mask of detections has spoiled that."""
+    for name, highest in remainders(model).items():
+        if highest and low > highest:
+            raise ValueError(
+                "the mask's holes are sources that were detected in this image, so it says nothing "
+                f"of {name} above {highest:.2g}. Give a lower flux; or in place of that mask, give "
+                "the population their catalogue as its detections"
+            )
+
+
 @dataclass(frozen=True, repr=False)
 class Result:
     """A posterior. Print it for a table, and index it by name for flat draws.
@@ -50,14 +70,15 @@ class Result:
         samples: free and derived parameters by name, each of shape (chains, draws). For MAP and
             SVI they are drawn from the fitted Gaussian.
         best: the same names at the highest posterior density found.
-        stats: the sampler's statistics for each draw.
+        stats: the sampler's statistics for each draw. Calibration moves the draws, so their
+            densities are then in ``unadjusted.stats``.
         source_counts: bands for each population.
         info: the method, seed, settings, versions, model, diagnostics and any evidence.
         warnings: what is known to be wrong with the fit, in plain words.
         z: the draws in the coordinates of ``model.posterior``, shape (chains, draws, size).
         center: the posterior's peak in them.
-        inflation: after ``calibrate``, how much wider each parameter's error became.
-        unadjusted: after ``calibrate``, the result before it.
+        inflation: after calibration, how much wider each parameter's error became.
+        unadjusted: after calibration, the result before it.
         model: the model, unless the result was loaded from a file without one.
     """
 
@@ -90,6 +111,26 @@ class Result:
         result that does not say."""
         return self.info.get("converged")
 
+    @property
+    def usable(self) -> bool:
+        """False if it has not converged, lies against a prior's limit that the data want to pass,
+        may have missed a peak, has a spectrum that its response does not suit, or could not be
+        calibrated. ``warnings`` says which."""
+        return self.converged is not False and not self.info.get("objections")
+
+    @property
+    def takes_bins_as_independent(self) -> bool:
+        """Whether its intervals leave out correlations that there are, or may be."""
+        return any(message.startswith(UNCALIBRATED) for message in self.warnings)
+
+    def with_objection(self, message: str) -> "Result":
+        """This result, marked as not to be used for that reason.
+
+        :meta private:
+        """
+        info = self.info | {"objections": [*self.info.get("objections", []), message]}
+        return replace(self, info=info, warnings=[message, *self.warnings])
+
     def between(self, low: float = 0.0, high: float = np.inf) -> "Result":
         """This result, with totals that count only the sources with low < F ≤ high.
 
@@ -100,6 +141,7 @@ class Result:
         limits = check_flux_limits(low, high)
         if not self.source_counts:
             raise ValueError("flux limits need a population, and the model has none")
+        require_unspoiled(self.require_model(), limits[0])
         draws, best = (
             np.stack([values[name] for name in self.parameters], axis=-1)
             for values in (self.samples, self.best)
@@ -131,6 +173,8 @@ class Result:
         """This result with other draws, and everything that follows from them."""
         curves, beyond = describe_populations(self.require_model(), z)
         info: Record = {"beyond_image": beyond}
+        if left := remainders(self.require_model()):
+            info["remainder"] = left
         if has_bands(self.require_model()):
             info["spectra"] = describe_spectra(self.require_model(), z)
         new = replace(
@@ -178,7 +222,9 @@ class Result:
             {
                 **info,
                 "converged": self.converged,
+                "usable": self.usable,
                 "calibrated": self.unadjusted is not None,
+                "takes_bins_as_independent": self.takes_bins_as_independent,
                 "parameters": rows,
                 "warnings": self.warnings,
                 "notes": extrapolation_notes(self.info.get("beyond_image", {})),

@@ -1,5 +1,6 @@
 """Results as versioned netCDF files that ArviZ opens."""
 
+import io
 import json
 from urllib.parse import unquote
 
@@ -80,10 +81,10 @@ def _bands(tree: xr.DataTree, suffix: str, record: Record) -> dict[str, SourceCo
 
 
 def require_room_for_bins(result: Result) -> None:
-    """For a log-likelihood in each at each draw, and a copy of those."""
+    """For a log-likelihood in each at each draw, and two copies of those."""
     n_bins = sum(dataset.used.size for dataset in result.require_model().posterior.datasets)
     remedy = "Ask for fewer draws, or save it without log_likelihood."
-    machine.require_memory(2 * 8 * result.z[..., 0].size * n_bins, "This file", remedy)
+    machine.require_memory(3 * 8 * result.z[..., 0].size * n_bins, "This file", remedy)
 
 
 def _log_likelihoods(result: Result) -> xr.Dataset:
@@ -124,8 +125,9 @@ def save_result(
         groups |= _groups(result.unadjusted, "_unadjusted")
     attributes = {"cpg_jax_result_format": FORMAT_VERSION, "inference_library": "cpg_jax"}
     tree = xr.DataTree.from_dict({"/": xr.Dataset(attrs=attributes), **groups})
+    tree.to_netcdf(content := io.BytesIO(), engine="h5netcdf")  # HDF5 crashes on a full disk
     with writing(path, overwrite) as temporary:
-        tree.to_netcdf(temporary, engine="h5netcdf")
+        temporary.write_bytes(content.getbuffer())
 
 
 def _result(

@@ -33,6 +33,8 @@ def as_table(info: Record, summary: Record, truth: dict[str, float] | None) -> s
     for vector in dict.fromkeys(fields.values()):
         own = [summary["parameters"][name] for name in fields if fields[name] == vector]
         notes.append(_in_brief(vector, own))
+    if shares := [name.rpartition(".")[0] for name in rows if name.endswith(".flux_fraction")]:
+        notes.append(f"Each flux_fraction is a share of {' + '.join(shares)}.")
     if "flux_limits" in summary:
         notes.append(
             "Names that end in _between count sources from {:g} to {:g}.".format(
@@ -40,7 +42,8 @@ def as_table(info: Record, summary: Record, truth: dict[str, float] | None) -> s
             )
         )
     if summary["calibrated"]:
-        notes.append("Intervals are calibrated for correlations between bins.")
+        source = "" if summary.get("calibration_simulations") else ", from the image's neighbours"
+        notes.append(f"Intervals are calibrated for correlations between bins{source}.")
     if "divergences" in summary:
         notes.append(f"Divergences: {summary['divergences']}.")
     if summary["converged"] is not None:
@@ -49,10 +52,27 @@ def as_table(info: Record, summary: Record, truth: dict[str, float] | None) -> s
         notes.append("ln Z = {log_evidence:.2f} ± {log_evidence_error:.2f}.".format(**info))
     paragraphs = [" ".join(notes)]
     paragraphs += [row["text"] for key in FINDINGS for row in summary.get(key, {}).values()]
+    paragraphs += [_of_remainder(*pair) for pair in summary.get("remainder", {}).items()]
     if summary["notes"]:
         paragraphs.append(" ".join(["NOTE:", *summary["notes"]]))
+    if not summary["usable"]:
+        reason = "It has not converged." if summary["converged"] is False else "See the warnings."
+        paragraphs.append(f"THIS RESULT IS NOT TO BE USED. {reason}")
     paragraphs += [f"WARNING: {message}" for message in summary["warnings"]]
     return "\n".join(lines + [textwrap.fill(paragraph, 100) for paragraph in paragraphs])
+
+
+def _of_remainder(name: str, highest: float | None) -> str:
+    text = (
+        f"REMAINDER: The mask's holes are detected sources, so every number for {name} is that of "
+        "the sources which they left, and not of the population."
+    )
+    if highest is None:
+        return text
+    return (
+        f"{text} Above {highest:.2g} the mask has also taken their upward fluctuations, so N(>F) "
+        "is not given there. To fit the whole population, give it its detections."
+    )
 
 
 def nuisance_entries(info: Record) -> dict[str, str]:

@@ -24,7 +24,9 @@ def model():
 
 def fit(model, *populations):
     return cpg.fit(
-        model.with_counts(cpg.simulate(INSTRUMENT, BINS, populations).counts), "map", starts=2
+        model.with_counts(cpg.simulate(INSTRUMENT, BINS, populations).counts),
+        "map",
+        starts=2,
     )
 
 
@@ -34,12 +36,13 @@ def result(model):
 
 
 def test_calibration_matches_the_scatter_of_repeated_fits(model, result):
-    assert "uncalibrated" in result.table()
-    calibrated = cpg.calibrate(result, 200, progress=False)
-    assert "uncalibrated" not in calibrated.table() and calibrated.unadjusted is result
+    calibrated, independent = result, "take bins as independent"
+    assert independent in result.unadjusted.table() and independent not in result.table()
+    np.testing.assert_array_equal(cpg.calibrate(result, progress=False).z, result.z)
     truth = {"ps.n_sources": 500, "ps.total_flux": 4000, "idle.norm": 0.5}
     images = [model.simulate(truth, seed)[0].counts for seed in range(80)]
-    repeats = [cpg.fit(model.with_counts(image), "map", starts=1).best for image in images]
+    settings = {"starts": 1, "calibrate": False}
+    repeats = [cpg.fit(model.with_counts(image), "map", **settings).best for image in images]
     for name in ("ps.n_sources", "ps.total_flux"):
         scatter = np.std([np.log(best[name]) for best in repeats])
         assert np.log(calibrated[name]).std() == pytest.approx(scatter, rel=0.3)

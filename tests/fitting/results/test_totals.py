@@ -7,7 +7,10 @@ from astropy import units
 import cpg_jax as cpg
 
 BINS = cpg.FlatBins(10, 0.5)
-INSTRUMENT, TEMPLATE = cpg.Instrument(), cpg.Template(1.0, BINS.padded(2.5))  # 100 deg²
+INSTRUMENT, TEMPLATE = (
+    cpg.Instrument(cpg.DeltaPSF()),
+    cpg.Template(1.0, BINS.padded(2.5)),
+)  # 100 deg²
 MASK = np.arange(100).reshape(10, 10) < 20  # which leaves 20 deg²
 LAW = cpg.BrokenPowerLaw(150.0, [2.0], [2.05, 0.0])
 

@@ -16,7 +16,7 @@ N, F = f"{NAME}.n_sources", f"{NAME}.total_flux"
 @pytest.fixture(scope="module")
 def model():
     bins = cpg.FlatBins(10, 1.0)
-    instrument, template = cpg.Instrument(), cpg.Template(1.0, bins)
+    instrument, template = cpg.Instrument(cpg.DeltaPSF()), cpg.Template(1.0, bins)
     counts = cpg.simulate(instrument, bins, [(cpg.SingleFlux(200, 4.0), template)]).counts
     response = cpg.build_response(instrument, bins, template, accuracy=0.01)
     priors = {"n_sources": cpg.log_uniform(0.1, 1e20), "total_flux": cpg.log_uniform(1e-3, 1e9)}

@@ -36,7 +36,10 @@ def shared(order, prior=None, fractions=None):
 
 
 def built(instrument=None, template=None):
-    instrument, template = instrument or cpg.Instrument(), template or cpg.Template(1.0, BINS)
+    instrument, template = (
+        instrument or cpg.Instrument(cpg.DeltaPSF()),
+        template or cpg.Template(1.0, BINS),
+    )
     return cpg.build_response(instrument, BINS, template, accuracy=0.02, progress=False)
 
 
@@ -91,18 +94,19 @@ def test_a_joint_model_refuses_a_shared_flux_in_another_order(first, second):
 
 
 @quietly
-def test_a_joint_model_warns_of_one_name_for_two_things():
+def test_a_joint_model_refuses_one_name_for_two_things():
     def field(response, form="single_flux", **parameters):
         parameters = {"n_sources": cpg.log_uniform(1, 99), "total_flux": 9.0, **parameters}
         return cpg.Model(np.ones((3, 3)), [cpg.Population("ps", response, form, **parameters)])
 
     first = field(built())
-    with pytest.warns(cpg.ModelWarning, match="templates of 9 and 25 square degrees"):
+    with pytest.raises(ValueError, match="templates of 9 and 25 square degrees"):
         cpg.Model.joint([first, field(built(template=cpg.Template(1.0, BINS, margin=1)))])
-    with pytest.warns(cpg.ModelWarning, match="different form"):
+    with pytest.raises(ValueError, match="different form"):
         cpg.Model.joint([first, field(built(), "log_normal", sigma=1.0)])
-    with pytest.warns(cpg.ModelWarning, match="have flux in erg"):
-        cpg.Model.joint([first, field(built(cpg.Instrument(flux_unit="erg / cm² / s")))])
+    in_erg = built(cpg.Instrument(cpg.DeltaPSF(), flux_unit="erg / cm² / s"))
+    with pytest.raises(ValueError, match="flux in counts and in erg"):
+        cpg.Model.joint([field(one, total_flux=cpg.uniform(0, 9)) for one in (built(), in_erg)])
     assert cpg.Model.joint([first, field(built())]).warnings == []
 
 
@@ -167,11 +171,10 @@ def test_a_simulation_follows_an_instrument_that_was_changed():
 
 
 @quietly
-def test_nptfits_weights_as_they_are_bring_a_warning():
+def test_nptfits_weights_as_they_are_are_refused():
     f_ary, df_rho_div_f_ary = np.array([0.1, 0.5]), np.array([50.0, 2.0])
-    with pytest.warns(cpg.ModelWarning, match=r"sum\(f \* weight\) is 6,") as said:
+    with pytest.raises(ValueError, match=r"sum\(f \* weight\) is 6,"):
         cpg.Response.nptf([1.0], f_ary, df_rho_div_f_ary)
-    assert said[0].filename == __file__
     assert float(cpg.Response.nptf([1.0], f_ary, f_ary * df_rho_div_f_ary).moment(1)[0]) == 1
 
 
@@ -223,7 +226,29 @@ def on_healpix(width=20.0):
 @pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")
 def test_a_version_1_checkpoint_knows_its_healpix_response_when_that_is_built_anew(tmp_path):
     path = shutil.copy(DATA / "checkpoint_v1_healpix.npz", tmp_path / "run.npz")
-    resumed = cpg.fit(on_healpix(), checkpoint=path, **SHORT)
+    resumed = cpg.fit(on_healpix(), checkpoint=path, calibrate=False, **SHORT)
     np.testing.assert_array_equal(resumed.z, np.load(path)["rows"][:, 30:, :1])
     with pytest.raises(OtherRunError, match="another model"):
         cpg.fit(on_healpix(20.5), checkpoint=path, **SHORT)
+
+
+@quietly
+def test_a_joint_model_refuses_two_images_of_the_same_sources():
+    def field(center, frame):
+        bins = cpg.WCSBins.about(center, 3, 1.0, frame)
+        instrument, template = cpg.Instrument(cpg.DeltaPSF()), cpg.Template(1.0, bins)
+        response = cpg.build_response(instrument, bins, template, accuracy=0.02, progress=False)
+        sources = cpg.Population("ps", response, "single_flux", n_sources=9, flux=1.0)
+        return cpg.Model(np.ones((3, 3)), [sources])
+
+    centre = field((0, 0), "galactic")
+    assert cpg.Model.joint([centre, field((0, 0), "equatorial")]).warnings == []
+    with pytest.raises(ValueError, match="overlap on the sky"):
+        cpg.Model.joint([centre, field((266.4, -28.9), "equatorial")])
+
+
+def test_knots_with_unlike_shares_in_view_are_refused():
+    wide, wider = (built(template=cpg.Template(1.0, BINS, margin=m)) for m in (0.2, 1))
+    assert len(cpg.Interpolated([built(), wide], [0, 1]).templates) == 2
+    with pytest.raises(ValueError, match="2.2 times the share.*normalize"):
+        cpg.Interpolated([built(), wide, wider], [0, 1, 2])

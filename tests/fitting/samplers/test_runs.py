@@ -37,7 +37,7 @@ def reference(model):
 
 
 def assert_agrees(result, reference):
-    assert result.converged and result.warnings == []
+    assert result.converged and result.warnings == reference.warnings
     for name in result.parameters:
         ours, theirs = np.log(result[name]), np.log(reference[name])
         assert abs(np.median(ours) - np.median(theirs)) < 0.3 * theirs.std()  # 3.4σ at 400 samples
