@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel
 
-from ..guards import as_floats, refuse, warn
+from ..guards import as_floats, refuse
 from ..sky.bins import Bins
 from ..sky.maps import bins_of
 from ..types import Numbers, Real
@@ -61,13 +61,8 @@ def read_catalogue(
             [_fluxes(table, name, unit) * _share(*ends, index) for name, ends in spans.items()], 0
         )
         x, y = positions(table, hdus, bins, columns)
-        inside = np.isfinite(x + y)
-        if lost := int(np.sum(~inside)):
-            warn(
-                f"{path}: {lost:,} of {inside.size:,} sources have no position, and are left out. "
-                f"The first is in row {inside.argmin() + 1}."
-            )
-        inside[inside] = bins.locate(x[inside], y[inside]) >= 0
+        refuse("the position", x + y, ~np.isfinite(x + y), "known for each source", "row")
+        inside = bins.locate(x, y) >= 0
         if not inside.any():
             raise ValueError(f"none of its {inside.size} sources is in the bins: check their frame")
         refuse("the flux", total, inside & ~np.isfinite(total), "known for each source", "row")

@@ -40,8 +40,8 @@ def test_positions_units_and_bands_are_converted(path):
 
 def test_a_source_with_no_position_is_not_lost_silently(tmp_path):
     (tmp_path / "sources.csv").write_text("GLON,GLAT,flux\n3,2,40\n,1,900\n5,6,7\n")
-    with pytest.warns(cpg.ModelWarning, match="1 of 3 sources have no position.* row 2"):
-        assert cpg.read_catalogue(tmp_path / "sources.csv", SKY, "flux").flux.tolist() == [40, 7]
+    with pytest.raises(ValueError, match="position must be known for each source"):
+        cpg.read_catalogue(tmp_path / "sources.csv", SKY, "flux")
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import linalg
 
 from ...model.measured.frame import Frame
 from ...model.posterior import Posterior
@@ -70,6 +71,9 @@ def find_peak(posterior: Posterior, seed: int, starts: int) -> Peak:
 
     candidates = [polished(y) for y in others if apart(y, function(y)[0])]
     rivals = [peak for peak in candidates if apart(*peak)]
+    is_rivalled = any(
+        _pass(function, center, y, factor) > max(value, depth) + _VALLEY for y, value in rivals
+    )
     if rivals:
         center = min([(center, depth), *rivals], key=lambda peak: peak[1])[0]
         factor = factor_at(center)
@@ -77,7 +81,16 @@ def find_peak(posterior: Posterior, seed: int, starts: int) -> Peak:
     if posterior.density.nuisance.any():
         center = _marginal_peak(function, Gaussian(center, factor), posterior.density.nuisance)
         factor = factor_at(center)
-    return Peak(frame, Gaussian(center, factor), bool(rivals), bool(reached))
+    return Peak(frame, Gaussian(center, factor), is_rivalled, bool(reached))
+
+
+def _pass(function: Objective, one: np.ndarray, other: np.ndarray, factor: np.ndarray) -> float:
+    """How high any way between two points must go. A curved ridge leads round a seeming valley."""
+    across = factor @ linalg.null_space(np.linalg.solve(factor, other - one)[None])
+    ways = [one + share * (other - one) for share in (0.25, 0.5, 0.75)]
+    return max(
+        minimize(function, y, across, 0.01)[1] if across.size else function(y)[0] for y in ways
+    )
 
 
 def _marginal_peak(function: Objective, laplace: Gaussian, nuisance: np.ndarray) -> np.ndarray:

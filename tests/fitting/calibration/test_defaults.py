@@ -66,3 +66,15 @@ def test_a_limit_that_the_data_want_to_pass_makes_a_result_unusable(skies, respo
     pressed = [(limit["name"], limit["side"]) for limit in result.summary()["pressed_limits"]]
     assert pressed == [("ps.total_flux", side)] * bool(side) and result.usable == (not side)
     assert ("NOT TO BE USED" in result.table()) == bool(side)
+
+
+def test_a_separate_peak_makes_a_result_unusable():
+    """Either of two populations can be the bright one."""
+    rng, response = np.random.default_rng(0), cpg.Response([1.0], np.full((400, 1), 1 / 400))
+    counts = rng.poisson(3 * rng.poisson(0.5, 400) + 20 * rng.poisson(0.5, 400))
+    parts = [
+        cpg.Population(name, response, "single_flux", n_sources=200, flux=cpg.log_uniform(1, 60))
+        for name in "ab"
+    ]
+    result = cpg.fit(cpg.Model(counts, parts), "map")
+    assert result.converged and not result.usable and "separate peak" in result.warnings[0]
