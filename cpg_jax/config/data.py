@@ -13,6 +13,7 @@ from ..files.maps import as_map, read_map, read_planes
 from ..files.planes import Content
 from ..instrument.instrument import Instrument
 from ..sky.bins import Bins
+from ..sky.cones import past_cones
 from ..sky.images import Grid
 from ..sky.labels import LabelBins
 from ..sky.maps import Mask, SkyMap
@@ -82,15 +83,14 @@ class Data:
         sums = np.bincount(self._owners + 1, values.ravel(), self.bins.n_bins + 1)
         return sums[1:].reshape(self.bins.shape)
 
-    @property
-    def has_dead_pixels(self) -> np.ndarray:
-        """For each bin."""
-        return self._in_bins(self.dead) > 0
+    def share_of_bins(self, pixels: np.ndarray) -> np.ndarray:
+        """How much of each bin these pixels are."""
+        return self._in_bins(pixels) / np.maximum(self._in_bins(pixels | True), 1)
 
     def without(self, pixels: np.ndarray) -> "Data":
         """With these pixels masked too, and any bin of which they leave next to nothing."""
-        lost, whole = (self._in_bins(a) for a in (pixels | self.holes, pixels | True))
-        mask = self.mask | (lost > (0 if self.whole_bins else 1 - _LEAST_LEFT) * whole)
+        lost = self.share_of_bins(pixels | self.holes)
+        mask = self.mask | (lost > (0 if self.whole_bins else 1 - _LEAST_LEFT))
         if mask.all():
             raise ValueError(
                 "data.mask excludes every bin: in a file 1 means excluded unless good = 1, and a "
@@ -248,5 +248,6 @@ def read_data(table: DataTable, image: Image, whole_bins: bool) -> Data:
     excluded = excluded_by(table.mask, pixels, bins, band, data.spread)
     # Events are NaN where their lists were cut.
     holes = excluded.pixels | (np.isnan(counts.values) if table.has("events") else nothing)
+    holes |= past_cones(counts.cones, pixels).reshape(pixels.shape)
     holes |= nothing if observation is None else observation.mask.values
     return replace(data, mask=excluded.bins).without(holes)

@@ -4,7 +4,7 @@ import numpy as np
 
 from ..files.catalogues import read_catalogue
 from ..instrument.banded import each_band
-from ..model.detections import Detections, Sensitivity
+from ..model.detections import Detections, Sensitivity, Survey
 from ..responses.nptf import mean_exposure
 from ..types import Record
 from .schema.components import ComponentTable
@@ -28,9 +28,10 @@ def read_detections(
                 distinct[key] = _read(table, sky)
                 distinct[key].selection(seen)  # refused now, and not after the response is built
     sky = sky.without(np.any([own.rim(pixels, seen) for own in distinct.values()], axis=0))
-    surveyed = ~sky.data.mask & ~np.any([part.data.has_dead_pixels for part in sky.slices], axis=0)
+    live = ~sky.data.pixel_mask & ~np.any([part.data.dead for part in sky.slices], axis=0)
     for own in distinct.values():
-        own.surveyed = surveyed
+        places = pixels.locate(own.sources.x, own.sources.y)
+        own.survey = Survey(sky.data.share_of_bins(live).ravel(), (places >= 0) & live.flat[places])
     holes = np.any([own.holes(pixels, seen) for own in distinct.values()], axis=0)
     found = {name: distinct[repr(table.detections)] for name, table in tables.items()}
     return found, sky.without(holes)

@@ -12,7 +12,7 @@ from ..guards import positive
 from ..instrument.instrument import Instrument, Pointing
 from ..instrument.presets import fermi_lat, nustar, nustar_psf
 from ..instrument.psf import PSF, DeltaPSF, GaussianPSF, KingPSF
-from ..model.dataset import NO_PSF
+from ..model.dataset import NO_PSF, NO_VIGNETTING
 from ..sky.maps import SkyMap
 from ..types import Record
 from .data import Data
@@ -114,7 +114,7 @@ def _vignetting(table: InstrumentTable, data: Data) -> object:
     if table.vignetting is True and table.preset is None:
         raise ValueError("instrument.vignetting = true is for a preset's own: give a file")
     if isinstance(table.vignetting, bool):
-        return table.vignetting or None
+        return table.vignetting
     return _over_band(table, "vignetting", data)
 
 
@@ -151,24 +151,19 @@ def _arguments(table: InstrumentTable, data: Data) -> Record:
 
 def _require_every_part(root: ConfigFile, instrument: Instrument) -> None:
     """A config with a [truth] is of a simulation, which may use a preset's stand-ins."""
-    table = root.instrument
     if instrument.stand_ins and not root.truth:
         raise ValueError(
             f"the preset only has a stand-in for {' and '.join(instrument.stand_ins)}, for "
             "simulations, and its area has the vignetting and the aperture of one source in it: "
             "give this image its own, under [instrument]"
         )
-    lacks_it = getattr(instrument.exposure_field.source, "is_vignetted", None) is False
-    if lacks_it and not instrument.pointings and not table.has("vignetting"):
-        raise ValueError(
-            "the exposure map says that it has no vignetting in it (VIGNAPP): give "
-            "instrument.vignetting a file, or false if there is none"
-        )
+    if instrument.lacks_vignetting:
+        raise ValueError(NO_VIGNETTING)
     for name, component in root.components.items():
         is_built = component.kind in ("population", "known_sources") and not component.has(
             "response"
         )
-        if is_built and not instrument.psf_is_given:
+        if (is_built or component.has("detections")) and not instrument.psf_is_given:
             raise ValueError(NO_PSF.format(name, 'instrument.psf = { kind = "delta" }'))
 
 

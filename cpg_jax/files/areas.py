@@ -57,7 +57,9 @@ def read_area(
     with open_tables(path) as hdus:
         tables = [hdu for hdu in hdus if is_table(hdu)]
         if any(has_columns(table, ["SPECRESP"]) for table in tables):
-            return _on_axis(Acceptance(arf_areas(hdus, matrix, vignetted), matrix), band)
+            area = _on_axis(Acceptance(arf_areas(hdus, matrix, vignetted), matrix), band)
+            area.is_vignetted = bool(vignetted)
+            return area
         if rmf is not None or vignetted is not None:
             raise ValueError("it is not an ARF, so it takes no rmf and no vignetted")
         if any(has_columns(table, ["F_CHAN"]) for table in tables):
@@ -86,10 +88,15 @@ def arf_areas(hdus: fits.HDUList, matrix: Matrix | None, vignetted: bool | None)
             "beside this file in read_area or effective_area"
         )
     is_recorded = has_columns(table, ["CORRVIGN"])
-    if (is_recorded or flag("VIGNAPP", table, hdus)) and not isinstance(vignetted, bool):
+    if is_recorded and not isinstance(vignetted, bool):
         raise ValueError(
             "it has its source's vignetting in it. Give vignetted = false if the exposure map has "
             "the vignetting too, and true if it lacks it or is scaled to the time at that source"
+        )
+    if not is_recorded and not vignetted and flag("VIGNAPP", table, hdus):
+        raise ValueError(
+            "it has its source's vignetting in it (VIGNAPP), and no column by which to take that "
+            "out. Make it without, or give vignetted = true if nothing else has the vignetting"
         )
     if vignetted is False and not is_recorded:
         raise ValueError("it has no column CORRVIGN, by which to take the vignetting out")

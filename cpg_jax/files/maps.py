@@ -124,6 +124,7 @@ def as_map(content: Content) -> SkyMap:
     found = SkyMap(content.values, content.bins, content.name)
     found.unit, found.plane_sum, found.energies = content.unit, content.plane_sum, content.energies
     found.is_vignetted = content.cube.is_vignetted
+    found.cones = tuple(filter(None, (cut.cone() for cut in content.cube.cuts)))
     return found
 
 

@@ -60,7 +60,9 @@ def read_arf(
     with open_fits(path) as hdus:
         areas = arf_areas(hdus, None, vignetted)
         spectrum = _spectrum(areas.axis.low, areas.axis.high, band, photon_index)
-        return AreaPerKeV(areas.values @ spectrum)
+        area = AreaPerKeV(areas.values @ spectrum)
+        area.is_vignetted = bool(vignetted)
+        return area
 
 
 def read_vignetting(

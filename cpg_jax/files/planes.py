@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..energy.band import Band, limits
 from ..guards import EXPOSURE_UNITS, is_word
 from ..sky.bins import Bins
 from ..sky.maps import Summed
+from .cuts import Cut, recorded, require_in_kev
 from .energies import energy_axis
 from .fits import Hdu, has_columns, is_table
 
@@ -56,6 +57,7 @@ class Cube:
         sampled: they are values *at* energies, as exposures and intensities are, and not in bands.
         axis: those energies, if they are known.
         is_vignetted: whether an exposure has the vignetting in it, as HEASoft records.
+        cuts: those that were made on its events.
     """
 
     name: str
@@ -64,6 +66,7 @@ class Cube:
     sampled: bool = False
     axis: EnergyAxis | None = None
     is_vignetted: bool | None = None
+    cuts: tuple[Cut, ...] = ()
 
     @classmethod
     def described_by(
@@ -74,10 +77,11 @@ class Cube:
         in_bands = any(has_columns(t, ["E_MIN"]) or has_columns(t, ["ENERGY_MIN"]) for t in tables)
         at_energies = any(has_columns(table, ["ENERGY"]) for table in tables)
         labelled = any(_ENERGY_AXIS.search(label.upper()) for label in labels)
+        cuts = recorded(hdu.header) or recorded(hdus[0].header)
         if (axis := energy_axis(hdu, hdus, count)) is not None:
-            return cls.along(hdus.name, unit, axis)
+            return replace(cls.along(hdus.name, unit, axis), cuts=cuts)
         sampled = _is_per_energy(unit) or (at_energies and not in_bands)
-        return cls(hdus.name, unit, in_bands or at_energies or labelled, sampled)
+        return cls(hdus.name, unit, in_bands or at_energies or labelled, sampled, cuts=cuts)
 
     @classmethod
     def along(cls, name: str, unit: UnitBase | None, axis: EnergyAxis) -> "Cube":
@@ -127,6 +131,7 @@ class Cube:
         return np.array(listed, int)
 
     def _between(self, count: int, ends: tuple[float, float]) -> np.ndarray:
+        require_in_kev(self.cuts, *ends)
         if count == 1 and (self.axis is None or self.axis.is_sampled):
             return np.arange(1)
         if self.axis is None:

@@ -14,6 +14,7 @@ from ..sky.spaces import SPHERE
 class Area(float):
     """In cm²."""
 
+    is_vignetted = False  # whether it keeps the vignetting of its ARF's source
     averaged: Averaged
 
 
@@ -25,6 +26,8 @@ class Livetime(float):
 
 class AreaPerKeV(float):
     """In cm² keV, for flux that is a spectrum's normalisation at 1 keV."""
+
+    is_vignetted = False
 
 
 @dataclass(frozen=True, eq=False)

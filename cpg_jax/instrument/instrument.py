@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Self
+from typing import Literal, Self
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .. import guards
 from ..energy.band import Band
 from ..sky.bins import Bins
 from ..sky.frames import convert
-from ..sky.maps import Field, Mask, SkyMap, Varying
+from ..sky.maps import Field, Mask, SkyMap, Varying, require_plain_sense
 from ..sky.noise import RIPPLE, nothing_in
 from ..sky.units import Place, angle, in_unit, is_sky_coord, position
 from ..types import Numbers
@@ -62,7 +62,8 @@ class Instrument:
             In seconds; or in cm² s, for an exposure that includes the area. An area needs one.
         effective_area: in cm², in the same three forms, or from ``read_area``. For flux per keV,
             see ``read_arf``. With no area anywhere, flux is in counts or counts per second.
-        vignetting: ``function(off_axis)`` of the angle in degrees from the optical axis.
+        vignetting: ``function(off_axis)`` of the angle in degrees from the optical axis; or
+            False, to say that there is none.
         efficiency: from 0 to 1: a number, a ``SkyMap``, or ``function(x, y)`` of the detector
             position (of the sky position if there are no pointings).
         field_of_view: the side in degrees of a square detector centred on the optical axis.
@@ -79,6 +80,7 @@ class Instrument:
     Attributes:
         holes: true for the pixels that ``with_holes`` has left out.
         stand_ins: the names of the parts that a preset filled in for simulations.
+        lacks_vignetting: the exposure map says that it has none, and nothing else gives any.
     """
 
     holes: Mask | None = None
@@ -90,7 +92,7 @@ class Instrument:
         exposure: Varying | None = None,
         effective_area: Varying | OffAxisArea | None = None,
         *,
-        vignetting: Callable[[np.ndarray], Numbers] | None = None,
+        vignetting: Callable[[np.ndarray], Numbers] | Literal[False] | None = None,
         efficiency: Varying = 1.0,
         field_of_view: Numbers | None = None,
         pointings: Sequence[Pointing] | None = None,
@@ -104,9 +106,20 @@ class Instrument:
         exposure = 1.0 if exposure is None else exposure
         effective_area = 1.0 if effective_area is None else effective_area
         psf = tried(*guards.list_of("psf", [psf or DeltaPSF()], PSF))
+        in_map, in_area = (getattr(p, "is_vignetted", None) for p in (exposure, effective_area))
+        has_own = in_area or isinstance(effective_area, OffAxisArea)
+        self.lacks_vignetting = in_map is False and vignetting is None and not has_own
+        vignetting = None if vignetting is False else vignetting
         self._vignetting = Field("vignetting", 1.0 if vignetting is None else vignetting)
-        if isinstance(effective_area, OffAxisArea) and vignetting is not None:
-            raise ValueError("this effective area has the vignetting in it: leave vignetting out")
+        if has_own and vignetting is not None:
+            raise ValueError(
+                "this effective area has the vignetting in it: give vignetting = false, or an area "
+                "without it"
+            )
+        if in_area and in_map:
+            raise ValueError(
+                "the ARF and the exposure both have the vignetting: take it out of one"
+            )
         if (vignetting or isinstance(effective_area, OffAxisArea)) and is_vignetted(exposure):
             raise ValueError(
                 "the exposure has the vignetting in it, which would count twice: give no other"
@@ -180,7 +193,12 @@ class Instrument:
         new = copy.copy(self)
         new.holes = None
         if mask is not None:
-            new.holes = Mask(guards.as_mask(mask.name, mask), mask.known_bins, mask.name)
+            require_plain_sense(mask)
+            values, is_catalogue = (
+                guards.as_mask(mask.name, mask),
+                getattr(mask, "is_catalogue", False),
+            )
+            new.holes = Mask(values, mask.known_bins, mask.name, is_catalogue)
         return new
 
     @property

@@ -71,13 +71,11 @@ def nustar(
                 "vignetting = false if it has, and true if it has not"
             )
         vignetting = not is_in_the_map
-    if isinstance(vignetting, bool):
-        vignetting = nustar_vignetting if vignetting else None
     instrument = Instrument(
         psf or nustar_psf(),
         _NUSTAR_EXPOSURE if exposure is None else exposure,
         effective_area,
-        vignetting=vignetting,
+        vignetting=nustar_vignetting if vignetting is True else vignetting or False,
         efficiency=efficiency,
         field_of_view=NUSTAR_FIELD,
         pointings=pointings,

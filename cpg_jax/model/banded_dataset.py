@@ -72,7 +72,11 @@ class BandedDataset(Dataset):
         cube = np.array([whole_counts(plane) for plane in guards.as_floats("counts", planes)])
         if cube.ndim < 2:
             raise ValueError(f"counts must have an image for each band, not shape {cube.shape}")
-        return cube, SkyMap(cube.sum(axis=0), bins, "counts") if bins else cube.sum(axis=0)
+        if bins is None:
+            return cube, cube.sum(axis=0)
+        total = SkyMap(cube.sum(axis=0), bins, "counts")
+        total.cones = tuple({cone for plane in planes for cone in getattr(plane, "cones", ())})
+        return cube, total
 
     @property
     def fitted(self) -> np.ndarray:

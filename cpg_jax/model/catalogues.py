@@ -12,7 +12,7 @@ from ..responses.sky_response import Origin, SkyResponse
 from ..sky.bins import Bins
 from ..sky.masks import touched_bins
 from .components import Component, Pattern, Population, SharedFlux
-from .detections import CatalogueTerm, Detections, Sensitivity
+from .detections import CatalogueTerm, Detections, Sensitivity, Survey
 
 
 class Catalogued(NamedTuple):
@@ -29,25 +29,26 @@ def laid_on(
     given: Mapping[str, Detections | CatalogueTerm],
     templates: Mapping[str, Sequence[Pattern]],
 ) -> Catalogued:
-    """Populations that are ``given`` one object share its sources."""
+    """Populations that are ``given`` the same catalogue share its sources."""
     terms = {name: own for name, own in given.items() if isinstance(own, CatalogueTerm)}
     left = keeps.copy()
-    for detections in dict.fromkeys(own for own in given.values() if isinstance(own, Detections)):
-        responses = {n: _on_sky(n, templates[n]) for n, own in given.items() if own is detections}
+    new = {name: own for name, own in given.items() if isinstance(own, Detections)}
+    new = {name: [o for o in new.values() if o.is_same(own)][0] for name, own in new.items()}
+    for detections in dict.fromkeys(new.values()):
+        responses = {n: _on_sky(n, templates[n]) for n, own in new.items() if own is detections}
         assert bins is not None  # a response on the sky has given them
         first = next(iter(responses.values()))[0]
         seen, pixels = _sensitivity(first, counts, keeps), bins.as_pixels[0]
-        if detections.surveyed is None:
+        if (survey := detections.survey) is None:
             surveyed = keeps & ~touched_bins(detections.rim(pixels, seen), bins)
             left &= surveyed & ~touched_bins(detections.holes(pixels, seen), bins)
-        else:
-            surveyed = detections.surveyed.ravel()
+            survey = Survey(surveyed * 1.0, np.ones(detections.sources.flux.size, bool))
         if not left.any():
             raise ValueError(
                 "the holes of the detected sources, and the rim in which sources past the edge "
                 "could shine, leave no bin: raise complete_above, or give a smaller radius"
             )
-        term = _term(detections, seen, bins, surveyed, responses)
+        term = _term(detections, seen, bins, survey, responses)
         terms |= dict.fromkeys(responses, term)
     return Catalogued(terms, left)
 
@@ -77,14 +78,14 @@ def _term(
     detections: Detections,
     seen: Sensitivity,
     bins: Bins,
-    surveyed: np.ndarray,
+    survey: Survey,
     responses: Mapping[str, Sequence[SkyResponse]],
 ) -> CatalogueTerm:
     (x, y, flux), selection = detections.sources, detections.selection(seen)
-    places = np.flatnonzero(surveyed)
-    counted = flux[np.isin(bins.locate(x, y), places)]
+    places = np.flatnonzero(survey.shares)
+    counted = flux[survey.holds & np.isin(bins.locate(x, y), places)]
     shares = {
-        name: np.array([_share(part.origin, surveyed) for part in parts])
+        name: np.array([_share(part.origin, survey.shares) for part in parts])
         for name, parts in responses.items()
     }
     return CatalogueTerm(
@@ -94,11 +95,11 @@ def _term(
 
 def _share(origin: Origin, surveyed: np.ndarray) -> float:
     """Of a template. A response does not record that of the bins which it was built without."""
-    if not (origin.mask.ravel() & surveyed).any():
-        return float(origin.template_share[surveyed].sum())
+    if not surveyed[origin.mask.ravel()].any():
+        return float(origin.template_share @ surveyed)
     if origin.template is None:
         raise ValueError("a stored response needs its template too, to be fitted with detections")
-    return float(template_share(origin.template, origin.bins, surveyed).sum())
+    return float(template_share(origin.template, origin.bins, surveyed > 0) @ surveyed)
 
 
 def with_terms(parts: Sequence[Component], terms: Mapping[str, CatalogueTerm]) -> list[Component]:

@@ -188,7 +188,7 @@ class Population(Component):
         spectrum: in bands of energy, a ``PowerLawSpectrum``, ``FixedSpectrum`` or ``FreeSpectrum``;
             by default the bands' reference.
         detections: the catalogue of its own detected sources, which are then masked and fitted
-            through their fluxes. Populations that are given one object share its sources.
+            through their fluxes. Every other population then needs one, which may be the same.
     """
 
     def __init__(

@@ -19,6 +19,7 @@ from ..responses.averages import bin_average
 from ..responses.nptf import mean_exposure
 from ..responses.sky_response import Origin
 from ..sky.bins import Bins
+from ..sky.cones import Cone, past_cones
 from ..sky.images import FlatBins
 from ..sky.maps import SkyMap, adopted, adopted_mask, mean_counts, require_plain_sense
 from ..sky.noise import nothing_in, whole_counts, without_negative_noise
@@ -39,6 +40,10 @@ _UNEXPOSED = "{:,} counts are left out, as the exposure is zero in their bins."
 NO_PSF = (
     "the instrument has no psf, without which the sources of {} would seem fainter and more "
     "numerous: give one, or {} if every photon lands in its source's bin"
+)
+NO_VIGNETTING = (
+    "the exposure map says that it has no vignetting in it (VIGNAPP): give the instrument its "
+    "vignetting, or false if there is none"
 )
 
 
@@ -80,6 +85,7 @@ class Dataset:
         self._check_geometry(label, [counts, mask, *exposures.values()])
         self.cautions: list[str] = []
         self._check_instruments()
+        self._leave_out_cut_bins(getattr(counts, "cones", ()))
         self._leave_out_dead_bins()
         self._leave_out_unexposed_bins(exposures)
         self.remainder = self._remainder(mask, holes)
@@ -300,6 +306,15 @@ class Dataset:
             self.cautions.append(_UNEXPOSED.format(lost))
             self.used = self.used[~dark]
 
+    def _leave_out_cut_bins(self, cones: Sequence[Cone]) -> None:
+        if cones and self.bins and (cut := past_cones(cones, self.bins)[self.used]).any():
+            if cut.all():
+                raise ValueError("no bin lies wholly within the cone that the counts were cut to")
+            self.cautions.append(
+                f"{cut.sum():,} bins reach past a cut on position, and are left out."
+            )
+            self.used = self.used[~cut]
+
     def _check_instruments(self) -> None:
         """Refuse to fit with a part of an instrument that nobody has stated."""
         for term in self.terms:
@@ -307,6 +322,8 @@ class Dataset:
             for instrument in (one for own in whole for one in each_band(own)):
                 if term.form and not instrument.psf_is_given:
                     raise ValueError(NO_PSF.format(term.name, "DeltaPSF()"))
+                if instrument.lacks_vignetting:
+                    raise ValueError(NO_VIGNETTING)
                 if instrument.stand_ins and self.known_bins.frame != "flat":
                     raise ValueError(
                         f"the preset only has a stand-in for {' and '.join(instrument.stand_ins)}, "
@@ -319,6 +336,7 @@ class Dataset:
             return holes if sources and isinstance(holes, Remainder) else None
         built = (o.masks_a_catalogue for term in sources for o in self.origins(term) if o)
         is_catalogue = getattr(mask, "is_catalogue", False) or any(built)
+        is_catalogue |= any(one.holes and one.holes.is_catalogue for one in self.instruments)
         pixels = self.bins or FlatBins(np.atleast_2d(self.counts).shape[-2:], 1.0)
         if pixels.n_bins != self.counts.size:
             return None
@@ -329,6 +347,11 @@ class Dataset:
             t.name: p.detections for t, p in terms if isinstance(p, Population) and p.detections
         }
         if given:
+            if others := [term.name for term in self.terms if term.form and term.name not in given]:
+                raise ValueError(
+                    f"the holes of the detected sources would take the bright ones of {others[0]} "
+                    "too: give it the same detections, or a catalogue of its own"
+                )
             found = laid_on(
                 self.counts.ravel(), self.keeps.ravel(), self.bins, given, self.templates
             )

@@ -55,6 +55,13 @@ class Sensitivity(NamedTuple):
     bin_area: float  # in square degrees
 
 
+class Survey(NamedTuple):
+    """The region in which a catalogue's sources are counted."""
+
+    shares: np.ndarray  # of each bin that is in it, flat
+    holds: np.ndarray  # true for each source that is
+
+
 class Detections:
     """The catalogue of a population's detected sources. Give it to the ``Population``.
 
@@ -74,10 +81,10 @@ class Detections:
 
     Attributes:
         sources: those above ``complete_above``.
-        surveyed: true for the bins in which they are counted, if their holes are already cut.
+        survey: where they are counted, if their holes are already cut.
     """
 
-    surveyed: np.ndarray | None = None
+    survey: Survey | None = None
 
     def __init__(
         self,
@@ -97,6 +104,22 @@ class Detections:
 
     def __repr__(self) -> str:
         return f"Detections({self.sources.flux.size} above {self.limit:g})"
+
+    def is_same(self, other: "Detections") -> bool:
+        """Whether they are one catalogue. Two that only share some sources are refused.
+
+        :meta private:
+        """
+        ours, theirs = (np.array(one.sources) for one in (self, other))
+        settings = {(one.limit, one.error, one.radius) for one in (self, other)}
+        if np.array_equal(ours, theirs) and len(settings) == 1:
+            return True
+        if np.intersect1d(*(np.round(x + 1j * y, 6) for x, y, _ in (ours, theirs))).size:
+            raise ValueError(
+                "two populations' detections have sources in common, which would count twice: give "
+                "both the same catalogue and settings"
+            )
+        return False
 
     def selection(self, seen: Sensitivity) -> Selection:
         """:meta private:"""

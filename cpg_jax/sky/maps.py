@@ -9,6 +9,7 @@ from astropy.units import Quantity
 from ..guards import as_floats, as_mask, check_not_summed, non_negative
 from ..types import Numbers
 from .bins import Bins
+from .cones import Cone
 from .gammapy import bins_of_geometry, is_from_gammapy, is_gammapy_map, planes_of
 from .noise import without_negative_noise
 from .spaces import Plane
@@ -37,8 +38,10 @@ class SkyMap:
     Attributes:
         energies: the low and high energy in keV, if it was read from a cube's planes.
         is_vignetted: whether an exposure has the vignetting in it, if its file says.
+        cones: those that its file says its events were cut to. A fit leaves out counts past them.
     """
 
+    cones: tuple[Cone, ...] = ()
     is_vignetted: bool | None = None
     energies: tuple[float, float] | None = None
     averaged: object = None  # over a band, if it is an exposure that was
@@ -67,6 +70,7 @@ class SkyMap:
         """Other values with this map's unit and name."""
         new = SkyMap(values, bins or self.bins, self.name)
         new.unit, new.plane_sum, new.is_vignetted = self.unit, self.plane_sum, self.is_vignetted
+        new.cones = self.cones
         return new
 
     def at(self, points: np.ndarray) -> np.ndarray:

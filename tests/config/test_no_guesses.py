@@ -192,3 +192,51 @@ def test_a_template_on_uneven_pixels_must_say_whether_it_is_a_density(folder):
     cpg.write_map(folder / "c.fits", np.ones(3072), cpg.HealpixBins(16), overwrite=True)
     with pytest.raises(ValueError, match='unequal area.*unit = "1 / sr"'):
         mocks.model_of(folder, text)
+
+
+@pytest.mark.parametrize("planes", [1, 2])
+def test_the_cuts_that_an_image_records_are_heeded(folder, planes):
+    header = BINS.wcs.to_header()
+    header.update(DSTYP1="POS(RA,DEC)", DSVAL1="CIRCLE(150,0,0.08)", DSTYP2="POS(RA,DEC)")
+    header.update(DSVAL2="CIRCLE(150,0,5)", DSTYP3="ENERGY", DSVAL3="(1000:4000]", DSUNI3="MeV")
+    edges = [1, 2, 4][: planes + 1]
+    path = mocks.counts_cube(folder / "c.fits", np.ones((planes, 8, 8)), header, edges)
+    bands = cpg.Bands([f"{edge} GeV" for edge in edges], 2.0)
+    band = f"[band]\nphoton_index = 2\nedges = {[f'{edge} GeV' for edge in edges]}\n"
+    assert np.sum(~mocks.config(folder, band + DATA + mocks.SKY).data.mask) == 24
+    smooth = [cpg.Poisson("a", np.ones((planes, 8, 8)), 1.0)]
+    model = cpg.Model(cpg.read_cube(path, bands), smooth, bands=bands)
+    assert model.overview().startswith("Fitting 24 of 64")
+    model = cpg.Model(cpg.read_map(path, band="sum"), [cpg.Poisson("a", 1.0, 1.0)])
+    assert model.overview().startswith("Fitting 24 of 64")
+    fits.writeto(path, np.ones((8, 8)), header, overwrite=True)
+    with pytest.raises(ValueError, match="cut to .1000 to 4000. MeV"):
+        cpg.read_map(path, band=cpg.Band("1 GeV", "100 GeV", 2.0))
+
+
+def test_a_cut_in_channel_holds_for_a_column_of_energies(folder):
+    channels = np.arange(70, 138)
+    columns = {"RA": 150 + 0 * channels, "DEC": 0 * channels, "PI": channels}
+    columns["ENERGY"] = 14.6 * (channels - 0.5), "eV"
+    path = mocks.save(
+        folder / "e.fits", mocks.table("EVENTS", columns, DSTYP1="pi", DSVAL1="70:137")
+    )
+    assert cpg.read_events(path, BINS, (1010, 2000)).sum() == 68
+    with pytest.raises(ValueError, match="cut to 70 to 137 in PI"):
+        cpg.read_events(path, BINS, (500, 7000))
+
+
+def test_an_arf_that_keeps_its_vignetting_allows_no_other(folder):
+    path = arf(folder / "a.arf", 200.0, VIGNAPP=True)
+    with pytest.raises(ValueError, match="Make it without"):
+        cpg.read_arf(path, (3, 10), 1.5)
+    area = cpg.read_arf(path, (3, 10), 1.5, vignetted=True)
+    with pytest.raises(ValueError, match="has the vignetting in it"):
+        cpg.nustar(4e4, effective_area=area)
+    vignetted_map(folder / "e.fits", VIGNAPP=True)
+    with pytest.raises(ValueError, match="both have the vignetting"):
+        cpg.nustar(cpg.read_map(folder / "e.fits"), effective_area=area)
+    vignetted_map(folder / "e.fits", VIGNAPP=False)
+    with pytest.raises(ValueError, match="has no vignetting in it"):
+        counts_per_flux(folder, 'exposure = "e.fits"')
+    assert counts_per_flux(folder, 'exposure = "e.fits"\nvignetting = false').min() > 0

@@ -151,3 +151,39 @@ def test_any_mask_of_detections_gives_results_named_as_the_remainders(counts, re
 def test_holes_at_random_are_not_taken_for_detections(counts, response, seed):
     holes = np.random.default_rng(seed).random(BINS.shape) < 0.03
     assert cpg.Model(counts, components(response), holes).posterior.datasets[0].remainder is None
+
+
+def test_populations_share_one_catalogue_and_none_goes_without(counts, found, response):
+    def model(first, second):
+        pairs = {"a": first, "b": second}.items()
+        form = {"form": "single_flux", "n_sources": 9, "flux": 50.0}
+        return cpg.Model(
+            counts, [cpg.Population(n, response, detections=d, **form) for n, d in pairs]
+        )
+
+    one = cpg.Detections(found, 30.0)
+    shared = model(one, one).log_likelihood({})
+    assert model(one, cpg.Detections(found, 30.0)).log_likelihood({}) == shared
+    with pytest.raises(ValueError, match="sources in common"):
+        model(one, cpg.Detections(found, 40.0))
+    with pytest.raises(ValueError, match="bright ones of b too"):
+        model(one, None)
+
+
+def test_a_catalogue_is_counted_in_the_live_part_of_each_bin(folder, counts):
+    holes = (np.indices(BINS.shape) % 2 == 0).all(axis=0)
+    np.save(folder / "holes.npy", holes)
+    masked = '"counts.fits"\nrebin = 2\nmask = { file = "holes.npy", holes = "independent" }'
+    model = mocks.model_of(folder, CONFIG.replace('"counts.fits"', masked) + DETECTIONS)
+    catalogue = model.posterior.datasets[0].terms[1].catalogue
+    assert catalogue.histogram.sum() == np.sum(counts[~holes] > 33) > 0
+    np.testing.assert_allclose(catalogue.shares["ps"], 0.75, rtol=1e-3)
+
+
+def test_an_instruments_holes_are_guarded_as_a_mask_is(folder, counts):
+    instrument = INSTRUMENT.with_holes(cpg.mask_catalogue(folder / "found.csv", BINS, 0.002))
+    response = cpg.build_response(instrument, BINS.rebinned(2), TEMPLATE, accuracy=0.02)
+    with pytest.raises(ValueError, match="the mask is of a catalogue"):
+        cpg.Model(BINS.rebin(counts * (counts < 14), 2), components(response))
+    with pytest.raises(ValueError, match="good = 1"):
+        INSTRUMENT.with_holes(cpg.SkyMap(counts < 14, BINS))

@@ -6,7 +6,7 @@ from astropy import units
 from ...energy.band import Band, shown
 from ...files import gadf, lat
 from ...files.areas import APERTURE_COLUMNS, icecube_areas
-from ...files.fits import has_columns, open_fits, read_column, table_with
+from ...files.fits import flag, has_columns, open_fits, read_column, table_with
 from ...files.matrices import has_area, read_matrix, true_energies
 from ...files.psfs import read_psf
 from ...files.responses import load_response
@@ -108,10 +108,13 @@ def gadf_background(account: Account, _: list[int]) -> None:
 def arf(account: Account, _: list[int]) -> None:
     with open_fits(account.path) as hdus:
         table = table_with(hdus, "SPECRESP")
+        is_vignetted = flag("VIGNAPP", table, hdus)
         axis, peak = true_energies(table), np.nanmax(read_column(table, "SPECRESP", "cm2"))
     account.say(f"It is an OGIP ARF of up to {peak:.4g} cm², in {axis}. Give its matrix as rmf.")
     if any(has_columns(table, [name]) for name in APERTURE_COLUMNS):
         account.say("It records the PSF's share in its region, which is taken out.")
+    elif is_vignetted:
+        account.say("It has its source's vignetting in it: make it without, or give vignetted.")
     else:
         account.say("It must be for a source on axis, with no extraction region: it does not say.")
     if has_columns(table, ["CORRVIGN"]):

@@ -101,6 +101,10 @@ def catalogue(account: Account, found: list[int]) -> None:
             name for name in table.columns.names if name.upper().startswith(("FLUX", "ML_FLUX"))
         ]
     account.say("It has positions and no energies, so it looks like a catalogue.")
+    account.say(
+        "If its sources were found in this image, give it to the population as its detections, in "
+        "place of this mask. Beside a population, the mask needs holes."
+    )
     account.set("data.mask", "catalogue", account.file(radius="0.5 deg"), "to mask its sources")
     if fluxes:
         account.offer("report", "catalogue", account.file(flux=fluxes[0]), "to plot them")
