@@ -31,8 +31,9 @@ def test_cuda_needs_no_host_callback_and_no_step_per_count():
     like, text = lowered_for_cuda(np.repeat([5, 900], [4000, 30]))
     assert [size for _, size in like._route.layout] == [8, 1024] and not like.has_contours
     # The table's three doublings; and for each group the five Newton steps, and the fallback's
-    # loops over bins and counts.
-    assert text.count("stablehlo.while") == 3 + 2 * 3 and text.count("stablehlo.fft") == 2 * 2
+    # loops over bins and counts. JAX 0.12 exports a cumulative sum with a loop as its definition.
+    loops = text.count("stablehlo.while") - text.count("private @chlo.scan.impl")
+    assert loops == 3 + 2 * 3 and text.count("stablehlo.fft") == 2 * 2
 
 
 def test_contour_sums_lower_for_cuda_with_loops_only_in_their_fallback():

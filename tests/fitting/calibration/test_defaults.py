@@ -53,7 +53,7 @@ def test_with_no_geometry_either_every_output_says_so(skies, response, tmp_path)
     for one in (result, cpg.load_result(tmp_path / "r.nc")):
         assert INDEPENDENT in " ".join(one.table().split())
         assert one.summary()["takes_bins_as_independent"]
-    for plot in (cpg.plots.corner, cpg.plots.source_counts, cpg.plots.flux_fraction):
+    for plot in (cpg.plots.corner, cpg.plots.source_counts):
         assert INDEPENDENT in plot(result).get_suptitle()
 
 

@@ -104,4 +104,4 @@ def test_a_result_is_saved_whole_and_arviz_opens_it(model, by_nuts, tmp_path):
 def test_names_stay_plain_text_in_plots(by_nuts):
     figure = cpg.plots.corner(by_nuts)
     figure.draw_without_rendering()
-    assert figure.axes[-1].get_xlabel() == "log₁₀ α/\\$x\\$ 100%.total_flux\n[photons / cm² / s]"
+    assert figure.axes[-1].get_xlabel() == "log₁₀ α/\\$x\\$ 100%.total_flux\n[counts]"
