@@ -26,7 +26,7 @@ def with_cautions(figure: Figure, *results: Result) -> Figure:
     if any(result.takes_bins_as_independent for result in results):
         cautions.append("Intervals take bins as independent.")
     if cautions:
-        figure.suptitle(" ".join(cautions), color="firebrick", fontsize=9, y=1, va="top")
+        figure.suptitle("\n".join(cautions), color="firebrick", fontsize=9, x=0.01, ha="left")
     return figure
 
 
