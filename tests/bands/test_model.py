@@ -60,7 +60,7 @@ def model(response):
 
 @pytest.fixture(scope="module")
 def result(model):
-    return cpg.calibrate(cpg.fit(model, progress=False), 60, progress=False)
+    return cpg.fit(model, calibrate=60, progress=False)
 
 
 @pytest.mark.slow
@@ -80,7 +80,9 @@ def test_one_spectrum_and_one_instrument_give_the_summed_images_posterior(n_band
         values = dict(zip(summed.parameters, values, strict=True))
         expected = summed.log_likelihood(values) + constant
         assert banded.log_likelihood(values) == pytest.approx(expected, rel=1e-9)
-    ours, theirs = (cpg.fit(m, progress=False, draws=2000) for m in (banded, summed))
+    ours, theirs = (
+        cpg.fit(m, calibrate=False, progress=False, draws=2000) for m in (banded, summed)
+    )
     for name in theirs.samples:
         assert ours.best[name] == pytest.approx(theirs.best[name], rel=1e-3)
         assert stats.ks_2samp(ours[name], theirs[name], method="asymp").statistic < 0.06
@@ -110,8 +112,8 @@ def test_nuts_recovers_the_truth_and_says_that_it_needs_calibrating(result):
     for name, truth in TRUTH.items():
         assert abs(np.median(result[name]) - truth) < 4 * result[name].std()
     assert result["ps.photon_index"].std() < 0.15
-    assert "photons as independent" in " ".join(result.unadjusted.warnings)
-    assert "photons as independent" not in " ".join(result.warnings)
+    assert "in different bands may share" in " ".join(result.unadjusted.warnings)
+    assert not result.takes_bins_as_independent
 
 
 @pytest.mark.slow
@@ -125,7 +127,8 @@ def test_a_result_that_lacks_a_derived_quantity_is_calibrated(result):
 @pytest.mark.slow
 @pytest.mark.parametrize("method", ["map", "svi", "emcee"])
 def test_every_method_finds_the_same_index(model, result, method):
-    ours, draws = cpg.fit(model, method, progress=False), result.unadjusted["ps.photon_index"]
+    ours = cpg.fit(model, method, calibrate=False, progress=False)
+    draws = result.unadjusted["ps.photon_index"]
     assert np.median(ours["ps.photon_index"]) == pytest.approx(
         np.median(draws), abs=draws.std() / 3
     )

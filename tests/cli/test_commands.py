@@ -125,8 +125,8 @@ def test_the_demo_converges_with_no_warning(tmp_path, seed):
 def test_the_demos_posterior_near_a_slope_of_two_is_dynestys():
     """Nested sampling has the priors' own coordinates, and shares no code with the chart."""
     model, live_points = demo.field(0, progress=False)[0], 500
-    nuts = cpg.fit(model, draws=1500, progress=False)
-    nested = cpg.fit(model, "dynesty", live_points=live_points, progress=False)
+    nuts = cpg.fit(model, draws=1500, calibrate=False, progress=False)
+    nested = cpg.fit(model, "dynesty", live_points=live_points, calibrate=False, progress=False)
     ours, theirs = (np.mean(fit["sources.index_1"] < 2.1) for fit in (nuts, nested))
     size = nuts.info["convergence"]["sources.index_1"]["ess_tail"]
     print(f"P(n1 < 2.1): NUTS {ours:.4f} (ESS {size:.0f}), dynesty {theirs:.4f}")

@@ -64,6 +64,7 @@ def test_starts_in_batches_reach_the_same_peaks(bright_model, accelerator_with, 
 @pytest.mark.parametrize("sigma", [0.5, 0.1], ids=["by contours", "with their fallback"])
 def test_chains_in_a_batch_make_the_same_draws(bright_model, accelerator_with, monkeypatch, sigma):
     settings = {"chains": 3, "warmup": 10, "draws": 15, "starts": 1, "progress": False}
+    settings["calibrate"] = False
     expected = cpg.fit(bright_model(sigma), **settings)
     accelerator_with()
     monkeypatch.setattr(Kernel, "iterate", None)
@@ -76,7 +77,7 @@ def test_chains_in_a_batch_make_the_same_draws(bright_model, accelerator_with, m
 @pytest.mark.slow
 def test_calibration_in_wide_batches_gives_the_same_inflation(bright_model, accelerator_with):
     def inflation():
-        result = cpg.fit(bright_model(), "map", starts=1, progress=False)
+        result = cpg.fit(bright_model(), "map", starts=1, calibrate=False, progress=False)
         return cpg.calibrate(result, 100, progress=False).inflation
 
     expected = inflation()

@@ -52,7 +52,7 @@ def model():
 
 @pytest.fixture(scope="module")
 def sampled(model):
-    return cpg.fit(model, progress=False)
+    return cpg.fit(model, calibrate=False, progress=False)
 
 
 def assert_holds_the_truth(result):
@@ -73,7 +73,7 @@ def test_nuts_converges_and_is_calibrated_with_forty_images(sampled):
 @pytest.mark.parametrize("method", ["map", "svi"])
 def test_a_gaussian_fit_is_like_the_sampled_one(model, sampled, method):
     """Calibration gives it the posterior's true shape."""
-    fits = cpg.fit(model, method, progress=False), sampled
+    fits = cpg.fit(model, method, calibrate=False, progress=False), sampled
     result, sampled = (cpg.calibrate(fit, 40, progress=False) for fit in fits)
     assert result.converged
     for name in [*TRUTH, "sky.field[5]", "sky.field[60]"]:
@@ -87,7 +87,12 @@ def test_a_gaussian_fit_is_like_the_sampled_one(model, sampled, method):
 
 @pytest.mark.slow
 def test_a_checkpoint_gives_the_draws_of_an_unbroken_run(model, tmp_path):
-    settings = {"progress": False, "warmup": 120, "checkpoint": tmp_path / "run.npz"}
+    settings = {
+        "calibrate": False,
+        "progress": False,
+        "warmup": 120,
+        "checkpoint": tmp_path / "run.npz",
+    }
     cpg.fit(model, max_draws=25, **settings)
     resumed = cpg.fit(model, max_draws=50, **settings)
     unbroken = cpg.fit(model, max_draws=50, **settings | {"checkpoint": None})
@@ -177,7 +182,7 @@ def test_known_sources_fitted_fluxes_are_found():
     rough = true.x, true.y, true.flux * rng.lognormal(0, 0.5, true.flux.size)
     known = cpg.KnownSources("cat", INSTRUMENT, bins, rough, factors=dist.LogNormal(0, 0.5))
     model = cpg.Model(image.counts, [known, cpg.Poisson("sky", 1.0, cpg.uniform(0, 9))])
-    flux = cpg.calibrate(cpg.fit(model, "map", progress=False), 20)["cat.factors"] * known.flux
+    flux = cpg.fit(model, "map", calibrate=20, progress=False)["cat.factors"] * known.flux
     pulls = (flux.mean(axis=0) - true.flux[known.rows]) / flux.std(axis=0)
     assert 0.6 < pulls.std() < 1.4 and np.median(flux.std(axis=0) / flux.mean(axis=0)) < 0.1
 
@@ -201,9 +206,7 @@ def test_a_free_form_recovers_a_bump_that_a_broken_power_law_misses():
     for form, own in forms.items():
         sources = cpg.Population("ps", response, form, total_flux=wide, **own)
         model = cpg.Model(counts, [sources, cpg.Poisson("sky", 1.0, cpg.uniform(0, 3))])
-        bands = cpg.calibrate(cpg.fit(model, "map", progress=False, starts=2), 80).source_counts[
-            "ps"
-        ]
+        bands = cpg.fit(model, "map", calibrate=80, progress=False, starts=2).source_counts["ps"]
         low, middle, high = (
             np.interp(np.log(flux), np.log(bands.flux), np.log(b)) for b in bands.dnds[1:4]
         )

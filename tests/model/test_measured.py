@@ -51,7 +51,9 @@ def test_with_the_likelihood_off_the_draws_follow_the_priors(name, decades, gaug
     if gauged:
         about = Frame.about
         monkeypatch.setattr(peak.Frame, "about", lambda model, z, _: about(model, z))
-    result = cpg.fit(model, draws=2000, target_accept=0.9, starts=1, progress=False)
+    result = cpg.fit(
+        model, draws=2000, target_accept=0.9, starts=1, calibrate=False, progress=False
+    )
 
     rng = np.random.default_rng(1)
     priors = {c.name: c.prior for c in model.posterior.space.entries}

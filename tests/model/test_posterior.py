@@ -171,16 +171,17 @@ def test_a_vector_is_fitted_calibrated_saved_and_plotted(n, method, tmp_path):
     model = vector_model(dist.Gamma(200 / n, 4.0).expand([n]), np.zeros((6, 6)), response)
     counts = model.simulate({"ps.parts": np.full(n, 50 / n), "ps.flux": 4.0}, seed=n)[0].counts
     options = {"checkpoint": tmp_path / "run.npz"} if method == "nuts" else {}
-    result = cpg.fit(model.with_counts(counts), method, progress=False, **options)
+    plain = {"calibrate": False, "progress": False}
+    result = cpg.fit(model.with_counts(counts), method, **plain, **options)
     assert result.converged
     np.testing.assert_allclose(result["ps.parts"].sum(axis=1), result["ps.n_sources"])
 
-    scalar = cpg.fit(vector_model(dist.Gamma(200.0, 4.0), counts, response), progress=False)
+    scalar = cpg.fit(vector_model(dist.Gamma(200.0, 4.0), counts, response), **plain)
     for name in ("ps.n_sources", "ps.flux"):
         assert abs(result[name].mean() - scalar[name].mean()) < 0.3 * scalar[name].std()
         assert result[name].std() == pytest.approx(scalar[name].std(), rel=0.2)
     if options:
-        again = cpg.fit(result.model, method, progress=False, **options)
+        again = cpg.fit(result.model, method, **plain, **options)
         np.testing.assert_array_equal(again.z, result.z)
 
     calibrated = cpg.calibrate(result, 160, progress=False).between(1.0, 10.0)

@@ -108,7 +108,7 @@ def test_doubling_the_accuracy_moves_a_fit_by_under_a_tenth_of_sigma(name):
     for accuracy in (1, 2):
         response = build(scenario.instrument, scenario.bins, scenario.template, accuracy=accuracy)
         scenario._responses["cpg"] = response
-        fits.append(cpg.fit(scenario.model(counts), "map", starts=2))
+        fits.append(cpg.fit(scenario.model(counts), "map", starts=2, calibrate=False))
     shifts = abs(fits[0].center - fits[1].center) / fits[0].z[0].std(axis=0)
     print(name, "largest shift in sigma:", shifts.max())
     assert shifts.max() < 0.1

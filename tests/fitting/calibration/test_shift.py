@@ -46,7 +46,9 @@ def test_an_absent_components_limit_is_the_tempered_posteriors(first_model, seed
     )
     image = cpg.simulate(INSTRUMENT, BINS, [(cpg.SingleFlux(100, 15.0), UNIFORM)], seed=seed)
     model = first_model.with_counts(image.counts)
-    result = cpg.fit(model, chains=2, warmup=150, draws=1000, starts=2, progress=False)
+    result = cpg.fit(
+        model, chains=2, warmup=150, draws=1000, starts=2, calibrate=False, progress=False
+    )
     found = np.quantile(cpg.calibrate(result, 100, progress=False)["diffuse.norm"], LEVELS)
     expected = tempered_quantiles(model, powers[0], 3 * result["diffuse.norm"].max())
     assert powers[0] < 0.7
