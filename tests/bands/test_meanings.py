@@ -88,7 +88,7 @@ def test_a_diffuse_model_takes_only_a_free_spectrum(folder):
 @pytest.mark.parametrize("flux", ["photons", "erg"])
 def test_a_maps_intensity_is_each_bands_counts_over_its_exposure(flux, folder):
     text = CONFIG.replace("[data]", f'flux = "{flux}"\n[data]') + 'spectrum = { kind = "free" }'
-    text += "\n[instrument]\nexposure.by_band = [1e6, 2e6, 8e6]"
+    text += "\n[instrument]\neffective_area = 1\nexposure.by_band = [1e6, 2e6, 8e6]"
     counts = ONES * np.array([300, 200, 400])[:, None, None]
     cpg.write_cube(folder / "counts.fits", counts, BINS, BANDS, overwrite=True)
     energies = np.array([1, 2, 4]) * 2 * np.log(2) * u.keV.to("erg")  # the mean in each band
