@@ -8,10 +8,11 @@ from ..energy.band import Band, limits
 from ..energy.bands import Bands
 from ..files.cubes import image_in, read_cube
 from ..files.datasets import Observation, read_dataset
-from ..files.events import read_events
+from ..files.events import count_events, physical_frame
 from ..files.kinds import kinds_in
 from ..files.maps import read_content, read_map
 from ..files.planes import EVERY
+from ..files.repeats import Photons
 from ..files.tables import each_once
 from ..sky.bins import Bins
 from ..sky.healpix import HealpixBins
@@ -19,7 +20,7 @@ from ..sky.images import FlatBins, WCSBins
 from ..sky.maps import SkyMap
 from ..types import Record
 from .band import Ends, read_band, stated_energies
-from .schema.data import BinsTable
+from .schema.data import BinsTable, DataTable
 from .schema.root import ConfigFile
 from .schema.table import Entry
 
@@ -28,6 +29,7 @@ class Image(NamedTuple):
     counts: SkyMap
     band: Band | None
     observation: Observation | None = None
+    from_tiles: bool = False  # whether its event lists overlap, and share photons there
 
 
 def _check_source(root: ConfigFile, has_energies: bool) -> None:
@@ -56,11 +58,11 @@ def read_images(roots: list[ConfigFile], bands: Bands, counts_needed: bool) -> l
     _check_source(roots[0], has_energies=True)
     if data.has("dataset"):
         return [_of_dataset(roots[0], band) for band in bands]
-    pixels = None if data.bins is None else _stated_bins(data.bins)
+    pixels = _pixels(data)
     if pixels is not None and not counts_needed:
         maps = [SkyMap(np.zeros(pixels.shape), pixels)] * len(bands)
     elif pixels is not None and data.has("events"):
-        maps = _binned_in_bands(data.entries("events"), pixels, bands)
+        return _binned_in_bands(data.entries("events"), pixels, bands)
     elif all(root.data.counts == data.counts for root in roots):
         entry = data.entry("counts")
         with data.blame("counts"):
@@ -84,17 +86,28 @@ def read_image(root: ConfigFile, counts_needed: bool) -> Image:
         band = read_band(root.band, None)
         assert band is not None
         return _of_dataset(root, band)
-    pixels = None if data.bins is None else _stated_bins(data.bins)
+    pixels = _pixels(data)
+    photons = Photons()
     says_the_band = energies is None and root.band.given()
     if pixels is not None and not (counts_needed or says_the_band):
         counts = SkyMap(np.zeros(pixels.shape), pixels)
     elif pixels is not None and data.has("events"):
-        counts = _binned(data.entries("events"), pixels, None if _counts_all(root) else energies)
+        band = None if _counts_all(root) else energies
+        counts = _binned(data.entries("events"), pixels, band, photons)
     else:
         entry = data.entry("counts")
         options: Record = {"band": energies} | entry.options
         counts = _located(read_map(entry.path, pixels, **options))
-    return Image(counts, read_band(root.band, counts.energies))
+    return Image(counts, read_band(root.band, counts.energies), from_tiles=photons.n_repeats > 0)
+
+
+def _pixels(data: DataTable) -> Bins | None:
+    """As stated. One list of X-ray events says what physical coordinates are, as an image does."""
+    pixels = None if data.bins is None else _stated_bins(data.bins)
+    if isinstance(pixels, WCSBins) and data.has("events") and len(data.entries("events")) == 1:
+        (entry,) = data.entries("events")
+        pixels.physical = physical_frame(entry.path, entry.options.get("hdu"))
+    return pixels
 
 
 def _stated_bins(table: BinsTable) -> Bins:
@@ -129,21 +142,24 @@ def _alike(entries: list[Entry]) -> list[list[Entry]]:
     return list(groups.values())
 
 
-def _binned_in_bands(entries: list[Entry], pixels: Bins, bands: Bands) -> list[SkyMap]:
-    total = np.zeros((len(bands), *pixels.shape))
+def _binned_in_bands(entries: list[Entry], pixels: Bins, bands: Bands) -> list[Image]:
+    total, photons = np.zeros((len(bands), *pixels.shape)), Photons()
     for group in _alike(entries):
         if "energy" in group[0].options:
             raise ValueError(f"{group[0].label} has an energy, beside band.edges: keep one")
-        total += read_events([entry.path for entry in group], pixels, bands, **group[0].options)
+        total += count_events([e.path for e in group], pixels, photons, bands, **group[0].options)
     name = ", ".join(str(entry.path) for entry in entries)
-    return [SkyMap(plane, pixels, name) for plane in total]
+    return [
+        Image(SkyMap(plane, pixels, name), band, from_tiles=photons.n_repeats > 0)
+        for plane, band in zip(total, bands, strict=True)
+    ]
 
 
-def _binned(entries: list[Entry], pixels: Bins, band: Band | None) -> SkyMap:
+def _binned(entries: list[Entry], pixels: Bins, band: Band | None, photons: Photons) -> SkyMap:
     total, chosen = np.zeros(pixels.shape), set[Ends]()
     for group in _alike(entries):
         options: Record = {"energy": band} | group[0].options
-        total += read_events([entry.path for entry in group], pixels, **options)
+        total += count_events([entry.path for entry in group], pixels, photons, **options)
         if np.iterable(energy := options["energy"]) and all(hasattr(end, "unit") for end in energy):
             chosen.add(limits("energy", energy))
         elif band is not None and energy is not band:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from pathlib import Path
 
 import numpy as np
 
@@ -42,6 +43,8 @@ class Data:
         observation: the Gammapy data set that the counts are from, if they are.
         place: which of how many bands this is, if it is one of several.
         whole_bins: whether a masked pixel costs its whole bin.
+        event_lists: the files that the counts were made from, if they were.
+        from_tiles: whether those overlap, and share photons there.
     """
 
     pixels: Bins
@@ -55,6 +58,8 @@ class Data:
     observation: Observation | None
     place: tuple[int, int] | None = None
     whole_bins: bool = False
+    event_lists: tuple[Path, ...] = ()
+    from_tiles: bool = False
     _files: dict[str, Content] = field(default_factory=dict)  # the last that was read
 
     @property
@@ -240,12 +245,23 @@ def _fitted_bins(data: DataTable, pixels: Bins) -> Bins:
 
 
 def read_data(table: DataTable, image: Image, whole_bins: bool) -> Data:
-    counts, band, observation = image
+    counts, band, observation, from_tiles = image
     pixels = counts.known_bins
     bins, nothing = _fitted_bins(table, pixels), np.zeros(pixels.shape, bool)
     parts = np.zeros(bins.shape, bool), nothing, nothing, band, observation
-    data = Data(pixels, bins, table.rebin, counts, *parts, whole_bins=whole_bins)
-    excluded = excluded_by(table.mask, pixels, bins, band, data.spread)
+    lists = tuple(entry.path for entry in table.entries("events")) if table.has("events") else ()
+    data = Data(
+        pixels,
+        bins,
+        table.rebin,
+        counts,
+        *parts,
+        whole_bins=whole_bins,
+        event_lists=lists,
+        from_tiles=from_tiles,
+    )
+    is_an_image = not lists or (table.bins is not None and table.bins.has("like"))
+    excluded = excluded_by(table.mask, pixels, bins, band, data.spread, is_an_image)
     # Events are NaN where their lists were cut.
     holes = excluded.pixels | (np.isnan(counts.values) if table.has("events") else nothing)
     holes |= past_cones(counts.cones, pixels).reshape(pixels.shape)

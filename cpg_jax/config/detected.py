@@ -45,7 +45,8 @@ def _read(table: ComponentTable, sky: Sky) -> Detections:
         own["radius"] = parse_quantity(own["radius"])
     options.pop("label", None)
     reach = np.sqrt(sky.data.pixels.areas.sum()) / 10  # for those just past the edge
-    return Detections(read_catalogue(entry.path, sky.data.pixels.padded(reach), **options), **own)
+    pixels = sky.data.pixels.padded(reach)
+    return Detections(read_catalogue(entry.path, pixels, complete=True, **options), **own)
 
 
 def _sensitivity(sky: Sky) -> Sensitivity:

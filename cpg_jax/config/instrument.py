@@ -3,17 +3,18 @@
 from collections.abc import Callable
 
 from ..files.areas import read_area
-from ..files.exposures import exposure_of, read_livetime
+from ..files.exposures import common_pointing, exposure_of, read_livetime
 from ..files.kinds import kinds_in
 from ..files.optics import read_arf, read_vignetting
 from ..files.psfs import read_psf
 from ..files.tables import each_once
 from ..guards import positive
+from ..instrument.areas import OffAxisArea
 from ..instrument.instrument import Instrument, Pointing
 from ..instrument.presets import fermi_lat, nustar, nustar_psf
+from ..instrument.profiles import PointedPSF
 from ..instrument.psf import PSF, DeltaPSF, GaussianPSF, KingPSF
 from ..model.dataset import NO_PSF, NO_VIGNETTING
-from ..sky.maps import SkyMap
 from ..types import Record
 from .data import Data
 from .places import at_center
@@ -36,9 +37,13 @@ _PSFS: dict[str, tuple[Callable[..., PSF], list[str]]] = {  # with the keys that
 _AREAS = {"arf", "matrix", "gadf area", "icecube area"}
 
 
-def _psf(table: InstrumentTable, data: Data, exposure: object) -> PSF:
+def _psf(table: InstrumentTable, data: Data, arguments: Record) -> PSF:
     if not isinstance(formula := table.psf, PsfFormula):
-        entry, weights = table.entry("psf"), exposure if isinstance(exposure, SkyMap) else None
+        parts = (arguments.get(key) for key in ("exposure", "effective_area"))
+        entry, weights = (
+            table.entry("psf"),
+            next((p for p in parts if getattr(p, "averaged", None)), None),
+        )
         return read_psf(entry.path, band=data.band, exposure=weights, **entry.options)
     build, needed = _PSFS[formula.kind]
     formula.require(*needed)
@@ -87,13 +92,18 @@ def _exposure(table: InstrumentTable, data: Data) -> object:
         for entry in entries
     ]
     if all(are_times):
+        if data.from_tiles and len(paths) > 1:
+            raise ValueError(
+                "the event lists share photons, so their live times cannot be added: give "
+                "instrument.exposure as a number or a map"
+            )
         return read_livetime(paths)
     if any(are_times):
         raise ValueError("instrument.exposure must list maps alone, or files of live time alone")
     contents = [data.planes(entry) for entry in entries]
     if len(contents) == 1 and len(contents[0].values) == 1:
         return data.read(entries[0], "mean")
-    return exposure_of(contents, data.pixels, data.band, data.pixel_mask)
+    return exposure_of(contents, data.pixels, data.band, data.pixel_mask, data.from_tiles)
 
 
 def _area(table: InstrumentTable, data: Data) -> object:
@@ -141,7 +151,7 @@ def _arguments(table: InstrumentTable, data: Data) -> Record:
         number = _number(table, entry, "efficiency")
         arguments["efficiency"] = data.read(entry, "mean") if number is None else number
     if table.has("psf"):
-        arguments["psf"] = _psf(table, data, arguments.get("exposure"))
+        arguments["psf"] = _psf(table, data, arguments)
     if table.has("vignetting"):
         arguments["vignetting"] = _vignetting(table, data)
     if table.pointings is not None:
@@ -172,6 +182,10 @@ def read_instrument(root: ConfigFile, data: Data) -> Instrument:
     if table.preset == "fermi-lat":
         table.require("exposure")
     arguments = _arguments(table, data)
+    pointed = [p for p in arguments.values() if isinstance(p, OffAxisArea | PointedPSF)]
+    needs_one = pointed and not table.has("pointings") and all(p.center is None for p in pointed)
+    if needs_one and (center := common_pointing(data.event_lists)) is not None:
+        arguments["pointings"] = [Pointing(center)]
     with table.blame():
         instrument = _PRESETS[table.preset](**arguments)
     _require_every_part(root, instrument)

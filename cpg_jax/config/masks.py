@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ..energy.band import Band
+from ..files.access import read_text, reading
 from ..files.maps import as_exclusion, as_map, read_planes
-from ..files.masks import mask_catalogue, mask_regions, regions_mask
+from ..files.masks import mask_catalogue, regions_mask
 from ..sky.bins import Bins
 from ..sky.maps import Mask, SkyMap, require_plain_sense
 from ..sky.regrid import regrid
@@ -27,9 +28,14 @@ class Excluded(NamedTuple):
 
 
 def excluded_by(
-    table: MaskTable, pixels: Bins, bins: Bins, band: Band | None, spread: Grouping
+    table: MaskTable,
+    pixels: Bins,
+    bins: Bins,
+    band: Band | None,
+    spread: Grouping,
+    is_an_image: bool,
 ) -> Excluded:
-    """``spread`` takes a mask of bins to the pixels."""
+    """``spread`` takes a mask of bins to the pixels, which may not be any image's."""
     mask, holes = np.zeros(bins.shape, bool), np.zeros(pixels.shape, bool)
     if table.disc is not None:
         mask |= at_center(table.disc, bins.mask_disc)
@@ -40,7 +46,7 @@ def excluded_by(
             mask |= bins.mask_band(latitudes.half_width, latitudes.latitude, latitudes.frame)
     for key in table.given("keep", "exclude"):
         with table.blame(key):
-            holes |= _from_regions(table.entry(key), pixels, key == "keep").values
+            holes |= _from_regions(table.entry(key), pixels, key == "keep", is_an_image).values
     if table.has("catalogue"):
         with table.blame("catalogue"):
             holes |= _from_catalogue(table.entry("catalogue"), pixels).values
@@ -53,10 +59,11 @@ def excluded_by(
     return Excluded(mask, holes)
 
 
-def _from_regions(entry: Entry, pixels: Bins, keep: bool) -> Mask:
+def _from_regions(entry: Entry, pixels: Bins, keep: bool, is_an_image: bool) -> Mask:
     if isinstance(entry.value, RegionText):
-        return regions_mask(entry.value.text, pixels, keep, entry.label)
-    return mask_regions(entry.path, pixels, keep=keep)
+        return regions_mask(entry.value.text, pixels, keep, entry.label, is_an_image)
+    with reading(entry.path) as path:
+        return regions_mask(read_text(path), pixels, keep, str(path), is_an_image)
 
 
 def _from_catalogue(entry: Entry, pixels: Bins) -> Mask:

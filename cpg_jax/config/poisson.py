@@ -92,7 +92,8 @@ def _counts_map(entry: Entry, data: Data) -> np.ndarray:
         if data.band is None:
             raise ValueError(f"{entry.label} is a background in energy: add [band]")
         if "gadf background" in kinds:
-            return data.summed(read_background(entry.path, data.pixels, data.band))
+            events = None if "events" in kinds else data.event_lists or None
+            return data.summed(read_background(entry.path, data.pixels, data.band, events))
         if (background := read_dataset(entry.path, data.band).background) is None:
             raise ValueError(f"{entry.path} has no background")
         found: SkyMap = data.brought(background, "sum")

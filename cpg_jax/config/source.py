@@ -17,6 +17,9 @@ _DEEPEST = 32  # levels of tables and lists; the keys that exist need about six
 
 
 def _parse(text: str) -> Record:
+    if (place := text.find("\ufffd")) >= 0:
+        line = text.count("\n", 0, place) + 1
+        raise ValueError(f"line {line} is not UTF-8 or UTF-16 text: save it as UTF-8")
     too_deep = ValueError(f"its tables or lists are nested more than {_DEEPEST} deep")
     try:
         values = tomllib.loads(text)

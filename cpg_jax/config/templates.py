@@ -159,6 +159,7 @@ class Templates:
                 template.mass,
                 *(part.data.holes for part in self.sky.slices),
                 settings,
+                [data.from_tiles, repr(self.sky.slices[0].instrument.pointings)],  # by the events
                 *self._instrument_inputs,
             )
             if name not in self._built:

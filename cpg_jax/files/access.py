@@ -1,7 +1,8 @@
 """Opening files with errors that name them, and writing them atomically."""
 
-import codecs
-import gzip
+import io
+import json
+import lzma
 import os
 import uuid
 import warnings
@@ -11,14 +12,11 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from astropy.utils.data import get_readable_fileobj
+
 PathLike = str | os.PathLike[str]
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+_DAMAGE = OSError, EOFError, KeyError, TypeError, zlib.error, lzma.LZMAError, zipfile.BadZipFile
 
 
 def expanded(path: PathLike) -> Path:
@@ -43,27 +41,15 @@ def reading(path: PathLike) -> Iterator[Path]:
     except ValueError as error:
         named = str(error).startswith(str(path))
         raise ValueError(str(error) if named else f"{path}: {error}") from None
-    except (OSError, EOFError, KeyError, TypeError, zlib.error, zipfile.BadZipFile) as error:
+    except _DAMAGE as error:
         raise ValueError(f"{path}: truncated, damaged or of another kind ({error})") from None
 
 
-def read_text(path: Path, legacy: bool = False) -> str:
-    """UTF-8, UTF-16 or UTF-32 text, with any line ends.
-
-    ``legacy`` accepts other code pages too, for files in which only the ASCII matters.
-    """
-    data = path.read_bytes()
-    if data[:2] == b"\x1f\x8b":
-        data = gzip.decompress(data)
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in data[:4]:
-        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
-    try:
-        text = data.decode(encoding, "replace" if legacy else "strict")
-    except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise ValueError(f"line {line} is not UTF-8 or UTF-16 text: save it as UTF-8") from None
-    return text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+def read_text(path: Path) -> str:
+    """Unicode text, compressed or not, with any line ends. Other bytes become U+FFFD."""
+    with get_readable_fileobj(path, encoding="binary") as file:
+        data = file.read()
+    return io.TextIOWrapper(io.BytesIO(data), json.detect_encoding(data), "replace").read()
 
 
 def check_version(found: object, supported: int, kind: str) -> None:

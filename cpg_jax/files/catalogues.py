@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import exprel
 
-from ..guards import as_floats, refuse
+from ..guards import as_floats, refuse, warn
 from ..sky.bins import Bins
 from ..sky.maps import bins_of
 from ..types import Numbers, Real
 from .access import PathLike
 from .fits import Hdu, choose_hdu, column_unit, has_columns, is_table, parse_unit, read_column
 from .positions import positions
-from .tables import open_tables
+from .tables import first_row, open_tables
 
 Energies = np.ndarray | None  # low and high, unless one column has the whole band
 
@@ -36,6 +36,7 @@ def read_catalogue(
     unit: str = "photons / cm² / s",
     columns: Sequence[str] | None = None,
     hdu: int | str | None = None,
+    complete: bool = False,
 ) -> SourceList:
     """The sources of a FITS or text table in ``bins``, to lay over ``plots.number_counts``.
 
@@ -48,6 +49,7 @@ def read_catalogue(
         unit: of the model's fluxes. Columns that state another are converted, or refused.
         columns: the two position columns, as for ``read_events``.
         hdu: the extension, if more than one has the flux.
+        complete: refuse a source with no flux, which is otherwise left out with a warning.
     """
     bins, spans = bins_of(bins), _spans(flux, band, photon_index)
     with open_tables(path) as hdus:
@@ -65,7 +67,12 @@ def read_catalogue(
         inside = bins.locate(x, y) >= 0
         if not inside.any():
             raise ValueError(f"none of its {inside.size} sources is in the bins: check their frame")
-        refuse("the flux", total, inside & ~np.isfinite(total), "known for each source", "row")
+        if (blank := inside & ~np.isfinite(total)).any():
+            fault = f"{blank.sum():,} of its sources have no flux, as in {first_row(table, blank)}"
+            if complete or blank.sum() == inside.sum():
+                raise ValueError(f"{fault}: fill them in, or delete and mask them")
+            warn(f"{path}: {fault}. They are left out.")
+            inside &= ~blank
         return SourceList(x[inside], y[inside], total[inside])
 
 

@@ -30,6 +30,9 @@ SCALES = {
     "XMM": Scale(0.001, 0.0),
     "EROSITA": Scale(0.001, 0.0),
 }
+_FINEST = 0.001  # keV: a PI with this step is an energy, and no matrix's channel
+_MOST_CHANNELS = 4096
+SURVEYS = ("GLAST", "EROSITA")  # which scan the sky
 _ALIASES = {"XMM-NEWTON": "XMM", "SRG": "EROSITA", "SRG/EROSITA": "EROSITA"}
 
 
@@ -47,6 +50,8 @@ def mission_of(table: Hdu, hdus: fits.HDUList) -> str:
 
 def event_energies(table: Hdu, hdus: fits.HDUList, rmf: PathLike | None) -> Energies:
     named = next((name for name in ("ENERGY", "E", "LOG10_E") if has_columns(table, [name])), None)
+    if not named and has_columns(table, ["SIGNAL"]) and column_unit(table, "SIGNAL"):  # SIXTE's
+        named = "SIGNAL" if is_energy_unit(parse_unit(column_unit(table, "SIGNAL"))) else None
     if named and (rmf is None or not has_columns(table, ["PI"])):
         values, unit = read_column(table, named), parse_unit(column_unit(table, named))
         return Energies(10**values if named == "LOG10_E" else values, unit, f"column {named}")
@@ -57,10 +62,12 @@ def event_energies(table: Hdu, hdus: fits.HDUList, rmf: PathLike | None) -> Ener
     scale = SCALES.get(mission)
     if scale and detector.strip() and not detector.strip().startswith(scale.instruments):
         scale = None
-    if unit is not None and unit.is_equivalent("keV"):
+    if scale and scale.step <= _FINEST and _says_channels(table, mission):
+        scale = None
+    if unit is not None and is_energy_unit(unit):
         scale = Scale(unit.to("keV"), 0.0)
     # A PI that is in eV is finer than the channels of its mission's matrices.
-    is_energy = scale is not None and (scale.step <= 0.001 or unit == units.keV)
+    is_energy = scale is not None and (scale.step <= _FINEST or unit == units.keV)
     if rmf is not None and not is_energy:
         return Energies(_through_matrix(channels, rmf, mission), units.keV, f"PI, through {rmf}")
     if scale is None:
@@ -70,6 +77,22 @@ def event_energies(table: Hdu, hdus: fits.HDUList, rmf: PathLike | None) -> Ener
         )
     words = f"PI, as {scale.step * 1e3:g} eV a channel"
     return Energies(np.round(scale.step * channels + scale.start, 9), units.keV, words, scale)
+
+
+def is_energy_unit(unit: UnitBase | None) -> bool:
+    return unit is not None and unit.is_equivalent("keV")
+
+
+def _says_channels(table: Hdu, mission: str) -> bool:
+    """Whether a PI is in channels, as a simulator's is, though its mission's pipeline writes eV."""
+    unit, number = (
+        column_unit(table, "PI").upper(),
+        table.columns.names.index(table.columns["PI"].name),
+    )
+    last = table.header.get(f"TLMAX{number + 1}")
+    if isinstance(last, int | float) and last <= _MOST_CHANNELS:
+        return True
+    return unit == "ADU" or (unit.startswith("CHAN") and mission != "XMM")  # whose MOS says CHAN
 
 
 def _through_matrix(channels: np.ndarray, rmf: PathLike, mission: str) -> np.ndarray:

@@ -12,7 +12,7 @@ from ..sky.bins import Bins
 from ..sky.cones import Cone, corners_of, past_cones
 from ..sky.frames import convert, frame_name, is_convertible
 from ..sky.masks import touched_bins
-from .channels import Energies
+from .channels import Energies, is_energy_unit
 from .fits import Hdu, has_columns, parse_unit, read_column
 from .wcs import column_wcs
 
@@ -71,11 +71,29 @@ def recorded(header: fits.Header) -> tuple[Cut, ...]:
     return tuple(cut for cut in cuts if cut.value not in _KEEP_ALL)
 
 
+def _in_kev(cuts: tuple[Cut, ...]) -> list[tuple[Cut, np.ndarray]]:
+    """The cuts on energy, which for XMM-Newton and eROSITA are on a PI in eV, with their ranges."""
+    stated = [(cut, parse_unit(cut.unit)) for cut in cuts if cut.kind in ("ENERGY", "PI")]
+    return [
+        (cut, (cut.ranges() + np.array([-1, 1]) * (cut.kind == "PI")) * unit.to(units.keV))
+        for cut, unit in stated
+        if unit and is_energy_unit(unit)
+    ]
+
+
+def kept_energies(cuts: tuple[Cut, ...]) -> tuple[float, float] | None:
+    """The band in keV that an image's events were cut to, if it records one."""
+    for cut, ranges in _in_kev(cuts):
+        if len(ranges) == 1 and 0 < ranges.min() < ranges.max() < np.inf:
+            low, high = cut.ranges()[0] * units.Unit(parse_unit(cut.unit)).to(units.keV)
+            return low, high
+    return None
+
+
 def require_in_kev(cuts: tuple[Cut, ...], low: float, high: float) -> None:
     """Refuse a band of which some was cut from an image's events."""
-    for cut in cuts:
-        if cut.kind == "ENERGY" and (unit := parse_unit(cut.unit)) and unit.is_equivalent("keV"):
-            cut.require_holds(cut.ranges() * unit.to(units.keV), low, high)
+    for cut, ranges in _in_kev(cuts):
+        cut.require_holds(ranges, low, high)
 
 
 def require_energies(table: Hdu, found: Energies, low: float, high: float) -> None:

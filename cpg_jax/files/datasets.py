@@ -128,10 +128,11 @@ def _dispersion(dataset: Any, pixels: Bins) -> Matrix | None:
 
 def psf_map_profiles(psf: Any, frame: str | None = None) -> Profiles:
     """Of a ``PSFMap``. Energies are weighted by its own exposure, if it has one."""
-    if not hasattr(psf, "psf_map") or psf.psf_map.geom.axes.names != ["rad", "energy_true"]:
-        raise ValueError("a Gammapy PSF must be a PSFMap in true energy")
+    names = psf.psf_map.geom.axes.names if hasattr(psf, "psf_map") else []
+    if names not in (["rad", "energy_true"], ["rad", "energy"]):
+        raise ValueError("a Gammapy PSF must be a PSFMap, in true or in measured energy")
     geometry = psf.psf_map.geom
-    axis, rad = axis_of_gammapy(geometry.axes["energy_true"]), geometry.axes["rad"]
+    axis, rad = axis_of_gammapy(geometry.axes[names[1]]), geometry.axes["rad"]
     density = np.nan_to_num(psf.psf_map.quantity.to_value("sr-1")).clip(0)
     density = density.reshape(len(axis), rad.nbin, -1).swapaxes(1, 2)
     radius = rad.center.to_value("deg")
@@ -147,4 +148,5 @@ def psf_map_profiles(psf: Any, frame: str | None = None) -> Profiles:
         weights = np.reshape(psf.exposure_map.data, (len(axis), -1)).astype(float)
         weights = weights if cells else weights.mean(axis=1, keepdims=True)
     acceptance = Acceptance(ByEnergy(axis, weights))
-    return Profiles(radius, ByEnergy(axis, density, mixed=True), acceptance, cells=cells)
+    by_energy = ByEnergy(axis, density, mixed=True)
+    return Profiles(radius, by_energy, acceptance, cells=cells, is_measured=names[1] == "energy")

@@ -1,5 +1,6 @@
 """Backgrounds that are given as a rate or an intensity at each energy, made into counts."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from .fits import is_fits, open_fits
 from .maps import MapSource, read_planes
 from .planes import Content
 from .spectra import FERMI_INTENSITY, read_isotropic
+from .tables import each_once
 
 _BRIGHTEST = 1e3  # photons / cm² / s / sr / MeV, in every plane: more than any sky has
 
@@ -66,7 +68,7 @@ def read_diffuse(
 
 def is_text(path: PathLike) -> bool:
     with existing(path).open("rb") as file:
-        return file.read(6) != b"\x93NUMPY" and not is_fits(existing(path))
+        return file.read(6) != b"\x93NUMPY" and not is_fits(path)
 
 
 def as_intensity(content: Content) -> MapCube | None:
@@ -89,15 +91,24 @@ def as_intensity(content: Content) -> MapCube | None:
     return MapCube(content.values, axis, content.bins, unit, content.name)
 
 
-def read_background(path: PathLike, bins: Bins, band: Band | Bands) -> np.ndarray:
-    """Mean counts per bin from the background model in a Cherenkov telescope's run.
+def read_background(
+    path: PathLike,
+    bins: Bins,
+    band: Band | Bands,
+    events: PathLike | Sequence[PathLike] | None = None,
+) -> np.ndarray:
+    """Mean counts per bin from a Cherenkov telescope's GADF model of its background.
 
-    The GADF file must hold the events too, for their pointing and their time. ``Bands`` give a map
-    for each.
+    Args:
+        band: ``Bands`` give a map for each.
+        events: the run, or the runs, that give its pointing and its time, if ``path`` does not
+            hold them too.
     """
     if isinstance(band, Bands):
-        return np.array([read_background(path, bins, one) for one in band])
-    bins = bins_of(bins)
-    with open_fits(path) as hdus:
-        counts = gadf.background_counts(hdus, bins.as_pixels[0], require_band(band, "a background"))
+        return np.array([read_background(path, bins, one, events) for one in band])
+    bins, band = bins_of(bins), require_band(band, "a background")
+    counts = np.zeros(bins.as_pixels[0].shape)
+    for run in each_once(path if events is None else events):
+        with open_fits(run) as of_run, open_fits(path) as hdus:
+            counts += gadf.background_counts(hdus, of_run, bins.as_pixels[0], band)
     return bins.rebin(counts) if isinstance(bins, LabelBins) else counts

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from astropy import units
 from astropy.io import fits
+from astropy.wcs import WCS
 
 from ..energy.band import Band
 from ..energy.bands import Bands
@@ -12,13 +13,15 @@ from ..guards import warn
 from ..sky.bins import Bins
 from ..sky.maps import bins_of
 from ..sky.units import in_unit
-from ..types import Numbers
+from ..types import Numbers, Record
 from .access import PathLike
 from .channels import Energies, event_energies
 from .cuts import cut_bins, require_energies
-from .fits import Hdu, choose_hdu, has_columns, is_table
+from .fits import Hdu, choose_hdu, has_columns, is_table, read_column
 from .positions import has_positions, positions
-from .tables import each_once, open_tables
+from .repeats import Photons
+from .tables import each_once, first_row, open_tables
+from .wcs import column_wcs
 
 
 def read_events(
@@ -34,6 +37,8 @@ def read_events(
     """The image of counts that an event list makes in ``bins``.
 
     A bin of which a list's recorded cuts on position took any part holds NaN, and must be masked.
+    A photon that two lists share is counted once, and so is a split event. Positions that were
+    rounded to whole pixels are spread over those, in the same way each time.
 
     Args:
         path: a FITS or text table; or a list of them, whose counts are added.
@@ -46,14 +51,29 @@ def read_events(
             Swift, eROSITA and NuSTAR are known without one.
         cuts_masked: pass over those cuts, because your mask already leaves out what they took.
     """
-    bins, paths = bins_of(bins), each_once(path)
+    options: Record = {"columns": columns, "hdu": hdu, "rmf": rmf, "cuts_masked": cuts_masked}
+    return count_events(each_once(path), bins_of(bins), Photons(), energy, **options)
+
+
+def count_events(
+    paths: list[PathLike],
+    bins: Bins,
+    photons: Photons,
+    energy: Numbers | Band | Bands | None,
+    *,
+    columns: Sequence[str] | None = None,
+    hdu: int | str | None = None,
+    rmf: PathLike | None = None,
+    cuts_masked: bool = False,
+) -> np.ndarray:
+    """As ``read_events``, without the ``photons`` that have been counted already."""
     each = list(energy) if isinstance(energy, Bands) else [energy]
     counts, n_events, n_kept, missed = np.zeros((len(each), *bins.shape), int), 0, 0, ""
-    cut = np.zeros(bins.shape, bool)
+    cut, n_repeats = np.zeros(bins.shape, bool), photons.n_repeats
     for one in paths:
         with open_tables(one) as hdus:
             table = event_table(hdus, hdu)
-            x, y = positions(table, hdus, bins, columns)
+            x, y = positions(table, hdus, bins, columns, dither=True)
             kept = np.isfinite(x) & np.isfinite(y)
             n_events += kept.size
             cut |= False if cuts_masked else cut_bins(table, bins)
@@ -61,13 +81,18 @@ def read_events(
             in_bands = np.ones((len(each), kept.size), bool)
             if energy is not None and kept.size:
                 in_bands, missed = _in_bands(table, hdus, each, rmf)
-            for image, chosen in zip(counts, in_bands & kept, strict=True):
-                image += bins.histogram(x[chosen], y[chosen])
-                n_kept += chosen.sum()
-    names = ", ".join(map(str, paths))
+            rows = np.flatnonzero(kept & in_bands.any(axis=0) & ~_split_partners(table, hdus.name))
+            stated = (a[rows] for a in positions(table, hdus, bins, columns))
+            n_kept += rows.size
+            rows = photons.first_met(table, rows, *stated)
+            for image, chosen in zip(counts, in_bands[:, rows], strict=True):
+                image += bins.histogram(x[rows[chosen]], y[rows[chosen]])
+    names, n_repeats = ", ".join(map(str, paths)), photons.n_repeats - n_repeats
+    if n_repeats:
+        warn(f"{names}: {n_repeats:,} rows repeat a photon, which is counted once.")
     if n_events and missed and not n_kept:
         raise ValueError(f"{names}: {missed}")
-    if n_kept and not counts.any():
+    if n_kept > n_repeats and not counts.any():
         raise ValueError(f"{names}: none of its {n_kept} events is in the bins: check their frame")
     if cut.all():
         raise ValueError(
@@ -89,17 +114,35 @@ def event_table(hdus: fits.HDUList, hdu: int | str | None = None) -> Hdu:
     return choose_hdu(hdus, hdu, is_table, "an event table")
 
 
+def physical_frame(path: PathLike, hdu: int | str | None) -> WCS | None:
+    """The WCS of a list's sky pixels, X and Y, if it has one."""
+    with open_tables(path) as hdus:
+        table = event_table(hdus, hdu)
+        return column_wcs(table, ["X", "Y"]) if has_columns(table, "XY") else None
+
+
 def is_icecube(table: Hdu) -> bool:
     """Whether these are events as IceCube releases them, with a muon's energy."""
     return has_columns(table, ["LOG10_E", "AngErr"])
+
+
+def _split_partners(table: Hdu, name: str) -> np.ndarray:
+    """eSASS lists each pixel of an event, with a negative energy in all but the brightest."""
+    partners = np.zeros(len(table.data), bool)
+    for column in ("PI", "ENERGY"):
+        if has_columns(table, [column]) and not getattr(table, "faults", {}).get(column):
+            partners |= read_column(table, column) < 0
+    if partners.any():
+        warn(f"{name}: {partners.sum():,} rows have a negative energy, and are no photons.")
+    return partners
 
 
 def _refuse_blanks(table: Hdu, blank: np.ndarray, what: str) -> None:
     """A pipeline marks bad events so, but in text a blank is likelier a slip."""
     if table.name == "TEXT" and blank.any():
         raise ValueError(
-            f"it has {blank.sum():,} row(s) with no {what}, of which the first is row "
-            f"{blank.argmax() + 1}: fill them in, or delete them"
+            f"it has {blank.sum():,} row(s) with no {what}, as in "
+            f"{first_row(table, blank)}: fill them in, or delete them"
         )
 
 

@@ -1,17 +1,19 @@
 """Exposures: maps and cubes on any grid, and live times."""
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
 from ..energy.band import Averaged, Band
 from ..energy.cubes import MapCube
 from ..guards import check_not_summed, non_negative
-from ..instrument.areas import Livetime
+from ..instrument.areas import MANY_POINTINGS, SAME_POINTING, Livetime
 from ..sky.bins import Bins
 from ..sky.gammapy import is_gammapy_map
 from ..sky.maps import SkyMap, bins_of
@@ -19,7 +21,7 @@ from ..sky.noise import without_negative_noise
 from ..sky.regrid import COVERED, covering, is_smooth, regridded_in_part
 from ..types import Numbers
 from .access import PathLike
-from .channels import mission_of
+from .channels import SURVEYS, mission_of
 from .events import event_table
 from .fits import has_columns, is_table, keyword, read_column
 from .gadf import pointing_of
@@ -30,7 +32,7 @@ from .tables import each_once, open_tables
 UPTIME_COLUMNS = ["MJD_start", "MJD_stop"]
 _LEAST_CUBE = 0.1  # cm² s: a cube with no unit that is all below this is an intensity
 _SAME_BAND = 0.01  # relative, in energy
-_SURVEYS = ("GLAST", "EROSITA")  # whose live time is not the time spent on any one place
+_SAME_TIME = 0.02  # relative: tiles of one survey agree to this in most of their overlap
 
 
 def read_exposure(
@@ -44,7 +46,8 @@ def read_exposure(
 
     Args:
         path: a file or a Gammapy ``Map``. A list of files is added up, as the observations of a
-            mosaic are, and each need cover only its own part.
+            mosaic are, and each need cover only its own part. Tiles of one survey, which have the
+            same uneven values where they overlap, count once there.
         like: the bins, or a map on them, that it is brought to. It must cover them.
         band: for a cube, which is averaged over this band's spectrum.
         mask: true for the pixels that it need not cover.
@@ -60,8 +63,13 @@ def read_exposure(
 
 
 def exposure_of(
-    contents: list[Content], pixels: Bins, band: Band | None, mask: Numbers | None
+    contents: list[Content],
+    pixels: Bins,
+    band: Band | None,
+    mask: Numbers | None,
+    are_tiles: bool = False,
 ) -> SkyMap:
+    """``are_tiles`` says that the events show some of them to be tiles of one observation."""
     stacks, covers = map(list, zip(*(_on(pixels, content) for content in contents), strict=True))
     name = ", ".join(content.name for content in contents)
     if len({str(content.unit) for content in contents}) > 1:
@@ -77,7 +85,9 @@ def exposure_of(
         stacks = [covering(stacks[0] * known, pixels, mask, name)]
     else:  # each is zero where it has no value
         covering(known[None], pixels, mask, name)
-        stacks = [np.nan_to_num(stack) * cover for stack, cover in zip(stacks, covers, strict=True)]
+        stacks = [np.nan_to_num(stack) for stack in stacks]
+        covers = _without_repeats([stack.sum(axis=0) for stack in stacks], covers, are_tiles, name)
+        stacks = [stack * cover for stack, cover in zip(stacks, covers, strict=True)]
     parts: list[MapCube | SkyMap] = []
     for stack, content in zip(stacks, contents, strict=True):
         stack = non_negative(
@@ -89,6 +99,31 @@ def exposure_of(
             parts.append(as_map(content._replace(values=stack[0], bins=pixels)))
             check_not_summed("exposure", parts[-1])
     return _total(parts, name, band)
+
+
+def _without_repeats(
+    maps: list[np.ndarray], covers: list[np.ndarray], are_tiles: bool, name: str
+) -> list[np.ndarray]:
+    """The share of each pixel for which each map counts: none, where it repeats an earlier one."""
+    exposed = [(cover >= COVERED) & (one > 0) for one, cover in zip(maps, covers, strict=True)]
+    shares, is_repeated, overlap = list(covers), False, False
+    for first, second in itertools.combinations(range(len(maps)), 2):
+        if not (both := exposed[first] & exposed[second]).any():
+            continue
+        a, b, overlap = maps[first][both], maps[second][both], True
+        is_alike = np.quantile(abs(a / b - 1), 0.9) < _SAME_TIME
+        # Even maps may be of two equal observations, and so may maps of one field by two cameras.
+        is_telling = np.std(a / b) < np.std(a) / np.mean(a) / 5 > _SAME_TIME / 10
+        are_apart = np.any(abs(covers[first] - covers[second]) > 0.5)
+        if is_alike and (are_tiles or (is_telling and are_apart)):
+            left = 1 - shares[first] * (maps[first] > 0)
+            shares[second], is_repeated = np.minimum(shares[second], left), True
+    if are_tiles and overlap and not is_repeated:
+        raise ValueError(
+            f"the event lists share photons, and {name} differ where they overlap, so they can "
+            "be neither added nor taken once: give one exposure map of the whole region"
+        )
+    return shares
 
 
 def _on(pixels: Bins, content: Content) -> tuple[np.ndarray, np.ndarray]:
@@ -141,7 +176,19 @@ def read_livetime(path: PathLike | Sequence[PathLike]) -> float:
             centers += [] if (center := pointing_of(hdus)) is None else [center]
     total = Livetime(seconds)
     total.spread = max((centers[0].separation(center).deg for center in centers), default=0.0)
+    total.center = next(iter(centers), None)
     return total
+
+
+def common_pointing(runs: Sequence[PathLike]) -> SkyCoord | None:
+    """Where some event lists say that the telescope pointed, if they do."""
+    centers = []
+    for run in runs:
+        with open_tables(run) as hdus:
+            centers += [] if (center := pointing_of(hdus)) is None else [center]
+    if any(centers[0].separation(center).deg > SAME_POINTING for center in centers):
+        raise ValueError(MANY_POINTINGS)
+    return next(iter(centers), None)
 
 
 def livetime_in(hdus: fits.HDUList) -> float:
@@ -149,7 +196,7 @@ def livetime_in(hdus: fits.HDUList) -> float:
         start, stop = (read_column(table, name, "s", "d") for name in UPTIME_COLUMNS)
         return float(non_negative("the length of each run", stop - start, "row").sum())
     table = event_table(hdus)
-    if (mission := mission_of(table, hdus)) in _SURVEYS:
+    if (mission := mission_of(table, hdus)) in SURVEYS:
         raise ValueError(f"{mission} scans the sky, so its live time is no exposure: give a map")
     stated = keyword("LIVETIME", table, hdus) or keyword("EXPOSURE", table, hdus)
     if not stated or not float(stated) > 0:

@@ -1,14 +1,11 @@
 """Finding things in FITS files as people really have them."""
 
 import contextlib
-import gzip
 import itertools
 import re
 import warnings
-import zlib
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -41,30 +38,27 @@ _NUMERIC_KEYWORD = re.compile(
     r"(CDELT|CRVAL|CRPIX|CROTA|TCDLT|TCRVL|TCRPX|TCROT)\d+|(CD|PC|PV|TC|TCD|TP|TPC)\d+_\d+"
     r"|L(ON|AT)POLE"
 )
-_GZIP = b"\x1f\x8b"
+_REFERENCE = re.compile(r"(CRVAL|CRPIX|TCRVL|TCRPX)\d+")  # which have no harmless default
+_NO_UNIT = ("unknown", "undefined", "none", "n/a", "unitless", "dimensionless")
 _YEAR = re.compile(r"\s*[BJ]?(\d{4}(\.\d*)?)\s*")
 
 
-def is_fits(path: Path) -> bool:
-    with path.open("rb") as file:
-        start = file.read(6)
-    if start[:2] == _GZIP:
-        with contextlib.suppress(OSError, EOFError, zlib.error), gzip.open(path) as file:
-            start = file.read(6)
-    return start == b"SIMPLE" or start[:2] == _GZIP  # a damaged one is reported as FITS
+def is_fits(path: PathLike) -> bool:
+    """Whether astropy can open it as such."""
+    with reading(path) as path, warnings.catch_warnings(action="ignore"):
+        with contextlib.suppress(OSError), fits.open(path):
+            return True
+        return False
 
 
 @contextmanager
 def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
     """The file's HDUs, with harmless header faults mended and truncation refused."""
-    with reading(path) as path, warnings.catch_warnings(), path.open("rb") as file:
-        warnings.simplefilter("ignore", AstropyWarning)
-        content = file.read()
-        if content[:2] == _GZIP:
-            content = gzip.decompress(content)
-        if not content.startswith(b"SIMPLE"):
-            raise ValueError("this is not a FITS file")
-        hdus = fits.HDUList.fromstring(content, ignore_missing_end=False)
+    with (
+        reading(path) as path,
+        warnings.catch_warnings(action="ignore", category=AstropyWarning),
+        fits.open(path, memmap=False, lazy_load_hdus=False, decompress_in_memory=True) as hdus,
+    ):
         hdus.name = str(path)  # for warnings
         for hdu in hdus:
             hdu.verify("silentfix+ignore")
@@ -81,12 +75,24 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
 def _mend(header: fits.Header) -> None:
     """The WCS library silently ignores a number in quotes, and knows only upper-case axes."""
     for key in set(header):
-        if _NUMERIC_KEYWORD.fullmatch(key) and isinstance(header[key], str):
-            header[key] = float(header[key].upper().replace("D", "E"))
+        if _NUMERIC_KEYWORD.fullmatch(key) and isinstance(header[key], str | None):
+            text = (header[key] or "").strip().upper().replace("D", "E")
+            with contextlib.suppress(ValueError):  # a fault only if that axis is read
+                header[key] = float(text)
+            if not text and not _REFERENCE.fullmatch(key):
+                del header[key]
         elif re.fullmatch(r"CTYPE\d|TCTYP\d+|RADEC?SYS", key):
             header[key] = str(header[key]).upper()
         elif key == "EQUINOX" and (year := _YEAR.fullmatch(str(header[key]))):
             header[key] = float(year[1])
+
+
+def require_numbers(header: fits.Header, axes: Sequence[int]) -> None:
+    """Refuse a WCS keyword of these axes, or columns, that is blank or is a word."""
+    for key in filter(_NUMERIC_KEYWORD.fullmatch, header):
+        is_used = {int(n) for n in re.findall(r"\d+", key)[:1]} <= set(axes)
+        if is_used and not isinstance(header[key], int | float):
+            raise ValueError(f"its keyword {key} is {header[key] or ''!r}, and must be a number")
 
 
 def is_image(hdu: Hdu) -> bool:
@@ -118,9 +124,10 @@ def choose_hdu(
     return hdus[found[0]]
 
 
-def table_with(hdus: fits.HDUList, column: str) -> Hdu:
-    """The one table that has ``column``."""
-    tables = [hdu for hdu in hdus if is_table(hdu) and has_columns(hdu, [column])]
+def table_with(hdus: fits.HDUList, *names: str) -> Hdu:
+    """The one table that has a column with one of these names."""
+    tables = [h for h in hdus if is_table(h) and any(has_columns(h, [name]) for name in names)]
+    column = " or ".join(names)
     if not tables:
         raise ValueError(f"no extension has a column {column}")
     if len(tables) > 1:
@@ -168,6 +175,16 @@ def parse_unit(text: object) -> UnitBase | None:
 
 def is_understood(unit: UnitBase | None) -> bool:
     return unit is not None and not isinstance(unit, units.UnrecognizedUnit)
+
+
+def stated_unit(text: object) -> UnitBase | None:
+    """A map's unit. A phrase that names no unit, such as "Primary Array", states none."""
+    words = str(text).split()
+    is_phrase = len(words) > 1 and all(map(str.isalpha, words)) and "unit" not in str(text).lower()
+    names_one = any(is_understood(parse_unit(w)) for word in words for w in (word, word[:-1]))
+    if str(text).strip().lower() in _NO_UNIT or (is_phrase and not names_one):
+        return None
+    return parse_unit(text)
 
 
 def _spelled(word: re.Match[str]) -> str:

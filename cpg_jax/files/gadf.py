@@ -22,7 +22,7 @@ from ..instrument.profiles import Profiles
 from ..sky.bins import Bins
 from ..sky.gammapy import planes_of
 from ..sky.regrid import regridded
-from .fits import Hdu, has_columns, is_table, parse_unit
+from .fits import Hdu, has_columns, is_table, parse_unit, read_column
 
 # Gammapy's class for each kind of table, by the columns that mark it.
 PSFS = {
@@ -36,7 +36,8 @@ BACKGROUNDS = {"Background3D": ["DETX_LO", "DETY_LO"], "Background2D": ["BKG", "
 
 _TEV = 1e9  # keV
 _PER_DECADE, _OFF_AXIS_STEP = 50, 0.1  # of the grids that the tables are evaluated on
-_RADII = np.append(0, np.geomspace(1e-3, 3, 300))  # degrees, for a PSF that is a formula
+_RADII = np.append(0, np.geomspace(1e-4, 90, 500))  # degrees, for a PSF that is a formula
+_WIDEST_FIELD = 20.0  # degrees from the axis: a table that goes further is by zenith angle
 _BACKGROUND_SIDE, _BACKGROUND_PER_DECADE = 160, 20  # pixels and energies of the map that is made
 
 
@@ -67,12 +68,25 @@ def _read(hdus: fits.HDUList, kinds: dict[str, list[str]], hdu: int | str | None
         raise ValueError(
             "its responses are point-like, for a cut about one source: use full-enclosure ones"
         )
+    _require_off_axis(table)
     with gammapy("irf") as irf:
         columns = Table.read(table, unit_parse_strict="silent").copy()  # Gammapy writes to it
         columns.rename_columns(columns.colnames, [name.upper() for name in columns.colnames])
         for column in table.columns:
             columns[column.name.upper()].unit = parse_unit(column.unit)
         return getattr(irf, kind).from_table(columns)
+
+
+def _require_off_axis(table: Hdu) -> None:
+    if not has_columns(table, ["THETA_HI"]):
+        return
+    widest = read_column(table, "THETA_HI", "deg").max()
+    if widest > _WIDEST_FIELD or str(table.header.get("OBS_MODE")).upper() == "DRIFT":
+        raise ValueError(
+            f"its THETA reaches {widest:.3g}°, so it is a zenith angle, and not the angle from a "
+            "pointing. Such a response must be summed over the sky's drift: give a Gammapy "
+            "MapDataset, or a map of exposure"
+        )
 
 
 def pointing_of(hdus: fits.HDUList) -> SkyCoord | None:
@@ -116,7 +130,7 @@ class _Migration:
         step, rows = places.astype(int).clip(0, self.ratios.size - 2), np.arange(len(self.true))
         share = (places - step)[..., None]
         low, high = self.below[rows, :, step] * (1 - share) + self.below[rows, :, step + 1] * share
-        return ByEnergy(self.true, high - low)
+        return ByEnergy(self.true, np.maximum(high - low, 0))
 
 
 def read_acceptance(
@@ -133,6 +147,7 @@ def read_acceptance(
     ratios = dispersion.axes["migra"]
     density = np.asarray(_values(dispersion, axis, off_axis, migra=ratios.center))
     below = np.cumsum(np.pad(density * ratios.bin_width.value, [(0, 0), (0, 0), (1, 0)]), axis=2)
+    below /= np.maximum(below[..., -1:], 1e-300)  # files differ in how they are normalised
     return Acceptance(areas, _Migration(axis, ratios.edges.value, below)), off_axis
 
 
@@ -166,14 +181,20 @@ def read_profiles(hdus: fits.HDUList, hdu: int | str | None) -> Profiles:
     return Profiles(radius, ByEnergy(axis, density), acceptance, off_axis, pointing_of(hdus))
 
 
-def background_counts(hdus: fits.HDUList, pixels: Bins, band: Band) -> np.ndarray:
+def background_counts(
+    hdus: fits.HDUList, events: fits.HDUList, pixels: Bins, band: Band
+) -> np.ndarray:
     """A run's, in each pixel. Gammapy makes the map, as it knows how each telescope's is turned."""
-    if not tables_of(hdus, BACKGROUNDS):
+    if not (tables := tables_of(hdus, BACKGROUNDS)):
         raise ValueError("it has no GADF table of background")
-    if "EVENTS" not in hdus or (center := pointing_of(hdus)) is None:
-        raise ValueError("it has no events with RA_PNT and DEC_PNT, to place its background")
+    _require_off_axis(tables[0][1])
+    if "EVENTS" not in events or (center := pointing_of(events)) is None:
+        raise ValueError(
+            "a background is placed by a run's events, with RA_PNT and DEC_PNT, and "
+            f"{events.name} has none: give events"
+        )
     with gammapy("data") as data, gammapy("maps") as maps, gammapy("makers") as makers:
-        run = data.Observation.read(hdus.name)
+        run = data.Observation.read(events.name, hdus.name)
         axes = run.bkg.axes
         axis_of_gammapy(axes["energy"]).require(band.ends, "its background")
         reach = abs(axes[-1].edges.to_value("deg")).max()

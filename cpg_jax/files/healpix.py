@@ -10,7 +10,7 @@ from astropy_healpix import HEALPix
 
 from ..guards import one_of
 from ..sky.healpix import HealpixBins
-from .fits import Hdu, has_columns, is_table, parse_unit, read_column
+from .fits import Hdu, has_columns, is_table, read_column, stated_unit
 from .planes import EVERY, Content, Cube, Planes
 from .wcs import stated_frame
 
@@ -112,7 +112,7 @@ def read_table(
     if isinstance(bad := header.get("BAD_DATA"), int | float) and bad != 0:
         planes[np.isclose(planes, bad, rtol=1e-6, atol=0)] = np.nan
 
-    units = {c.name.upper(): parse_unit(c.unit or header.get("BUNIT")) for c in table.columns}
+    units = {c.name.upper(): stated_unit(c.unit or header.get("BUNIT")) for c in table.columns}
     is_one = isinstance(band, int | np.integer) and 0 <= band < len(chosen)
     unit = units[chosen[band if is_one and isinstance(band, int | np.integer) else 0].upper()]
     cube = Cube.described_by(table, hdus, unit, chosen, len(planes))

@@ -11,9 +11,9 @@ from ..sky.bins import Bins
 from ..sky.healpix import HealpixBins
 from ..sky.images import WCSBins
 from . import healpix
-from .fits import Hdu, choose_hdu, flag, has_columns, is_image, is_table, open_fits, parse_unit
+from .fits import Hdu, choose_hdu, flag, has_columns, is_image, is_table, open_fits, stated_unit
 from .planes import EVERY, Content, Cube, Planes
-from .wcs import flat_bins, image_wcs, sky_axes
+from .wcs import flat_bins, image_wcs, physical_wcs, sky_axes
 
 _MOST_BLUR = 0.25  # past which a stored value no longer says which whole number it was
 
@@ -50,7 +50,7 @@ def map_in_npy(path: Path, like: Bins | None, band: Planes, stated: healpix.Stat
 def _loaded(path: Path) -> np.ndarray:
     with path.open("rb") as file:
         if file.read(6) != b"\x93NUMPY":
-            raise ValueError("this is neither a .npy array nor a FITS file")
+            raise ValueError("this is neither a .npy array nor a FITS file, or it is truncated")
     try:
         return np.atleast_1d(guards.as_floats("its content", np.load(path, allow_pickle=False)))
     except ValueError as error:
@@ -65,12 +65,12 @@ def _row(hdu: Hdu, name: str, band: Planes, stated: healpix.Stated) -> Content:
     """An image with one axis, which is a HEALPix map if it has an ordering and its length fits."""
     nside = healpix.nside_of(hdu.data.size) if stated.order or "ORDERING" in hdu.header else 0
     bins = stated.bins(hdu.header, nside) if nside else None
-    cube = Cube(name, parse_unit(hdu.header.get("BUNIT")))
+    cube = Cube(name, stated_unit(hdu.header.get("BUNIT")))
     return cube.choose(_pixel_values(hdu)[None], EVERY if band is EVERY else None, bins)
 
 
 def _image(hdu: Hdu, hdus: fits.HDUList, band: Planes) -> Content:
-    header, unit = hdu.header, parse_unit(hdu.header.get("BUNIT"))
+    header, unit = hdu.header, stated_unit(hdu.header.get("BUNIT"))
     sky = sky_axes(header, hdu.data.ndim)
     planes, labels = _planes_across(hdu, sky if len(sky) == 2 else [1, 2])
     cube = Cube.described_by(hdu, hdus, unit, labels, len(planes))
@@ -78,7 +78,9 @@ def _image(hdu: Hdu, hdus: fits.HDUList, band: Planes) -> Content:
     if len(sky) != 2:
         return content._replace(bins=flat_bins(header, planes.shape[1:], hdus.name))
     _require_one_grid(hdus)
-    return content._replace(bins=WCSBins(image_wcs(hdu, hdus, sky), planes.shape[1:]))
+    bins = WCSBins(image_wcs(hdu, hdus, sky), planes.shape[1:])
+    bins.physical = physical_wcs(header, bins.wcs)
+    return content._replace(bins=bins)
 
 
 def _planes_across(hdu: Hdu, axes: list[int]) -> tuple[np.ndarray, list[str]]:

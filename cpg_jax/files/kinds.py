@@ -14,11 +14,12 @@ from .datasets import is_dataset
 from .diffuse import is_text
 from .exposures import UPTIME_COLUMNS
 from .fits import Hdu, has_columns, is_fits, is_image, is_table, open_fits
+from .optics import VIGNETTING_COLUMNS
 from .positions import has_positions
-from .psfs import OFF_AXIS_NAME
+from .psf_series import is_psf_series
 from .radial_table import names_a_radius
 from .spectra import spectrum_columns
-from .text import text_table
+from .tables import text_table
 
 Kind: TypeAlias = Literal[
     "map",
@@ -46,7 +47,7 @@ Holdings: TypeAlias = dict[Kind, list[int]]  # with the HDUs that hold each
 _BY_COLUMNS: list[tuple[Kind, list[str]]] = [
     ("arf", ["SPECRESP"]),
     ("matrix", ["F_CHAN", "MATRIX"]),
-    ("vignetting", ["VIGNET"]),
+    *(("vignetting", [column, "THETA"]) for column in VIGNETTING_COLUMNS),
     ("icecube area", ICECUBE_COLUMNS),
     ("uptime", UPTIME_COLUMNS),
     *(("gadf psf", columns) for columns in gadf.PSFS.values()),
@@ -55,7 +56,8 @@ _BY_COLUMNS: list[tuple[Kind, list[str]]] = [
 ]
 _OF_EVENTS = ("TIME", "MJD", "PI", "PHA", "ENERGY", "E", "LOG10_E")
 _SHAPE = re.compile(
-    r"^#\s*Region file format|(^|;)\s*[-+]?(circle|ellipse|box|polygon|annulus)[ (]", re.M | re.I
+    r"^#\s*Region file format|(^|;)\s*[-+]?(circle|ellipse|(rot)?box|polygon|annulus)[ (]",
+    re.M | re.I,
 )
 
 
@@ -75,7 +77,7 @@ def _of_fits(hdus: fits.HDUList) -> Holdings:
         "dataset": is_dataset(hdus),
         "gtpsf": lat.is_gtpsf(hdus),
         "lat psf": lat.event_types(hdus),
-        "psf series": any(OFF_AXIS_NAME.fullmatch(hdu.name) for hdu in hdus),
+        "psf series": is_psf_series(hdus),
     }
     for whole, holds in wholes.items():
         if holds:
@@ -102,12 +104,12 @@ def _of_table(table: Hdu) -> Kind | None:
 
 
 def _of_text(path: Path) -> Kind:
-    if _SHAPE.search(read_text(path, legacy=True)):
+    if _SHAPE.search(read_text(path)):
         return "regions"
     table = text_table(path)
     if kind := _of_table(table):
         return kind
-    if names_a_radius(table.columns.names):
+    if names_a_radius(table):
         return "radial psf"
     with contextlib.suppress(ValueError):
         spectrum_columns(table)

@@ -14,8 +14,9 @@ from ..sky.units import in_unit
 from ..types import Numbers
 from .access import PathLike
 from .areas import arf_areas
-from .fits import Hdu, open_fits, read_column, table_with
+from .fits import Hdu, has_columns, open_fits, read_column, table_with
 
+VIGNETTING_COLUMNS = "VIGNET", "VIGNETTING"
 _COVER = 0.01  # rounded edges leave gaps or overlaps that add up to less
 _SINGLE = 1e-5  # relative: by which an edge in single precision may miss the band's
 
@@ -75,7 +76,7 @@ def read_vignetting(
     past the table.
     """
     with open_fits(path) as hdus:
-        table = table_with(hdus, "VIGNET")
+        table = table_with(hdus, *VIGNETTING_COLUMNS)
         low, high, theta, values = _vignetting_entries(table)
         channels, channel = np.unique([low, high], axis=1, return_inverse=True)
         angles, angle = np.unique(theta, return_inverse=True)
@@ -87,6 +88,8 @@ def read_vignetting(
         if isinstance(band, Band):
             by_energy = ByEnergy(EnergyAxis(*channels), (totals / entries).T)
             return _vignetting_in(angles, Acceptance(by_energy), band)
+        if photon_index is None and np.allclose(totals / entries, (totals / entries)[:, :1]):
+            return Vignetting(angles, (totals / entries)[:, 0])  # the same for any spectrum
         weights = _spectrum(channels[0], channels[1], band, photon_index)
         return Vignetting(angles, (totals / entries) @ weights / weights.sum())
 
@@ -105,7 +108,8 @@ def _vignetting_entries(table: Hdu) -> list[np.ndarray]:
     rows = len(table.data)
     low, high = (read_column(table, n, "keV").reshape(rows, -1) for n in ("ENERG_LO", "ENERG_HI"))
     theta = read_column(table, "THETA", "deg", "arcmin").reshape(rows, -1)
-    values, sizes = read_column(table, "VIGNET"), (theta.shape[1], low.shape[1])
+    name = next(name for name in VIGNETTING_COLUMNS if has_columns(table, [name]))
+    values, sizes = read_column(table, name), (theta.shape[1], low.shape[1])
     if values.ndim > 2 and values.shape[-2:] == sizes[::-1] != sizes:
         values = values.swapaxes(-1, -2)
     if values.size % (rows * sizes[0] * sizes[1]):

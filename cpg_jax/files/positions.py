@@ -18,31 +18,43 @@ from .wcs import column_wcs, stated_frame
 Positions = tuple[np.ndarray, np.ndarray]
 
 FRAME_KEYWORD = "CPGFRAME"  # the frame of X and Y in a catalogue that this library wrote
+# The names by which a longitude and its latitude are found, without their spaces and punctuation.
 _USUAL = [
-    ("L", "B"),
+    ("L|LII", "B|BII"),
     ("GLON", "GLAT"),
-    ("RA", "DEC"),
-    ("RAJ2000", "DEJ2000"),
-    ("RA_ICRS", "DE_ICRS"),
+    ("RA|RIGHTASCENSION", "DEC?|DECL|DECLINATION"),
+    *(
+        (f"(RA|ALPHA){suffix}", f"(DEC?|DELTA){suffix}")
+        for suffix in ("J?2000", "ICRS", "J?(2000)?DEG")
+    ),
 ]
 # A word in the name of a longitude and in that of its latitude, and the FITS axis that they mean.
 _NAMES = [
     ("L|LII|GLON.*|GALL.*", "B|BII|GLAT.*|GALB.*", "GLON"),
     (
-        r"RA([JB]?\d+|DEG|ICRS)?|.*ASCENSION|ALPHA.*",
-        r"DEC?L?([JB]?\d+|DEG|ICRS)?|DECLIN.*|DELTA.*",
+        r"RA([JB]?\d*(DEG)?|ICRS)|.*ASCENSION|ALPHA.*",
+        r"DEC?L?([JB]?\d*(DEG)?|ICRS)|DECLIN.*|DELTA.*",
         "RA",
     ),
     ("ELON.*|ECLLON.*", "ELAT.*|ECLLAT.*", "ELON"),
 ]
+_FEWEST_STEPS, _EACH_STEP = 8, 3  # values, and events at each, that show rounded positions
+_SEED = 0  # of the dither, so that a list always gives the same image
 _ROW_ERROR = 0.005  # 1 - cos(latitude) at a flat grid's middle, past which it needs projecting
 _EDGE_ERROR = 0.02  # the same at its edge, past which it is refused
 
 
 def positions(
-    table: Hdu, hdus: fits.HDUList, bins: Bins, columns: Sequence[str] | None
+    table: Hdu,
+    hdus: fits.HDUList,
+    bins: Bins,
+    columns: Sequence[str] | None,
+    dither: bool = False,
 ) -> Positions:
-    """Degrees in the frame of ``bins``. Columns that do not say theirs are taken to be in it."""
+    """Degrees in the frame of ``bins``. Columns that do not say theirs are taken to be in it.
+
+    ``dither`` spreads positions that were rounded over the cells that they stand for.
+    """
     if columns is not None and (np.ndim(columns) != 1 or len(columns) != 2):
         raise ValueError(f"columns must name the two position columns, not {columns!r}")
     headers = table.header, hdus[0].header
@@ -51,15 +63,18 @@ def positions(
     if x.ndim != 1 or y.ndim != 1:
         raise ValueError(f"columns {' and '.join(names)} must hold one number in each row")
     frame: str | None
+    rng = np.random.default_rng(_SEED) if dither else None
     wcs = column_wcs(table, names)
     if wcs is not None and (bins.frame != "flat" or _in_pixels(table, names[0])):
-        world = wcs.wcs_pix2world(x, y, 1)
+        world = wcs.wcs_pix2world(_dithered(x, rng), _dithered(y, rng), 1)
         x, y, axis = world[wcs.wcs.lng], world[wcs.wcs.lat], wcs.wcs.lngtyp.strip()
         by_column = any(re.fullmatch(r"(RADE|EQUI)\d+", key) for key in table.header)
         frame = None if by_column else stated_frame(axis, *headers)
         frame = frame or frame_name(axis, wcs.wcs.radesys, wcs.wcs.equinox)
     else:
-        x, y = (read_column(table, name, "deg") for name in names)
+        x, rounded = (read_column(table, name, "deg") for name in names)
+        x, y = _dithered(x, rng), _dithered(rounded, rng)
+        y = np.where(abs(rounded) <= 90, y.clip(-90, 90), y) if bins.frame != "flat" else y
         frame = _frame_of([_typed_name(table, name) for name in names], headers, bins.frame)
         if frame is None and columns is None and bins.frame != "flat":
             raise ValueError(
@@ -74,19 +89,42 @@ def positions(
     return (x, y) if frame in (None, "flat") else convert(x, y, str(frame), bins.frame)
 
 
+def _dithered(values: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:
+    """Many events at each of some evenly spaced values beat against the bins, as sources would."""
+    if rng is None:
+        return values
+    distinct = np.unique(values[np.isfinite(values)])
+    if distinct.size < _FEWEST_STEPS or values.size < _EACH_STEP * distinct.size:
+        return values
+    step = np.median(gaps := np.diff(distinct))
+    is_lattice = np.mean(abs(gaps / step - np.round(gaps / step)) < 0.1) > 0.95
+    return values + step * rng.uniform(-0.499, 0.499, values.size) if is_lattice else values
+
+
 def _in_pixels(table: Hdu, name: str) -> bool:
     """Whether a column says so. One that does not can be counted into flat bins as it stands."""
     return "pix" in column_unit(table, name).lower()
 
 
 def has_positions(table: Hdu) -> bool:
-    return any(has_columns(table, pair) for pair in [*_USUAL, "XY"])
+    return bool(sky_columns(table)) or has_columns(table, "XY")
+
+
+def sky_columns(table: Hdu) -> list[tuple[str, str]]:
+    """Each pair of columns that has the usual names of a longitude and a latitude."""
+
+    def named(pattern: str) -> list[str]:
+        names = sorted(table.columns.names, key=len)
+        return [name for name in names if re.fullmatch(pattern, re.sub(r"[\W_]", "", name), re.I)]
+
+    found = ((named(longitude), named(latitude)) for longitude, latitude in _USUAL)
+    return [(first[0], second[0]) for first, second in found if first and second]
 
 
 def _default_columns(table: Hdu, headers: Sequence[fits.Header], frame: str) -> Sequence[str]:
     if frame == "flat":
         return "XY"
-    if present := [pair for pair in _USUAL if has_columns(table, pair)]:
+    if present := sky_columns(table):
         return min(present, key=lambda pair: _frame_of(pair, headers, "equatorial") != frame)
     if has_columns(table, "XY"):
         return "XY"

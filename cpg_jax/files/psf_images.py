@@ -17,6 +17,7 @@ from .wcs import has_scale, image_wcs, pixel_matrix, sky_axes
 Placement = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _CORE = 0.9  # of the photons, whose centroid is taken
+_SMALL = 8  # pixels a side, within which even the core of a PSF may reach the edge
 _UPRIGHT = 0.01  # of a pixel: corners this near to a plain grid's are taken to be on it
 
 
@@ -36,6 +37,12 @@ def sky_psf(
     image, hdu.header = _plane(hdu), _with_scales(hdu)
     for i, side in enumerate(image.shape[::-1], start=1):
         hdu.header.setdefault(f"CRPIX{i}", (side + 1) / 2)
+    rim = np.concatenate([image[0], image[-1], image[:, 0], image[:, -1]])
+    if min(image.shape) > _SMALL and np.nanmean(rim) > np.nanmean(image) * (1 + 1e-6):
+        raise ValueError(
+            "it is brightest at its edges, so it is no image of a source. For a map of the PSF's "
+            "radius, give fraction"
+        )
     source = _source(image, hdu.header, hdus.name, center)
     shift = np.array(image.shape) + 1 - 2 * source[::-1]
     if np.any(abs(shift) > image.shape):

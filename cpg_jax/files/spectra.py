@@ -17,30 +17,39 @@ from .tables import open_tables
 FERMI_INTENSITY = units.Unit("1 / (cm2 s sr MeV)")
 _ENERGY = re.compile(r"E|ENERGY|ENERGIES|E_REF|COL1")
 _OTHER_UNIT = re.compile(r"(?<![a-z])([kGTP]?eV|erg)(?![a-z])", re.IGNORECASE)
-_DENSITY = re.compile(r"DN/?_?DE|FLUX|INTENSITY|SPECTRUM|VALUE|MODEL|COL2")
+_DENSITY = re.compile(
+    r"DN[/_ ]*DE|(PHOTONS?[_ ]?)?(FLUX|SPECTRUM)|INTENSITY|VALUE|MODEL|N_?E|PHI|COL2"
+)
+_WEIGHTED = re.compile(r"E\W*2\b|E2DNDE|NU\W*F|\bE\W*F\W*E\b|\bSED\b|EFLUX")
 
 
 def spectrum_columns(table: Hdu) -> tuple[str, str]:
-    """Energy and dN/dE: those with such names, or the two of a table that has no others."""
+    """Energy and dN/dE, which is known by its name, or by a unit that is per energy."""
     names = table.columns.names
     energy, density = (
         [n for n in names if kind.fullmatch(n.upper())] for kind in (_ENERGY, _DENSITY)
     )
-    if len(energy) == 1 and len(names) == 2:
-        density = [name for name in names if name != energy[0]]
+    density = density or [name for name in names if _is_per_energy(column_unit(table, name))]
     if len(energy) != 1 or len(density) != 1:
-        raise ValueError(f"a spectrum's columns must be energy and dnde, not {', '.join(names)}")
+        raise ValueError(
+            f"a spectrum's columns must be energy and dnde, not {', '.join(names)}. The second "
+            "must be dN/dE, photons per unit energy"
+        )
     if density[0] == "col2" and len(names) > 3:
         raise ValueError(f"it has {len(names)} columns and no header: name energy and dnde")
-    stated = parse_unit(column_unit(table, density[0]))
-    powers = zip(getattr(stated, "bases", []), getattr(stated, "powers", []), strict=True)
-    per_energy = sum(power for base, power in powers if base.is_equivalent("keV"))
-    is_weighted = re.search(r"E\W*2|E²|NU\W*F", density[0].upper())
-    if is_weighted or (is_understood(stated) and per_energy != -1):
-        raise ValueError(
-            f"{density[0]} must be dN/dE, photons per unit energy, and it is in {stated}"
-        )
+    unit = column_unit(table, density[0])
+    is_stated = is_understood(parse_unit(unit)) or _OTHER_UNIT.search(unit)
+    if is_stated and not _is_per_energy(unit):
+        raise ValueError(f"{density[0]} must be dN/dE, photons per unit energy, and is in {unit}")
+    if density[0] == "col2" and (word := _WEIGHTED.search(getattr(table, "title", "").upper())):
+        raise ValueError(f"it must be dN/dE, and it speaks of {word[0]}: name energy and dnde")
     return energy[0], density[0]
+
+
+def _is_per_energy(text: str) -> bool:
+    unit = parse_unit(text)
+    powers = zip(getattr(unit, "bases", []), getattr(unit, "powers", []), strict=True)
+    return sum(power for base, power in powers if base.is_equivalent("keV")) == -1
 
 
 def _read(
@@ -49,10 +58,12 @@ def _read(
     with open_tables(path) as hdus:
         table = choose_hdu(hdus, None, is_table, "a spectrum")
         energy, density = spectrum_columns(table)
+        if density == "col2" and len(table.columns) > 2 and not assumed:  # as XSPEC's, with widths
+            raise ValueError("it has 3 columns and no header: name energy and dnde")
         stated, given = parse_unit(column_unit(table, energy)), parse_unit(unit)
         if stated and given and stated != given:
             raise ValueError(f"its header says the energy is in {stated}, but unit is {unit!r}")
-        if not (stated or given) and (word := _OTHER_UNIT.search(getattr(table, "preamble", ""))):
+        if not (stated or given) and (word := _OTHER_UNIT.search(getattr(table, "title", ""))):
             raise ValueError(f'it speaks of {word[0]}, but in no header like "energy[keV] dnde"')
         if not (stated or given or assumed):
             raise ValueError('the energy has no unit: head it like "energy_keV", or give unit')

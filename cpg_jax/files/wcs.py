@@ -9,7 +9,7 @@ from astropy.wcs import WCS
 from ..guards import warn
 from ..sky.frames import frame_name
 from ..sky.images import FlatBins
-from .fits import Hdu, angle_unit, parse_unit
+from .fits import Hdu, angle_unit, parse_unit, require_numbers
 
 _SKY_AXIS = re.compile(r"RA--|DEC-|.L(ON|AT)")
 _LINEAR = re.compile(r"(CDELT|CRPIX|CROTA)\d|(CD|PC)\d+_\d+|(CD|PC)\d{6}")
@@ -29,6 +29,7 @@ def has_scale(header: fits.Header, axis: int) -> bool:
 def image_wcs(hdu: Hdu, hdus: fits.HDUList, axes: list[int], unit: str = "deg") -> WCS:
     """The WCS of an image's two celestial ``axes``, which are in ``unit`` if they do not say."""
     header = hdu.header.copy()
+    require_numbers(header, axes)
     for i in range(1, hdu.data.ndim + 1):  # wcslib knows only standard units, and reads every axis
         header[f"CUNIT{i}"] = str(angle_unit(header.get(f"CUNIT{i}"), unit)) if i in axes else ""
         if i not in axes:
@@ -64,6 +65,7 @@ def _compare_cd_and_pc(wcs: WCS, name: str) -> None:
 
 def pixel_matrix(header: fits.Header, name: str) -> np.ndarray:
     """From steps in the first two pixel axes to steps in their coordinates, in their own unit."""
+    require_numbers(header, [1, 2])
     kept = {key: header[key] for key in header if _LINEAR.fullmatch(key)}
     kept |= {"CTYPE1": "RA---TAN", "CTYPE2": "DEC--TAN"}  # CROTA turns celestial axes alone
     wcs = WCS(fits.Header(kept), naxis=[1, 2])
@@ -111,5 +113,22 @@ def column_wcs(table: Hdu, names: list[str]) -> WCS | None:
         if not scaled or not _SKY_AXIS.match(header.get(f"TCTYP{n}", "")):
             return None
         header[f"TCUNI{n}"] = str(angle_unit(header.get(f"TCUNI{n}")))
+    require_numbers(header, numbers)
     wcs = WCS(header, keysel=["pixel"], colsel=sorted(numbers))
     return wcs if numbers[0] < numbers[1] else wcs.swapaxes(0, 1)
+
+
+def physical_wcs(header: fits.Header, wcs: WCS) -> WCS | None:
+    """From an image's physical coordinates to the sky, if IRAF's keywords say what those are."""
+    if "LTM1_1" not in header and "LTV1" not in header or wcs.has_distortion:
+        return None
+    scale = [[header.get(f"LTM{i}_{j}", float(i == j)) for j in (1, 2)] for i in (1, 2)]
+    shift = [header.get(f"LTV{i}", 0.0) for i in (1, 2)]
+    if not all(isinstance(n, int | float) for n in [*scale[0], *scale[1], *shift]):
+        return None
+    physical, matrix = wcs.deepcopy(), wcs.pixel_scale_matrix @ scale
+    if physical.wcs.has_cd():
+        del physical.wcs.cd
+    physical.wcs.pc, physical.wcs.cdelt = matrix, [1, 1]
+    physical.wcs.crpix = np.linalg.pinv(scale) @ (wcs.wcs.crpix - shift)
+    return physical

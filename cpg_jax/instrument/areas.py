@@ -10,6 +10,12 @@ from ..energy.band import Averaged
 from ..sky.frames import turned
 from ..sky.spaces import SPHERE
 
+SAME_POINTING = 0.05  # degrees, across which a Cherenkov telescope's area hardly changes
+MANY_POINTINGS = (
+    "the runs point to different places, and the response is of one: stack them into a Gammapy "
+    "MapDataset, or give pointings"
+)
+
 
 class Area(float):
     """In cm²."""
@@ -21,6 +27,7 @@ class Area(float):
 class Livetime(float):
     """In seconds."""
 
+    center: SkyCoord | None  # where the first observation pointed
     spread: float  # degrees between the first observation's pointing and the farthest
 
 

@@ -5,13 +5,19 @@ chip gaps and bad pixels in it, which belong to where the photon lands. For a ma
 across the PSF the two are the same.
 """
 
+from typing import TypeVar
+
 import numpy as np
+from astropy import units
 
 from ..guards import one_of, warn
 from ..sky.images import WCSBins
 from ..sky.maps import SkyMap
 from ..sky.noise import nothing_in
 from .psf import PSF
+
+Part = TypeVar("Part")
+Other = TypeVar("Other")
 
 _PROBES = 50_000  # pixels at which the map is compared with its blurred self
 _SHARP = 0.05  # of the mean exposure: the change by blurring that marks a sharp feature
@@ -46,6 +52,20 @@ def where_it_acts(exposure: object, psf: PSF, given: str | None) -> str:
             + _CHOOSE
         )
     return "source"
+
+
+def with_gaps_in_exposure(exposure: Part, area: Other) -> tuple[Part | SkyMap, Other | None]:
+    """An X-ray map of area that has chip gaps becomes, with its seconds, an exposure in cm² s."""
+    is_image = isinstance(area, SkyMap) and isinstance(area.bins, WCSBins)
+    is_time = isinstance(exposure, int | float) or getattr(exposure, "isscalar", False)
+    if not (isinstance(area, SkyMap) and is_image and is_time) or area.averaged:
+        return exposure, area
+    unit = (area.unit or units.cm**2) * getattr(exposure, "unit", units.s)
+    if not unit.is_equivalent("cm2 s") or not np.any(area.values <= nothing_in(area.values)):
+        return exposure, area
+    product = area.with_values(area.values * getattr(exposure, "value", exposure))
+    product.unit = unit
+    return product, None
 
 
 def is_vignetted(exposure: object) -> bool | None:

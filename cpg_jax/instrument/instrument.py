@@ -15,15 +15,13 @@ from ..sky.maps import Field, Mask, SkyMap, Varying, require_plain_sense
 from ..sky.noise import RIPPLE, nothing_in
 from ..sky.units import Place, angle, in_unit, is_sky_coord, position
 from ..types import Numbers
-from .areas import OffAxisArea
+from .areas import MANY_POINTINGS, SAME_POINTING, OffAxisArea
 from .events import EventPSF
-from .exposure import is_vignetted, where_it_acts
+from .exposure import is_vignetted, where_it_acts, with_gaps_in_exposure
 from .parts import Parts, in_band
 from .profiles import PointedPSF, SkyPSF
 from .psf import PSF, DeltaPSF, Offsets, tried
 from .varying import EllipticalPSF, OffAxisPSF
-
-_SAME_POINTING = 0.05  # degrees, across which a Cherenkov telescope's area hardly changes
 
 
 class Pointing:
@@ -102,6 +100,7 @@ class Instrument:
     ) -> None:
         if exposure is None and effective_area is not None:
             raise ValueError("there is an effective area and no exposure: give the exposure")
+        exposure, effective_area = with_gaps_in_exposure(exposure, effective_area)
         self.psf_is_given, self._has_area = psf is not None, effective_area is not None
         exposure = 1.0 if exposure is None else exposure
         effective_area = 1.0 if effective_area is None else effective_area
@@ -134,14 +133,18 @@ class Instrument:
             None if field_of_view is None else angle("field_of_view", field_of_view, positive=True)
         )
         pointed = [p for p in (effective_area, psf) if isinstance(p, OffAxisArea | PointedPSF)]
-        if pointings is None and pointed and getattr(exposure, "spread", 0.0) > _SAME_POINTING:
+        if pointings is None and pointed and getattr(exposure, "spread", 0.0) > SAME_POINTING:
+            raise ValueError(MANY_POINTINGS)
+        if pointings is None and psf.needs_pointings:
             raise ValueError(
-                "the live time is of runs that point to different places, and the response is of "
-                "one: stack them into a Gammapy MapDataset, or give pointings"
+                "the PSF changes off axis, and its telescope usually scans. For a pointed "
+                "observation give pointings, and for a scan give the survey's mean PSF"
             )
         has_axis = vignetting is not None or isinstance(psf, OffAxisPSF | EllipticalPSF)
         if pointings is None and (pointed or has_axis or field_of_view is not None):
-            pointings = [Pointing(next((p.center for p in pointed if p.center is not None), None))]
+            centers = [part.center for part in pointed]
+            centers += [getattr(exposure, "center", None)] * bool(pointed)  # of a run's live time
+            pointings = [Pointing(next((center for center in centers if center is not None), None))]
         if pointings and isinstance(psf, SkyPSF):
             raise ValueError(
                 "this PSF is a map of the sky, so the instrument can have no pointings"

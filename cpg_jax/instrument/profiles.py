@@ -1,5 +1,7 @@
 """Round PSFs that are tabulated in energy, and their averages over a band."""
 
+import itertools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -7,9 +9,9 @@ from astropy.coordinates import SkyCoord
 from scipy.integrate import cumulative_trapezoid
 
 from ..energy.acceptance import Acceptance, ByEnergy
-from ..energy.band import Averaged, Band, require_band
+from ..energy.band import SAME_ENERGY, Averaged, Band, require_band
 from ..sky.bins import Bins
-from .psf import PSF, Offsets, RadialPSF, Rule, spiral, strata
+from .psf import PSF, CircularPSF, Offsets, RadialPSF, Rule, spiral, strata
 from .varying import OffAxisPSF
 
 _HELD = 0.97  # of the photons: a table that holds fewer stops short of the PSF's wings
@@ -24,6 +26,7 @@ class Profiles:
         acceptance: by which energies are weighted at each place, besides the spectrum.
         off_axis, center: the places, if they are angles from a pointing.
         cells: the places, if they are on the sky.
+        is_measured: whether the energies of ``density`` are measured ones, and not true ones.
     """
 
     radius: np.ndarray
@@ -32,6 +35,7 @@ class Profiles:
     off_axis: np.ndarray | None = None
     center: SkyCoord | None = None
     cells: Bins | None = None
+    is_measured: bool = False
 
     def in_band(self, band: Band | None) -> PSF:
         """The PSF of the band's counts. One that is the same at all energies needs no band."""
@@ -40,13 +44,24 @@ class Profiles:
         band = require_band(band, "the PSF")
         self.density.axis.require(band.ends)
         total, weight = np.zeros(self.density.values.shape[1:]), np.zeros(1)
-        for energy, counts in self.acceptance.parts(band):
+        for energy, counts in self._counts(band):
             density = self.density.at(energy)
             counts = counts * density.any(axis=1)  # a table may be empty where there are few events
             total, weight = total + counts[:, None] * density, weight + counts
         psf = self._as_psf(total / np.maximum(weight, 1e-300)[:, None])
         psf.averaged = Averaged(band, self.in_band)
         return psf
+
+    def _counts(self, band: Band) -> Iterator[tuple[float, np.ndarray]]:
+        """Energies of the table, and the band's counts at each place that each stands for."""
+        if not self.is_measured:
+            yield from self.acceptance.parts(band)
+            return
+        edges = np.unique(np.append(self.density.axis.edges, band.ends).clip(*band.ends))
+        for low, high in itertools.pairwise(edges):
+            if high > low * (1 + SAME_ENERGY):
+                part = band.between(low, high)
+                yield np.sqrt(low * high), self.acceptance.mean(part) * part.photons_per_flux
 
     def held(self, psf: PSF) -> float:
         """The share of the photons that the table of one of its PSFs holds."""
@@ -125,3 +140,24 @@ class SkyPSF(PSF):
         radius = self._radii(self._rows_at(x, y), rng.random(x.size))
         bearing = rng.uniform(0, 2 * np.pi, x.size)
         return radius * np.cos(bearing), radius * np.sin(bearing)
+
+
+class ScaledPSF(SkyPSF):
+    """One round ``shape``, stretched in each of some ``cells`` by its own factor.
+
+    Cells whose factor is not positive take the nearest that is.
+    """
+
+    def __init__(self, cells: Bins, shape: CircularPSF, factors: np.ndarray) -> None:
+        self.cells, self.shape = cells, shape
+        filled, empty = (np.flatnonzero(side) for side in (factors > 0, ~(factors > 0)))
+        self._row, self._factors = np.arange(cells.n_bins), factors.ravel()
+        if empty.size:
+            self._row[empty] = cells.nearest(cells.center_points[:, empty], filled)[0]
+
+    def _radii(self, rows: np.ndarray, fractions: np.ndarray) -> np.ndarray:
+        return self._factors[rows] * np.interp(fractions, *self.shape.enclosed)
+
+    def containment(self, fraction: float) -> float:
+        """A radius in degrees that holds at least ``fraction`` of the photons everywhere."""
+        return float(self._factors[self._row].max()) * self.shape.containment(fraction)

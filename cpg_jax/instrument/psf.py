@@ -49,6 +49,7 @@ class PSF(ABC):
     """
 
     frame: str | None = None
+    needs_pointings = False  # whether the middle of the image is no safe guess at its axis
     averaged: Averaged | None = None  # over a band, if it was read from a table in energy
 
     def __setattr__(self, name: str, value: object) -> None:

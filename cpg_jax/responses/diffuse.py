@@ -20,7 +20,7 @@ from ..sky.images import Grid
 from ..sky.masks import used_bins
 from ..sky.noise import without_negative_noise
 from ..sky.overlaps import pixel_area
-from ..sky.regrid import covering, regridded
+from ..sky.regrid import covering, regridded_light
 from ..sky.template import Template
 from ..types import Numbers
 from .build import diffuse_map
@@ -61,7 +61,7 @@ class Intensity:
         if cube.bins is None:
             values = cube.values[:, None]
         else:
-            values = regridded(cube.values, cube.bins, extent, False, True, cube.name)
+            values = regridded_light(cube.values, cube.bins, extent, False, True, cube.name)
             values = covering(values, extent, ~needed, cube.name).reshape(len(axis), -1)
         values = np.array([without_negative_noise(plane) for plane in values])
         values = non_negative(cube.name, values) * np.reshape(scale, (-1, 1))

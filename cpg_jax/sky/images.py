@@ -163,7 +163,12 @@ class WCSBins(Grid):
     Args:
         wcs: an ``astropy.wcs.WCS`` with celestial axes.
         shape: (rows, columns).
+
+    Attributes:
+        physical: the WCS of an X-ray image's physical coordinates, if its file gave them.
     """
+
+    physical: WCS | None = None
 
     def __init__(self, wcs: WCS, shape: Numbers) -> None:
         if not isinstance(wcs, WCS) or not wcs.has_celestial:
@@ -218,7 +223,9 @@ class WCSBins(Grid):
             wcs.wcs.cd = wcs.wcs.cd * step
         else:
             wcs.wcs.cdelt = wcs.wcs.cdelt * step
-        return type(self)(wcs, shape)
+        new = type(self)(wcs, shape)
+        new.physical = self.physical
+        return new
 
     def description(self) -> Record:
         return {"kind": "wcs", "shape": self.shape, "header": self.wcs.to_header_string(relax=True)}

@@ -42,6 +42,15 @@ def by_area(flat: np.ndarray, old: Bins, new: Bins, near: np.ndarray) -> Means:
     return _weighted(weights, flat), weights.sum(axis=1) / np.maximum(new.areas.ravel(), 1e-300)
 
 
+def covered_share(old: Bins, new: Bins, known: np.ndarray) -> np.ndarray:
+    """How much of each new pixel lies in old ones that are ``known``, from points across it."""
+    each, shares = np.clip(_BUDGET / new.n_bins, _FEWEST, _MOST), []
+    for _, points in _samples(new, np.arange(new.n_bins), each, old.frame):
+        own = old.locate_points(points)
+        shares.append(((own >= 0) & known[own]).mean(axis=1))
+    return np.concatenate(shares)
+
+
 def _weighted(weights: sparse.csr_array, flat: np.ndarray) -> np.ndarray:
     used = np.unique(weights.indices[weights.data > 0])
     sums = weights[:, used] @ flat[:, used].T

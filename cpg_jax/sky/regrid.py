@@ -11,11 +11,12 @@ from .healpix import HealpixBins
 from .images import Grid, WCSBins
 from .maps import Mask, SkyMap, adopted, adopted_mask, bins_of
 from .noise import nothing_in
-from .overlaps import by_area, interpolated, near_to, pixel_area
+from .overlaps import by_area, covered_share, interpolated, near_to, pixel_area
 from .units import per_square_degree
 
 COVERED = 0.9  # of a pixel, that a map must cover to give it a value
 _TOUCHED = 0.01  # of a pixel: a mask that excludes this much excludes it all
+_NO_LIGHT, _FARTHEST = 0.01, 10  # of a template's light; and times its own width
 _UNEVEN = 1.05  # the ratio of pixels' areas past which a share differs from a density
 
 
@@ -30,7 +31,8 @@ def regrid(
         conserve: ``"sum"`` for an amount in each pixel, such as expected counts or a share of the
             sources; ``"mean"`` for an exposure, an efficiency or a density. A map whose unit is
             per solid angle keeps its mean.
-        mask: true for the bins that the map need not cover. They take the nearest value.
+        mask: true for the bins that the map need not cover. They take the nearest value. Nor
+            need a template that fades to nothing at its edges cover them: it is zero beyond.
 
     Example:
         >>> coarse = cpg.SkyMap(np.full((2, 2), 8.0), cpg.FlatBins(2, 1.0))
@@ -54,7 +56,8 @@ def regrid(
     keeps_sum = guards.one_of("conserve", conserve, ["sum", "mean"]) == "sum" and not is_density
     is_exposure = not (keeps_sum or is_density or isinstance(found, Mask))
     smooth = is_exposure and is_smooth(found.values, old, bins)
-    planes = regridded(found.values[None].astype(float), old, bins, keeps_sum, smooth, found.name)
+    regridder = regridded_light if keeps_sum or is_density else regridded
+    planes = regridder(found.values[None].astype(float), old, bins, keeps_sum, smooth, found.name)
     new = covering(planes, bins, mask, found.name)[0]
     if isinstance(found, Mask):
         return Mask(new > _TOUCHED, bins, found.name, found.is_catalogue)
@@ -101,6 +104,24 @@ def regridded(
     return means if means is planes else np.where(cover >= COVERED, means, np.nan)
 
 
+def regridded_light(
+    planes: np.ndarray, old: Bins, new: Bins, keeps_sum: bool, smooth: bool, name: str
+) -> np.ndarray:
+    """As ``regridded``; but an image that fades to nothing at its edges is zero beyond them.
+
+    It does so if its brightest edge, drawn on far across ``new``, would add next to no light.
+    """
+    is_image = isinstance(old, Grid) and min(old.shape) > 2 and np.isfinite(planes).all()
+    if is_image and new.difference(old):
+        edges = planes[:, 0], planes[:, -1], planes[..., 0], planes[..., -1]
+        n_pixels = min(new.areas.sum() / pixel_area(old), _FARTHEST**2 * old.n_bins)
+        beyond = np.max([abs(edge).mean(axis=1) for edge in edges], axis=0) * n_pixels
+        if np.all(beyond <= _NO_LIGHT * planes.sum(axis=(1, 2))):
+            means, cover = regridded_in_part(planes, old, new, keeps_sum, False, name)
+            return np.nan_to_num(means) * np.minimum(cover, 1)
+    return regridded(planes, old, new, keeps_sum, smooth, name)
+
+
 def regridded_in_part(
     planes: np.ndarray, old: Bins, new: Bins, keeps_sum: bool, smooth: bool, name: str
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -116,7 +137,9 @@ def regridded_in_part(
         near, areas = near_to(old, new), old.areas.ravel()
         if keeps_sum and near.size:
             flat = flat / np.maximum(areas, 1e-300)
-        means, cover = by_area(_past_the_rim(flat, old), old, new, near)
+        means, cover = by_area(filled := _past_the_rim(flat, old), old, new, near)
+        if filled is not flat:  # the pixels on its rim have no true area
+            cover = covered_share(old, new, np.isfinite(filled).all(axis=0))
     means = means.reshape(len(planes), *new.shape)
     return means * new.areas if keeps_sum else means, cover.reshape(new.shape)
 

@@ -50,7 +50,7 @@ def test_a_source_with_no_position_is_not_lost_silently(tmp_path):
         ("lwo", {}, "no column lwo. Did you mean 'low'"),
         ("energy", {}, "energy is in .*erg.* not the unit of flux"),
         ("low", {"unit": "counts"}, "not the unit of flux, 'counts'"),
-        ("holed", {}, r"known for each source, but the flux\[1\] is nan"),
+        ("holed", {"complete": True}, "no flux, as in row 2"),
         ("low", {"band": [2, 20]}, "give its energies"),
         (BANDS, {}, "columns with their energies and a band"),
         (BANDS, {"band": [2, 20]}, "give photon_index"),

@@ -95,9 +95,11 @@ def test_an_events_header_is_forgiven_as_an_images_is(tmp_path, faults):
 
 def test_several_files_are_added_though_one_misses_the_bins(tmp_path):
     pi = RNG.integers(200, 4000, 500)
-    paths = [x_rays(tmp_path / f"{name}.fits", pi, "eV") for name in "ab"]
+    paths = [
+        x_rays(tmp_path / f"{name}.fits", pi, "eV") for name, pi in (("a", pi), ("b", pi[::-1] + 1))
+    ]
     paths.append(x_rays(tmp_path / "far.fits", pi, "eV", TCRVL1=10.0))
-    expected = 2 * binned((pi >= 500) & (pi < 2000))
+    expected = sum(binned((pi >= 500) & (pi < 2000)) for pi in (pi, pi[::-1] + 1))
     np.testing.assert_array_equal(cpg.read_events(paths, BINS, SOFT), expected)
     with pytest.raises(ValueError, match="a.fits is in the list twice"):
         cpg.read_events([paths[0], tmp_path / "." / "a.fits"], BINS)
@@ -206,7 +208,7 @@ def test_ecsv_brings_its_units(tmp_path):
         (TEXT + "150.0,2.0\n", "line 5 has 2 values"),
         (
             TEXT.replace(",", ";").replace("30.25", "1,200"),
-            "decimal point in line 2, and a comma in line 3",
+            "line 3 has '1,200'.*decimals or thousands",
         ),
         (TEXT.partition("\n")[2], "no columns L and B.*col1, col2, col3"),
         (TEXT.replace("RA[deg]", "RA[h]"), "column RA is in 'h'"),

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
-from regions import Regions
+from regions import CirclePixelRegion, Regions
 
 import cpg_jax as cpg
 
@@ -119,3 +119,55 @@ def test_a_configs_masks_exclude_their_pixels_or_else_whole_bins(tmp_path):
     assert data.counts[~data.mask].sum() == np.sum(~expected)
     whole = mocks.config(tmp_path, text + "whole_bins = true" + mocks.SKY).data.mask
     np.testing.assert_array_equal(whole, BINS.rebin(expected, 2) > 0)
+
+
+PHYSICAL = {"LTM1_1": 0.125, "LTM2_2": 0.125, "LTV1": -491.5625, "LTV2": -491.5625}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "# Region file format: CIAO version 1.0\nrotbox(10:00:00.0,+02:00:00.0,1.5',0.6',25)",
+        "box(150d,2d,1.5',0.6',25)",
+        "rotbox(4096.5,4096.5,180,72,25)",
+        "!rotbox(4096.5,4096.5,180,72,25)",
+        "global color=red\nphysical; box(4096.5,4096.5,180,72,25) # text={a; b}",
+        'fk5\ncircle(150,2,1")\nPHYSICAL\nbox(4096.5,4096.5,180,72,25)\nimage\ncircle(-9,-9,1)',
+    ],
+)
+def test_ciaos_and_physical_regions_are_where_the_images_own_are(tmp_path, text):
+    cards = mocks.header((40, 40), 4 / 3600, (150, 2), mocks.TANGENT, **PHYSICAL)
+    fits.writeto(tmp_path / "i.fits", np.zeros((40, 40)), cards)
+    bins = cpg.read_map(tmp_path / "i.fits").bins
+    for factor in (1, 2):
+        own = f"image; box({20 / factor + 0.5},{20 / factor + 0.5},{22.5 / factor},{9 / factor},25)"
+        found, expected = (mask(tmp_path, t, bins=bins.rebinned(factor)) for t in (text, own))
+        assert expected.sum() > 40
+        np.testing.assert_array_equal(found, expected)
+
+
+def test_an_event_list_has_physical_coordinates_and_no_images(tmp_path):
+    cards = {"TCTYP1": "RA---TAN", "TCDLT1": -1e-3, "TCRVL1": 150.0, "TCRPX1": 500.0}
+    cards |= {"TCTYP2": "DEC--TAN", "TCDLT2": 1e-3, "TCRVL2": 2.0, "TCRPX2": 500.0}
+    mocks.save(tmp_path / "e.fits", mocks.table("EVENTS", {"X": [500.0], "Y": [500.0]}, **cards))
+    text = """
+        [data]
+        events = "e.fits"
+        bins = { shape = 4, bin_size = 0.01, center = [150, 2], frame = "equatorial" }
+        mask.exclude.text = "physical; circle(515, 495, 2)"
+    """
+    assert np.argwhere(mocks.config(tmp_path, text + mocks.SKY).data.mask).tolist() == [[1, 3]]
+    with pytest.raises(ValueError, match="image's coordinates.*data.bins.like"):
+        mocks.config(tmp_path, text.replace("physical", "image") + mocks.SKY)
+
+
+@pytest.mark.parametrize("text", ["image; circle(10,50,3)", 'fk5; circle(150,60,3")'])
+def test_a_small_region_is_tried_only_on_the_pixels_near_it(tmp_path, monkeypatch, text):
+    sizes, contains = [], CirclePixelRegion.contains
+    monkeypatch.setattr(
+        CirclePixelRegion,
+        "contains",
+        lambda self, at: sizes.append(at.x.size) or contains(self, at),
+    )
+    found = mask(tmp_path, text, bins=cpg.WCSBins.about((150, 60), 300, 1 / 3600, "equatorial"))
+    assert 20 < found.sum() < sum(sizes) < 200

@@ -9,8 +9,10 @@ import mocks
 import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
-from gammapy.data import Observation
+from astropy.io import fits
+from gammapy.data import FixedPointingInfo, Observation
 from gammapy.datasets import Datasets, MapDataset
+from gammapy.irf import load_irf_dict_from_file
 from gammapy.makers import MapDatasetMaker, SafeMaskMaker
 from gammapy.maps import Map, MapAxis, WcsGeom
 from gammapy.modeling import models
@@ -95,9 +97,7 @@ def made_up_run(path):
 def run(request, tmp_path_factory):
     if request.param == "made up":
         return made_up_run(tmp_path_factory.mktemp("run") / "run.fits")
-    if not (path := Path(os.environ.get("CPG_MISSION_FILES", "")) / REAL).is_file():
-        pytest.skip(f"CPG_MISSION_FILES does not name a folder with {REAL}")
-    return path
+    return at_hand(REAL)
 
 
 @pytest.fixture(scope="module")
@@ -299,3 +299,95 @@ def test_runs_that_point_apart_must_be_stacked(run, dataset, tmp_path):
         cpg.Instrument(None, time, cpg.read_area(run, BAND))
     with pytest.raises(ValueError, match="stack_reduce"):
         cpg.read_dataset(Datasets([dataset]), BAND)
+
+
+def at_hand(name):
+    if not (path := Path(os.environ.get("CPG_MISSION_FILES", "")) / name).is_file():
+        pytest.skip(f"CPG_MISSION_FILES does not name a folder with {name}")
+    return path
+
+
+def point_source_ratios(dataset, instrument, band, radii):
+    """Our counts over Gammapy's within some radii, for a source near the middle."""
+    pixels = cpg.read_map(dataset.counts, band=band).bins
+    middle = pixels.shape[0] // 2
+    place = SkyCoord(*(a[middle + 2, middle - 1] for a in pixels.centers), unit="deg")
+    low, high = band.ends * u.keV
+    spectrum = models.PowerLaw2SpectralModel(
+        index=band.photon_index, amplitude="1 cm-2 s-1", emin=low, emax=high
+    )
+    copy = dataset.copy()
+    copy.models = [models.SkyModel(spectrum, models.PointSpatialModel.from_position(place))]
+    middles = dataset.counts.geom.axes["energy"].center
+    theirs = copy.npred_signal().data[(middles > low) & (middles < high)].sum(axis=0)
+    point = cpg.Template(1.0, cpg.WCSBins.about(place, 1, 1e-4, "equatorial"))
+    ours = cpg.diffuse_map(instrument, pixels, point, progress=False)
+    discs = (~pixels.mask_disc(radius, place) for radius in radii)
+    ratios = [ours[inside].sum() / theirs[inside].sum() for inside in discs]
+    print(f"within {radii} degrees:", np.round(ratios, 4))
+    return ratios
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "array", ["South-20deg-AverageAz-14MSTs37SSTs", "North-20deg-AverageAz-4LSTs09MSTs"]
+)
+def test_ctaos_responses_give_gammapys_counts(array):
+    path = at_hand(f"Prod5-{array}.180000s-v0.1.fits.gz")
+    axis = SkyCoord(83.633, 21.514, unit="deg")
+    run = Observation.create(
+        FixedPointingInfo(fixed_icrs=axis), livetime=1 * u.h, irfs=load_irf_dict_from_file(path)
+    )
+    measured = MapAxis.from_energy_bounds("1 TeV", "10 TeV", 4)
+    true = MapAxis.from_energy_bounds("0.1 TeV", "100 TeV", 150, name="energy_true")
+    geometry = WcsGeom.create(skydir=CRAB, binsz=0.01, npix=100, proj="TAN", axes=[measured])
+    empty = MapDataset.create(geometry, energy_axis_true=true, migra_axis=None)
+    dataset = MapDatasetMaker(["exposure", "psf", "edisp"]).run(empty, run)
+    psf, area = cpg.read_psf(path, band=BAND), cpg.read_area(path, BAND)
+    instrument = cpg.Instrument(psf, 3600.0, area, pointings=[cpg.Pointing(axis)])
+    ratios = point_source_ratios(dataset, instrument, BAND, (0.062, 0.4))
+    np.testing.assert_allclose(ratios, 1, atol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("hits", "low", "high"),
+    [(5, 3.16, 31.6), (6, 5.62, 56.2), (7, 5.62, 56.2), (8, 10, 56.2), (9, 17.8, 177)],
+)
+def test_hawcs_data_sets_give_gammapys_counts(hits, low, high):
+    path, band = at_hand(f"nHit-{hits}.fits.gz"), cpg.Band(low * u.TeV, high * u.TeV, 2.6)
+    dataset, instrument = MapDataset.read(path), cpg.read_dataset(path, band).instrument
+    ratios = point_source_ratios(dataset, instrument, band, (0.31, 2.5))
+    np.testing.assert_allclose(ratios, 1, atol=0.02)
+
+
+def test_responses_in_another_file_are_placed_by_the_events(tmp_path):
+    whole = made_up_run(tmp_path / "run.fits")
+    with fits.open(whole) as hdus:
+        mocks.save(events := tmp_path / "events.fits", *hdus[:3])
+        mocks.save(irf := tmp_path / "irf.fits", *hdus[3:])
+    bins = cpg.WCSBins.about(CRAB, 4, 0.5, "equatorial")
+    background = cpg.read_background(whole, bins, BAND)
+    np.testing.assert_allclose(cpg.read_background(irf, bins, BAND, events), background)
+    with pytest.raises(ValueError, match="give events"):
+        cpg.read_background(irf, bins, BAND)
+    text = """
+        [band]
+        energy = ["1 TeV", "10 TeV"]
+        photon_index = 2.5
+        [data]
+        events = "events.fits"
+        bins = { shape = 4, bin_size = 0.5, center = [83.633, 22.014], frame = "equatorial" }
+        [instrument]
+        exposure = 1350
+        effective_area = "irf.fits"
+        [components.hadrons]
+        kind = "poisson"
+        template = "irf.fits"
+        norm = { uniform = [0, 3] }
+    """
+    config = mocks.config(tmp_path, text)
+    np.testing.assert_allclose(config.templates(print, False)["hadrons"][0], background)
+    in_python = cpg.Instrument(None, cpg.read_livetime(events), cpg.read_area(irf, BAND))
+    for instrument in (config.sky.instrument, in_python):
+        assert instrument.pointings[0].center.dec.deg == pytest.approx(21.514)

@@ -165,3 +165,36 @@ def test_a_chandra_image_and_its_psf_go_through_to_a_fit(tmp_path):
 def test_a_hess_run_goes_through_to_a_fit(tmp_path):
     found = fitted("hess.toml", real("hess_dl3_dr1_obs_id_023523.fits.gz"), tmp_path)
     assert 0.5 < found["background.norm"]["median"] < 1.5
+
+
+@pytest.mark.slow
+def test_an_xmm_newton_field_goes_from_inspect_to_a_fit(tmp_path, capsys, monkeypatch):
+    names = [f"0201901401_pn_exp1-0.50-2.00keV{kind}.fits" for kind in ("img", "expmap")]
+    monkeypatch.chdir(folder := real(*names, "pn.arf", "pn.rmf"))
+    assert main(["inspect", *names, "pn.arf", "pn.rmf"]) == 0
+    text = capsys.readouterr().out.replace("[data]\n", "[data]\nrebin = 16\n")
+    # No PSF comes with these files, so this King profile stands for the mirror's.
+    king = 'psf = { kind = "king", sigma = "3.3 arcsec", gamma = 1.6 }'
+    text = text.replace("[instrument]\n", f"[instrument]\n{king}\n") + XMM_MODEL
+    (tmp_path / "xmm.toml").write_text(text, encoding="utf-8")
+    found = fitted(tmp_path / "xmm.toml", folder, tmp_path / "out")
+    print({name: value["best"] for name, value in found.items()})
+    assert 0.02 < found["sources.flux_fraction"]["best"] < 0.9
+
+
+XMM_MODEL = """
+[data.mask]
+exclude = { text = "fk5; circle(149.591, -11.064, 7')" }  # the galaxy cluster
+[components.sky]
+kind = "diffuse"
+template = "uniform"
+[components.sources]
+kind = "population"
+template = "uniform"
+n_sources = { log_uniform = [1, 1e5] }
+indices = [{ uniform_angle = [2, 5] }, { uniform_angle = [-3, 0.9] }]
+[components.all]
+kind = "shared_flux"
+components = ["sources", "sky"]
+total_flux = { log_uniform = [1e-5, 1] }
+"""

@@ -1,13 +1,18 @@
 """Accounts of PSFs, effective areas and stored responses."""
 
+import contextlib
+
 import numpy as np
 from astropy import units
 
+from ...energy.acceptance import Matrix
 from ...energy.band import Band, shown
 from ...files import gadf, lat
-from ...files.areas import APERTURE_COLUMNS, icecube_areas
+from ...files.access import PathLike
+from ...files.areas import APERTURE_COLUMNS, arf_areas, icecube_areas
 from ...files.fits import flag, has_columns, open_fits, read_column, table_with
 from ...files.matrices import has_area, read_matrix, true_energies
+from ...files.psf_series import series_in
 from ...files.psfs import read_psf
 from ...files.responses import load_response
 from ...files.tables import open_tables
@@ -38,6 +43,17 @@ def _in_energy(account: Account, profiles: Profiles, ends: tuple[float, float]) 
 def plain_psf(account: Account, _: list[int]) -> None:
     account.set("instrument", "psf", account.file())
     account.say(f"It is a PSF. {psf_size(read_psf(account.path))}")
+
+
+def psf_series(account: Account, found: list[int]) -> None:
+    with open_fits(account.path) as hdus:
+        angles, energies = (np.unique(values) for values in zip(*series_in(hdus), strict=True))
+    account.say(f"It has images of the PSF at {angles.size} angle(s) and {energies.size} energies.")
+    if energies.size == 1:
+        return plain_psf(account, found)
+    account.say(_AVERAGED)
+    account.set("instrument", "psf", account.file())
+    account.needs_band((energies[0], energies[-1]))
 
 
 def gtpsf(account: Account, _: list[int]) -> None:
@@ -85,7 +101,7 @@ def gadf_area(account: Account, _: list[int]) -> None:
     )
     if center is None:
         account.say(
-            "It has no pointing: give instrument.pointings, or it points at the image's middle."
+            "It has no pointing, so it takes that of the events, or else the image's middle."
         )
     else:
         account.say(f"It points at RA {center.ra.deg:.4f}, Dec {center.dec.deg:.4f}.")
@@ -95,14 +111,11 @@ def gadf_area(account: Account, _: list[int]) -> None:
 
 
 def gadf_background(account: Account, _: list[int]) -> None:
-    with open_fits(account.path) as hdus:
-        is_a_run = gadf.pointing_of(hdus) is not None and "EVENTS" in hdus
-    account.say(
-        "It has a GADF model of the background"
-        + ("." if is_a_run else ", which needs a run's events in the same file.")
-    )
-    if is_a_run:
-        account.poisson("background", account.file())
+    account.say("It has a GADF model of the background, which a run's events place on the sky.")
+    start = len(account.lines)
+    account.poisson("background", account.file())
+    if not any("events" in holdings for holdings in account.holdings.values()):
+        account.doubt(account.lines[start:], "It needs data.events")
 
 
 def arf(account: Account, _: list[int]) -> None:
@@ -117,36 +130,49 @@ def arf(account: Account, _: list[int]) -> None:
         account.say("It has its source's vignetting in it: make it without, or give vignetted.")
     else:
         account.say("It must be for a source on axis, with no extraction region: it does not say.")
+    account.needs_band(axis.ends)
+    rmf = _plain_matrix(account)
     if has_columns(table, ["CORRVIGN"]):
         account.say(
             "It has its source's vignetting in it, so it needs one more key. That is vignetted = "
             "false for a vignetted exposure map, as eSASS writes; or true for one that is not, or "
             "that was rescaled to the live time at this source."
         )
-    account.set("instrument", "effective_area", account.file())
-    account.needs_band(axis.ends)
+        value, question = account.file(rmf=rmf, vignetted=False), "Is the exposure map vignetted?"
+        return account.ask("instrument", "effective_area", value, question)
+    account.set("instrument", "effective_area", account.file(rmf=rmf))
+    with open_fits(account.path) as hdus:
+        arf_areas(hdus, None if rmf is None else _matrix_in(rmf), None)  # for its refusals
+
+
+def _matrix_in(path: PathLike) -> Matrix:
+    with open_fits(path) as hdus:
+        return read_matrix(hdus)
+
+
+def _plain_matrix(account: Account) -> str | None:
+    """The one matrix among the files, if it has no area in it."""
+    with contextlib.suppress(ValueError):
+        if (rmf := account.only("matrix")) and not has_area(_matrix_in(rmf)):
+            return rmf
+    return None
 
 
 def matrix(account: Account, _: list[int]) -> None:
-    with open_fits(account.path) as hdus:
-        found = read_matrix(hdus)
+    found = _matrix_in(account.path)
+    lows, highs = zip(found.true.ends, found.measured.ends, strict=True)
     account.say(f"It is an OGIP matrix of {found.true}, and {len(found.measured)} channels.")
     if has_area(found):
         account.say("It has the effective area in it.")
         account.set("instrument", "effective_area", account.file())
-        lows, highs = zip(found.true.ends, found.measured.ends, strict=True)
         account.needs_band((max(lows), min(highs)))
     else:
         account.say("It has no area in it, so it goes with an ARF, or gives events their energies.")
-        account.offer(
-            "instrument",
-            "effective_area",
-            {"file": "your.arf", "rmf": account.file()},
-            "name the ARF",
-        )
-        account.offer(
-            "data", "events", {"file": "your.evt", "rmf": account.file()}, "name the events"
-        )
+        if account.only("arf"):
+            account.needs_band((max(lows), min(highs)))
+        else:
+            value = {"file": "your.arf", "rmf": account.file()}
+            account.ask("instrument", "effective_area", value, "Which is the ARF?")
 
 
 def vignetting(account: Account, _: list[int]) -> None:
@@ -173,5 +199,5 @@ def stored(account: Account, _: list[int]) -> None:
     if folding := getattr(response, "folding", None):
         account.say("It is in bands. Give [band] the spectrum and the flux that it was built for.")
         account.needs_bands(folding.bands.tolist())
-    account.set("components.sources", "kind", "population")
-    account.set("components.sources", "response", account.file(), "add the population's priors")
+    account.ask("components.sources", "kind", "population", "What are the population's priors?")
+    account.ask("components.sources", "response", account.file(), "with the line above")

@@ -12,9 +12,9 @@ from ...files.access import read_text
 from ...files.channels import event_energies, mission_of
 from ...files.events import is_icecube
 from ...files.exposures import livetime_in, read_livetime
-from ...files.fits import Hdu, column_unit, has_columns
-from ...files.masks import parse_regions
-from ...files.positions import positions
+from ...files.fits import Hdu, column_unit, is_understood, parse_unit
+from ...files.positions import positions, sky_columns
+from ...files.regions import parse_regions
 from ...files.spectra import read_isotropic, spectrum_columns
 from ...files.tables import open_tables
 from ...sky.healpix import HealpixBins
@@ -29,7 +29,7 @@ _LISTED = 30  # columns
 
 def _places(table: Hdu, hdus: fits.HDUList) -> tuple[np.ndarray, str]:
     """As unit vectors, in the frame that the columns are in, if that is Galactic, or equatorial."""
-    is_galactic = any(has_columns(table, pair) for pair in (["L", "B"], ["GLON", "GLAT"]))
+    is_galactic = any(pair[0].upper() in ("L", "LII", "GLON") for pair in sky_columns(table))
     frame = "galactic" if is_galactic else "equatorial"
     points = SPHERE.embed(*positions(table, hdus, HealpixBins(1, frame=frame), None))
     return points[:, np.isfinite(points[0])], frame
@@ -60,25 +60,33 @@ def events(account: Account, found: list[int]) -> None:
             f"It has {len(table.data):,} events{f' from {mission}' * bool(mission)}, "
             f"with the columns {_columns(table)}."
         )
-        account.set("data", "events", account.file(hdu=table.name if len(found) > 1 else None))
+        rmf = None if _has_energies(table, hdus) else account.only("matrix")
+        hdu = table.name if len(found) > 1 else None
+        account.set("data", "events", account.file(hdu=hdu, rmf=rmf))
         with contextlib.suppress(ValueError):
             account.say(
                 f"Its live time is {livetime_in(hdus):,.6g} s, which needs an effective area."
             )
-            account.set("instrument", "exposure", account.file(), "its live time; or name a map")
-        _energies(account, table, hdus)
+            account.set("instrument", "exposure", account.file(), "its live time", is_fallback=True)
+        _energies(account, table, hdus, rmf)
         points, frame = _places(table, hdus)
-        if points.size:
+        if points.size and any(line.key == "events" for line in account.live_lines()):
             account.set("data", "bins", _grid(points, frame), "make bins wider than the PSF")
 
 
-def _energies(account: Account, table: Hdu, hdus: fits.HDUList) -> None:
+def _has_energies(table: Hdu, hdus: fits.HDUList) -> bool:
+    with contextlib.suppress(ValueError):
+        return bool(event_energies(table, hdus, None))
+    return False
+
+
+def _energies(account: Account, table: Hdu, hdus: fits.HDUList, rmf: str | None) -> None:
     if is_icecube(table):
         account.say("They are as IceCube releases them. With its effective area, all are kept.")
         account.poisson("atmosphere", "scrambled")
         return
     try:
-        values, unit, source, _ = event_energies(table, hdus, None)
+        values, unit, source, _ = event_energies(table, hdus, rmf)
     except ValueError as error:
         account.say(f"They cannot be cut in energy: {error}.")
         return
@@ -97,18 +105,25 @@ def catalogue(account: Account, found: list[int]) -> None:
             f"It is a table of {len(table.data):,} rows, with the columns {_columns(table)}."
         )
         _places(table, hdus)
-        fluxes = [
-            name for name in table.columns.names if name.upper().startswith(("FLUX", "ML_FLUX"))
+        names = table.columns.names
+        fluxes = [name for name in names if name.upper().startswith(("FLUX", "ML_FLUX"))]
+        radii = [
+            name
+            for name in names
+            if name.upper() in ("RADIUS", "R")
+            and is_understood(parse_unit(column_unit(table, name)))
         ]
     account.say("It has positions and no energies, so it looks like a catalogue.")
     account.say(
         "If its sources were found in this image, give it to the population as its detections, in "
-        "place of this mask. Beside a population, the mask needs holes."
+        "place of a mask."
     )
-    account.set("data.mask", "catalogue", account.file(radius="0.5 deg"), "to mask its sources")
+    question = "Are its sources to be masked" + ("?" if radii else ", and how widely?")
+    account.ask("data.mask", "catalogue", account.file(radius=[*radii, "… arcsec"][0]), question)
+    account.ask("data.mask", "holes", "independent", "Were they found in other data?")
     if fluxes:
-        account.offer("report", "catalogue", account.file(flux=fluxes[0]), "to plot them")
-    account.offer("data", "events", account.file(), "if its rows are photons")
+        account.ask("report", "catalogue", account.file(flux=fluxes[0]), "Are they to be plotted?")
+    account.ask("data", "events", account.file(), "Or are its rows photons?")
 
 
 def uptime(account: Account, _: list[int]) -> None:
@@ -128,9 +143,8 @@ def spectrum(account: Account, found: list[int]) -> None:
         account.say(
             "It names no units. If isotropic, it is in MeV and photons / cm² / s / sr / MeV."
         )
-    account.offer(
-        "band", "spectrum", account.file(unit=None if unit else "keV"), "if it is the sources'"
-    )
+    value = account.file(unit=None if unit else "keV")
+    account.ask("band", "spectrum", value, "Is it the sources', in place of a photon index?")
     with contextlib.suppress(ValueError):
         axis = read_isotropic(account.path).axis
         account.say(f"As isotropic emission it has {axis}, and is integrated with the exposure.")
@@ -138,13 +152,13 @@ def spectrum(account: Account, found: list[int]) -> None:
 
 
 def regions(account: Account, _: list[int]) -> None:
-    shapes = parse_regions(read_text(account.path, legacy=True))
-    kinds = Counter(type(shape).__name__.removesuffix("Region") for shape in shapes)
+    shapes = parse_regions(read_text(account.path))
+    kinds = Counter(type(shape.region).__name__.removesuffix("Region") for shape in shapes)
     listed = ", ".join(
         f"{n} of {kind.replace('Sky', ' on the sky').replace('Pixel', ' in pixels').lower()}"
         for kind, n in kinds.items()
     )
-    holes = sum(not shape.meta.get("include", True) for shape in shapes)
-    account.say(f"It has DS9 regions: {listed}. {holes} are marked as cut out.")
+    holes = sum(shape.is_hole for shape in shapes)
+    account.say(f"It has regions: {listed}. {holes} are marked as cut out.")
     account.set("data.mask", "exclude", account.file(), "to leave them out")
-    account.offer("data.mask", "keep", account.file(), "in its place, to fit only them")
+    account.ask("data.mask", "keep", account.file(), "Or are they all that is to be fitted?")

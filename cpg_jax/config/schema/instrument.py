@@ -65,6 +65,12 @@ class PsfFile(File, title="PSF file"):
         PassedOn[str | list[float] | None],
         about('The source in an image: `"crpix"`, `"middle"`, `"centroid"`, or `[x, y]` from 1.'),
     ] = None
+    fraction: Annotated[
+        Number | None, about("For a map of radii with no `ECF`: the share that they enclose.")
+    ] = None
+    gamma: Annotated[
+        Number | None, about("For such a map: the γ of a King profile, in place of a Gaussian.")
+    ] = None
 
 
 class AreaFile(MapFile, title="Area file"):

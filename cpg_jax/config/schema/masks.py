@@ -86,8 +86,8 @@ class MaskTable(Table, title="Mask"):
     disc: Annotated[Disc | None, about("A disc to keep.")] = None
     ring: Annotated[Ring | None, about("A ring to keep.")] = None
     band: Annotated[Band | None, about("A band to exclude.")] = None
-    keep: Annotated[Regions | None, about("A DS9 region file of the area to fit.")] = None
-    exclude: Annotated[Regions | None, about("A DS9 region file of areas to leave out.")] = None
+    keep: Annotated[Regions | None, about("A region file of the area to fit.")] = None
+    exclude: Annotated[Regions | None, about("A region file of areas to leave out.")] = None
     catalogue: Annotated[SourceMask | None, about("Sources to leave out.")] = None
     holes: Annotated[
         Annotated[str, Choice(HOLES)] | None,
