@@ -33,7 +33,7 @@ class Marks(NamedTuple):
     def of(cls, cells: Iterable[str]) -> "Marks":
         marks = cls(set(), set())
         for cell in cells:
-            if "." in marks.decimal and "," not in cell:
+            if cell.isdigit() or ("." in marks.decimal and "," not in cell):
                 continue  # as most are, in a long table
             if len(fitting := _decimal_marks(cell)) == 1:
                 marks.decimal.update(fitting)
@@ -57,13 +57,14 @@ class Unreadable(ValueError):
 def parse_column(cells: Sequence[str], table: Marks) -> np.ndarray:
     """With NaN for blanks. A mark that could be for decimals or for thousands is read only as the
     rest of the ``table`` shows."""
-    if table.decimal == {"."}:
+    own = Marks.of(cells).decimal
+    marks = own or table.decimal or {"."}
+    # "500" beside "1.000" was not written with a decimal point.
+    may_be_grouped = not own and "," not in marks and any(map(str.isdigit, cells))
+    if own == {"."}:
         with contextlib.suppress(ValueError):
             return np.array(cells, float)
     filled = {i: cell for i, cell in enumerate(cells) if cell.lower() not in BLANKS}
-    marks = Marks.of(filled.values()).decimal or table.decimal or {"."}
-    # "500" beside "1.000" was not written with a decimal point.
-    may_be_grouped = not table.decimal and any(map(str.isdigit, filled.values()))
     values = np.full(len(cells), np.nan)
     for i, cell in filled.items():
         if not (fitting := _decimal_marks(cell)):
@@ -74,7 +75,7 @@ def parse_column(cells: Sequence[str], table: Marks) -> np.ndarray:
         if either := _EITHER.fullmatch(cell):
             mark = min(marks)
             is_shown = either[1] in (marks if either[1] == mark else table.thousands)
-            if len(marks) > 1 or not is_shown or (may_be_grouped and cell.endswith("0")):
+            if len(marks) > 1 or not is_shown or (may_be_grouped and re.search(r"\.\d\d0", cell)):
                 raise Unreadable(
                     i,
                     f"in which the {either[1]!r} could mark decimals or thousands: write numbers "

@@ -68,6 +68,7 @@ def test_every_way_of_saving_a_table_gives_its_numbers_or_names_the_doubt(tmp_pa
         ("500;3\n1,000;2", None),
         ("500;3\n1.000;2", None),
         ("500;2,5\n1.000;0,5", None),
+        ("500;2.5\n1.000;0.5", None),
         ("500;2.5\n1,000;0.5", None),
         ('500,3\n"1,000",2', None),
     ],
