@@ -21,13 +21,9 @@ _BUILDER_PACKAGES = ("sky", "energy", "instrument", "responses", "likelihood", "
 
 
 def cache_folder() -> Path:
-    """$CPG_CACHE_DIR; or ~/.cache/cpg_jax wherever that is in use; or else the system's place."""
+    """$CPG_CACHE_DIR; or else the system's place for caches."""
     if chosen := os.environ.get("CPG_CACHE_DIR"):
         return expanded(chosen)
-    if shared := os.environ.get("XDG_CACHE_HOME"):
-        return expanded(shared) / "cpg_jax"
-    if (as_on_linux := expanded("~/.cache/cpg_jax")).is_dir():
-        return as_on_linux
     return platformdirs.user_cache_path("cpg_jax", appauthor=False)
 
 

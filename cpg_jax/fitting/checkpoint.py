@@ -7,14 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..energy.band import FLUX_UNITS
 from ..files.access import PathLike, check_version, expanded, reading, writing
 from ..model.model import Model
 from ..types import Record
+from .migrations import comparable_settings, stored_run
+from .samplers.nuts.storage import StoredRun
 
 FORMAT_VERSION = 2
-# A stored fingerprint may hold one of these units of flux, for an instrument that has no area.
-_EARLIER_LABELS = tuple(FLUX_UNITS.values())
+_ROUNDING, _LEAST = 1e-8, 1e-4  # relative and absolute: machines and releases agree far better
 
 
 class Stored(NamedTuple):
@@ -54,25 +54,27 @@ class Checkpoint:
         self.path, self._model = expanded(path), model
         self._identity = settings | {"model": model.fingerprint()}
 
-    def load(self) -> Stored | None:
-        """The caller must check that the model gives the stored densities.
-
-        That is all the check on a version 1 model, whose fingerprint cannot be made again: it had
-        a prior's numbers in an order of chance, and a HEALPix response with other last digits.
-        """
+    def load(self) -> StoredRun | None:
+        """The run in the file, if there is one. One of another model or settings is refused."""
         if (stored := read_checkpoint(self.path)) is None:
             return None
-        wanted = dict(self._identity)
-        as_labelled_before = [self._model.fingerprint(label) for label in _EARLIER_LABELS]
-        if stored.version == 1 or stored.identity.get("model") in as_labelled_before:
-            del wanted["model"]
-        if stored.version == 1 and wanted["draws"] is None:
-            del wanted["draws"]  # version 1 recorded a number whether or not one was given
+        wanted = comparable_settings(self._identity, stored.version, stored.identity, self._model)
         if changed := [key for key, value in wanted.items() if stored.identity.get(key) != value]:
-            raise self.of_another(", ".join(changed))
-        return stored
+            raise self._of_another(", ".join(changed))
+        if not self._has_same_density(run := stored_run(*stored)):
+            raise self._of_another("model (the data, a form, a prior or the components' order)")
+        return run
 
-    def of_another(self, what: str) -> OtherRunError:
+    def _has_same_density(self, run: StoredRun) -> bool:
+        """A user's ``form`` or prior is code, which no hash of names can see into. So the posterior
+        is evaluated where the chains stand, and must give the density that they found there."""
+        try:
+            found, recorded = run.log_posteriors(self._model.posterior)
+        except (TypeError, ValueError, IndexError):  # its arrays are for other parameters
+            return False
+        return bool(np.allclose(found, recorded, rtol=_ROUNDING, atol=_LEAST))
+
+    def _of_another(self, what: str) -> OtherRunError:
         return OtherRunError(
             f"{self.path} is the checkpoint of a run with another {what}: "
             "restore that, or delete the checkpoint to start again"

@@ -63,15 +63,12 @@ def test_every_method_has_a_table_of_its_settings():
     assert {method: dict(getattr(fit, method)) for method in DEFAULTS} == DEFAULTS
 
 
-def test_a_cache_in_the_linux_place_is_found_on_any_system(tmp_path, monkeypatch):
-    for name in ("CPG_CACHE_DIR", "XDG_CACHE_HOME"):
-        monkeypatch.delenv(name, raising=False)
-    for name in ("HOME", "USERPROFILE"):
-        monkeypatch.setenv(name, str(tmp_path))
+def test_the_cache_is_where_the_user_or_the_system_says(tmp_path, monkeypatch):
     monkeypatch.setattr(platformdirs, "user_cache_path", lambda app, **_: tmp_path / "Caches" / app)
+    monkeypatch.setenv("CPG_CACHE_DIR", str(tmp_path / "mine"))
+    assert cache_folder() == tmp_path / "mine"
+    monkeypatch.delenv("CPG_CACHE_DIR")
     assert cache_folder() == tmp_path / "Caches/cpg_jax"
-    (tmp_path / ".cache/cpg_jax").mkdir(parents=True)
-    assert cache_folder() == tmp_path / ".cache/cpg_jax"
 
 
 def test_the_reader_refuses_a_whole_float_that_json_schema_takes_for_an_integer(tmp_path):

@@ -1,19 +1,17 @@
 """The chains of one run: their states, their tuning and their draws so far."""
 
 from collections.abc import Callable
-from dataclasses import asdict
-from typing import Self, TypeVar
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import numpy as np
 
 from .... import machine
 from ....model.density import Data
-from ....model.measured.frame import Frame, chart_of
+from ....model.measured.frame import chart_of
 from ....model.measured.gauge import blank_gauge
-from ....model.measured.sight import Gauge
 from ....model.posterior import Posterior
-from ....types import Floats
+from ....types import Floats, Record
 from ..gaussian import Gaussian
 from ..optimize import objective_in
 from ..parallel import batch_size, in_parallel
@@ -74,6 +72,27 @@ def compile_kernel(posterior: Posterior, kernel: Kernel, chains: int) -> None:
     if _is_batched(posterior, chains):
         glide, state = kernel.glide_together, _stacked([state] * chains)
     glide.lower(*_placed(posterior, (state, tuning), 0), _data_for(posterior, 0)).compile()
+
+
+class Chains(NamedTuple):
+    """What a run found."""
+
+    z: np.ndarray  # shape (chains, draws, parameters)
+    stats: dict[str, np.ndarray]  # for each draw
+    center: np.ndarray  # z at the peak
+    rival: bool  # whether there is a separate peak of similar height
+    info: Record  # what the run cost, and how it was tuned
+
+    @classmethod
+    def of(
+        cls, posterior: Posterior, draws: Draws, center: np.ndarray, rival: bool, info: Record
+    ) -> Self:
+        z = draws["z"]
+        stats = {name: values for name, values in draws.items() if name not in ("y", "z")}
+        log_prior = np.asarray(posterior.space.compiled_log_priors(z)[0])
+        stats["lp"] = stats["total_log_likelihood"] + log_prior
+        stats["diverging"], stats["n_steps"] = stats["diverging"] > 0, stats["n_steps"].astype(int)
+        return cls(z, stats, center, rival, {"divergences": int(stats["diverging"].sum()), **info})
 
 
 class Run:
@@ -140,7 +159,7 @@ class Run:
         tuning = Tuning(frame.gauge, self.transport, *switches)
         states, rows = self._iterated(n, tuning, leap)
         if max(state.log_posterior for state in states) > IN_DOUBT / 2:
-            self._turn_wary()
+            self.add_fallback()
             states, rows = self._iterated(n, tuning, leap)
         self.states = states
         y, stats = rows[..., :size], dict(zip(STATS, np.moveaxis(rows, 2, 0)[size:], strict=True))
@@ -151,7 +170,7 @@ class Run:
             log_likelihood = stats.pop("log_posterior") - frame.log_prior(y)
             self.keep({"y": y, "z": frame.z_of(y), "total_log_likelihood": log_likelihood, **stats})
 
-    def _turn_wary(self) -> None:
+    def add_fallback(self) -> None:
         self.is_wary = True
         self._data = [
             [arrays._replace(likelihood=arrays.likelihood.wary()) for arrays in data]
@@ -226,38 +245,3 @@ class Run:
         self.schedule.retune()
         self.states = [state._replace(tuned=np.zeros(())) for state in self.states]
         self.refit()
-
-    def stored(self) -> dict[str, np.ndarray]:
-        """The run as named arrays. None of them comes from inside NumPyro."""
-        groups = {
-            "run": {k: getattr(self, k) for k in ("lessons", "log_steps", "gradients", "is_wary")},
-            "schedule": asdict(self.schedule),
-            "gauge": self.peak.frame.gauge._asdict(),
-            "laplace": asdict(self.peak.laplace),
-            "peak": {"rival": self.peak.rival},
-            "transport": self.transport._asdict(),
-            "chain": dict(zip(State._fields, zip(*self.states, strict=True), strict=True)),
-            "draws": self.draws,
-        }
-        return {
-            f"{group}.{name}": np.asarray(value)
-            for group, fields in groups.items()
-            for name, value in fields.items()
-        }
-
-    @classmethod
-    def restored(cls, posterior: Posterior, kernel: Kernel, arrays: dict[str, np.ndarray]) -> Self:
-        def under(group: str) -> dict[str, np.ndarray]:
-            return {k.split(".")[1]: v for k, v in arrays.items() if k.startswith(f"{group}.")}
-
-        frame = Frame(chart_of(posterior), Gauge(**under("gauge")))
-        peak = Peak(frame, Gaussian(**under("laplace")), bool(arrays["peak.rival"]))
-        schedule = Schedule(**{name: value.item() for name, value in under("schedule").items()})
-        states = [State(*fields) for fields in zip(*State(**under("chain")), strict=True)]
-        run = cls(posterior, kernel, peak, schedule, states)
-        run.transport, run.draws = Transport(**under("transport")), under("draws")
-        run.lessons, run.log_steps = arrays["run.lessons"], arrays["run.log_steps"]
-        run.gradients = int(arrays["run.gradients"])
-        if arrays.get("run.is_wary"):
-            run._turn_wary()
-        return run

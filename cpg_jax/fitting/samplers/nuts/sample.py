@@ -2,7 +2,6 @@
 
 import time
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -10,16 +9,14 @@ from tqdm.auto import tqdm
 
 from .... import machine
 from ....model.posterior import Posterior
-from ....types import Record
-from ...checkpoint import Checkpoint, Stored
+from ...checkpoint import Checkpoint
 from ...streams import Stream
 from .. import diagnostics
 from ..peak import Peak, find_peak
-from . import version1
 from .kernel import kernel_of
-from .pairing import has_same_density
-from .run import Draws, Run, compile_kernel
+from .run import Chains, Run, compile_kernel
 from .schedule import FIRST_DRAWS, Schedule
+from .storage import StoredRun, as_arrays
 
 _CHECKPOINT_SECONDS = 5.0
 _SHORTEST_CHAIN = 100  # draws, however many chains there are, so that split R-hat means something
@@ -38,16 +35,6 @@ class Settings:
     max_tree_depth: int
 
 
-class Chains(NamedTuple):
-    """What a run found."""
-
-    z: np.ndarray  # shape (chains, draws, parameters)
-    stats: dict[str, np.ndarray]  # for each draw
-    center: np.ndarray  # z at the peak
-    rival: bool  # whether there is a separate peak of similar height
-    info: Record  # what the run cost, and how it was tuned
-
-
 def sample(
     posterior: Posterior,
     settings: Settings,
@@ -56,14 +43,8 @@ def sample(
     checkpoint: Checkpoint | None,
 ) -> Chains:
     stored = checkpoint.load() if checkpoint else None
-    if checkpoint and stored and not has_same_density(posterior, stored):
-        raise checkpoint.of_another("model (the data, a form, a prior or the components' order)")
-    if stored and stored.version == 1:
-        rows = stored.arrays["rows"]
-        if rows.shape[1] == settings.warmup + stored.identity["draws"]:
-            draws = version1.stored_draws(posterior, rows[:, settings.warmup :])
-            center, rival = stored.arrays["peak.center"], bool(stored.arrays["peak.rival"])
-            return _chains(posterior, draws, center, rival, {})
+    if stored and (chains := stored.finished(posterior, settings.warmup)):
+        return chains
 
     run, saved = _opened(posterior, settings, seed, stored), -np.inf
     with tqdm(desc="NUTS", disable=not progress) as bar:
@@ -81,35 +62,30 @@ def sample(
         "retunes": run.schedule.retunes,
         "final_target_accept": run.schedule.target_accept,
     }
-    return _chains(posterior, run.draws, run.peak.z, run.peak.rival, info)
+    return Chains.of(posterior, run.draws, run.peak.z, run.peak.rival, info)
 
 
-def _opened(posterior: Posterior, settings: Settings, seed: int, stored: Stored | None) -> Run:
+def _opened(posterior: Posterior, settings: Settings, seed: int, stored: StoredRun | None) -> Run:
     fills_the_cores = settings.chains >= machine.n_cores() and not posterior.is_sharded
     kernel = kernel_of(posterior, settings.max_tree_depth, fills_the_cores)
     fresh, kernel.is_used = not kernel.is_used, True
-    if stored and stored.version > 1:
-        return Run.restored(posterior, kernel, stored.arrays)
 
-    def search() -> Peak:
-        return find_peak(posterior, seed, settings.starts)
-
-    if fresh and jax.process_count() == 1:
+    def start(draws: int) -> tuple[Peak, Schedule]:
+        goal = settings.draws or min(draws, settings.max_draws)
+        schedule = Schedule(settings.warmup, goal, settings.target_accept)
+        if not fresh or jax.process_count() > 1:
+            return find_peak(posterior, seed, settings.starts), schedule
         # The search needs the likelihood first, and the sampler shares its trace.
         posterior.density.likelihood_gradient.lower(np.zeros(posterior.size), posterior.hasty_data)
         with machine.ThreadPool(1) as pool:  # compile the sampler while the peak is found
             compiling = pool.submit(compile_kernel, posterior, kernel, settings.chains)
-            peak = search()
+            peak = find_peak(posterior, seed, settings.starts)
             compiling.result()
-    else:
-        peak = search()
-    first = (
-        stored.identity["draws"] if stored else max(FIRST_DRAWS // settings.chains, _SHORTEST_CHAIN)
-    )
-    goal = settings.draws or min(first, settings.max_draws)
-    schedule = Schedule(settings.warmup, goal, settings.target_accept)
+        return peak, schedule
+
     if stored:
-        return version1.adopted(posterior, kernel, peak, schedule, seed, stored.arrays["rows"])
+        return stored.resumed(posterior, kernel, start)
+    peak, schedule = start(max(FIRST_DRAWS // settings.chains, _SHORTEST_CHAIN))
     starts = peak.laplace.draw(Stream.FIRST_STATES.generator(seed), settings.chains)
     return Run.starting_at(posterior, kernel, peak, schedule, seed, starts)
 
@@ -138,17 +114,5 @@ def _show(bar: tqdm, run: Run) -> None:
 
 def _save(run: Run, checkpoint: Checkpoint) -> float:
     if jax.process_index() == 0:
-        checkpoint.save(run.stored())
+        checkpoint.save(as_arrays(run))
     return time.monotonic()
-
-
-def _chains(
-    posterior: Posterior, draws: Draws, center: np.ndarray, rival: bool, info: Record
-) -> Chains:
-    z = draws["z"]
-    stats = {name: values for name, values in draws.items() if name not in ("y", "z")}
-    stats["lp"] = stats["total_log_likelihood"] + np.asarray(
-        posterior.space.compiled_log_priors(z)[0]
-    )
-    stats["diverging"], stats["n_steps"] = stats["diverging"] > 0, stats["n_steps"].astype(int)
-    return Chains(z, stats, center, rival, {"divergences": int(stats["diverging"].sum()), **info})

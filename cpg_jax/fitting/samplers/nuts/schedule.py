@@ -23,7 +23,7 @@ class Schedule:
         length, tuned: the iterations in the latest round of tuning, and those that are done.
         goal: the number of draws at which to stop, or to judge convergence.
         target_accept: as given, or as the retunes have raised it.
-        inherited: the first draws, if they came from a version 1 checkpoint. They are always kept.
+        inherited: the first draws, if they came from an earlier sampler. They are always kept.
         leaping: whether iterations end with a leap. The tuning stops that if it leads nowhere.
     """
 

@@ -1,0 +1,81 @@
+"""Checkpoints of earlier releases. No other module knows how they differ from today's."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ..energy.band import FLUX_UNITS
+from ..model.model import Model
+from ..model.posterior import Posterior
+from ..types import Record
+from .samplers.nuts.kernel import Kernel
+from .samplers.nuts.run import Chains, Draws, Run
+from .samplers.nuts.schedule import RETUNING, Schedule
+from .samplers.nuts.storage import CurrentRun, StoredRun
+from .samplers.optimize import objective
+from .samplers.peak import Peak
+
+_COLUMNS = ("potential_energy", "diverging", "n_steps", "acceptance_rate", "energy")  # after z
+
+
+def stored_run(version: int, identity: Record, arrays: dict[str, np.ndarray]) -> StoredRun:
+    return _Version1Run(identity, arrays) if version == 1 else CurrentRun(arrays)
+
+
+def comparable_settings(wanted: Record, version: int, identity: Record, model: Model) -> Record:
+    """Those of a run's settings that a checkpoint's ``identity`` can be compared with.
+
+    A version 1 fingerprint cannot be made again: it had a prior's numbers in an order of chance,
+    and a HEALPix response with other last digits. The stored densities are then the only check.
+    Version 2 may have labelled flux in photons or erg, though the instrument had no area.
+    """
+    unknown = set()
+    if version == 1 or identity.get("model") in [model.fingerprint(u) for u in FLUX_UNITS.values()]:
+        unknown.add("model")
+    if version == 1 and wanted["draws"] is None:  # it recorded a number even if none was given
+        unknown.add("draws")
+    return {key: value for key, value in wanted.items() if key not in unknown}
+
+
+class _Version1Run:
+    """Its chains moved in the priors' coordinates, with a row for each iteration."""
+
+    def __init__(self, identity: Record, arrays: dict[str, np.ndarray]) -> None:
+        self._identity, self._arrays, self._rows = identity, arrays, arrays["rows"]
+
+    def _draws(self, posterior: Posterior, first: int) -> Draws:
+        rows, size = self._rows[:, first:], posterior.size
+        z, stats = (
+            rows[..., :size],
+            dict(zip(_COLUMNS, np.moveaxis(rows, 2, 0)[size:], strict=True)),
+        )
+        log_prior = np.sum(posterior.space.compiled_log_priors(z), axis=0)
+        log_likelihood = -stats.pop("potential_energy") - log_prior
+        unknown = np.full(log_likelihood.shape, np.nan)
+        return {"z": z, "total_log_likelihood": log_likelihood, "step_size": unknown, **stats}
+
+    def log_posteriors(self, posterior: Posterior) -> tuple[list[float], np.ndarray]:
+        last, size = self._rows[:, -1], posterior.size
+        return [-objective(posterior, in_z=True)(z)[0] for z in last[:, :size]], -last[:, size]
+
+    def finished(self, posterior: Posterior, warmup: int) -> Chains | None:
+        if self._rows.shape[1] != warmup + self._identity["draws"]:
+            return None
+        center, rival = self._arrays["peak.center"], bool(self._arrays["peak.rival"])
+        return Chains.of(posterior, self._draws(posterior, warmup), center, rival, {})
+
+    def resumed(
+        self, posterior: Posterior, kernel: Kernel, start: Callable[[int], tuple[Peak, Schedule]]
+    ) -> Run:
+        """It keeps the stored draws, and tunes afresh from where each chain had got to."""
+        peak, schedule = start(self._identity["draws"])
+        draws, warmup, seed = self._draws(posterior, 0), schedule.length, self._identity["seed"]
+        draws["y"] = peak.frame.y_of(draws["z"])
+        schedule.length = max(warmup - self._rows.shape[1], RETUNING)
+        run = Run.starting_at(posterior, kernel, peak, schedule, seed, draws["y"][:, -1])
+        run.keep({name: values[:, warmup:] for name, values in draws.items()})
+        run.lessons, run.gradients = draws["y"], int(draws["n_steps"].sum())
+        schedule.inherited = run.n_draws
+        schedule.goal = max(schedule.goal, run.n_draws)
+        run.refit()
+        return run
