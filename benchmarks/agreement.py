@@ -19,7 +19,7 @@ import numpy as np
 from timing.harness import Workload
 
 import cpg_jax as cpg
-from cpg_jax.likelihood.doubt import is_in_doubt
+from cpg_jax.likelihood.solvers.solution import is_too_rough
 from cpg_jax.model import posterior as posteriors
 from cpg_jax.model.density import Data
 
@@ -46,20 +46,20 @@ def model_of(workload: Workload, method: str) -> cpg.Model:
 
 def fitted(model: cpg.Model, seed: int) -> cpg.Result:
     """Prints how much of the fit needed more than the contour sums."""
-    doubted: Counter[bool] = Counter()
+    too_rough: Counter[bool] = Counter()
 
     def counted(*arguments: float) -> bool:
-        doubted[answer := bool(is_in_doubt(*arguments))] += 1
+        too_rough[answer := bool(is_too_rough(*arguments))] += 1
         return answer
 
     with patch.object(posteriors, "is_in_doubt", counted):
         result = cpg.fit(
             model, seed=seed, chains=2, warmup=150, draws=300, calibrate=False, progress=False
         )
-    if model.posterior.hasty_data[0].likelihood.has_contours:
-        steps, wary = result.info["gradients"], result.info["fallback"]
-        print(f"  the fallback ran in {doubted[True]} of {doubted[False]} steps to the peak")
-        print(f"  the chains took {steps} steps, and {'took it up' if wary else 'never needed it'}")
+    if model.posterior.approximate_data[0].likelihood.route.has_contours:
+        steps, used = result.info["gradients"], result.info["fallback"]
+        print(f"  the fallback ran in {too_rough[True]} of {too_rough[False]} steps to the peak")
+        print(f"  the chains took {steps} steps, and {'took it up' if used else 'never needed it'}")
     else:
         print("  fitted by series, which are quicker here")
     return result
@@ -96,7 +96,7 @@ def compare(workload: Workload, seed: int, n: int) -> bool:
             errors.append([np.max(abs(a - b) / np.maximum(abs(b), 1)) for a, b in pairs])
         gradient, value = np.max(errors, axis=0)
         row = f"  {name:12} value {value:.0e}, gradient {gradient:.0e}"
-        if posterior.data[0].likelihood.has_contours:
+        if posterior.data[0].likelihood.route.has_contours:
             shares = np.array([untrusted(z, posterior.data) for z in points])
             row += f"; fallback at {np.mean(shares > 0):.0%} of points, {shares.mean():.1%} of bins"
         met = value < VALUE and gradient < GRADIENT

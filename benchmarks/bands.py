@@ -146,7 +146,7 @@ def intervals(seed: int, number: int) -> dict:
 def pooled_fit(seed: int, fields: int) -> tuple[list[float], list[float]]:
     """The offsets from the truth of one fit to all the fields, and their sandwich errors."""
     images = np.array([BRIGHT.simulate(seed, i).reshape(5, -1) for i in range(fields)])
-    roomy = cpg.BandedLikelihood(images[0], [BRIGHT.response]).with_room_for(images)
+    roomy = cpg.BandedLikelihood(images[0], [BRIGHT.response]).padded_for(images)
     likelihoods = [roomy.with_counts(image) for image in images]
 
     @jax.jit

@@ -16,7 +16,7 @@ import numpy as np
 from timing.harness import Workload, interleaved, timed_call
 
 import cpg_jax as cpg
-from cpg_jax.likelihood import layout
+from cpg_jax.likelihood.solvers import layout
 
 jax.config.update("jax_enable_x64", True)
 

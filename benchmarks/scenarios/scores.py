@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cpg_jax as cpg
-from cpg_jax.likelihood.series import tables
+from cpg_jax.likelihood.solvers.coefficients import tables
 
 SIZE = 4096  # the rare brighter bins are scored at this count
 

@@ -52,8 +52,8 @@ def compiled(counts: np.ndarray, response: cpg.Response, *parameters: object) ->
     counts = counts.reshape(*counts.shape[:-2], -1)
     like = (cpg.Likelihood if counts.ndim == 1 else cpg.BandedLikelihood)(counts, [response])
     totals = np.atleast_2d(counts).sum(axis=0, keepdims=True)
-    hasty = like.hasty(totals).of_bins(like, np.arange(like.n_bins), counts)
-    arguments = jax.device_put(parameters), hasty if hasty.has_contours else like
+    approximate = like.approximate(totals).of_bins(like, np.arange(like.n_bins), counts)
+    arguments = jax.device_put(parameters), approximate if approximate.route.has_contours else like
     function = _value_and_grad.lower(*arguments).compile()
     if not np.isfinite(function(*arguments)[0]):
         raise RuntimeError(f"{like} has no finite likelihood")

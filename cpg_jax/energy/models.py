@@ -13,7 +13,7 @@ from jax import Array
 from numpy.polynomial.hermite_e import hermegauss
 
 from .. import guards
-from ..likelihood.colours import Colours, Folding, SpectralModel
+from ..likelihood.colours import BandFactors, Folding, SpectralModel
 from ..sky.units import in_unit
 from ..types import Numbers
 from .absorption import transmission
@@ -123,10 +123,10 @@ class PowerLawSpectrum(SpectralModel):
         enough = (n for n, error in enumerate(errors, start=2) if error < _RULE_ERROR)
         return self.points or next(enough, _MOST_POINTS)
 
-    def colours(self, folding: Folding | None) -> Colours:
+    def colours(self, folding: Folding | None) -> BandFactors:
         return self._at(_required(folding), *hermegauss(self.points or _POINTS))
 
-    def sampled_colours(self, folding: Folding | None) -> Colours:
+    def sampled_colours(self, folding: Folding | None) -> BandFactors:
         if self.points == 1:
             return self.colours(folding)
         return self._at(_required(folding), _SAMPLED, np.exp(-(_SAMPLED**2) / 2))
@@ -135,14 +135,14 @@ class PowerLawSpectrum(SpectralModel):
         deviations = np.zeros(1) if self.points == 1 else _SAMPLED
         return np.asarray(self.photon_index) + np.asarray(self.scatter) * deviations
 
-    def _at(self, folding: Folding, deviations: np.ndarray, weights: np.ndarray) -> Colours:
+    def _at(self, folding: Folding, deviations: np.ndarray, weights: np.ndarray) -> BandFactors:
         log_edges = np.log(folding.edges / np.sqrt(folding.edges[0] * folding.edges[-1]))
         widths, middles = np.diff(log_edges), (log_edges[1:] + log_edges[:-1]) / 2
         slopes = 1 - (self.photon_index + self.scatter * jnp.asarray(deviations))[:, None]
         photons = jnp.exp(slopes * middles) * (1 + (slopes * widths) ** 2 / 24)
         factors = folding.factors(photons * (widths * self._fixed_factor(folding.edges)))
         is_valid = jnp.greater_equal(self.scatter, 0)
-        return Colours(jnp.where(is_valid, factors, -1.0), jnp.asarray(weights / weights.sum()))
+        return BandFactors(jnp.where(is_valid, factors, -1.0), jnp.asarray(weights / weights.sum()))
 
     def _fixed_factor(self, edges: np.ndarray) -> np.ndarray:
         energy = edges[:-1, None] * (edges[1:] / edges[:-1])[:, None] ** _WITHIN
@@ -168,13 +168,13 @@ class FixedSpectrum(SpectralModel):
             raise TypeError(f"spectrum must be from read_spectrum, or a function, not {spectrum!r}")
         self._held = _Held(spectrum)
 
-    def colours(self, folding: Folding | None) -> Colours:
+    def colours(self, folding: Folding | None) -> BandFactors:
         folding = _required(folding)
         low, high = folding.bands.flat[[0, -1]] * units.keV
         photons = photons_in(folding.edges, Band(low, high, spectrum=self._held.spectrum))
         if not photons @ folding.flux > 0:
             raise ValueError("the spectrum is zero throughout the flux band")
-        return Colours(folding.factors(jnp.asarray(photons[None])), jnp.ones(1))
+        return BandFactors(folding.factors(jnp.asarray(photons[None])), jnp.ones(1))
 
 
 class _Held:
@@ -219,7 +219,7 @@ class FreeSpectrum(SpectralModel):
         if self.shares is None and (self.fractions is None or any(map(_is_prior, self.fractions))):
             raise ValueError("only a Model fits a free spectrum: give it shares here")
 
-    def colours(self, folding: Folding | None) -> Colours:
+    def colours(self, folding: Folding | None) -> BandFactors:
         folding, shares = _required(folding), self.shares
         if shares is None:
             fractions = jnp.array([*(self.fractions or []), 1.0])
@@ -230,4 +230,4 @@ class FreeSpectrum(SpectralModel):
         nearest = np.eye(n_bands)[outside.max(axis=0).argmin(axis=1)]
         photons = folding.reference[:, None] * nearest / (folding.reference @ folding.inside)
         factors = shares @ (photons.T @ folding.counts) / (shares @ (folding.flux @ photons))
-        return Colours(jnp.where(jnp.all(shares >= 0), factors, -1.0)[None], jnp.ones(1))
+        return BandFactors(jnp.where(jnp.all(shares >= 0), factors, -1.0)[None], jnp.ones(1))

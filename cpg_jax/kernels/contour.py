@@ -232,5 +232,5 @@ class Values(NamedTuple):
         apart = jnp.log((jnp.maximum(means, 0.0) + 1e-100) / (counts + 1))
         rough = _HOPELESS - jnp.sqrt(1 + apart**2)
         highest = jnp.minimum(jnp.log(jnp.exp(self.log_prob) + self.error), 0.0)
-        doubt = jnp.where(known, self.relative_error, abs(highest - rough))
-        return jnp.where(known, self.log_prob, rough), lax.stop_gradient(doubt)
+        error_bound = jnp.where(known, self.relative_error, abs(highest - rough))
+        return jnp.where(known, self.log_prob, rough), lax.stop_gradient(error_bound)

@@ -17,22 +17,21 @@ from .. import guards
 from ..kernels.ties import computed_once
 from ..sources.base import Tabulated
 from ..types import Floats, Numbers, Real
-from .arranged import Arranged
-from .banded_contours import BandedContours
 from .banded_response import BandedResponse
-from .banded_series import BandedEmission
 from .colours import Folding, SpectralModel, as_spectrum
-from .contours import Contours
-from .evaluation import Evaluation
 from .inputs import check_geometry
 from .likelihood import Likelihood, Source, by_place
-from .marks import Gains, Light, Marks, Tally, is_dark
-from .route import Task
+from .marks import BandCounts, BandRates, BandWeights, Gains, is_dark
+from .solvers.banded_contours import BandedContours
+from .solvers.banded_series import BandedSolverInputs
+from .solvers.contours import Contours
+from .solvers.route import Task
+from .sorted_bins import SortedBins
 
 _HEAVIER = 4  # times the memory of one band, with a few spectra for each population
 
 
-class Shining(NamedTuple):
+class SpectralPopulation(NamedTuple):
     """A population on one of its templates."""
 
     counts: Tabulated
@@ -69,7 +68,7 @@ class BandedLikelihood(Likelihood):
         [0.5519 0.4481]
     """
 
-    _tally: Tally
+    _band_counts: BandCounts
     _band_eps: tuple[Floats, ...]
     _gains: tuple[Gains, ...]
     _foldings: tuple[Folding | None, ...] = eqx.field(static=True)
@@ -102,7 +101,7 @@ class BandedLikelihood(Likelihood):
             _check_counts(cube, used)
         total = cube.sum(axis=0)
         super().__init__(total, responses, mask, method, max_count=max_count, devices=devices)
-        self._tally = self.on_devices(_tally(cube, used))
+        self._band_counts = self.on_devices(_band_counts(cube, used))
         self._band_eps = self.on_devices(tuple(response.band_eps for response in responses))
         self._gains = self.on_devices(tuple(response._gains() for response in responses))
         self._foldings = tuple(response.folding for response in responses)
@@ -110,7 +109,7 @@ class BandedLikelihood(Likelihood):
     @property
     def n_bands(self) -> int:
         """The number of bands."""
-        return self._tally.counts.shape[1]
+        return self._band_counts.counts.shape[1]
 
     def __repr__(self) -> str:
         return f"BandedLikelihood({self.n_bands} bands, {super().__repr__().partition('(')[2]}"
@@ -135,30 +134,33 @@ class BandedLikelihood(Likelihood):
         used[self._in_order()[0] if self._groups else []] = True
         _check_counts(cube, used)
         new = super().with_counts(cube.sum(axis=0))
-        return new.replaced(_tally=self.on_devices(_tally(cube, used)))
+        return new.replaced(_band_counts=self.on_devices(_band_counts(cube, used)))
 
-    def with_room_for(self, images: np.ndarray) -> Self:
-        """As in ``Likelihood``, for shape (images, bands, unmasked bins)."""
-        cube = np.zeros((self.n_bands, len(self._tally.counts)))
+    def padded_for(self, images: np.ndarray) -> Self:
+        """As in ``Likelihood``, for shape (images, bands, unmasked bins).
+
+        :meta private:
+        """
+        cube = np.zeros((self.n_bands, len(self._band_counts.counts)))
         cube[:, self._in_order()[0]] = images[0]
-        return super().with_room_for(images.sum(axis=1)).with_counts(cube)
+        return super().padded_for(images.sum(axis=1)).with_counts(cube)
 
-    def has_room_for(self, counts: np.ndarray) -> bool:
-        return super().has_room_for(np.atleast_2d(counts).sum(axis=0))
+    def of_bins(self, source: SortedBins, bins: np.ndarray, counts: np.ndarray) -> Self:
+        """``counts`` may be just the totals, which is all that ``estimated_parts`` needs.
 
-    def of_bins(self, source: Arranged, bins: np.ndarray, counts: np.ndarray) -> Self:
-        """``counts`` may be just the totals, which is all that ``estimated_parts`` needs."""
+        :meta private:
+        """
         assert isinstance(source, BandedLikelihood)
         cube = counts if counts.ndim > 1 else np.zeros((self.n_bands, counts.size))
         rows = source._in_order()[0][bins]
         gains = jax.tree.map(lambda a: np.asarray(a)[rows], source._gains)
         new = super().of_bins(source, bins, np.atleast_2d(counts).sum(axis=0))
-        tally = _tally(cube, np.ones(bins.size, bool))
-        return new.replaced(_tally=self.on_devices(tally), _gains=self.on_devices(gains))
+        tally = _band_counts(cube, np.ones(bins.size, bool))
+        return new.replaced(_band_counts=self.on_devices(tally), _gains=self.on_devices(gains))
 
     @property
     def working_bytes(self) -> float:
-        by_band = 8 * 14 * self._tally.counts.size * (1 + len(self._gains))
+        by_band = 8 * 14 * self._band_counts.counts.size * (1 + len(self._gains))
         return _HEAVIER * super().working_bytes + by_band
 
     @property
@@ -172,10 +174,10 @@ class BandedLikelihood(Likelihood):
     def _checked_populations(self, populations: Sequence[Source]) -> list[Source]:
         if not isinstance(populations, list | tuple):
             raise TypeError(f"populations must be a list, not {populations!r}")
-        return [self._shining(i, given) for i, given in enumerate(populations)]
+        return [self._with_spectrum(i, given) for i, given in enumerate(populations)]
 
-    def _shining(self, i: int, given: object) -> Shining:
-        if isinstance(given, Shining):
+    def _with_spectrum(self, i: int, given: object) -> SpectralPopulation:
+        if isinstance(given, SpectralPopulation):
             return given
         pair = given if isinstance(given, list | tuple) else (given, None)
         if len(pair) != 2 or not isinstance(pair[0], Tabulated):
@@ -183,7 +185,7 @@ class BandedLikelihood(Likelihood):
                 f"populations must be a list of (source-count function, spectrum) pairs, but has "
                 f"{given!r}"
             )
-        return Shining(
+        return SpectralPopulation(
             pair[0], as_spectrum(f"the spectrum of population {i}", pair[1], self.n_bands)
         )
 
@@ -199,51 +201,50 @@ class BandedLikelihood(Likelihood):
         self._refuse_bad_rate(rate, rate.shape[1:])
         return rate.reshape(self.n_bands if rate.ndim else 1, -1)
 
-    def _evaluation(self, populations: list[Source], rate: Array) -> Evaluation:
+    def _inputs(self, populations: list[Source], rate: Array) -> BandedSolverInputs:
         valid, all_colours, marks, nodes = jnp.greater(self._valid, 0), [], [], []
-        lit = computed_once(cast(list[Shining], populations))
-        for shining, eps, folding in zip(lit, self._band_eps, self._foldings, strict=True):
-            colours = shining.spectrum.colours(folding)
+        lit = computed_once(cast(list[SpectralPopulation], populations))
+        for population, eps, folding in zip(lit, self._band_eps, self._foldings, strict=True):
+            colours = population.spectrum.colours(folding)
             is_sound = colours.is_valid() & ~guards.not_finite_or_negative(jnp.asarray(eps)).any()
-            valid &= shining.counts.is_valid() & is_sound & (shining.weight >= 0)
+            valid &= population.counts.is_valid() & is_sound & (population.weight >= 0)
             colours = colours._replace(factors=jnp.where(is_sound, colours.factors, 1.0))
-            own, log_eps = Marks.of(jnp.asarray(eps), colours, jnp.maximum(shining.weight, 0.0))
+            own, log_eps = BandWeights.of(
+                jnp.asarray(eps), colours, jnp.maximum(population.weight, 0.0)
+            )
             all_colours.append(colours)
             marks.append(own)
             nodes.append((log_eps, None))
-        rates = jnp.broadcast_to(rate.T, self._tally.counts.shape)
-        light = Light.of(rates, self._tally, self._gains, all_colours)
-        laws = [shining.counts for shining in lit]
-        emission = BandedEmission(laws, nodes, rate, self.method, self._mesh, marks, light)
-        summed = self._contours.summed(emission) if self._contours else None
-        return Evaluation(emission, valid, self._groups, self._route, self._floor, summed)
+        rates = jnp.broadcast_to(rate.T, self._band_counts.counts.shape)
+        light = BandRates.of(rates, self._band_counts, self._gains, all_colours)
+        laws = [population.counts for population in lit]
+        return BandedSolverInputs(laws, nodes, rate, valid, self.method, self._mesh, marks, light)
 
 
 def _check_counts(cube: np.ndarray, used: np.ndarray) -> None:
     guards.check_counts("counts", cube, used.reshape(cube.shape[1:]))
 
 
-def _tally(cube: np.ndarray, used: np.ndarray) -> Tally:
+def _band_counts(cube: np.ndarray, used: np.ndarray) -> BandCounts:
     is_traced = guards.is_traced(cube)
     xp, log_gamma = (jnp, jax.scipy.special.gammaln) if is_traced else (np, special.gammaln)
     counts = xp.where(used.reshape(-1, 1), cube.reshape(len(cube), -1).T, 0.0)
     log_ways = log_gamma(counts.sum(axis=1) + 1) - log_gamma(counts + 1).sum(axis=1)
     bad = guards.not_finite_or_negative(counts) | (counts != xp.floor(counts))
-    return Tally(counts, xp.where(bad.any(axis=1), -np.inf, log_ways))
+    return BandCounts(counts, xp.where(bad.any(axis=1), -np.inf, log_ways))
 
 
 @jax.jit
 def _in_parts(
     like: BandedLikelihood, populations: list[Source], rate: Array
 ) -> tuple[Array, Array]:
-    emission = like.by_series()._evaluation(populations, rate).emission
-    assert isinstance(emission, BandedEmission)
-    contours = like._contours if like._manner != "exact" else None
-    if isinstance(contours, BandedContours) and (parts := contours.parts(emission)):
+    inputs = like._inputs(populations, rate)
+    contours = like._contours if like._mode != "exact" else None
+    if isinstance(contours, BandedContours) and (parts := contours.parts(inputs)):
         rows = jnp.vstack([parts.estimate, parts.log_shares]).T
-        return by_place(like, rows), jnp.where(parts.resolved, parts.doubt.sum(), jnp.inf)
+        return by_place(like, rows), jnp.where(parts.resolved, parts.error_bound.sum(), jnp.inf)
     rows = jnp.zeros((0, 1 + like.n_bands))
     if like._groups:
-        in_parts = replace(emission, in_parts=True)
-        rows = jnp.concatenate(in_parts.in_full(like._groups, like._route.layout))
+        in_parts = replace(inputs, in_parts=True)
+        rows = jnp.concatenate(in_parts.in_full(like._groups, like.route.layout))
     return by_place(like, rows), jnp.zeros(())

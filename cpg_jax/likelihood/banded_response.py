@@ -12,9 +12,9 @@ from scipy import sparse
 from ..guards import is_traced, non_negative, unitless
 from ..types import Floats, Numbers
 from .colour_nodes import coarsen_in_bands
-from .colours import Colours, Folding
+from .colours import BandFactors, Folding
 from .response import Response
-from .series import Nodes
+from .solvers.coefficients import Nodes
 
 
 class BandedResponse(Response):
@@ -93,7 +93,7 @@ class BandedResponse(Response):
         gains = self._gains()
         return np.ones((self.n_bins, self.n_bands)) if gains is None else np.asarray(gains[1])
 
-    def coloured(self, colours: Colours) -> "BandedResponse":
+    def coloured(self, colours: BandFactors) -> "BandedResponse":
         """For sources with these spectra: each node becomes one for each of them.
 
         :meta private:

@@ -14,7 +14,7 @@ from .. import guards
 from ..frozen import Frozen
 
 
-class Colours(NamedTuple):
+class BandFactors(NamedTuple):
     """A population's spectra, as factors on a response's ε in each band."""
 
     factors: Array  # shape (spectra, bands)
@@ -93,20 +93,20 @@ class SpectralModel(Frozen):
     """All that a likelihood asks of a spectrum."""
 
     @abstractmethod
-    def colours(self, folding: Folding | None) -> Colours:
+    def colours(self, folding: Folding | None) -> BandFactors:
         """For a response with this folding, if it has one.
 
         :meta private:
         """
 
-    def sampled_colours(self, folding: Folding | None) -> Colours:
+    def sampled_colours(self, folding: Folding | None) -> BandFactors:
         """As ``colours``, with enough spectra for a simulation to draw from.
 
         :meta private:
         """
         return self.colours(folding)
 
-    def sampled(self, folding: Folding | None) -> Colours:
+    def sampled(self, folding: Folding | None) -> BandFactors:
         """``sampled_colours``, compiled.
 
         :meta private:
@@ -128,7 +128,7 @@ class SpectralModel(Frozen):
 
 
 @partial(jax.jit, static_argnums=1)
-def _sampled(spectrum: SpectralModel, folding: Folding | None) -> Colours:
+def _sampled(spectrum: SpectralModel, folding: Folding | None) -> BandFactors:
     return spectrum.sampled_colours(folding)
 
 
@@ -137,8 +137,8 @@ class Factors(SpectralModel):
 
     values: Array
 
-    def colours(self, folding: Folding | None) -> Colours:
-        return Colours(self.values, jnp.full(len(self.values), 1 / len(self.values)))
+    def colours(self, folding: Folding | None) -> BandFactors:
+        return BandFactors(self.values, jnp.full(len(self.values), 1 / len(self.values)))
 
 
 def as_spectrum(name: str, given: object, n_bands: int) -> SpectralModel:

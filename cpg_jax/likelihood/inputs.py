@@ -9,9 +9,9 @@ import numpy as np
 
 from .. import guards, machine
 from ..types import Floats, Numbers
-from . import layout as layouts
 from .response import Response
-from .series import Nodes
+from .solvers import layout as layouts
+from .solvers.coefficients import Nodes
 
 
 def check_geometry(maps: dict[str, object], responses: list[Response]) -> None:

@@ -13,12 +13,7 @@ from jax.typing import ArrayLike
 from .. import guards, machine
 from ..kernels.ties import computed_once
 from ..sources.base import Tabulated
-from ..types import Floats, Numbers, Real
-from . import layout as layouts
-from . import panel_series
-from .arranged import Arranged
-from .evaluation import Evaluation
-from .groups import AXIS, Emission
+from ..types import Floats, Numbers
 from .inputs import (
     check_geometry,
     check_memory,
@@ -27,13 +22,18 @@ from .inputs import (
     unmasked_bins,
 )
 from .response import Response
-from .route import Route
+from .solvers import layout as layouts
+from .solvers.choice import solve
+from .solvers.evaluation import Evaluation
+from .solvers.route import Route
+from .solvers.series import AXIS, SolverInputs
+from .sorted_bins import SortedBins
 
 # A population; or in bands of energy, a population with its spectrum.
 Source: TypeAlias = Tabulated | tuple[Tabulated, *tuple[object, ...]]
 
 
-class Likelihood(Arranged):
+class Likelihood(SortedBins):
     """The probability of an image of counts, given point-source populations and a Poisson rate.
 
     Args:
@@ -54,7 +54,6 @@ class Likelihood(Arranged):
     """
 
     _valid: Floats  # zero if a traced response has a negative or infinite entry
-    _floor: Floats  # see exact_above
 
     def __init__(
         self,
@@ -86,11 +85,11 @@ class Likelihood(Arranged):
         weights, nodes, valid = side_by_side(responses, bins)
         self._nodes = self.on_devices(nodes)
         self._valid = self.on_devices(valid)
-        self._floor = self.on_devices(np.full((), -np.inf))
-        self._manner = "exact"
+        self._cutoff = self.on_devices(np.full((), -np.inf))
+        self._mode = "exact"
         has_choice = self._has_routes and not guards.is_traced(image)
-        self._route = Route.quickest(in_use, self._task) if has_choice else Route(layout)
-        self._groups, self._contours = self._grouped(self._route, bins, in_use, weights, None)
+        self.route = Route.quickest(in_use, self._task) if has_choice else Route(layout)
+        self._groups, self._contours = self._grouped(self.route, bins, in_use, weights, None)
 
     def with_counts(self, counts: Numbers) -> Self:
         """The same likelihood for another image, reusing compiled code wherever it fits.
@@ -110,15 +109,17 @@ class Likelihood(Arranged):
         guards.check_counts("counts", counts, used)
         counts = counts.reshape(-1)[bins]
         if self._has_routes:
-            return self._filled(self._route.stretched(counts, self._task), bins, counts, weights)
+            return self._filled(self.route.stretched(counts, self._task), bins, counts, weights)
         return self._filled(
-            Route(layouts.stretch(self._route.layout, counts)), bins, counts, weights
+            Route(layouts.stretch(self.route.layout, counts)), bins, counts, weights
         )
 
-    def with_room_for(self, images: np.ndarray) -> Self:
+    def padded_for(self, images: np.ndarray) -> Self:
         """With one route that fits each row of ``images`` (unmasked bins only).
 
         ``with_counts`` then compiles nothing for any of them.
+
+        :meta private:
         """
         bins, weights = self._in_order()
         return self._filled(self._route_for(images), bins, images[0] * 1.0, weights)
@@ -126,26 +127,12 @@ class Likelihood(Arranged):
     @property
     def n_bins(self) -> int:
         """The number of unmasked bins."""
-        return sum(n for n, _ in self._route.layout)
+        return self.route.n_bins
 
     @property
     def is_sharded(self) -> bool:
         """Whether the bins are spread over ``devices``."""
         return self._mesh is not None
-
-    @property
-    def has_contours(self) -> bool:
-        """Whether contour sums are the quicker route for this image."""
-        return self._contours is not None
-
-    @property
-    def has_outliers(self) -> bool:
-        """Whether a few very bright bins are evaluated apart from the rest."""
-        return self._route.outlying > 0
-
-    def has_room_for(self, counts: np.ndarray) -> bool:
-        """Whether the present series and contours suit these counts (unmasked bins only)."""
-        return self._route.fits(counts)
 
     def __repr__(self) -> str:
         return f"Likelihood({self.n_bins} bins, {len(self._nodes)} populations, {self.method!r})"
@@ -164,9 +151,9 @@ class Likelihood(Arranged):
         return _per_bin(self, *self._arguments(populations, rate))
 
     def estimate(self, populations: Sequence[Source], rate: ArrayLike) -> tuple[Array, Array]:
-        """``log_prob`` and its doubt, which is zero unless the likelihood is ``hasty``.
+        """``log_prob`` and a bound on its error, which is zero unless this is ``approximate``.
 
-        The true total is no more than the doubt above the estimate; and if the doubt is small, it
+        The true total is no more than the bound above the estimate; and if the bound is small, it
         is that close.
 
         :meta private:
@@ -180,8 +167,8 @@ class Likelihood(Arranged):
 
         :meta private:
         """
-        values, doubt = _estimated_bins(self, *self._arguments(populations, rate))
-        return values[:, None], doubt
+        values, error_bound = _estimated_bins(self, *self._arguments(populations, rate))
+        return values[:, None], error_bound
 
     def _arguments(
         self, populations: Sequence[Source], rate: Numbers
@@ -216,33 +203,16 @@ class Likelihood(Arranged):
             used = np.isin(np.arange(np.prod(image)), bins).reshape(image) if image else True
             guards.refuse("rate", rate, bad & used, "finite and non-negative")
 
-    def exact_above(self, floor: Real) -> Self:
-        """Approximate in outlying bins wherever the log-likelihood is surely below ``floor``.
-
-        Far from a posterior, exact values for them can take minutes, and decide nothing. A fit's
-        own copy also leaves out the fallback of its contour sums there.
-        """
-        return self.replaced(_floor=jnp.asarray(floor, np.float64)) if self.heeds_a_floor else self
-
-    @property
-    def heeds_a_floor(self) -> bool:
-        """Whether ``exact_above`` changes anything.
-
-        :meta private:
-        """
-        return self.has_outliers or self._manner == "wary"
-
-    def _evaluation(self, populations: list[Source], rate: Array) -> Evaluation:
+    def _inputs(self, populations: list[Source], rate: Array) -> SolverInputs:
         valid = jnp.greater(self._valid, 0)
         for population in (laws := computed_once(cast(list[Tabulated], populations))):
             valid &= population.is_valid()
-        emission = Emission(laws, self._nodes, rate, self.method, self._mesh)
-        summed = None
-        if self._contours:
-            summed = self._contours.summed(emission)
-        elif self._has_routes and self.n_bins > layouts.TINY and not self.has_outliers:
-            summed = panel_series.summed(emission, self._groups, self._route.layout)
-        return Evaluation(emission, valid, self._groups, self._route, self._floor, summed)
+        return SolverInputs(laws, self._nodes, rate, valid, self.method, self._mesh)
+
+    def _evaluation(self, populations: list[Source], rate: Array) -> Evaluation:
+        inputs, groups, route = self._inputs(populations, rate), self._groups, self.route
+        solution = solve(inputs, groups, self._contours, route, self._cutoff)
+        return Evaluation(solution, inputs, groups, route)
 
 
 @jax.jit
@@ -264,11 +234,12 @@ def by_place(like: Likelihood, values: Array) -> Array:
 @jax.jit
 def _estimated(like: Likelihood, populations: list[Source], rate: Array) -> tuple[Array, Array]:
     evaluation = like._evaluation(populations, rate)
-    if like._manner == "wary":
-        return evaluation.mended_estimate(), jnp.zeros(())
-    if like._manner == "exact" or not (estimates := evaluation.estimates()):
+    if like._mode == "exact":
         return evaluation.total(), jnp.zeros(())
-    return estimates[0].sum(), estimates[1]
+    if like._mode == "with fallback":
+        return evaluation.total_above(like._cutoff), jnp.zeros(())
+    estimates, error_bound = evaluation.estimates()
+    return estimates.sum(), error_bound
 
 
 @jax.jit
@@ -276,6 +247,7 @@ def _estimated_bins(
     like: Likelihood, populations: list[Source], rate: Array
 ) -> tuple[Array, Array]:
     evaluation = like._evaluation(populations, rate)
-    if like._manner == "exact" or not (estimates := evaluation.estimates()):
-        estimates = evaluation.by_bin(), jnp.zeros(())
-    return by_place(like, estimates[0]), estimates[1]
+    if like._mode == "exact":
+        return by_place(like, evaluation.by_bin()), jnp.zeros(())
+    estimates, error_bound = evaluation.estimates()
+    return by_place(like, estimates), error_bound

@@ -14,20 +14,20 @@ from jax import Array
 
 from .. import guards
 from ..types import Floats
-from .colours import Colours
+from .colours import BandFactors
 
 Gains = tuple[Floats, Floats] | None  # see BandedResponse._gains
 _LEAST = 1e-150  # whose inverse square is finite
 
 
-class Marks(NamedTuple):
+class BandWeights(NamedTuple):
     """One population, with T spectra at each of Q nodes. Its table has T × Q columns."""
 
     weights: Array  # of the spectra, shape (T, Q); zero where there is no light
     shares: Array  # each band's share of a column's ε, times its weight: shape (bands, T × Q)
 
     @classmethod
-    def of(cls, band_eps: Array, colours: Colours, weight: Array) -> tuple[Self, Array]:
+    def of(cls, band_eps: Array, colours: BandFactors, weight: Array) -> tuple[Self, Array]:
         """For a template with this ``weight``; and ln ε for each column."""
         by_band = colours.factors.T[:, :, None] * band_eps[:, None]
         eps = colours.factors @ band_eps
@@ -48,24 +48,24 @@ class Marks(NamedTuple):
         return self.shares @ weighted.reshape(by_column.shape)
 
 
-class Tally(NamedTuple):
+class BandCounts(NamedTuple):
     """An image's counts, with a row for each bin."""
 
     counts: Floats  # a column for each band
     log_ways: Floats  # ln of the multinomial coefficient; -inf if a traced count is not valid
 
 
-class Light(NamedTuple):
+class BandRates(NamedTuple):
     """What differs between bins, apart from μ. Bins are on the first axis, until ``at``."""
 
     rates: Array  # a column for each band
-    tally: Tally
+    tally: BandCounts
     gains: list[Floats | None]  # for each population: on its photons in each band
     masses: list[Array | None]  # and on its μ, which makes its mean count exact
 
     @classmethod
     def of(
-        cls, rates: Array, tally: Tally, gains: Sequence[Gains], colours: Sequence[Colours]
+        cls, rates: Array, tally: BandCounts, gains: Sequence[Gains], colours: Sequence[BandFactors]
     ) -> Self:
         masses: list[Array | None] = []
         for pair, own in zip(gains, colours, strict=True):
@@ -76,7 +76,7 @@ class Light(NamedTuple):
                 masses.append(exact / jnp.where(rough > 0, rough, 1.0))
         return cls(rates, tally, [pair and pair[1] for pair in gains], masses)
 
-    def at(self, bins: Array, counts: Array) -> tuple["Light", Array]:
+    def at(self, bins: Array, counts: Array) -> tuple["BandRates", Array]:
         """For some bins, now on the last axis; and which of them are impossible.
 
         Those with no ``counts`` have none in any band, and padding has no light either.
@@ -89,10 +89,10 @@ class Light(NamedTuple):
         by_band, log_ways = (taken(part) for part in self.tally)
         is_bad = guards.not_finite_or_negative(rates)
         bad = is_bad.any(axis=0) | ((bins >= 0) & (log_ways < -1))
-        tally = Tally(*(jnp.where((counts > 0) & ~bad, a, 0.0) for a in (by_band, log_ways)))
+        tally = BandCounts(*(jnp.where((counts > 0) & ~bad, a, 0.0) for a in (by_band, log_ways)))
         gains = [None if own is None else taken(own) for own in self.gains]
         masses = [None if own is None else taken(own) for own in self.masses]
-        return Light(jnp.where(is_bad, 0.0, rates), tally, list(gains), masses), bad
+        return BandRates(jnp.where(is_bad, 0.0, rates), tally, list(gains), masses), bad
 
     @property
     def rate(self) -> Array:

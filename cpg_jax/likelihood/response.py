@@ -18,7 +18,7 @@ from ..guards import (
 )
 from ..types import Floats, Numbers
 from .nodes import coarsen, share_between_nodes
-from .series import Nodes
+from .solvers.coefficients import Nodes
 
 _FLUX_KEPT = 0.05  # by which a ρ(f) that was cut off or sampled may miss conserving flux
 _WORTH_FACTORING = 20_000  # entries of mu; a smaller product takes no time anyway

@@ -12,7 +12,7 @@ from .. import guards
 from ..energy.models import FreeSpectrum, PowerLawSpectrum
 from ..instrument.banded import each_band
 from ..instrument.instrument import Instrument
-from ..likelihood.banded import BandedLikelihood, Shining
+from ..likelihood.banded import BandedLikelihood, SpectralPopulation
 from ..likelihood.banded_response import BandedResponse
 from ..likelihood.colours import Folding, as_spectrum
 from ..likelihood.likelihood import Likelihood
@@ -28,7 +28,7 @@ from .components import Pattern, Poisson, Population
 from .coordinate import Coordinate
 from .cubes import Energies, is_one_map, planes_of
 from .dataset import Dataset
-from .density import Blend, Lighting
+from .density import LikelihoodInputs, TemplateMixture
 from .holes import Remainder
 from .terms import Term
 
@@ -103,9 +103,12 @@ class BandedDataset(Dataset):
             if term.form and term.colouring
         ]
 
-    def one_for_each_term(self, lighting: Lighting) -> list[SourceCounts | Blend]:
+    def one_for_each_term(self, lighting: LikelihoodInputs) -> list[SourceCounts | TemplateMixture]:
         sizes = [len(self.templates[term.name]) for term in self.terms if term.form]
-        laws = [cast(SourceCounts, cast(Shining, part).counts) for part in lighting.populations]
+        laws = [
+            cast(SourceCounts, cast(SpectralPopulation, part).counts)
+            for part in lighting.populations
+        ]
         return [laws[i] for i in np.cumsum([0, *sizes])[:-1]]
 
     def with_counts(self, counts: Numbers) -> Self:

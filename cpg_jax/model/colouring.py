@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ..kernels.compiling import quick_jit
-from ..likelihood.colours import Colours, Folding, SpectralModel
+from ..likelihood.colours import BandFactors, Folding, SpectralModel
 from ..types import Values
 from .coordinate import Coordinate
 from .slots import Slot, arguments_at, names_in
@@ -36,10 +36,10 @@ class Colouring:
     def at(self, values: Values) -> SpectralModel:
         return self.model.replaced(**arguments_at(self.slots, values))
 
-    def colours(self, values: Values) -> Colours:
+    def colours(self, values: Values) -> BandFactors:
         return self.at(values).colours(self.folding)
 
-    def at_medians(self, priors: Mapping[str, Coordinate]) -> Colours:
+    def at_medians(self, priors: Mapping[str, Coordinate]) -> BandFactors:
         """Its colours in the middle of the priors."""
         middle = {name: priors[name].values_at([0.5])[0] for name in self.fitted}
         return quick_jit(self.colours, "light")(middle)

@@ -28,7 +28,7 @@ from ..types import Numbers
 from .catalogues import laid_on
 from .components import Pattern, Poisson, Population, Shape
 from .coordinate import Coordinate
-from .density import Arrays, Blend, Lighting, Maps
+from .density import Arrays, LikelihoodInputs, Maps, TemplateMixture
 from .fields import SmoothField
 from .holes import Remainder, remainder_left
 from .modulation import Formula, Support
@@ -103,22 +103,24 @@ class Dataset:
         likelihood = self._likelihood(method, devices)
         self.arrays = Arrays(likelihood, likelihood.on_devices(self._maps()))
         self._check_reachable()
-        self._hasty: Likelihood | None = None
+        self._approximate: Likelihood | None = None
         self._first: Dataset | None = None  # whose compiled code this one shares, if not its own
 
     @property
-    def hasty(self) -> Arrays:
-        """The arrays with ``Likelihood.hasty``, which is made when a fit first needs it."""
+    def approximate(self) -> Arrays:
+        """The arrays with ``Likelihood.approximate``, which is made when a fit first needs it."""
         like, counts = self.arrays.likelihood, self.fitted
-        if self._hasty is None and self._first is not None:
-            shared = self._first.hasty.likelihood
-            self._hasty = shared.with_counts(counts) if shared.has_contours else like
-        elif self._hasty is None and (like.has_outliers or like.is_sharded):
-            self._hasty = like
-        elif self._hasty is None:
-            roomy = like.hasty(self.observed[None])
-            self._hasty = roomy.of_bins(like, np.arange(self.used.size), counts)
-        return self.arrays._replace(likelihood=self._hasty if self._hasty.has_contours else like)
+        if self._approximate is None and self._first is not None:
+            shared = self._first.approximate.likelihood
+            self._approximate = shared.with_counts(counts) if shared.route.has_contours else like
+        elif self._approximate is None and (like.route.has_outliers or like.is_sharded):
+            self._approximate = like
+        elif self._approximate is None:
+            roomy = like.approximate(self.observed[None])
+            self._approximate = roomy.of_bins(like, np.arange(self.used.size), counts)
+        return self.arrays._replace(
+            likelihood=self._approximate if self._approximate.route.has_contours else like
+        )
 
     @property
     def known_bins(self) -> Bins:
@@ -181,13 +183,13 @@ class Dataset:
         """``means`` with a second axis for the bands, of which there may be just one."""
         return self.means[name][:, None]
 
-    def one_for_each_term(self, lighting: Lighting) -> list[SourceCounts | Blend]:
+    def one_for_each_term(self, lighting: LikelihoodInputs) -> list[SourceCounts | TemplateMixture]:
         """The populations' source-count functions, or blends of them."""
-        return cast(list[SourceCounts | Blend], lighting.populations)
+        return cast(list[SourceCounts | TemplateMixture], lighting.populations)
 
     def with_counts(self, counts: Numbers) -> Self:
         new = copy.copy(self)
-        new._hasty, new._first = None, self._first or self
+        new._approximate, new._first = None, self._first or self
         counts = adopted(counts)
         if self.bins is not None:
             self.bins.require_same("counts", counts)
@@ -196,14 +198,14 @@ class Dataset:
         new.arrays = self.arrays._replace(likelihood=self.arrays.likelihood.with_counts(new.fitted))
         return new
 
-    def with_room_for(self, images: np.ndarray) -> Self:
+    def padded_for(self, images: np.ndarray) -> Self:
         """For the first of ``images``, each shaped like ``fitted``. All share compiled code."""
         new, like = self.with_counts(self.image(images[0], 0)), self.arrays.likelihood
-        new.arrays = new.arrays._replace(likelihood=like.with_room_for(images))
-        new._first, new._hasty = None, new.arrays.likelihood
+        new.arrays = new.arrays._replace(likelihood=like.padded_for(images))
+        new._first, new._approximate = None, new.arrays.likelihood
         if not like.is_sharded:
-            roomy = like.hasty(images if images.ndim == 2 else images.sum(axis=1))
-            new._hasty = roomy.of_bins(like, np.arange(self.used.size), images[0] * 1.0)
+            roomy = like.approximate(images if images.ndim == 2 else images.sum(axis=1))
+            new._approximate = roomy.of_bins(like, np.arange(self.used.size), images[0] * 1.0)
         return new
 
     def shaped(self, name: str, values: np.ndarray) -> np.ndarray:

@@ -13,10 +13,10 @@ from jax import Array
 from .. import machine
 from ..kernels.compiling import in_blocks, quick_jit, working_space
 from ..kernels.panels import Cuts, OnPanels
-from ..likelihood.banded import Shining
-from ..likelihood.doubt import NEGLIGIBLE
+from ..likelihood.banded import SpectralPopulation
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
+from ..likelihood.solvers.solution import NEGLIGIBLE
 from ..sources.base import SourceCounts, Tabulated
 from ..types import Floats, Real, Values
 from .detections import CatalogueTerm
@@ -26,7 +26,7 @@ from .space import ParameterSpace
 from .terms import Term
 
 
-class Blend(Tabulated):
+class TemplateMixture(Tabulated):
     """A population over several responses laid side by side, each with a weight.
 
     ``sizes`` are their numbers of nodes, or None if they all have the same nodes, when one table
@@ -85,20 +85,20 @@ class Arrays(NamedTuple):
 Data = Sequence[Arrays]  # for each data set
 
 
-class Lighting(NamedTuple):
+class LikelihoodInputs(NamedTuple):
     """How one data set's bins are lit: the arguments of its ``Likelihood.log_prob``."""
 
-    populations: Sequence[SourceCounts | Blend | Shining]
+    populations: Sequence[SourceCounts | TemplateMixture | SpectralPopulation]
     rate: Array
 
 
 def exact_near(log_posterior: Real, log_prior: Real, data: Data) -> Data:
     """The data for a point with this prior, whose value matters only if it can rival the given
-    ``log_posterior``. See ``Likelihood.exact_above``."""
-    if not any(d.likelihood.heeds_a_floor for d in data):
+    ``log_posterior``. See ``Likelihood.with_cutoff``."""
+    if not any(d.likelihood.uses_cutoff for d in data):
         return data
-    floor = log_posterior - NEGLIGIBLE - log_prior
-    return [d._replace(likelihood=d.likelihood.exact_above(floor)) for d in data]
+    cutoff = log_posterior - NEGLIGIBLE - log_prior
+    return [d._replace(likelihood=d.likelihood.with_cutoff(cutoff)) for d in data]
 
 
 def bytes_per_point(function: jax.stages.Wrapped, point: np.ndarray, data: Data) -> float:
@@ -131,20 +131,26 @@ class Density:
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Density, (self.space, self.terms, self.sizes)  # without the compiled code
 
-    def lighting(self, values: Values, i: int, maps: Maps) -> Lighting:
+    def lighting(self, values: Values, i: int, maps: Maps) -> LikelihoodInputs:
         """Of data set i."""
-        return Lighting(self.populations(values, i), self.rate(values, i, maps))
+        return LikelihoodInputs(self.populations(values, i), self.rate(values, i, maps))
 
-    def populations(self, values: Values, i: int) -> list[SourceCounts | Blend | Shining]:
+    def populations(
+        self, values: Values, i: int
+    ) -> list[SourceCounts | TemplateMixture | SpectralPopulation]:
         """In bands of energy, a population shines once for each of its templates."""
-        found: list[SourceCounts | Blend | Shining] = []
+        found: list[SourceCounts | TemplateMixture | SpectralPopulation] = []
         for term in (term for term in self.terms[i] if term.form):
             counts = term.in_image(values)
             if term.colouring:
                 spectrum = term.colouring.at(values)
-                found += [Shining(counts, spectrum, weight) for weight in term.weights(values)]
+                found += [
+                    SpectralPopulation(counts, spectrum, weight) for weight in term.weights(values)
+                ]
             elif term.name in self.sizes[i]:
-                found.append(Blend(counts, term.weights(values), self.sizes[i][term.name]))
+                found.append(
+                    TemplateMixture(counts, term.weights(values), self.sizes[i][term.name])
+                )
             else:
                 found.append(counts)
         return found
@@ -197,7 +203,7 @@ class Density:
             self.space.names, names_in([field.amplitude for field in self.smooth_fields])
         )
 
-    def _lightings(self, values: Values, maps: Sequence[Maps]) -> list[Lighting]:
+    def _lightings(self, values: Values, maps: Sequence[Maps]) -> list[LikelihoodInputs]:
         return [self.lighting(values, i, own) for i, own in enumerate(maps)]
 
     def _listed(self, values: Values) -> dict[CatalogueTerm, Array]:
@@ -247,9 +253,9 @@ class Density:
         """As ``Likelihood.estimate``, for all the data sets."""
         lightings = self._lightings(self.space.split(x), [d.maps for d in data])
         parts = [d.likelihood.estimate(*e) for d, e in zip(data, lightings, strict=True)]
-        values, doubts = zip(*parts, strict=True)
+        values, error_bounds = zip(*parts, strict=True)
         return reduce(jnp.add, values, self.of_catalogues(self.space.split(x))), reduce(
-            jnp.add, doubts
+            jnp.add, error_bounds
         )
 
     @cached_property
@@ -258,7 +264,7 @@ class Density:
         return quick_jit(jax.value_and_grad(self.estimate, has_aux=True))
 
     @cached_property
-    def lightings(self) -> Callable[[Values, Sequence[Maps]], list[Lighting]]:
+    def lightings(self) -> Callable[[Values, Sequence[Maps]], list[LikelihoodInputs]]:
         """``lighting`` for every data set, compiled: a function of the values and the maps."""
         return quick_jit(self._lightings, "light")
 

@@ -14,7 +14,7 @@ from .. import guards
 from ..energy.band import shown
 from ..energy.bands import Bands
 from ..guards import ModelWarning as ModelWarning
-from ..likelihood.colours import Colours
+from ..likelihood.colours import BandFactors
 from ..simulation.images import Simulation
 from ..simulation.photons import MAX_CATALOGUE
 from ..sky.bins import Bins
@@ -234,7 +234,7 @@ class Model:
                 digest.update(np.ascontiguousarray(array).data)
         return digest.hexdigest()
 
-    def _colours_of(self, dataset: Dataset) -> list[tuple[np.ndarray, Colours]]:
+    def _colours_of(self, dataset: Dataset) -> list[tuple[np.ndarray, BandFactors]]:
         """Each term's maps in any bands, and its spectrum at the priors' medians."""
         priors = self.posterior.space.coordinates
         return [

@@ -11,12 +11,12 @@ import numpy as np
 from jax import Array
 
 from .. import guards
-from ..likelihood.doubt import is_in_doubt
+from ..likelihood.solvers.solution import is_too_rough
 from ..simulation.images import Simulation
 from ..simulation.photons import MAX_CATALOGUE
 from ..types import Numbers, Seed, Values
 from .dataset import Dataset
-from .density import Data, Density, Lighting, exact_near
+from .density import Data, Density, LikelihoodInputs, exact_near
 from .simulator import Simulator
 from .space import Expansion, ParameterSpace
 
@@ -70,13 +70,13 @@ class Posterior:
         new.datasets, new.data = tuple(datasets), [dataset.arrays for dataset in datasets]
         return new
 
-    def with_room_for(self, images: Sequence[Sequence[np.ndarray]]) -> Self:
+    def padded_for(self, images: Sequence[Sequence[np.ndarray]]) -> Self:
         """One that ``with_unmasked`` can give any of these images without compiling.
 
         :meta private:
         """
         by_dataset = zip(self.datasets, zip(*images, strict=True), strict=True)
-        return self._of([dataset.with_room_for(np.array(own)) for dataset, own in by_dataset])
+        return self._of([dataset.padded_for(np.array(own)) for dataset, own in by_dataset])
 
     def with_unmasked(self, counts: Sequence[np.ndarray]) -> Self:
         """``with_counts``, for each data set's unmasked bins.
@@ -153,11 +153,11 @@ class Posterior:
         return any(arrays.likelihood.is_sharded for arrays in self.data)
 
     @property
-    def hasty_data(self) -> Data:
-        """For ``density.estimate``. Where that is in doubt, it must be given ``data``."""
-        return self.data if self._is_exact else [dataset.hasty for dataset in self.datasets]
+    def approximate_data(self) -> Data:
+        """For ``density.estimate``. Where that is too rough, it must be given ``data``."""
+        return self.data if self._is_exact else [dataset.approximate for dataset in self.datasets]
 
-    def lightings(self, values: Values) -> list[Lighting]:
+    def lightings(self, values: Values) -> list[LikelihoodInputs]:
         return self.density.lightings(values, [arrays.maps for arrays in self.data])
 
     def value_and_gradient(
@@ -170,17 +170,19 @@ class Posterior:
         :meta private:
         """
         at = jax.device_get(at)
-        for data in (self.hasty_data, self.data):
+        for data in (self.approximate_data, self.data):
             near = exact_near(height, at.log_prior, data)
-            (value, doubt), gradient = jax.device_get(self.density.likelihood_gradient(at.x, near))
-            if not is_in_doubt(doubt, value + at.log_prior, height):
+            (value, error_bound), gradient = jax.device_get(
+                self.density.likelihood_gradient(at.x, near)
+            )
+            if not is_too_rough(error_bound, value + at.log_prior, height):
                 break
         with np.errstate(invalid="ignore", over="ignore"):
             value, gradient = at.posterior(value, gradient)
         return float(value), np.asarray(gradient)
 
     def exact(self) -> Self:
-        """A copy that makes no hasty estimates.
+        """A copy that makes no approximate estimates.
 
         :meta private:
         """

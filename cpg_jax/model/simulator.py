@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..instrument.banded import BandedInstrument
-from ..likelihood.banded import Shining
+from ..likelihood.banded import SpectralPopulation
 from ..likelihood.colours import SpectralModel
 from ..likelihood.draws import counts_by_node, draw_counts
 from ..likelihood.response import Response
@@ -20,7 +20,7 @@ from ..sources.base import SourceCounts, Tabulated
 from ..types import Real, Values
 from .banded_dataset import BandedDataset
 from .dataset import Dataset
-from .density import Blend, Density, Lighting
+from .density import Density, LikelihoodInputs, TemplateMixture
 
 # For a template of weight zero, which keeps its place among the catalogues.
 _NO_SOURCES = Catalogue(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, int), complete=True)
@@ -105,18 +105,18 @@ def _camera(origin: Origin | None) -> Camera | BandedCamera:
 
 
 @jax.jit
-def _all_valid(populations: list[SourceCounts | Blend | Shining]) -> Array:
-    laws = [part.counts if isinstance(part, Shining) else part for part in populations]
+def _all_valid(populations: list[SourceCounts | TemplateMixture | SpectralPopulation]) -> Array:
+    laws = [part.counts if isinstance(part, SpectralPopulation) else part for part in populations]
     return jax.numpy.array([law.is_valid() for law in laws]).all()
 
 
 _Part = tuple[Tabulated, SpectralModel | None, Real]  # with its template's weight
 
 
-def _parts(population: SourceCounts | Blend | Shining) -> list[_Part]:
-    if isinstance(population, Blend):
+def _parts(population: SourceCounts | TemplateMixture | SpectralPopulation) -> list[_Part]:
+    if isinstance(population, TemplateMixture):
         return [(population.population, None, weight) for weight in np.asarray(population.weights)]
-    return [population if isinstance(population, Shining) else (population, None, 1.0)]
+    return [population if isinstance(population, SpectralPopulation) else (population, None, 1.0)]
 
 
 def _exposed(
@@ -133,7 +133,7 @@ def _exposed(
 
 
 def _independent_in_bands(
-    rng: np.random.Generator, dataset: BandedDataset, lighting: Lighting, values: Values
+    rng: np.random.Generator, dataset: BandedDataset, lighting: LikelihoodInputs, values: Values
 ) -> np.ndarray:
     """The photons from each node in each bin are shared between the bands by its colour."""
     counts, laws = rng.poisson(lighting.rate), dataset.one_for_each_term(lighting)
@@ -149,10 +149,13 @@ def _independent_in_bands(
 
 @jax.jit
 def _independent_bins(
-    key: Array, populations: list[SourceCounts | Blend], responses: list[Response], rate: Array
+    key: Array,
+    populations: list[SourceCounts | TemplateMixture],
+    responses: list[Response],
+    rate: Array,
 ) -> Array:
     pairs = [
-        (p.population, p.weighted(r)) if isinstance(p, Blend) else (p, r)
+        (p.population, p.weighted(r)) if isinstance(p, TemplateMixture) else (p, r)
         for p, r in zip(populations, responses, strict=True)
     ]
     return draw_counts(key, [pair[0] for pair in pairs], [pair[1] for pair in pairs], rate)

@@ -16,7 +16,7 @@ def bright_model():
         priors = {"n_sources": cpg.log_uniform(10, 1e5), "total_flux": cpg.log_uniform(1e3, 1e6)}
         sources = cpg.Population("ps", response, "log_normal", sigma=sigma, **priors)
         model = cpg.Model(np.asarray(image.counts), [sources])
-        assert model.posterior.hasty_data[0].likelihood.has_contours
+        assert model.posterior.approximate_data[0].likelihood.route.has_contours
         return model
 
     return make

@@ -4,7 +4,7 @@ import pytest
 
 import cpg_jax as cpg
 from cpg_jax.kernels import fourier, logsumexp, recursion
-from cpg_jax.likelihood.series import coefficients, tables
+from cpg_jax.likelihood.solvers.coefficients import coefficients, tables
 
 
 def random_bins(rng, size):

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
-from cpg_jax.model.density import Blend
+from cpg_jax.model.density import TemplateMixture
 
 slow = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
@@ -65,7 +65,7 @@ def draws(size, n):
 @pytest.fixture(scope="module")
 def like():
     found = cpg.Likelihood(COUNTS, [RESPONSE])
-    assert found.has_contours
+    assert found.route.has_contours
     return found
 
 
@@ -75,8 +75,8 @@ def exact():
 
 
 @pytest.fixture(scope="module")
-def hasty(like):
-    return like.hasty(COUNTS[None]).of_bins(like, np.arange(COUNTS.size), COUNTS * 1.0)
+def approximate(like):
+    return like.approximate(COUNTS[None]).of_bins(like, np.arange(COUNTS.size), COUNTS * 1.0)
 
 
 def trusted(like, form):
@@ -106,15 +106,15 @@ def test_each_bin_agrees_in_value_and_gradient_over_a_wide_prior(like, exact, fo
 @pytest.mark.parametrize(
     ("form", "size"), [(one_break, 5), (log_normal, 4), pytest.param(own_form, 4, marks=slow)]
 )
-def test_an_estimate_is_never_more_than_its_doubt_too_low(hasty, exact, form, size):
-    estimate = jax.jit(lambda u: hasty.estimate([form(u)], RATE))
-    in_full, doubts = jax.jit(lambda u: exact.log_prob([form(u)], RATE)), []
+def test_an_estimate_is_never_more_than_its_error_bound_too_low(approximate, exact, form, size):
+    estimate = jax.jit(lambda u: approximate.estimate([form(u)], RATE))
+    in_full, error_bounds = jax.jit(lambda u: exact.log_prob([form(u)], RATE)), []
     for u in draws(size, 30):
-        (value, doubt), expected = estimate(u), in_full(u)
-        assert expected <= value + doubt + 1e-9 * abs(expected)
-        assert doubt > 1e-3 or abs(expected - value) <= doubt + 1e-9
-        doubts.append(doubt)
-    assert min(doubts) < 1e-6 and max(doubts) > 1
+        (value, error_bound), expected = estimate(u), in_full(u)
+        assert expected <= value + error_bound + 1e-9 * abs(expected)
+        assert error_bound > 1e-3 or abs(expected - value) <= error_bound + 1e-9
+        error_bounds.append(error_bound)
+    assert min(error_bounds) < 1e-6 and max(error_bounds) > 1
 
 
 def test_the_reference_cases_of_large_counts():
@@ -124,9 +124,7 @@ def test_the_reference_cases_of_large_counts():
     n_trusted = 0
     for case in cases:
         like = cpg.Likelihood(np.zeros(9), [cpg.Response(case["eps"], [case["mu"]] * 9)])
-        like = like.with_room_for(np.outer([700, 3400], np.ones(9))).with_counts(
-            [case["count"]] * 9
-        )
+        like = like.padded_for(np.outer([700, 3400], np.ones(9))).with_counts([case["count"]] * 9)
         law = cpg.BrokenPowerLaw(case["amplitude"], case["breaks"], case["indices"])
         summed = function(like, law, np.array(case["rate"]))
         if summed.trusted[0]:
@@ -155,7 +153,9 @@ def test_totals_agree_in_reverse_mode_in_a_batch_and_to_second_order(like, exact
 @slow
 def test_gradients_by_a_response_and_by_the_weights_of_a_blend():
     def total(parameters, like):
-        return like.log_prob([Blend(TRUTH, parameters, None), log_normal(np.zeros(3))], RATE)
+        return like.log_prob(
+            [TemplateMixture(TRUTH, parameters, None), log_normal(np.zeros(3))], RATE
+        )
 
     doubled = cpg.Response(np.tile(RESPONSE.eps, 2), np.hstack([RESPONSE.mu, RESPONSE.mu[::-1]]))
     rank_one = cpg.Response(RESPONSE.eps, np.outer(np.linspace(0, 0.2, 81), RESPONSE.mu[40]))
@@ -163,7 +163,7 @@ def test_gradients_by_a_response_and_by_the_weights_of_a_blend():
     def of_scales(scales, method):
         moved = cpg.Response(doubled.eps * scales[0], doubled.mu * scales[1])
         like = cpg.Likelihood(COUNTS, [moved, rank_one], method=method)
-        assert like.has_contours == (method == "auto")
+        assert like.route.has_contours == (method == "auto")
         return total(scales[2:], like)
 
     function = jax.jit(jax.value_and_grad(of_scales), static_argnums=1)
@@ -187,28 +187,31 @@ def test_images_of_one_sky_share_a_few_routes(like, exact):
     rng, routes = np.random.default_rng(0), set()
     for _ in range(40):
         image = rng.poisson(rng.choice(COUNTS, COUNTS.size) * rng.uniform(0.85, 1.15))
-        routes.add((new := like.with_counts(image))._route)
-    assert len(routes) <= 3 and new.has_contours
+        routes.add((new := like.with_counts(image)).route)
+    assert len(routes) <= 3 and new.route.has_contours
     expected = exact.with_counts(image).log_prob([TRUTH], RATE)
     np.testing.assert_allclose(new.log_prob([TRUTH], RATE), expected, rtol=1e-10)
 
 
 def test_images_of_a_few_bins_share_one_route():
     response = cpg.Response([1.0], [[1.0]])
-    assert len({cpg.Likelihood([count], [response])._route for count in (600, 1500, 4000)}) == 1
+    assert len({cpg.Likelihood([count], [response]).route for count in (600, 1500, 4000)}) == 1
 
 
 @slow
-def test_a_wary_estimate_takes_the_fallback_only_where_it_matters(hasty, exact):
-    wary, mended = hasty.wary(), []
+def test_an_estimate_takes_the_fallback_only_where_it_matters(approximate, exact):
+    with_fallback, mended = approximate.with_fallback(), []
     estimate = jax.jit(jax.value_and_grad(lambda u, like: like.estimate([one_break(u)], RATE)[0]))
-    doubt = jax.jit(lambda u: hasty.estimate([one_break(u)], RATE)[1])
+    error_bound = jax.jit(lambda u: approximate.estimate([one_break(u)], RATE)[1])
     for u in draws(5, 20):
-        (value, slopes), (expected, expected_slopes) = estimate(u, wary), estimate(u, exact)
+        (value, slopes), (expected, expected_slopes) = (
+            estimate(u, with_fallback),
+            estimate(u, exact),
+        )
         np.testing.assert_allclose(value, expected, rtol=1e-12, atol=1e-6)
         np.testing.assert_allclose(slopes, expected_slopes, rtol=1e-5, atol=1e-4)
-        rough = estimate(u, hasty)[0]
-        far_below = wary.exact_above(rough + doubt(u))
+        rough = estimate(u, approximate)[0]
+        far_below = with_fallback.with_cutoff(rough + error_bound(u))
         np.testing.assert_allclose(estimate(u, far_below)[0], rough, rtol=1e-12)
         mended.append(bool(abs(value - rough) > 1e-3))
     assert set(mended) == {True, False}

@@ -29,7 +29,7 @@ def lowered_for_cuda(counts):
 
 def test_cuda_needs_no_host_callback_and_no_step_per_count():
     like, text = lowered_for_cuda(np.repeat([5, 900], [4000, 30]))
-    assert [size for _, size in like._route.layout] == [8, 1024] and not like.has_contours
+    assert [size for _, size in like.route.layout] == [8, 1024] and not like.route.has_contours
     # The table's three doublings; and for each group the five Newton steps, and the fallback's
     # loops over bins and counts. JAX 0.12 exports a cumulative sum with a loop as its definition.
     loops = text.count("stablehlo.while") - text.count("private @chlo.scan.impl")
@@ -38,11 +38,11 @@ def test_cuda_needs_no_host_callback_and_no_step_per_count():
 
 def test_contour_sums_lower_for_cuda_with_loops_only_in_their_fallback():
     like, text = lowered_for_cuda(counts := np.repeat([500, 900], [400, 300]))
-    assert like.has_contours and "stablehlo.fft" in text
-    hasty = like.hasty(counts[None]).of_bins(like, np.arange(counts.size), counts * 1.0)
+    assert like.route.has_contours and "stablehlo.fft" in text
+    approximate = like.approximate(counts[None]).of_bins(like, np.arange(counts.size), counts * 1.0)
     function = jax.jit(jax.grad(lambda law, like: like.estimate([law], 1.0)[0]))
     law = cpg.BrokenPowerLaw(1.0, [2.0], [3.0, 0.0])
-    text = jax.export.export(function, platforms=["cuda"])(law, hasty).mlir_module()
+    text = jax.export.export(function, platforms=["cuda"])(law, approximate).mlir_module()
     assert not re.search(r"stablehlo\.(while|fft|custom_call)", text)
 
 

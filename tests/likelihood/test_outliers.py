@@ -6,8 +6,8 @@ import pytest
 from jax.flatten_util import ravel_pytree
 
 import cpg_jax as cpg
-from cpg_jax.likelihood import layout
 from cpg_jax.likelihood.cumulative import cumulative_probability
+from cpg_jax.likelihood.solvers import layout
 
 COUNTS = np.array([3, 0, 17_000, 12, 40, 5, 9_000, 7, 1, 22, 4, 9])
 BRIGHT = COUNTS > 4096
@@ -41,8 +41,10 @@ def test_only_a_few_bins_far_above_the_rest_are_set_apart():
 
 def test_new_counts_gain_and_lose_their_outliers(like):
     faint = like.with_counts(COUNTS.clip(0, 50))
-    assert like.has_outliers and not faint.has_outliers and faint._route.layout[-1][1] < 100
-    assert faint.with_counts(COUNTS)._route.layout == like._route.layout
+    assert (
+        like.route.has_outliers and not faint.route.has_outliers and faint.route.layout[-1][1] < 100
+    )
+    assert faint.with_counts(COUNTS).route.layout == like.route.layout
 
 
 @pytest.mark.parametrize("law", [SMOOTH, KINKED], ids=["smooth", "kinked"])
@@ -53,8 +55,8 @@ def test_outliers_agree_with_the_recursion(like, in_full, law):
 
 def test_values_are_approximate_only_below_a_floor(like):
     exact = like.log_prob_bins([KINKED], RATE)
-    above = like.exact_above(exact.sum() - 1e-6).log_prob_bins([KINKED], RATE)
-    below = like.exact_above(exact.sum() + 10).log_prob_bins([KINKED], RATE)
+    above = like.with_cutoff(exact.sum() - 1e-6).log_prob_bins([KINKED], RATE)
+    below = like.with_cutoff(exact.sum() + 10).log_prob_bins([KINKED], RATE)
     np.testing.assert_array_equal(above, exact)
     assert 1e-3 < abs(below - exact).max() < 0.2
 
@@ -88,7 +90,7 @@ def test_gradients_agree_with_the_recursion_over_wide_priors(like, in_full):
 def test_other_forms_and_a_response_of_rank_one():
     responses = [cpg.Response([0.5, 1.0], np.outer(np.arange(1, 13), [0.01, 0.02])), RESPONSE]
     ours, theirs = (cpg.Likelihood(COUNTS, responses, method=m) for m in ("auto", "logsumexp"))
-    assert ours.has_outliers
+    assert ours.route.has_outliers
     for flux in (3.0, 8_900.0):
         laws = [cpg.LogNormal(20, 5.0, 2.5), cpg.SingleFlux(4, flux)]
         np.testing.assert_allclose(

@@ -43,7 +43,7 @@ def draws(n):
 @pytest.fixture(scope="module")
 def like():
     found = cpg.Likelihood(COUNTS, [RESPONSE])
-    assert not found.has_contours
+    assert not found.route.has_contours
     return found
 
 

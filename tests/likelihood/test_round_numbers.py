@@ -90,8 +90,8 @@ def log_likelihood(form, route):
         else:
             like = cpg.Likelihood(counts, [cpg.Response(p[:2], mu)], method=method)
             found = like.log_prob([law], rate)
-        assert like.has_contours == ("contours" in route)
-        assert like.has_outliers == (route == "thinning")
+        assert like.route.has_contours == ("contours" in route)
+        assert like.route.has_outliers == (route == "thinning")
         return found
 
     return function

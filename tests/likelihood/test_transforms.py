@@ -177,7 +177,7 @@ def test_the_derivative_at_zero_flux_is_poissons(law):
 
 def test_one_bright_bin_does_not_pad_a_whole_new_image():
     like = cpg.Likelihood(np.zeros(20_000)).with_counts(np.r_[5000, np.zeros(19_999)])
-    assert like._route.layout == ((19_999, 2), (1, 5120))
+    assert like.route.layout == ((19_999, 2), (1, 5120))
 
 
 def test_a_bound_method_can_be_compiled_and_a_response_can_be_a_key():

@@ -11,7 +11,7 @@ from jax import Array
 from ... import guards
 from ...kernels.compiling import quick_jit
 from ...likelihood.likelihood import Likelihood
-from ...model.density import Arrays, Lighting, Maps
+from ...model.density import Arrays, LikelihoodInputs, Maps
 from ...model.posterior import Posterior, once_per_model
 from ...types import Floats
 from ..samplers.parallel import batch_size
@@ -19,7 +19,7 @@ from ..samplers.parallel import batch_size
 Scores = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 Given = tuple[Floats, ...]  # what sets the light in a batch, besides what is differentiated
 
-_DOUBT = 1e-3  # in a batch's ln(likelihood); the scatter of the scores is far less well known
+_MOST_ERROR = 1e-3  # in a batch's ln(likelihood); the scatter of the scores is far less well known
 # A batch is the work of one image, or of this many terms of series if that is more; and on an
 # accelerator of up to this many times that.
 _LEAST_TERMS, _WIDEST = 300_000, 32
@@ -37,15 +37,15 @@ class Scorer:
         self._roomy: Likelihood | None = None
         self._limits = np.zeros((0, 0))
 
-    def _lighting(self, x: Array, arrays: Given) -> Lighting:
+    def _lighting(self, x: Array, arrays: Given) -> LikelihoodInputs:
         values = self._density.space.split(x)
         return self._density.lighting(values, self._i, Maps(arrays[0], {}))
 
     def _by_bin(
         self, x: Array, like: Likelihood, arrays: Given
     ) -> tuple[Array, tuple[Array, Array]]:
-        parts, doubt = like.estimated_parts(*self._lighting(x, arrays))
-        return parts, (parts[:, 1:], doubt)
+        parts, error_bound = like.estimated_parts(*self._lighting(x, arrays))
+        return parts, (parts[:, 1:], error_bound)
 
     def at(self, x: Floats, data: Arrays) -> Scores:
         """The scores by x of a batch of bins with some counts: shape (bins, 1 + any bands,
@@ -65,10 +65,10 @@ class Scorer:
         # A few are repeated, to fill the last row.
         slots = np.arange(size * n_batches).reshape(size, n_batches).T
         places = slots * counts.size // slots.size
-        if self._roomy is None or not all(map(self._roomy.has_room_for, counts[places])):
+        if self._roomy is None or not all(map(self._roomy.route.fits, counts[places])):
             seen = np.vstack([self._limits, counts[places]])
             self._limits = np.stack([seen.min(axis=0), seen.max(axis=0)])
-            self._roomy = like.hasty(_widened(self._limits))
+            self._roomy = like.approximate(_widened(self._limits))
         return places
 
     def _scores(
@@ -77,8 +77,8 @@ class Scorer:
         assert self._roomy is not None
         like = self._roomy.of_bins(data.likelihood, bins, counts)
         arrays = like.on_devices(arrays)
-        scores, (log_shares, doubt) = self._compiled(x, like, arrays)
-        if not doubt < _DOUBT:
+        scores, (log_shares, error_bound) = self._compiled(x, like, arrays)
+        if not error_bound < _MOST_ERROR:
             scores, (log_shares, _) = self._compiled(x, like.by_series(), arrays)
         return np.asarray(scores), np.asarray(log_shares)
 
@@ -100,11 +100,11 @@ class _FieldScorer(Scorer):
 
         self._rate = quick_jit(jax.jacfwd(rate, has_aux=True), "light")
 
-    def _lighting(self, x: Array, arrays: Given) -> Lighting:
+    def _lighting(self, x: Array, arrays: Given) -> LikelihoodInputs:
         (fit, rate), n = arrays, self._moving.size
         values = self._density.space.split(jnp.asarray(fit).at[self._moving].add(x[:n]))
         raised = x[n:].reshape(*rate.shape[:-1], 1) + rate
-        return Lighting(self._density.populations(values, self._i), raised)
+        return LikelihoodInputs(self._density.populations(values, self._i), raised)
 
     def at(self, x: Floats, data: Arrays) -> Scores:
         slopes, rate = map(np.asarray, self._rate(x, data.maps))

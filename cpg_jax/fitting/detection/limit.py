@@ -169,7 +169,7 @@ class _Trials:
         at_trial = np.tile(z, (self._n, 1))
         lit = simulate_images(posterior, at_trial, self._seed, False, Stream.LIMIT_SKIES)
         skies = [*lit, *self._empty]
-        roomy = posterior.with_room_for(skies)
+        roomy = posterior.padded_for(skies)
 
         def score(image: Sequence[np.ndarray]) -> float:
             return -float(objective(roomy.with_unmasked(image), True)(z)[1] @ direction)

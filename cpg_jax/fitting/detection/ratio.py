@@ -144,7 +144,7 @@ class LikelihoodRatio:
 
     def of(self, images: Images, progress: bool) -> np.ndarray:
         """That of each of some others."""
-        full, null = (one.with_room_for(images) for one in (self.model.posterior, self._null))
+        full, null = (one.padded_for(images) for one in (self.model.posterior, self._null))
 
         def one(image: Sequence[np.ndarray]) -> float:
             return self._between(full.with_unmasked(image), null.with_unmasked(image))

@@ -48,5 +48,5 @@ def batch_size(posterior: Posterior, wanted: int, n_bytes: float | None = None) 
     if not machine.on_accelerator() or posterior.is_sharded or len(machine.devices()) > 1:
         return 1
     gradient, point = posterior.density.likelihood_gradient, np.zeros(posterior.size)
-    each = n_bytes or bytes_per_point(gradient, point, posterior.hasty_data)
+    each = n_bytes or bytes_per_point(gradient, point, posterior.approximate_data)
     return machine.batch_size(wanted, each)

@@ -27,14 +27,16 @@ def rough_peaks(posterior: Posterior, seed: int, starts: int) -> tuple[np.ndarra
     The climbs go by estimates alone, unless those prove no good even at the best peak.
     """
     peaks, informative = _climbs(posterior, seed, starts)
-    has_estimates = any(arrays.likelihood.has_contours for arrays in posterior.hasty_data)
+    has_estimates = any(
+        arrays.likelihood.route.has_contours for arrays in posterior.approximate_data
+    )
     if has_estimates and not _doubt_at(posterior, peaks[0]) < _ROUGH:
         return _climbs(posterior.exact(), seed, starts)
     return peaks, informative
 
 
 def _doubt_at(posterior: Posterior, z: np.ndarray) -> float:
-    data = exact_near(np.inf, 0.0, posterior.hasty_data)
+    data = exact_near(np.inf, 0.0, posterior.approximate_data)
     x = np.asarray(posterior.space.expansion(z, 1.0).x)
     return float(posterior.density.likelihood_gradient(x, data)[0][1])
 
@@ -82,7 +84,7 @@ def _batched(posterior: Posterior) -> Callable[[np.ndarray, Data], tuple[Array, 
 
 def _in_batches(posterior: Posterior, rows: np.ndarray, width: int) -> list[Height]:
     """The rough objective. Batches are padded to one ``width``, so it is compiled once."""
-    function, data = _batched(posterior), exact_near(np.inf, 0.0, posterior.hasty_data)
+    function, data = _batched(posterior), exact_near(np.inf, 0.0, posterior.approximate_data)
     batches = np.resize(rows, (-(-len(rows) // width), width, posterior.size))
     found = jax.device_get([function(batch, data) for batch in batches])
     values, gradients = (np.concatenate(parts)[: len(rows)] for parts in zip(*found, strict=True))

@@ -11,7 +11,7 @@ from ...kernels.compiling import quick_jit
 from ...sources.base import SourceCounts
 from ...types import Values
 from ..dataset import Dataset
-from ..density import Blend
+from ..density import TemplateMixture
 from ..expected import mean_map
 from .light import light_and_grain, log_typical_flux
 
@@ -41,7 +41,10 @@ class Survey:
     """
 
     def __init__(
-        self, dataset: Dataset, populations: Sequence[SourceCounts | Blend], values: Values
+        self,
+        dataset: Dataset,
+        populations: Sequence[SourceCounts | TemplateMixture],
+        values: Values,
     ) -> None:
         bright = {t.name: float(t.brightness(values)) for t in dataset.terms}
         maps = {t.name: mean_map(dataset, t, values) * bright[t.name] for t in dataset.terms}
@@ -83,9 +86,9 @@ def _shares(light: np.ndarray) -> np.ndarray:
 
 
 def _seen(
-    population: SourceCounts | Blend, exposure: np.ndarray, threshold: float, eps: float
+    population: SourceCounts | TemplateMixture, exposure: np.ndarray, threshold: float, eps: float
 ) -> Seen:
-    population = population.population if isinstance(population, Blend) else population
+    population = population.population if isinstance(population, TemplateMixture) else population
     per_exposure, log_flux = _measure()(population, threshold / eps)
     light, grain = np.array(per_exposure) * exposure.sum()
     log_flux = np.nan_to_num(log_flux, posinf=0, neginf=0)

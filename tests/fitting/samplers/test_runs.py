@@ -173,7 +173,7 @@ def test_iterations_move_nothing_between_host_and_device(model, reference, monke
     monkeypatch.setattr(kernel, "iterate", guarded)
     with pytest.warns(cpg.ModelWarning):
         cpg.fit(model, chains=1, warmup=0, draws=5, progress=False)
-    assert len(calls) == 5 and "callback" not in kernel.glide.lower(*calls[0]).as_text()
+    assert len(calls) == 5 and "callback" not in kernel.nuts_step.lower(*calls[0]).as_text()
 
 
 def test_bad_chains_are_called_bad():

@@ -9,7 +9,7 @@ from jax import Array
 from numpyro.infer import NUTS
 
 from ....kernels.compiling import quick_jit
-from ....likelihood.doubt import is_in_doubt
+from ....likelihood.solvers.solution import is_too_rough
 from ....model.density import Data, exact_near
 from ....model.measured.chart import Chart
 from ....model.measured.frame import chart_of
@@ -20,13 +20,13 @@ from ....types import Floats
 from .transport import Transport
 
 STATS = ("log_posterior", "diverging", "n_steps", "acceptance_rate", "energy", "step_size")
-_LEAP = 10.0  # e-folds of typical flux: from like diffuse emission to brighter than any source seen
-_LONG_LEAP = 3.0  # further than NUTS goes by itself
+_JUMP = 10.0  # e-folds of typical flux: from like diffuse emission to brighter than any source seen
+_LONG_JUMP = 3.0  # further than NUTS goes by itself
 # Robbins and Monro's rule for ln(step). The delay keeps the first change under a factor of two.
 _GAIN, _DELAY = 1.5, 4.0
-# A point whose estimate is in doubt is given this log-posterior. The chain then stays there, which
+# A point whose estimate is too rough is given this log-posterior. The chain then stays there, which
 # tells the host to run the stretch again with the fallback compiled in.
-IN_DOUBT = 1e30
+TOO_ROUGH = 1e30
 
 
 class State(NamedTuple):
@@ -60,9 +60,9 @@ class Kernel:
 
     def __init__(self, chart: Chart, max_tree_depth: int, fills_the_cores: bool) -> None:
         self._chart, self._max_tree_depth = chart, max_tree_depth
-        self.glide = quick_jit(self._glide, "per core" if fills_the_cores else "heavy")
-        self.glide_together = quick_jit(jax.vmap(self._glide, (0, None, None)))
-        self._leap_together = quick_jit(jax.vmap(self._leap, (0, 0, None, None)))
+        self.nuts_step = quick_jit(self._nuts_step, "per core" if fills_the_cores else "heavy")
+        self.nuts_step_together = quick_jit(jax.vmap(self._nuts_step, (0, None, None)))
+        self._flux_jump_together = quick_jit(jax.vmap(self._flux_jump, (0, 0, None, None)))
         self.is_used = False  # the first run compiles it while the peak is sought
 
     def iterate(self, state: State, tuning: Tuning, data: Data, leap: bool) -> tuple[State, Array]:
@@ -70,28 +70,28 @@ class Kernel:
 
         The leap reuses the likelihood that the search for the peak compiled.
         """
-        state, row, proposal = self.glide(state, tuning, data)
+        state, row, proposal = self.nuts_step(state, tuning, data)
         if leap:
             at = self._chart.expansion(proposal, tuning.gauge)
             data = exact_near(state.log_posterior, at.log_prior, data)
             likelihood = self._chart.density.likelihood_gradient(at.x, data)
-            state = _compiled_land()(state, proposal, at, likelihood)
+            state = _compiled_accept()(state, proposal, at, likelihood)
         return state, row
 
     def iterate_together(
         self, states: State, tuning: Tuning, data: Data, leap: bool
     ) -> tuple[State, Array]:
         """``iterate`` for a batch of chains, which lie along the first axis."""
-        states, rows, proposals = self.glide_together(states, tuning, data)
-        return self._leap_together(states, proposals, tuning, data) if leap else states, rows
+        states, rows, proposals = self.nuts_step_together(states, tuning, data)
+        return self._flux_jump_together(states, proposals, tuning, data) if leap else states, rows
 
-    def _leap(self, state: State, proposal: Array, tuning: Tuning, data: Data) -> State:
+    def _flux_jump(self, state: State, proposal: Array, tuning: Tuning, data: Data) -> State:
         at = expand(self._chart.values_and_prior, proposal, tuning.gauge)
         estimate = jax.value_and_grad(self._chart.density.estimate, has_aux=True)
         data = exact_near(state.log_posterior, at.log_prior, data)
-        return _land(state, proposal, at, estimate(at.x, data))
+        return _metropolis_accept(state, proposal, at, estimate(at.x, data))
 
-    def _glide(self, state: State, tuning: Tuning, data: Data) -> tuple[State, Array, Array]:
+    def _nuts_step(self, state: State, tuning: Tuning, data: Data) -> tuple[State, Array, Array]:
         transport, chart = tuning.transport, self._chart
 
         @jax.jit  # so that it is traced once
@@ -99,10 +99,10 @@ class Kernel:
             y, log_volume = transport.forward(w)
             x, log_prior = chart.values_and_prior(y, tuning.gauge)
             near = exact_near(state.log_posterior, log_prior, data)
-            log_likelihood, doubt = chart.density.estimate(x, near)
+            log_likelihood, error_bound = chart.density.estimate(x, near)
             log_posterior = log_likelihood + log_prior
-            in_doubt = is_in_doubt(doubt, log_posterior, state.log_posterior)
-            return -(log_posterior + log_volume + IN_DOUBT * in_doubt)
+            too_rough = is_too_rough(error_bound, log_posterior, state.log_posterior)
+            return -(log_posterior + log_volume + TOO_ROUGH * too_rough)
 
         nuts = NUTS(
             potential_fn=potential,
@@ -141,7 +141,7 @@ class Kernel:
             return y
         which_key, size_key = jax.random.split(key)
         which = jax.random.choice(which_key, jnp.array(self._chart.scale_indices))
-        return y.at[which].add(_LEAP * jax.random.normal(size_key))
+        return y.at[which].add(_JUMP * jax.random.normal(size_key))
 
 
 @once_per_model
@@ -150,21 +150,21 @@ def kernel_of(posterior: Posterior, max_tree_depth: int, fills_the_cores: bool) 
 
 
 @cache
-def _compiled_land() -> jax.stages.Wrapped:
-    return quick_jit(_land, "light")
+def _compiled_accept() -> jax.stages.Wrapped:
+    return quick_jit(_metropolis_accept, "light")
 
 
-def _land(
+def _metropolis_accept(
     state: State, y: Array, at: Expansion, likelihood: tuple[tuple[Array, Array], Array]
 ) -> State:
     """Accept a symmetric proposal, or stay."""
-    (value, doubt), gradient = likelihood
+    (value, error_bound), gradient = likelihood
     log_posterior, slope = at.posterior(value, gradient)
-    log_posterior += IN_DOUBT * is_in_doubt(doubt, log_posterior, state.log_posterior)
+    log_posterior += TOO_ROUGH * is_too_rough(error_bound, log_posterior, state.log_posterior)
     key, draw_key = jax.random.split(state.key)
     usable = jnp.isfinite(log_posterior) & jnp.isfinite(slope).all()
     gain = jnp.where(usable, log_posterior - state.log_posterior, -jnp.inf)
-    is_long = abs(y - state.y).max() > _LONG_LEAP
+    is_long = abs(y - state.y).max() > _LONG_JUMP
     best_leap = jnp.maximum(state.best_leap, jnp.where(is_long, gain, -jnp.inf))
     there = state._replace(y=y, log_posterior=log_posterior, gradient=slope)
     accepted = gain > -jax.random.exponential(draw_key)

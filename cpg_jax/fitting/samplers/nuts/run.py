@@ -17,7 +17,7 @@ from ..optimize import objective_in
 from ..parallel import batch_size, in_parallel
 from ..peak import Peak, prior_axes
 from . import refinement
-from .kernel import IN_DOUBT, STATS, Kernel, State, Tuning
+from .kernel import STATS, TOO_ROUGH, Kernel, State, Tuning
 from .schedule import Schedule
 from .transport import Transport
 
@@ -45,7 +45,7 @@ def _placed(posterior: Posterior, tree: Arrays, chain: int) -> Arrays:
 
 
 def _data_for(posterior: Posterior, chain: int) -> Data:
-    data = posterior.hasty_data
+    data = posterior.approximate_data
     return data if posterior.is_sharded else _placed(posterior, data, chain)
 
 
@@ -68,10 +68,10 @@ def compile_kernel(posterior: Posterior, kernel: Kernel, chains: int) -> None:
     transport = Transport.of_gaussian(Gaussian(y, np.eye(y.size)), posterior.density.nuisance)
     tuning = Tuning(blank_gauge(chart, posterior.datasets), transport, *np.ones(2))
     state = _state(y, 0.0, y, jax.random.PRNGKey(0))
-    glide = kernel.glide
+    nuts_step = kernel.nuts_step
     if _is_batched(posterior, chains):
-        glide, state = kernel.glide_together, _stacked([state] * chains)
-    glide.lower(*_placed(posterior, (state, tuning), 0), _data_for(posterior, 0)).compile()
+        nuts_step, state = kernel.nuts_step_together, _stacked([state] * chains)
+    nuts_step.lower(*_placed(posterior, (state, tuning), 0), _data_for(posterior, 0)).compile()
 
 
 class Chains(NamedTuple):
@@ -102,7 +102,7 @@ class Run:
         lessons: y from every iteration that is not kept, shape (chains, iterations, parameters).
         log_steps: ln of the step size at each iteration since the coordinates last changed.
         draws: those that are kept.
-        is_wary: whether an estimate has been in doubt, so that the fallback is compiled in.
+        has_fallback: whether an estimate has been too rough, so that the fallback is compiled in.
     """
 
     def __init__(
@@ -119,7 +119,7 @@ class Run:
         self.lessons = np.zeros((len(states), 0, posterior.size))
         self.log_steps = np.zeros((len(states), 0))
         self.draws: Draws = {}
-        self.gradients, self.is_wary = 0, False
+        self.gradients, self.has_fallback = 0, False
         axes = prior_axes(posterior, peak.frame, peak.laplace.center)
         self._prior_widths = np.linalg.norm(axes, axis=1)
         self._data = [_data_for(posterior, chain) for chain in range(len(states))]
@@ -158,7 +158,7 @@ class Run:
         switches = np.array([schedule.target_accept, schedule.is_tuning])
         tuning = Tuning(frame.gauge, self.transport, *switches)
         states, rows = self._iterated(n, tuning, leap)
-        if max(state.log_posterior for state in states) > IN_DOUBT / 2:
+        if max(state.log_posterior for state in states) > TOO_ROUGH / 2:
             self.add_fallback()
             states, rows = self._iterated(n, tuning, leap)
         self.states = states
@@ -171,9 +171,9 @@ class Run:
             self.keep({"y": y, "z": frame.z_of(y), "total_log_likelihood": log_likelihood, **stats})
 
     def add_fallback(self) -> None:
-        self.is_wary = True
+        self.has_fallback = True
         self._data = [
-            [arrays._replace(likelihood=arrays.likelihood.wary()) for arrays in data]
+            [arrays._replace(likelihood=arrays.likelihood.with_fallback()) for arrays in data]
             for data in self._data
         ]
 

@@ -58,7 +58,7 @@ def sample(
         _save(run, checkpoint)
     info = {
         "gradients": run.gradients,
-        "fallback": run.is_wary,
+        "fallback": run.has_fallback,
         "retunes": run.schedule.retunes,
         "final_target_accept": run.schedule.target_accept,
     }
@@ -76,7 +76,9 @@ def _opened(posterior: Posterior, settings: Settings, seed: int, stored: StoredR
         if not fresh or jax.process_count() > 1:
             return find_peak(posterior, seed, settings.starts), schedule
         # The search needs the likelihood first, and the sampler shares its trace.
-        posterior.density.likelihood_gradient.lower(np.zeros(posterior.size), posterior.hasty_data)
+        posterior.density.likelihood_gradient.lower(
+            np.zeros(posterior.size), posterior.approximate_data
+        )
         with machine.ThreadPool(1) as pool:  # compile the sampler while the peak is found
             compiling = pool.submit(compile_kernel, posterior, kernel, settings.chains)
             peak = find_peak(posterior, seed, settings.starts)

@@ -24,7 +24,7 @@ _KEYS = {
         "lessons": "lessons",
         "log_steps": "log_steps",
         "gradients": "gradients",
-        "is_wary": "is_wary",
+        "is_wary": "has_fallback",
     },
     "schedule": {
         "length": "length",
@@ -163,6 +163,6 @@ class CurrentRun:
         run.transport, run.draws = Transport(**fields["transport"]), fields["draws"]
         run.lessons, run.log_steps = fields["run"]["lessons"], fields["run"]["log_steps"]
         run.gradients = int(fields["run"]["gradients"])
-        if fields["run"].get("is_wary"):
+        if fields["run"].get("has_fallback"):
             run.add_fallback()
         return run

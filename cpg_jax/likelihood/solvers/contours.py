@@ -1,7 +1,7 @@
 """ln P in each bin by contour sums."""
 
 from collections.abc import Sequence
-from typing import NamedTuple, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -9,24 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import guards
-from ..frozen import Frozen
-from ..kernels import contour as kernel
-from ..kernels.panels import Cuts
-from ..kernels.trust import is_trusted
-from ..types import Floats
+from ... import guards
+from ...frozen import Frozen
+from ...kernels import contour as kernel
+from ...kernels.panels import Cuts
+from ...kernels.trust import is_trusted
+from ...types import Floats
 from .contour_plan import Band, Bands, products
-from .groups import Emission
 from .layout import slices
-
-
-class Summed(NamedTuple):
-    """What a quick route gives, for each bin."""
-
-    log_prob: Array
-    trusted: Array  # whether its error is known to be small
-    estimate: Array  # see kernel.Values.estimates
-    doubt: Array
+from .series import SolverInputs
+from .solution import Accuracy, Solution
 
 
 class Contours(Frozen):
@@ -66,12 +58,12 @@ class Contours(Frozen):
         matrix_first, weights_first = products(band.contour, band.n_bins, n_columns)
         return None if matrix_first < weights_first else matrix, matrix.T
 
-    def summed(self, emission: Emission) -> Summed | None:
+    def solve(self, inputs: SolverInputs) -> Solution | None:
         """None if a population cannot be put on panels."""
-        if (found := emission.on_panels(cuts_of(self.bands))) is None:
+        if (found := inputs.on_panels(cuts_of(self.bands))) is None:
             return None
         rows, resolved = found
-        rate = emission.rate
+        rate = inputs.rate
         rate = rate[self.bins.astype(int)] if rate.ndim else jnp.full(self.bins.shape, rate)
         bad = guards.not_finite_or_negative(rate)
         rate, by_band = jnp.where(bad, 0.0, rate), []
@@ -83,13 +75,13 @@ class Contours(Frozen):
         sums = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *by_band)
 
         values = kernel.Values.of(sums, self.constants)
-        estimate, doubt = values.estimates(-sums.at_first / self.constants.sigma, self.counts)
-        return Summed(
-            jnp.where(bad, -jnp.inf, values.log_prob),
+        estimate, error_bound = values.estimates(-sums.at_first / self.constants.sigma, self.counts)
+        accuracy = Accuracy(
             bad | (is_trusted(values.log_prob, values.relative_error) & resolved),
             jnp.where(bad, -jnp.inf, estimate),
-            jnp.where(resolved, doubt, jnp.inf),
+            jnp.where(resolved, error_bound, jnp.inf),
         )
+        return Solution([jnp.where(bad, -jnp.inf, values.log_prob)], accuracy)
 
 
 def cuts_of(bands: Bands) -> Cuts:

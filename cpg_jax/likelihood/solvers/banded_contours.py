@@ -12,16 +12,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..kernels import contour as kernel
-from ..kernels.panels import Cuts
-from ..kernels.trust import is_trusted
-from ..types import Floats
-from .banded_series import BandedEmission
+from ...kernels import contour as kernel
+from ...kernels.panels import Cuts
+from ...kernels.trust import is_trusted
+from ...types import Floats
+from ..marks import BandRates, weighted
+from .banded_series import BandedSolverInputs
 from .contour_plan import Band
-from .contours import Contours, Summed, cuts_of
-from .groups import Emission
+from .contours import Contours, cuts_of
 from .layout import slices
-from .marks import Light, weighted
+from .series import SolverInputs
+from .solution import Accuracy, Solution
 
 _TOLERANCE = 1e-6  # on the bound on a bin's Σ k_e ln π_e, whose error is far below its bound
 
@@ -29,11 +30,11 @@ _TOLERANCE = 1e-6  # on the bound on a bin's Σ k_e ln π_e, whose error is far 
 class Parts(NamedTuple):
     """Of the log-likelihood of each bin."""
 
-    light: Light
+    light: BandRates
     bad: Array
     values: kernel.Values
-    estimate: Array  # of ln P, with its doubt
-    doubt: Array
+    estimate: Array  # of ln P, with the bound on its error
+    error_bound: Array
     log_shares: Array
     resolved: Array
 
@@ -45,34 +46,34 @@ class BandedContours(Contours):
     def _matrices(band: Band, cuts: Cuts, n_columns: int) -> tuple[Floats | None, ...]:
         return *Contours._matrices(band, cuts, n_columns), band.contour.photon_matrix(cuts).T
 
-    def parts(self, emission: BandedEmission) -> Parts | None:
+    def parts(self, inputs: BandedSolverInputs) -> Parts | None:
         """None if a population cannot be put on panels."""
-        if (found := emission.on_panels(cuts_of(self.bands))) is None:
+        if (found := inputs.on_panels(cuts_of(self.bands))) is None:
             return None
-        light, bad = emission.light.at(self.bins, self.counts)
-        rows = emission.by_population(found.rows)
-        averaged = [own.averaged(part) for own, part in zip(emission.marks, rows, strict=True)]
+        light, bad = inputs.light.at(self.bins, self.counts)
+        rows = inputs.by_population(found.rows)
+        averaged = [own.averaged(part) for own, part in zip(inputs.marks, rows, strict=True)]
         pieces = [
-            self._of_contour(i, part, emission, light, rows, averaged)
+            self._of_contour(i, part, inputs, light, rows, averaged)
             for i, part in enumerate(slices(self.bands))
         ]
         sums, per_rate, photons = jax.tree.map(lambda *a: jnp.concatenate(a, -1), *pieces)
         values = kernel.Values.of(sums, self.constants)
-        estimate, doubt = values.estimates(-sums.at_first / self.constants.sigma, self.counts)
+        estimate, error_bound = values.estimates(-sums.at_first / self.constants.sigma, self.counts)
         log_shares = light.log_shares(per_rate, photons)
-        return Parts(light, bad, values, estimate, doubt, log_shares, found.resolved)
+        return Parts(light, bad, values, estimate, error_bound, log_shares, found.resolved)
 
     def _of_contour(
         self,
         i: int,
         part: slice,
-        emission: BandedEmission,
-        light: Light,
+        inputs: BandedSolverInputs,
+        light: BandRates,
         rows: Sequence[Array],
         averaged: Sequence[Array],
     ) -> tuple[kernel.Sums, Array, list[Array]]:
         """The sums; and in proportion, P(k - 1) and each population's photons in each band."""
-        contour, mus = self.bands[i].contour, emission.mu_of(self.weights[i])
+        contour, mus = self.bands[i].contour, inputs.mu_of(self.weights[i])
         matrix, transposed, by_photon = self.matrices[i]
         assert transposed is not None and by_photon is not None
         n_rows = len(transposed)
@@ -94,24 +95,24 @@ class BandedContours(Contours):
         else:
             by_row = by_photon @ terms
             by_column = [own[:n_rows].T @ by_row for own in rows]
-        triples = zip(emission.marks, by_column, mus, strict=True)
+        triples = zip(inputs.marks, by_column, mus, strict=True)
         return sums, per_rate, [marks.photons(own, mu) for marks, own, mu in triples]
 
-    def summed(self, emission: Emission) -> Summed | None:
-        assert isinstance(emission, BandedEmission)
-        if (parts := self.parts(emission)) is None:
+    def solve(self, inputs: SolverInputs) -> Solution | None:
+        assert isinstance(inputs, BandedSolverInputs)
+        if (parts := self.parts(inputs)) is None:
             return None
         light, bad, values = parts[:3]
         colour = light.log_colour(parts.log_shares)
         error = self._colour_error(parts)
         trusted = is_trusted(values.log_prob, values.relative_error) & (error < _TOLERANCE)
-        doubt = parts.doubt + jnp.minimum(error, -lax.stop_gradient(colour)).clip(0)
-        return Summed(
-            jnp.where(bad, -jnp.inf, values.log_prob + colour),
+        error_bound = parts.error_bound + jnp.minimum(error, -lax.stop_gradient(colour)).clip(0)
+        accuracy = Accuracy(
             bad | (trusted & parts.resolved),
             jnp.where(bad, -jnp.inf, parts.estimate + colour),
-            jnp.where(parts.resolved, doubt, jnp.inf),
+            jnp.where(parts.resolved, error_bound, jnp.inf),
         )
+        return Solution([jnp.where(bad, -jnp.inf, values.log_prob + colour)], accuracy)
 
     def _colour_error(self, parts: Parts) -> Array:
         """Each π errs as P does, but that the aliased sources have k + T photons in place of k."""

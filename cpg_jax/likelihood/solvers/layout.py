@@ -4,8 +4,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..kernels import thinning
-from ..kernels.probability import RECURSION_LIMIT
+from ...kernels import thinning
+from ...kernels.probability import RECURSION_LIMIT
 
 # (number of bins, series length) for each group, from faint to bright
 Layout = tuple[tuple[int, int], ...]

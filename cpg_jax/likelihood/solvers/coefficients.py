@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ..sources.base import Tabulated
-from ..types import Floats
+from ...sources.base import Tabulated
+from ...types import Floats
 
 Nodes = tuple[Floats, Floats | None]  # a response's ln(eps), and its basis if it is factored
 Arrays = TypeVar("Arrays")  # any pytree of them

@@ -1,4 +1,4 @@
-"""Fits go by contour sums alone, and take up their fallback once an estimate is in doubt."""
+"""Fits go by contour sums alone, and take up their fallback once an estimate is too rough."""
 
 import numpy as np
 import pytest

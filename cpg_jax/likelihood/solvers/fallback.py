@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
-from ..kernels.conditional import run_if
+from ...kernels.conditional import run_if
 
 Total = Callable[..., Array]  # of all the arrays that it depends on
 Arrays = TypeVar("Arrays")  # any pytree of them

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels.trust import TOLERANCE
+from ...kernels.trust import TOLERANCE
 from . import contour_plan
 from . import layout as layouts
 from .contour_plan import Bands
 
-# On ln P in an improbable bin: to be trusted, and for a fit, whose bins' doubts add up to 1e-6.
-_TRUSTED, _HASTY = 10 * TOLERANCE, 5e-7
+# On ln P in an improbable bin: to be trusted, and for a fit, whose bins' errors add up to 1e-6.
+_TRUSTED, _FOR_A_FIT = 10 * TOLERANCE, 5e-7
 # Trusted sums are compiled beside the series, so they must save this share and these nanoseconds.
 _WORTH_SHARE, _WORTH = 0.2, 200_000.0
 _PARTLY = 0.5  # of the series' cost, which is paid if they are needed for a few bins
@@ -23,7 +23,7 @@ class Task(NamedTuple):
 
     columns: int  # of all the responses' μ, as it is stored
     nodes: int  # of their ε
-    is_hasty: bool = False  # see Likelihood.hasty
+    is_approximate: bool = False  # see Likelihood.approximate
     in_bands: bool = False  # of energy, which thinning does not serve
 
     @property
@@ -38,24 +38,39 @@ class Route(NamedTuple):
     outlying: int = 0  # how many of its last groups hold outliers
     bands: Bands = ()  # of the contour sums, if they are the quicker
 
+    @property
+    def n_bins(self) -> int:
+        return sum(n for n, _ in self.layout)
+
+    @property
+    def has_contours(self) -> bool:
+        return bool(self.bands)
+
+    @property
+    def has_outliers(self) -> bool:
+        """Whether a few very bright bins are solved apart from the rest."""
+        return self.outlying > 0
+
     @classmethod
     def quickest(cls, counts: np.ndarray, task: Task) -> "Route":
         layout, outlying = layouts.plan_with_outliers(counts, task.thinned_nodes)
-        return cls(layout, outlying) if outlying else cls.with_room_for(counts[None], task)
+        return cls(layout, outlying) if outlying else cls.padded_for(counts[None], task)
 
     @classmethod
-    def with_room_for(cls, images: np.ndarray, task: Task) -> "Route":
+    def padded_for(cls, images: np.ndarray, task: Task) -> "Route":
         """One route for every row of ``images``, with no outliers."""
         ordered = np.sort(images, axis=1)
         least, most = ordered.min(axis=0), ordered.max(axis=0)
         layout = layouts.plan(most)
         if not (task.nodes and most.size and most[-1] <= contour_plan.MAX_COUNT):
             return cls(layout)
-        if layouts.is_tiny(most) and not task.is_hasty:
+        if layouts.is_tiny(most) and not task.is_approximate:
             return cls(layout)
         series = layouts.cost(layout, task.nodes)
-        allowed = series if task.is_hasty else min(series * (1 - _WORTH_SHARE), series - _WORTH)
-        tolerance = _HASTY if task.is_hasty and not task.in_bands else _TRUSTED
+        allowed = (
+            series if task.is_approximate else min(series * (1 - _WORTH_SHARE), series - _WORTH)
+        )
+        tolerance = _FOR_A_FIT if task.is_approximate and not task.in_bands else _TRUSTED
         if len(images) == 1 and contour_plan.has_a_bin_too_rare(most, tolerance):
             allowed -= _PARTLY * series
         if allowed <= 0:
@@ -64,6 +79,8 @@ class Route(NamedTuple):
         return route if route.cost(task) < allowed else cls(layout)
 
     def fits(self, counts: np.ndarray) -> bool:
+        """Whether its series and contours suit the unmasked bins' counts, summed over any bands."""
+        counts = np.atleast_2d(counts).sum(axis=0)
         if not layouts.fits(self.layout, counts):
             return False
         if not self.bands:
@@ -87,6 +104,6 @@ class Route(NamedTuple):
             roomier = Route(layouts.plan(contour_plan.limits(bands)[1]), 0, bands)
             if roomier.fits(counts) and roomier.cost(task) < _WASTE * self.cost(task):
                 return roomier
-        if task.is_hasty:  # a fit repays the compiling
+        if task.is_approximate:  # a fit repays the compiling
             return Route.quickest(counts, task)
         return Route(layouts.stretch(self.layout, counts))

@@ -1,4 +1,4 @@
-"""ln P in each bin of the groups that a layout makes."""
+"""ln P in each bin by power series, which are exact."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -11,17 +11,17 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, PartitionSpec
 
-from .. import guards
-from ..frozen import Frozen
-from ..kernels import thinning
-from ..kernels.panels import Cuts, OnPanels
-from ..kernels.probability import log_probability, poisson, up_to_one
-from ..kernels.ties import computed_once
-from ..sources.base import Tabulated
-from ..types import Floats
+from ... import guards
+from ...frozen import Frozen
+from ...kernels import thinning
+from ...kernels.panels import Cuts, OnPanels
+from ...kernels.probability import log_probability, poisson, up_to_one
+from ...kernels.ties import computed_once
+from ...sources.base import Tabulated
+from ...types import Floats
+from .coefficients import Nodes, coefficients, for_each, in_basis, tables
 from .fallback import values_if
 from .layout import CLOSED, SHORTEST, Layout, slices
-from .series import Nodes, coefficients, for_each, in_basis, tables
 
 AXIS = "bins"
 
@@ -51,14 +51,20 @@ class Group(Frozen):
 
 
 @dataclass(frozen=True)
-class Emission:
-    """What shines into the bins: the populations, their responses' nodes, and the Poisson rate."""
+class SolverInputs:
+    """The populations, their responses' nodes and the Poisson rate, at one point of a model."""
 
     populations: Sequence[Tabulated]
     nodes: Sequence[Nodes]
     rate: Array
-    method: str  # of the solver
+    valid: Array  # whether the parameters are in their domain
+    method: str  # "auto", or "logsumexp"
     mesh: Mesh | None  # of the devices that share the bins
+
+    @property
+    def may_use_panels(self) -> bool:
+        """Whether a series' table may come from panels, in place of the populations' own."""
+        return self.method == "auto" and self.mesh is None
 
     def on_panels(self, cuts: Cuts) -> OnPanels | None:
         """The populations side by side; None if one of them cannot be put on panels."""
@@ -139,10 +145,10 @@ class Emission:
         groups = [jax.tree.map(itemgetter((..., part)), joined) for part in slices(layout)]
         return jnp.where(wanted, jnp.concatenate(self.in_full(groups, layout)), 0.0)
 
-    def outlying(self, groups: Sequence[Group], layout: Layout, floor: Array) -> Array:
+    def outlying(self, groups: Sequence[Group], layout: Layout, cutoff: Array) -> Array:
         """By thinning, and in full where that is not accurate.
 
-        If the values' sum is surely below ``floor``, they are left approximate.
+        If the values' sum is surely below ``cutoff``, they are left approximate.
         """
         joined = Group.joined(groups)
         counts, rate = lax.stop_gradient(joined.counts), joined.rates(self.rate)
@@ -156,7 +162,7 @@ class Emission:
         shares, rate = thinning.kept_share(counts), jnp.where(bad, 0.0, rate)
         nu = jax.vmap(series, (0, 1, 0), 1)(shares, joined.weights, rate)
         value, rough, trusted = thinning.solve(nu, counts)
-        exact = ~(thinning.upper_bound(rough, counts).sum() < floor)
+        exact = ~(thinning.upper_bound(rough, counts).sum() < cutoff)
         exact, redo = computed_once((exact, exact & ~trusted & ~bad))
 
         in_full = values_if(redo, lambda: self.only(redo, joined, layout))

@@ -9,24 +9,28 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..kernels import correlation
-from ..kernels.probability import poisson, up_to_one, with_ratios
-from .groups import Emission, Group
+from ...kernels import correlation
+from ...kernels.probability import poisson, up_to_one, with_ratios
+from ..marks import BandRates, BandWeights, is_dark, split, weighted
 from .layout import CLOSED, slices
-from .marks import Light, Marks, is_dark, split, weighted
+from .series import Group, SolverInputs
 
 
 @dataclass(frozen=True)
-class BandedEmission(Emission):
+class BandedSolverInputs(SolverInputs):
     """Its nodes are the columns of the populations' ``marks``, and its rate is in ``light``.
 
     Attributes:
         in_parts: give each bin a row of ln P(k) and ln π, in place of its log-likelihood.
     """
 
-    marks: Sequence[Marks]
-    light: Light
+    marks: Sequence[BandWeights]
+    light: BandRates
     in_parts: bool = False
+
+    @property
+    def may_use_panels(self) -> bool:
+        return False
 
     def by_population(self, table: Array) -> list[Array]:
         return split(table, [own.weights.size for own in self.marks], 1)
@@ -41,7 +45,7 @@ class BandedEmission(Emission):
     def _by_series(
         self, sizes: list[int], table: Array, scale: Array, whole: object, groups: Sequence[Group]
     ) -> Array:
-        marks, light = cast(tuple[list[Marks], Light], whole)
+        marks, light = cast(tuple[list[BandWeights], BandRates], whole)
         joined, tables = Group.joined(groups), self.by_population(table)
         light, bad = light.at(joined.bins, joined.counts)
         beyond = joined.counts >= sizes[-1]  # only traced counts can be

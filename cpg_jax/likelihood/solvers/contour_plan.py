@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..kernels import panels
-from ..kernels.contour import Contour, log_poisson_drop
+from ...kernels import panels
+from ...kernels.contour import Contour, log_poisson_drop
 
 
 class Band(NamedTuple):

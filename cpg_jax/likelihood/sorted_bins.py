@@ -11,26 +11,29 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .. import guards
 from ..frozen import Frozen
-from ..types import Floats
-from . import layout as layouts
-from .contours import Contours
-from .groups import Group, split_by_bin
+from ..types import Floats, Real
 from .inputs import working_bytes
-from .route import Route, Task
-from .series import Nodes
+from .solvers import layout as layouts
+from .solvers.coefficients import Nodes
+from .solvers.contours import Contours
+from .solvers.route import Route, Task
+from .solvers.series import Group, split_by_bin
 
 Arrays = TypeVar("Arrays")  # any pytree of them
 
 
-class Arranged(Frozen):
+class SortedBins(Frozen):
     """What a ``Likelihood`` holds, and the copies of it that fits and calibration make."""
 
     _groups: tuple[Group, ...]
     _contours: Contours | None
     _nodes: tuple[Nodes, ...]
+    _cutoff: Floats  # see with_cutoff
     method: str = eqx.field(static=True)
-    _route: Route = eqx.field(static=True)
-    _manner: Literal["exact", "hasty", "wary"] = eqx.field(static=True)  # see those methods
+    route: Route = eqx.field(static=True)
+    _mode: Literal["exact", "approximate", "with fallback"] = eqx.field(
+        static=True
+    )  # see those methods
     _shape: tuple[int, ...] = eqx.field(static=True)
     _mesh: Mesh | None = eqx.field(static=True)
 
@@ -42,9 +45,7 @@ class Arranged(Frozen):
     @property
     def _task(self) -> Task:
         columns = sum(len(log_eps if basis is None else basis) for log_eps, basis in self._nodes)
-        return Task(
-            columns, sum(len(log_eps) for log_eps, _ in self._nodes), self._manner != "exact"
-        )
+        return Task(columns, sum(len(log_eps) for log_eps, _ in self._nodes), self._mode != "exact")
 
     @property
     def _kind_of_contours(self) -> type[Contours]:
@@ -98,35 +99,48 @@ class Arranged(Frozen):
 
     def _filled(self, route: Route, bins: np.ndarray, counts: np.ndarray, weights: Floats) -> Self:
         groups, contours = self._grouped(route, bins, counts, weights, self._contours)
-        return self.replaced(_route=route, _groups=groups, _contours=contours)
+        return self.replaced(route=route, _groups=groups, _contours=contours)
 
     def _route_for(self, images: np.ndarray) -> Route:
-        return Route.with_room_for(images, self._task if self._has_routes else Task(0, 0))
+        return Route.padded_for(images, self._task if self._has_routes else Task(0, 0))
 
     @property
     def working_bytes(self) -> float:
         """About how much memory a value and its gradient take."""
-        return working_bytes(self._route.layout, self._task.nodes)
+        return working_bytes(self.route.layout, self._task.nodes)
 
-    def hasty(self, images: np.ndarray) -> Self:
+    def approximate(self, images: np.ndarray) -> Self:
         """A likelihood for fitting or scoring the rows of ``images``: give it one with ``of_bins``.
 
         Its contour sums are shorter, and its ``estimate`` leaves out their fallback, which is slow
         to compile. Where series are quicker, it is a likelihood like any other.
         """
-        new, size = self.replaced(_manner="hasty", _shape=images.shape[1:]), images.shape[1]
+        new, size = self.replaced(_mode="approximate", _shape=images.shape[1:]), images.shape[1]
         blank = np.arange(size), images[0] * 1.0, np.zeros((size, self._task.columns))
         new = new._filled(new._route_for(images), *blank)
         return new if new._contours else new.by_series()
 
-    def wary(self) -> Self:
-        """If this is ``hasty``, a copy whose ``estimate`` takes the fallback when in doubt."""
-        return self.replaced(_manner="wary") if self._manner == "hasty" else self
+    def with_fallback(self) -> Self:
+        """If this is ``approximate``, a copy whose ``estimate`` redoes what is too rough."""
+        return self.replaced(_mode="with fallback") if self._mode == "approximate" else self
 
-    def of_bins(self, source: "Arranged", bins: np.ndarray, counts: np.ndarray) -> Self:
+    def with_cutoff(self, cutoff: Real) -> Self:
+        """A copy that may be approximate wherever the log-likelihood is surely below ``cutoff``.
+
+        Far from a posterior, exact values for outlying bins can take minutes, and decide nothing.
+        A copy ``with_fallback`` also leaves out that fallback there.
+        """
+        return self.replaced(_cutoff=jnp.asarray(cutoff, np.float64)) if self.uses_cutoff else self
+
+    @property
+    def uses_cutoff(self) -> bool:
+        """Whether ``with_cutoff`` changes anything."""
+        return self.route.has_outliers or self._mode == "with fallback"
+
+    def of_bins(self, source: "SortedBins", bins: np.ndarray, counts: np.ndarray) -> Self:
         """With these counts, for which it has room, in some of the unmasked bins of ``source``."""
-        return self._filled(self._route, np.arange(bins.size), counts, source._in_order()[1][bins])
+        return self._filled(self.route, np.arange(bins.size), counts, source._in_order()[1][bins])
 
     def by_series(self) -> Self:
         """A copy with no contour sums."""
-        return self.replaced(_route=self._route._replace(bands=()), _contours=None, _manner="exact")
+        return self.replaced(route=self.route._replace(bands=()), _contours=None, _mode="exact")
