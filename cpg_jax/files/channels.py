@@ -31,7 +31,8 @@ SCALES = {
     "EROSITA": Scale(0.001, 0.0),
 }
 _FINEST = 0.001  # keV: a PI with this step is an energy, and no matrix's channel
-_MOST_CHANNELS = 4096
+_FEWEST_CHANNELS, _MOST_CHANNELS = 1024, 4096
+_LEAST_EV = 100  # a list that runs from below this to under 1 keV is not in eV
 SURVEYS = ("GLAST", "EROSITA")  # which scan the sky
 _ALIASES = {"XMM-NEWTON": "XMM", "SRG": "EROSITA", "SRG/EROSITA": "EROSITA"}
 
@@ -91,6 +92,9 @@ def _says_channels(table: Hdu, mission: str) -> bool:
     )
     last = table.header.get(f"TLMAX{number + 1}")
     if isinstance(last, int | float) and last <= _MOST_CHANNELS:
+        return True
+    values = read_column(table, "PI")
+    if values.size and np.nanmin(values) < _LEAST_EV and np.nanmax(values) <= _FEWEST_CHANNELS:
         return True
     return unit == "ADU" or (unit.startswith("CHAN") and mission != "XMM")  # whose MOS says CHAN
 

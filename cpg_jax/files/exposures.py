@@ -32,6 +32,7 @@ from .tables import each_once, open_tables
 UPTIME_COLUMNS = ["MJD_start", "MJD_stop"]
 _LEAST_CUBE = 0.1  # cm² s: a cube with no unit that is all below this is an intensity
 _SAME_BAND = 0.01  # relative, in energy
+_MOST_OVERLAP = 0.6  # of the pixels that either of two tiles exposes
 _SAME_TIME = 0.02  # relative: tiles of one survey agree to this in most of their overlap
 
 
@@ -114,7 +115,8 @@ def _without_repeats(
         is_alike = np.quantile(abs(a / b - 1), 0.9) < _SAME_TIME
         # Even maps may be of two equal observations, and so may maps of one field by two cameras.
         is_telling = np.std(a / b) < np.std(a) / np.mean(a) / 5 > _SAME_TIME / 10
-        are_apart = np.any(abs(covers[first] - covers[second]) > 0.5)
+        is_telling &= abs(np.median(a / b) - 1) < _SAME_TIME / 10
+        are_apart = both.sum() < _MOST_OVERLAP * np.sum(exposed[first] | exposed[second])
         if is_alike and (are_tiles or (is_telling and are_apart)):
             left = 1 - shares[first] * (maps[first] > 0)
             shares[second], is_repeated = np.minimum(shares[second], left), True

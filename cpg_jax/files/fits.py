@@ -163,6 +163,9 @@ def parse_unit(text: object) -> UnitBase | None:
     A unit that is not understood is returned as such, and fails where it has to be converted.
     """
     text = re.sub(r"[A-Za-z]+", _spelled, str(text or "").strip())
+    text = re.sub(
+        r"^1? ?/", "ph /", re.sub(r"[${}]", "", text).replace(" per ", " / ")
+    )  # as papers do
     for attempt, style in itertools.product((text, text.lower()), ("generic", "ogip")):
         with contextlib.suppress(ValueError):
             with warnings.catch_warnings(category=units.UnitsWarning, action="ignore"):

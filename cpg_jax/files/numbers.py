@@ -60,7 +60,8 @@ def parse_column(cells: Sequence[str], table: Marks) -> np.ndarray:
     own = Marks.of(cells).decimal
     marks = own or table.decimal or {"."}
     # "500" beside "1.000" was not written with a decimal point.
-    may_be_grouped = not own and "," not in marks and any(map(str.isdigit, cells))
+    has_whole = any(cell.isdigit() and cell != "0" for cell in cells)
+    may_be_grouped = has_whole and not own and "," not in marks | table.thousands
     if own == {"."}:
         with contextlib.suppress(ValueError):
             return np.array(cells, float)

@@ -39,6 +39,7 @@ _NAMES = [
     ("ELON.*|ECLLON.*", "ELAT.*|ECLLAT.*", "ELON"),
 ]
 _FEWEST_STEPS, _EACH_STEP = 8, 3  # values, and events at each, that show rounded positions
+_SHARED = 0.99  # sky pixels for each event, below which the rounding can matter
 _SEED = 0  # of the dither, so that a list always gives the same image
 _ROW_ERROR = 0.005  # 1 - cos(latitude) at a flat grid's middle, past which it needs projecting
 _EDGE_ERROR = 0.02  # the same at its edge, past which it is refused
@@ -59,6 +60,8 @@ def positions(
         raise ValueError(f"columns must name the two position columns, not {columns!r}")
     headers = table.header, hdus[0].header
     names = list(_default_columns(table, headers, bins.frame) if columns is None else columns)
+    if dither and columns is None and _is_from_whole_pixels(table, names):
+        names = ["X", "Y"]
     x, y = (read_column(table, name) for name in names)
     if x.ndim != 1 or y.ndim != 1:
         raise ValueError(f"columns {' and '.join(names)} must hold one number in each row")
@@ -87,6 +90,17 @@ def positions(
     if frame == "flat" and columns is None:
         raise ValueError(f"the positions are on a flat field, and the bins are {bins.frame}")
     return (x, y) if frame in (None, "flat") else convert(x, y, str(frame), bins.frame)
+
+
+def _is_from_whole_pixels(table: Hdu, names: list[str]) -> bool:
+    """Whether two columns take no more values than the sky pixels, which events share."""
+    if not has_columns(table, "XY") or column_wcs(table, ["X", "Y"]) is None:
+        return False
+    given, pixels = (
+        np.unique(read_column(table, first) + 1j * read_column(table, second)).size
+        for first, second in (names, "XY")
+    )
+    return given <= pixels < _SHARED * len(table.data)
 
 
 def _dithered(values: np.ndarray, rng: np.random.Generator | None) -> np.ndarray:

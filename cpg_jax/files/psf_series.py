@@ -4,7 +4,6 @@ import re
 from typing import NamedTuple
 
 import numpy as np
-from astropy import units
 from astropy.io import fits
 
 from ..energy.acceptance import Acceptance, ByEnergy
@@ -17,11 +16,13 @@ from .channels import SURVEYS, mission_of
 from .fits import Hdu, is_image, parse_unit
 from .psf_images import detector_psf
 
-Series = dict[tuple[float, float], Hdu]  # by degrees off axis and keV, either of which may be -1
+Range = tuple[float, float]  # whose ends are equal for one value
+Series = dict[tuple[Range, Range], Hdu]  # by degrees off axis and by keV
 
-_UNSTATED = -1.0
-_BOUNDARY = re.compile(r"(THETA|ENERG)\w*\(([\d.]+)(?:-([\d.]+))?\)\s*(\w+)", re.I)
-_IN_NAME = re.compile(r"(\d[\d.]*)\s*(k?eV|arcmin)", re.I)
+_UNSTATED = (-1.0, -1.0)
+_RANGE = r"(\d[\d.p]*)(?:(?:-|_?to_?)(\d[\d.p]*))?"  # a p may stand for the point
+_BOUNDARY = re.compile(rf"(?:THETA|ENERG)\w*\({_RANGE}\)\s*(\w+)", re.I)
+_IN_NAME = re.compile(rf"{_RANGE}\s*(k?eV|arcmin)", re.I)
 
 
 def series_in(hdus: fits.HDUList) -> Series:
@@ -42,28 +43,32 @@ def is_psf_series(hdus: fits.HDUList) -> bool:
     return any(angle != _UNSTATED for angle, _ in series) or "PSF" in " ".join(words).upper()
 
 
-def _stated(hdu: Hdu, wanted: str) -> float:
-    boundaries = (_BOUNDARY.fullmatch(str(value)) for value in hdu.header["CBD*"].values())
-    found = [(float(b[2]) / 2 + float(b[3] or b[2]) / 2, b[4]) for b in boundaries if b]
-    named = [(float(number), unit) for number, unit in _IN_NAME.findall(hdu.name)]
-    for number, text in named + found:
+def _stated(hdu: Hdu, wanted: str) -> Range:
+    boundaries = " ".join(map(str, hdu.header["CBD*"].values()))
+    for low, high, text in _IN_NAME.findall(hdu.name) + _BOUNDARY.findall(boundaries):
         if (unit := parse_unit(text)) and unit.is_equivalent(wanted):
-            return float(number * unit.to(units.Unit(wanted)))
+            low, high = (float(end.lower().replace("p", ".")) for end in (low, high or low))
+            return low * unit.to(wanted), high * unit.to(wanted)
     return _UNSTATED
+
+
+def axes_of(series: Series) -> tuple[list[Range], list[Range]]:
+    """Its angles and its energies, in order."""
+    angles, energies = (sorted(set(ranges)) for ranges in zip(*series, strict=True))
+    return angles, energies
 
 
 def series_psf(
     series: Series, hdus: fits.HDUList, unit: str | None, band: Band | None, area: ByEnergy | None
 ) -> PSF:
     """At each angle, the mean over the band's counts. It is linear in ln E between energies."""
-    angles, energies = (np.unique(values) for values in zip(*series, strict=True))
-    if len(series) != angles.size * energies.size:
+    angles, energies = axes_of(series)
+    if len(series) != len(angles) * len(energies):
         raise ValueError("it lacks an image for some of its energies and angles: choose with hdu")
     images = [[detector_psf(series[angle, e], unit) for e in energies] for angle in angles]
     is_of_a_survey = mission_of(next(iter(series.values())), hdus) in SURVEYS
-    return _Images(images, angles, EnergyAxis(energies, energies), area, is_of_a_survey).in_band(
-        band
-    )
+    axis = EnergyAxis(*np.transpose(energies))
+    return _Images(images, np.mean(angles, axis=1), axis, area, is_of_a_survey).in_band(band)
 
 
 class _Images(NamedTuple):

@@ -6,18 +6,24 @@ from astropy.io import fits
 from ..instrument.profiles import ScaledPSF
 from ..instrument.psf import GaussianPSF, KingPSF
 from ..sky.images import WCSBins
-from .fits import Hdu, angle_unit, keyword, parse_unit
+from .fits import Hdu, angle_unit, keyword, stated_unit
 from .wcs import image_wcs, physical_wcs, sky_axes
 
+_WIDEST = 30  # times the median radius: a source's image has a far higher peak
 _PIXELS = ("logical", "pixel", "pixels", "physical")
 
 
 def is_size_map(hdu: Hdu) -> bool:
     """Whether an image holds radii: it is in a unit of length, or says what share they enclose."""
-    text = str(hdu.header.get("BUNIT", "")).strip().lower()
-    unit = parse_unit(text)
-    has_share = isinstance(share := hdu.header.get("ECF"), float) and 0 < share < 1 and not text
-    return has_share or text in _PIXELS or bool(unit and unit.is_equivalent("deg"))
+    text, unit = (
+        str(hdu.header.get("BUNIT", "")).strip().lower(),
+        stated_unit(hdu.header.get("BUNIT")),
+    )
+    if text in _PIXELS or unit is not None:
+        return text in _PIXELS or bool(unit and unit.is_equivalent("deg"))
+    radii, share = hdu.data[hdu.data > 0], hdu.header.get("ECF")
+    has_share = isinstance(share, float) and 0 < share < 1
+    return has_share and radii.size > 0 and bool(radii.max() < _WIDEST * np.median(radii))
 
 
 def scaled_psf(
@@ -48,6 +54,7 @@ def _degrees(header: fits.Header, cells: WCSBins, unit: str | None) -> float:
     """In one unit of its values."""
     text = str(header.get("BUNIT", "")).strip().lower()
     if text not in _PIXELS:
+        text = text if stated_unit(text) else ""
         if not (text or unit):
             raise ValueError("it is a map of the PSF's radius, with no BUNIT: give unit")
         if text and unit and angle_unit(text) != angle_unit(unit):

@@ -14,6 +14,9 @@ from .tables import first_row, text_table
 _UNITS = ("deg", "arcmin", "arcsec", "rad")
 _RADIUS = re.compile(r"\W*(r|rad|radius|radii|theta|angle|offset|separation)(?![a-z])", re.I)
 _DENSITY = re.compile(r"psf|density|value|profile|intensity|bri(ght|$)|^sb$|dp/d[o?]|^col2$", re.I)
+_UNIT_IN_TITLE = re.compile(
+    r"\b(?:r|radius|radii|theta)\W+(?:is |are )?(?:in )?(deg|arcmin|arcsec|rad(?!i[ui]))", re.I
+)
 _NOT_DENSITY = re.compile(
     r"encircled|enclosed|cumulative|containment|fraction|(?<![a-z])(eef?|ecf)(?![a-z])|dp/d(r|th)",
     re.I,
@@ -36,17 +39,14 @@ def read_radial_table(path: Path, unit: str | None) -> RadialPSF:
         raise ValueError(
             "it only rises, like an enclosed fraction: give the density per solid angle"
         )
-    return RadialPSF(radius[order] * _degrees(column_unit(table, names[0]), unit), density[order])
+    in_title = _UNIT_IN_TITLE.search(table.title)
+    stated = column_unit(table, names[0]) or (in_title[1] if in_title else "")
+    return RadialPSF(radius[order] * _degrees(stated, unit), density[order])
 
 
 def _columns(table: Hdu) -> tuple[str, str]:
     names = table.columns.names
-    densities = [
-        name
-        for name in names
-        if not _NOT_DENSITY.search(name + column_unit(table, name))
-        and (_DENSITY.search(name) or per_square_degree(parse_unit(column_unit(table, name))))
-    ]
+    densities = [name for name in names if _is_density(table, name)]
     radii = [n for n in names if n not in densities and (len(names) == 2 or _RADIUS.match(n))]
     if (
         len(radii) != 1
@@ -58,6 +58,17 @@ def _columns(table: Hdu) -> tuple[str, str]:
             "per solid angle, and not an enclosed fraction, dP/dr or the counts in a ring"
         )
     return radii[0], min(densities, key=lambda name: "err" in name.lower())
+
+
+def _is_density(table: Hdu, name: str) -> bool:
+    """By its unit if that has an angle in it, and else by its name or, with none, by the title."""
+    text = column_unit(table, name)
+    if _NOT_DENSITY.search(f"{name} {text} {table.title * (name == 'col2')}"):
+        return False
+    unit = parse_unit(text)
+    if any(base.is_equivalent(("deg", "sr")) for base in getattr(unit, "bases", [])):
+        return per_square_degree(unit) is not None
+    return bool(_DENSITY.search(name)) and not re.fullmatch("counts?|photons?", text, re.I)
 
 
 def _degrees(stated: str, unit: str | None) -> float:

@@ -20,6 +20,7 @@ _SYSTEM = re.compile(
     r"image|physical|fk[45]|icrs|galactic|ecliptic|[jb]\d{4}|wcs\w?|linear|detector|amplifier"
 )
 _ON_THE_SKY = re.compile(r"\(\s*(\d+:|\d+h|[\d.]+d)")  # how CIAO marks a position as not physical
+_PLAIN_SIZE = re.compile(r"[^,]*,[^,]*,\s*[\d.]+\s*[,)]")
 _FRAMES = {"galactic": "galactic", "barycentricmeanecliptic": "ecliptic"}
 
 
@@ -76,8 +77,12 @@ def _in_ds9s_terms(text: str) -> tuple[list[str], list[str]]:
                 physical.append(part)
             elif system == "physical" or not (system or _ON_THE_SKY.search(part)):
                 physical.append(part)
+            elif system:
+                usual.append(part)
+            elif _PLAIN_SIZE.match(part) and "polygon" not in part:
+                raise ValueError(f"{part} is on the sky, and its size has no unit: add ' or d")
             else:
-                usual += [part] if system else ["icrs", part]
+                usual += ["icrs", part]
     return usual, physical
 
 

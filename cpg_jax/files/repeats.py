@@ -25,10 +25,14 @@ class Photons:
 
     def first_met(self, table: Hdu, rows: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
         """Those of the ``rows`` that are new, given their positions in degrees."""
-        names = tuple(name for name in _TIMES + _ENERGIES if _has_numbers(table, name))
+        time, energy = (
+            [n for n in kind if _has_numbers(table, n)][:1] for kind in (_TIMES, _ENERGIES)
+        )
+        names = (*time, *energy)
         columns = [np.nan_to_num(read_column(table, name)[rows]) for name in names]
-        has_both = all(set(names) & set(kind) for kind in (_TIMES, _ENERGIES))
-        is_timed = has_both and np.unique(columns[0]).size > rows.size / _EACH_FRAME + 1
+        # With an energy, a time need only tell frames apart. Without one, it must tell events.
+        fewest = rows.size / _EACH_FRAME + 1 if energy else _DISTINCT * rows.size
+        is_timed = bool(time) and np.unique(columns[0]).size > fewest
         places = np.array([x * np.cos(np.radians(y)), y] if is_timed else [x, y])
         places /= _SAME_PLACE if is_timed else _EXACT
         marks = np.column_stack([*(column / _EXACT for column in columns), *places])

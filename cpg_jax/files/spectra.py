@@ -11,15 +11,16 @@ from ..energy.cubes import MapCube
 from ..energy.spectra import TableSpectrum
 from ..responses.diffuse import PER_ENERGY
 from .access import PathLike
-from .fits import Hdu, choose_hdu, column_unit, is_table, is_understood, parse_unit, read_column
+from .fits import Hdu, choose_hdu, column_unit, is_table, parse_unit, read_column
 from .tables import open_tables
 
 FERMI_INTENSITY = units.Unit("1 / (cm2 s sr MeV)")
 _ENERGY = re.compile(r"E|ENERGY|ENERGIES|E_REF|COL1")
 _OTHER_UNIT = re.compile(r"(?<![a-z])([kGTP]?eV|erg)(?![a-z])", re.IGNORECASE)
 _DENSITY = re.compile(
-    r"DN[/_ ]*DE|(PHOTONS?[_ ]?)?(FLUX|SPECTRUM)|INTENSITY|VALUE|MODEL|N_?E|PHI|COL2"
+    r"DN[/_ ]*DE|(PHOTONS?[_ ]?)?(FLUX|SPECTRUM)(\(E\))?|INTENSITY|VALUE|MODEL|N_?E|N\(E\)|PHI|COL2"
 )
+_ARBITRARY = re.compile(r"(arb.*|a\.? ?u\.?|rel.*|norm.*|1)?", re.IGNORECASE)
 _WEIGHTED = re.compile(r"E\W*2\b|E2DNDE|NU\W*F|\bE\W*F\W*E\b|\bSED\b|EFLUX")
 
 
@@ -38,15 +39,18 @@ def spectrum_columns(table: Hdu) -> tuple[str, str]:
     if density[0] == "col2" and len(names) > 3:
         raise ValueError(f"it has {len(names)} columns and no header: name energy and dnde")
     unit = column_unit(table, density[0])
-    is_stated = is_understood(parse_unit(unit)) or _OTHER_UNIT.search(unit)
-    if is_stated and not _is_per_energy(unit):
+    if not (_is_per_energy(unit) or _ARBITRARY.fullmatch(unit)):
         raise ValueError(f"{density[0]} must be dN/dE, photons per unit energy, and is in {unit}")
-    if density[0] == "col2" and (word := _WEIGHTED.search(getattr(table, "title", "").upper())):
+    is_vague = not unit and not density[0].upper().startswith("DN")
+    if is_vague and (word := _WEIGHTED.search(getattr(table, "title", "").upper())):
         raise ValueError(f"it must be dN/dE, and it speaks of {word[0]}: name energy and dnde")
     return energy[0], density[0]
 
 
 def _is_per_energy(text: str) -> bool:
+    """A rate of counts is not, as it has been through an instrument."""
+    if re.search(r"c(oun|n)?ts?\b", text, re.I) and not re.search(r"\bc?m(\b|\d)", text):
+        return False
     unit = parse_unit(text)
     powers = zip(getattr(unit, "bases", []), getattr(unit, "powers", []), strict=True)
     return sum(power for base, power in powers if base.is_equivalent("keV")) == -1

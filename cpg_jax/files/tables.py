@@ -16,6 +16,7 @@ import numpy as np
 from astropy.io import fits, registry
 from astropy.table import Table
 
+from ..guards import warn
 from .access import PathLike, existing, read_text, reading
 from .fits import Hdu, is_fits, open_fits
 from .numbers import Marks, Unreadable, parse_column
@@ -25,11 +26,11 @@ from .text import split_table
 _SIGNATURES = {
     "ecsv": r"\A\s*# %ECSV",
     "cds": r"^\s*Byte-by-byte Description",
-    "ipac": r"^\|.*\|\s*\n[^|\n]*\d[^|\n]*$",
+    "ipac": r"\A(\\.*\n|\n)*(\|.*\| *\n){1,4} [^|\n]*$",
     "daophot": r"^#K .*=",
     "sextractor": r"\A# +1 +\w+.*\n# +\d+ +\w+",
 }
-_NAME_AND_UNIT = re.compile(r"(.+?)\s*[\[(](?!J2000|ICRS)([^\[\]]*)[\])]", re.I)
+_NAME_AND_UNIT = re.compile(r"(.+?)\s*[\[(](?!J2000|ICRS|E\))([^\[\]]*)[\])]", re.I)
 _UNIT_AT_END = re.compile(r"(.+?)[_ /](deg(?:ree)?s?|rad(?:ian)?s?|arcmin|arcsec|[kMGTP]?eV)", re.I)
 _LOGARITHM = re.compile(
     r"(log_?10\s*[(_]?\s*E[a-z_]*?)\s*[/_\[(]\s*([kMGTP]?eV)[\])]*\W*_?(\w*)", re.I
@@ -66,7 +67,7 @@ def text_table(path: Path) -> Hdu:
         for style, signature in _SIGNATURES.items():
             if re.search(signature, text, re.MULTILINE):
                 return _of_astropy(Table.read(text, format=f"ascii.{style}", guess=False))
-    return _of_plain_text(text)
+    return _of_plain_text(path, text)
 
 
 def _of_astropy(table: Table) -> Hdu:
@@ -80,8 +81,10 @@ def _of_astropy(table: Table) -> Hdu:
     return _as_hdu(columns, "", None)
 
 
-def _of_plain_text(text: str) -> Hdu:
-    title, names, units, rows, separator = split_table(text)
+def _of_plain_text(path: Path, text: str) -> Hdu:
+    title, names, units, rows, separator, hidden = split_table(text)
+    if hidden:
+        warn(f"{path}: line {hidden[0]} is like a row, but begins with #, and is passed over.")
     by_column = list(zip(*(row.cells for row in rows), strict=True))
     marks = Marks.of(itertools.chain(*(row.cells for row in rows)))
     if separator == "," and marks.decimal == {"."}:

@@ -14,6 +14,11 @@ from .fits import is_understood, parse_unit
 from .numbers import BLANKS, is_number
 
 _HEAD = 400  # lines, from which the layout is judged
+_TITLES = 8  # lines
+# By these a header is told from a title or a comment that has as many words.
+_KNOWN = re.compile(
+    r"\W*(ra|dec?|gl(on|at)|[lbxyer]|energy|flux|dnde|radius|psf|density)(?![a-z])", re.I
+)
 _SEPARATORS = ";\t|, "
 _COMMENT = re.compile(r"\s*#+(?![A-Z/0]+[!?]?[,;\t]\s*[-+.\d])")  # but #N/A and #REF! are cells
 # Columns between spaces, which a spreadsheet took for one cell and saved so.
@@ -34,6 +39,7 @@ class Layout(NamedTuple):
     units: list[str]
     rows: list[Row]
     separator: str
+    hidden: list[int]  # the lines of any comments that are like rows
 
 
 def split_table(text: str) -> Layout:
@@ -48,13 +54,13 @@ def split_table(text: str) -> Layout:
     head = list(others.values())[:_HEAD]
     separator = max(_SEPARATORS, key=lambda mark: _fitness(head, mark))
     rows = _rows(others, separator)
-    model = _first_full_row(rows[:_HEAD])
+    model = _first_full_row(_past_titles(rows[:_HEAD]))
 
     above = {n: line for n, line in (others | comments).items() if n < model.line}
     like_headers = {n: _heads(above[n], separator, model.cells) for n in sorted(above)}
     heads = {n: cells for n, cells in like_headers.items() if cells}
     named = {n: cells for n, cells in heads.items() if not all(map(_is_unit, cells))}
-    header = max(named, key=lambda n: (_words(named[n]), n), default=0)
+    header = max(named, key=lambda n: (_known(named[n]), _words(named[n]), n), default=0)
     units = next((n for n in heads if n > header and n not in named), 0)
     if not (header or units):  # a faulty first row must not pass for a title
         start = next(row.line for row in rows if _is_like(row.cells, model.cells))
@@ -69,7 +75,9 @@ def split_table(text: str) -> Layout:
             )
     title = " ".join(above[n] for n in sorted(above) if n < start)
     rows = [Row(line, cells[:width]) for line, cells in rows]
-    return Layout(title, heads.get(header, []), heads.get(units, []), rows, separator)
+    commented = (_rows({n: line}, separator)[0] for n, line in comments.items() if n >= start)
+    hidden = [n for n, cells in commented if len(cells) == len(model.cells) and _numbers(cells) > 1]
+    return Layout(title, heads.get(header, []), heads.get(units, []), rows, separator, hidden)
 
 
 def _rows(lines: dict[int, str], separator: str) -> list[Row]:
@@ -110,6 +118,20 @@ def _fitness(lines: list[str], separator: str) -> tuple[int, bool, float]:
     widths = Counter(len(cells) for cells in rows if _numbers(cells) > 1)
     share = sum(map(_numbers, rows)) / max(sum(map(len, rows)), 1)
     return max(widths.values(), default=0), separator not in ", ", share
+
+
+def _known(cells: list[str]) -> int:
+    return sum(bool(_KNOWN.match(cell)) for cell in cells)
+
+
+def _past_titles(rows: list[Row]) -> list[Row]:
+    """Without any title that has numbers in it, if a plain header follows that."""
+    for i, (_, cells) in enumerate(rows[:_TITLES]):
+        if _known(cells) > 1 and not _numbers(cells):
+            return rows[i + 1 :]
+        if not _words(cells):
+            break
+    return rows
 
 
 def _first_full_row(rows: list[Row]) -> Row:

@@ -168,3 +168,14 @@ def test_a_matrix_is_known_despite_blank_keywords(tmp_path, capsys):
     primary = fits.PrimaryHDU(header=fits.Header({"CRPIX1": "", "CRVAL1": "", "CDELT1": ""}))
     text = inspected(mocks.save(tmp_path / "drm.fits", primary, bounds, matrix), capsys)[0]
     assert "6 channels" in text and "refused" not in text
+
+
+def test_what_could_hide_the_field_or_be_another_images_is_a_question(tmp_path, capsys):
+    put(tmp_path / "i.fits", NOISE)
+    put(tmp_path / "detmask.fits", 1 * (np.hypot(*(np.indices((40, 40)) - 19.5)) < 13))
+    (tmp_path / "fov.reg").write_text("fk5; circle(150,2,0.021)")
+    for name in ("mos1_expmap.fits", "mos2_expmap.fits", "pn_expmap.fits"):
+        put(tmp_path / name, np.full((40, 40), 5432.1))
+    text, tables = account(tmp_path, capsys, *sorted(path.name for path in tmp_path.iterdir()))
+    assert tables == {"data": {"counts": (tmp_path / "i.fits").as_posix()}}
+    assert all(words in text for words in ("or the middle?", "kept instead?", "Which of these"))

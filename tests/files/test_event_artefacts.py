@@ -128,3 +128,22 @@ def test_a_simulators_channels_are_not_electronvolts(tmp_path, mission):
     columns["SIGNAL"] = 0.01 * (channel + 0.5), "keV"
     mocks.save(path, mocks.table("EVENTS", columns, TELESCOP=mission))
     assert cpg.read_events(path, WIDE, band).sum() == right
+
+
+def test_degrees_that_were_worked_out_from_whole_pixels_do_not_beat_either(tmp_path):
+    step, (x, y) = 0.004, np.random.default_rng(7).integers(400, 601, (2, 300_000))
+    columns = {"X": x, "Y": y, "RA": 150 - (x - 500.5) * step, "DEC": (y - 500.5) * step}
+    path = mocks.save(
+        tmp_path / "e.fits", mocks.table("EVENTS", columns, **sky_pixels(step, (150.0, 0.0)))
+    )
+    counts = cpg.read_events(path, cpg.WCSBins.about((150, 0), 50, 0.01, "equatorial"))
+    assert dispersion(counts) == pytest.approx(1, abs=0.1)
+
+
+def test_two_cameras_with_like_exposure_maps_are_added(tmp_path):
+    values = 1e4 * np.exp(-np.sum((np.indices((40, 40)) - 19.5) ** 2, axis=0) / 900)
+    for name, ra in (("a", 150), ("b", 150.006)):
+        cards = mocks.header((40, 40), 0.01, (ra, 0), mocks.TANGENT)
+        fits.writeto(tmp_path / f"{name}.fits", values, cards)
+    total = cpg.read_exposure([tmp_path / "a.fits", tmp_path / "b.fits"])
+    assert total.values.max() == pytest.approx(2e4, rel=0.01)

@@ -65,6 +65,7 @@ def test_a_circle_is_one_on_the_whole_sky_and_a_tiny_one_masks_its_pixel(tmp_pat
         ("circle(4096,4096,20)", "fk5, icrs, galactic or image"),
         ("fk5\ncircle(150,60,0.1)\ncircel(150,60,0.2)", "cannot be read"),
         ("fk5\ncircle(150,60,0.1)\npanda(150,60,0,360,4,0.1,0.2,1)", "cannot be read"),
+        ("circle(10:00:00,+60:00:00,40)", "size has no unit"),
         ("fk5\ncircle(150,60)", "cannot be read"),
         ("fk5\ncircle(150,60,0.1)\ncircle(150,60.02,15i)", "cannot be read"),
         ("fk5\ncircle(150,60,0.1)\ncircle(150,60,0.3)-circle(150,60,0.2)", "joins shapes"),

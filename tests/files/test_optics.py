@@ -42,6 +42,9 @@ def test_radial_tables_as_people_have_them(tmp_path, content):
         ("r_deg,counts\n1,9\n2,1\n", None, "counts in a ring"),
         ("# off-axis angle 2 arcmin\n0 1\n1 0\n", None, "radius has no unit"),
         (TABLE.replace("density", "EEF_3keV"), None, "enclosed fraction"),
+        ("# radius is in arcmin\n0 1\n1 0\n", "arcsec", "radius is in arcmin"),
+        ("# r(arcsec) versus dP/dr\n0 1\n1 0\n", None, "dP/dr"),
+        ("r_arcsec,psf[1/arcsec]\n0,1\n1,0\n", None, "dP/dr"),
         (TABLE + "2,0,1\n", None, "line 5"),
     ],
 )

@@ -123,3 +123,16 @@ def test_vignetting_has_either_name(tmp_path, name):
     row[name] = np.outer([1, 0.8, 0.5], np.ones(11))[None]
     path = mocks.save(tmp_path / "v.fits", mocks.table("V", row))
     assert cpg.read_vignetting(path, (2, 8))(np.array(4 / 60)) == pytest.approx(0.8)
+
+
+def test_images_for_ranges_of_energy_hold_throughout_them(tmp_path):
+    soft = image(fits.ImageHDU, 4.0, EXTNAME="PSF_0p5-2keV")
+    path = mocks.save(tmp_path / "p.fits", soft, image(fits.ImageHDU, 12.0, EXTNAME="PSF_2-8keV"))
+    for low, high, expected in ((0.5, 2, 16), (2, 8, 144), (1, 4, 80)):
+        psf = cpg.read_psf(path, band=cpg.Band(f"{low} keV", f"{high} keV", 1.0))
+        np.testing.assert_allclose(variance(psf, 0.0), expected, rtol=0.03)
+
+
+def test_an_image_of_a_source_may_state_an_enclosed_fraction(tmp_path):
+    psf = cpg.read_psf(mocks.save(tmp_path / "p.fits", image(fits.PrimaryHDU, 6.0, ECF=0.95)))
+    np.testing.assert_allclose(variance(psf, 0.0), 36, rtol=0.02)

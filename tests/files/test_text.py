@@ -160,6 +160,9 @@ def test_no_row_is_lost_in_silence(tmp_path):
         *(f"energy_keV,{name}\n" for name in ("eflux", "sed", "EFE", "nuFnu", "counts", "e2dnde")),
         "energy_keV,flux [keV/cm2/s/keV]\n",
         "energy_keV,flux [keV2 (Photons per keV)]\n",
+        "energy_keV,rate[counts/s/keV]\n",
+        "energy_keV,flux[MeVcm-2s-1]\n",
+        "# E^2 dN/dE of the Crab\nenergy_keV,flux\n",
         "# the SED of a blazar\n",
     ],
 )
@@ -186,3 +189,31 @@ def test_a_blank_keyword_matters_only_where_it_would_be_used(tmp_path):
         cards["CRVAL2"] = value
         with pytest.raises(ValueError, match="CRVAL2 is .*must be a number"):
             cpg.read_map(mocks.save(path, fits.PrimaryHDU(np.ones((4, 4)), cards)))
+
+
+@pytest.mark.parametrize(
+    "head",
+    [
+        "ra dec flux\n# sorted by flux\n",
+        "Band 0.5 2.0\nra dec flux\n",
+        "My three stars\n# ra dec flux\n",
+    ],
+)
+def test_a_header_is_told_from_titles_and_comments_of_its_width(tmp_path, head):
+    rows = "".join(f"{a} {d} {f}\n" for a, d, f in zip(RA, DEC, FLUX, strict=True))
+    assert is_right(catalogue(tmp_path, head + rows))
+
+
+def test_plain_commas_leave_no_doubt_and_a_comment_like_a_row_is_mentioned(tmp_path):
+    text = "id,ra,dec,flux\n#1,150.01,2.0,5\n2,150.020,2.020,1.5e-9\n3,150,2,2e-9\n"
+    with pytest.warns(cpg.ModelWarning, match="line 2 is like a row"):
+        np.testing.assert_allclose(catalogue(tmp_path, text).x, [150.02, 150])
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["dnde[/GeV/cm2/s]", "dnde[ph cm^{-2} s^{-1} keV^{-1}]", "flux[photons per keV]", "N(E)"],
+)
+def test_a_spectrum_is_known_as_papers_head_it(tmp_path, name):
+    (tmp_path / "s.csv").write_text(f"energy_keV,{name}\n1,8\n2,2\n")
+    np.testing.assert_array_equal(cpg.read_spectrum(tmp_path / "s.csv").values, [8, 2])

@@ -16,6 +16,7 @@ from ...sky.images import Grid
 from ...types import Numbers
 
 _WIDTH = 100
+_WHICH = "Which of these is for the counts?"
 
 
 def toml(value: object) -> str:
@@ -114,6 +115,10 @@ class Account:
                 return
             loser = old if old.is_fallback and not is_fallback else new
             loser.question = "Is this meant, in place of the other?"
+            if table == "instrument" and old.is_fallback == is_fallback:  # it must suit the counts
+                old.question = new.question = _WHICH
+        if any(new.excludes(old) and old.question == _WHICH for old in self.lines):
+            new.question = _WHICH
         self.lines.append(new)
 
     def ask(self, table: str, key: str, value: object, question: str) -> None:

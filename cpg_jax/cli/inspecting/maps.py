@@ -25,6 +25,7 @@ _NAMED: dict[Role, str] = {
     "exposure": r"EXP(OSURE|O?.?MAP|CUBE|O?(?![A-Z\d]))",
     "mask": "MASK(?!ED)",
 }
+_BACKGROUND = re.compile("bkg|bgd|background", re.IGNORECASE)
 _MANY, _SMOOTH = 100, 0.2  # counts; and the share of their noise below which neighbours are alike
 _LEAST_EXPOSURE = 1e7  # cm² s: no image of counts or of their mean has a median so high
 _LEAST_LIVE = 0.1  # of the observation's time: a map that peaks lower may not be in seconds
@@ -81,7 +82,7 @@ def _role(content: Content, header: fits.Header, file: str) -> tuple[Role, str]:
     is_noisy = is_whole and _is_noisy(whole)
     suits = {
         "psf": _is_one_source(content.values),
-        "exposure": not is_noisy and values.max() > 1,
+        "exposure": not is_noisy and values.max() > 1 and not _BACKGROUND.search(file),
         "mask": is_binary,
     }
     names = " ".join(
@@ -144,10 +145,13 @@ def _lines(
         _exposure(account, content, role, file, seconds if isinstance(seconds, int | float) else 0)
     elif role == "mask":
         good = int(np.nanmean(content.values) > 0.5)
+        start, image = len(account.lines), content.values[0]
         account.set("data.mask", "file", file)
-        account.set(
-            "data.mask", "good", good, "the value of most pixels: check that those are to be fitted"
-        )
+        account.set("data.mask", "good", good, "the value of most pixels")
+        if image.ndim == 2 and np.all(image[[0, 0, -1, -1], [0, -1, 0, -1]] == good):
+            middle = image[tuple(slice(side // 4, side - side // 4) for side in image.shape)]
+            if np.mean(middle == good) < 0.5:
+                account.doubt(account.lines[start:], "Is the rim to be fitted, or the middle?")
     elif role == "intensity":
         account.say("It is integrated over the band with the exposure, and passed through the PSF.")
         account.poisson("diffuse", file)

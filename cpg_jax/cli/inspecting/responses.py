@@ -12,7 +12,7 @@ from ...files.access import PathLike
 from ...files.areas import APERTURE_COLUMNS, arf_areas, icecube_areas
 from ...files.fits import flag, has_columns, open_fits, read_column, table_with
 from ...files.matrices import has_area, read_matrix, true_energies
-from ...files.psf_series import series_in
+from ...files.psf_series import axes_of, series_in
 from ...files.psfs import read_psf
 from ...files.responses import load_response
 from ...files.tables import open_tables
@@ -47,13 +47,13 @@ def plain_psf(account: Account, _: list[int]) -> None:
 
 def psf_series(account: Account, found: list[int]) -> None:
     with open_fits(account.path) as hdus:
-        angles, energies = (np.unique(values) for values in zip(*series_in(hdus), strict=True))
-    account.say(f"It has images of the PSF at {angles.size} angle(s) and {energies.size} energies.")
-    if energies.size == 1:
+        angles, energies = axes_of(series_in(hdus))
+    account.say(f"It has images of the PSF at {len(angles)} angle(s) and {len(energies)} energies.")
+    if len(energies) == 1:
         return plain_psf(account, found)
     account.say(_AVERAGED)
     account.set("instrument", "psf", account.file())
-    account.needs_band((energies[0], energies[-1]))
+    account.needs_band((energies[0][0], energies[-1][1]))
 
 
 def gtpsf(account: Account, _: list[int]) -> None:

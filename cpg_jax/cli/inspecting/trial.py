@@ -5,6 +5,7 @@ import warnings
 from pathlib import Path
 
 from ...config.config import Config
+from ...files.masks import mask_regions
 from .account import Account, Line, as_toml
 
 _STAND_IN = (
@@ -46,7 +47,10 @@ def _refusal(lines: list[Line]) -> str:
         path = Path(folder, "trial.toml")
         path.write_text("\n".join([*as_toml(lines), _STAND_IN]), encoding="utf-8")
         try:
-            Config(path, ".")
+            pixels = Config(path, ".").data.pixels
+            for line in (line for line in lines if line.key == "exclude"):
+                if mask_regions(str(line.value), pixels, keep=False).values.mean() > 0.5:
+                    return "Its regions cover most of the image: are they to be kept instead?"
         except (ValueError, ImportError) as error:
             return str(error).removeprefix(f"{path}: ")
     return ""
