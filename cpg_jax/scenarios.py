@@ -154,6 +154,10 @@ def load_scenario(name: str, flux_scale: float = 1000.0) -> Scenario:
 
     ``flux_scale`` multiplies the paper's source fluxes. As printed they give under one count per
     source with a real NuSTAR area; the default reads them as per eV, not per keV.
+
+    Args:
+        name: of one of the paper's scenarios.
+        flux_scale: the factor on its fluxes.
     """
     name = guards.one_of("name", name, NAMES)
     scale = float(guards.positive("flux_scale", flux_scale))

@@ -58,6 +58,31 @@ def test_every_public_name_is_documented_and_typed():
     ] == []
 
 
+def public_callables():
+    """With a class's own documented methods, as the reference shows them."""
+    named = [getattr(cpg, name) for name in cpg.__all__]
+    for thing in named + [getattr(cpg.plots, name) for name in cpg.plots.__all__]:
+        if not inspect.isclass(thing):
+            yield from [thing] * callable(thing)
+            continue
+        yield from [thing] * bool({"__init__", "__new__"} & set(vars(thing)))
+        for name, member in vars(thing).items():
+            member = getattr(member, "__func__", member)
+            is_shown = inspect.isfunction(member) and member.__doc__ and not name.startswith("_")
+            if is_shown and ":meta private:" not in member.__doc__:
+                yield member
+
+
+def test_every_public_callable_documents_every_argument():
+    missing, callables = {}, list(public_callables())
+    for thing in callables:
+        entries = re.findall(r"^    (\S[\w, *]*):", inspect.cleandoc(thing.__doc__), re.M)
+        known = {"self", "cls", *re.findall(r"\w+", " ".join(entries))}
+        if left := set(inspect.signature(thing).parameters) - known:
+            missing[thing.__qualname__] = left
+    assert len(callables) > 150 and missing == {}
+
+
 NAMED_TUPLE = {"_replace", "_asdict", "_fields"}  # public, despite their underscores
 
 

@@ -30,14 +30,14 @@ def python_blocks(page):
     ],
 )
 def test_a_pages_code_prints_what_it_says(page, tmp_path, monkeypatch, capsys):
-    """A comment after ``print(...)  # `` is the expected output."""
+    """A comment after ``print(...)  # ``, on one line or several, is the expected output."""
     monkeypatch.chdir(tmp_path)
     code = "\n".join(python_blocks(page))
     exec(compile(code, page.name, "exec"), {"__name__": "manual"})
     printed = capsys.readouterr().out.splitlines()
     assert printed
     assert [
-        line for line in re.findall(r"^print\(.*\)  # (.*)", code, re.M) if line not in printed
+        line for line in re.findall(r"^(?:print\(.*)?\)  # (.*)", code, re.M) if line not in printed
     ] == []
 
 

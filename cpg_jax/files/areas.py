@@ -44,6 +44,7 @@ def read_area(
         path: an OGIP ``.arf`` or ``.rsp``, which gives a number of cm²; a Cherenkov telescope's
             GADF file, which gives an area with its vignetting and energy dispersion; or one of
             IceCube's public tables, which gives the area by declination for all of its events.
+        band: the energies of the counts, and the sources' spectrum.
         rmf: the response matrix that goes with an ARF. Without one, energies are taken as exact.
             Swift's XRT, Suzaku's XIS and ASCA need one.
         vignetted: for an ARF that records its source's vignetting, as eROSITA's do. True keeps

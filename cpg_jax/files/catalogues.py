@@ -41,6 +41,8 @@ def read_catalogue(
     """The sources of a FITS or text table in ``bins``, to lay over ``plots.number_counts``.
 
     Args:
+        path: a FITS or text table.
+        bins: the image's bins, such as a map's ``bins``.
         flux: the column with each source's flux in the image's band. Or several columns of photon
             flux, each with the (low, high) energies that it spans, which together cover ``band``.
         band: the image's (low, high) energies, in the same unit as those.
@@ -50,6 +52,9 @@ def read_catalogue(
         columns: the two position columns, as for ``read_events``.
         hdu: the extension, if more than one has the flux.
         complete: refuse a source with no flux, which is otherwise left out with a warning.
+
+    Returns:
+        The sources' positions in the bins' frame, and their fluxes.
     """
     bins, spans = bins_of(bins), _spans(flux, band, photon_index)
     with open_tables(path) as hdus:

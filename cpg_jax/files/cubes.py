@@ -30,6 +30,7 @@ def read_cube(
         path: a cube, as a file or a Gammapy ``Map``, whose planes are added up within each band; or
             a list with an image for each band. A cube that does not say its energies must have a
             plane for each band.
+        bands: the ``Bands`` that are wanted.
         like, options: as for ``read_map``, but for ``band``.
 
     Example:
@@ -82,7 +83,15 @@ def image_in(source: MapSource, own: Band, like: Bins | None, **options: Any) ->
 def write_cube(
     path: PathLike, values: Numbers, bins: Bins, bands: Bands, overwrite: bool = False
 ) -> None:
-    """Write a map for each band as FITS, with its geometry and energies, for ``read_cube``."""
+    """Write a map for each band as FITS, with its geometry and energies, for ``read_cube``.
+
+    Args:
+        path: the file to write.
+        values: a map for each band, along the first axis.
+        bins: on which the maps lie.
+        bands: the ``Bands`` that they are for.
+        overwrite: whether to replace a file that is there already.
+    """
     planes = list(values) if np.iterable(values) else []
     if len(planes) != len(bands):
         raise ValueError(f"values must have the {len(bands)} bands on its first axis")

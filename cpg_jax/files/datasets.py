@@ -49,6 +49,10 @@ def read_dataset(dataset: Any, band: Band) -> Observation:
     """A Gammapy ``MapDataset``, or the FITS file of one. It may be a stack of many runs.
 
     Its models are not used. ``band`` must be made of whole planes of its counts.
+
+    Args:
+        dataset: the data set, or its file.
+        band: the energies of the counts, and the sources' spectrum.
     """
     band = require_band(band, "a data set")
     if is_from_gammapy(dataset):

@@ -46,9 +46,15 @@ def read_diffuse(
     Args:
         path: a cube of intensity on any grid, as a file or a Gammapy ``Map``; or an isotropic
             spectrum in text. With no units, it is in MeV and photons / cm² / s / sr / MeV.
+        instrument: an ``Instrument``, or a ``BandedInstrument``.
+        bins: the image's bins, such as a map's ``bins``.
         mask: true for the bins to skip, which the cube need not cover. They hold zero.
         accuracy: as for ``build_response``.
+        progress: whether to show a progress bar.
         options: ``hdu``, ``order``, ``frame`` and ``unit``, as for ``read_map``.
+
+    Returns:
+        Mean counts in the shape of the bins, with a first axis for any bands.
     """
     bins = bins_of(bins)
     if not is_gammapy_map(path) and is_text(path):
@@ -100,9 +106,14 @@ def read_background(
     """Mean counts per bin from a Cherenkov telescope's GADF model of its background.
 
     Args:
+        path: the FITS file with the model.
+        bins: the image's bins, such as a map's ``bins``.
         band: ``Bands`` give a map for each.
         events: the run, or the runs, that give its pointing and its time, if ``path`` does not
             hold them too.
+
+    Returns:
+        Mean counts in the shape of the bins, with a first axis for any bands.
     """
     if isinstance(band, Bands):
         return np.array([read_background(path, bins, one, events) for one in band])

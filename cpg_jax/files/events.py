@@ -42,6 +42,7 @@ def read_events(
 
     Args:
         path: a FITS or text table; or a list of them, whose counts are added.
+        bins: into which the events are counted.
         energy: a ``Band``, or (low, high), to keep low ≤ E < high. Those are quantities, or numbers
             in the unit of the ENERGY column. PI channels are read as keV. ``Bands`` give a cube.
         columns: the two position columns; by default L and B, RA and DEC, or X and Y. They are
@@ -50,6 +51,9 @@ def read_events(
         rmf: an OGIP response matrix, for the energies of PI channels. Those of XMM-Newton, Chandra,
             Swift, eROSITA and NuSTAR are known without one.
         cuts_masked: pass over those cuts, because your mask already leaves out what they took.
+
+    Returns:
+        Counts in the shape of the bins, with a first axis for any bands.
     """
     options: Record = {"columns": columns, "hdu": hdu, "rmf": rmf, "cuts_masked": cuts_masked}
     return count_events(each_once(path), bins_of(bins), Photons(), energy, **options)

@@ -170,6 +170,9 @@ def read_livetime(path: PathLike | Sequence[PathLike]) -> float:
 
     Each is a pointed telescope's event list, with LIVETIME or EXPOSURE in its header; or a table of
     good runs with MJD_start and MJD_stop, as IceCube's are.
+
+    Args:
+        path: a FITS or text table, or a list of them.
     """
     seconds, centers = 0.0, []
     for one in each_once(path):

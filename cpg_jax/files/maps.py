@@ -159,9 +159,10 @@ def read_mask(
     """Read a mask of either convention, as a map that is true where *excluded*, as NaN is.
 
     Args:
+        path: as for ``read_map``.
+        like, options: as for ``read_map``.
         good: the value that marks the pixels to use: 1 for X-ray and Gammapy masks, and 0 for
             NPTFit's.
-        like, options: as for ``read_map``.
     """
     if isinstance(good, str) or good not in (0, 1):
         raise ValueError(f"good must be 1 or 0, the value of the pixels to use, not {good!r}")
@@ -174,7 +175,14 @@ def as_exclusion(found: SkyMap, good: int) -> Mask:
 
 
 def write_map(path: PathLike, values: Numbers, bins: Bins, overwrite: bool = False) -> None:
-    """Write a map as FITS, with a geometry that ``read_map`` understands (none for label bins)."""
+    """Write a map as FITS, with a geometry that ``read_map`` understands (none for label bins).
+
+    Args:
+        path: the file to write.
+        values: one for each bin.
+        bins: on which they lie.
+        overwrite: whether to replace a file that is there already.
+    """
     bins.require_same("values", values)
     unit, values = getattr(values, "unit", None), bins.shaped("values", np.asarray(values))
     values = values.astype(np.int16) if values.dtype == bool else values

@@ -24,8 +24,13 @@ def mask_regions(path: PathLike, bins: Bins, *, keep: bool) -> Mask:
     others, as in DS9; a file that has only those masks them.
 
     Args:
+        path: the region file.
+        bins: the image's bins, such as a map's ``bins``.
         keep: true to fit only what is in the regions, and false to leave that out. A shape that
             is left out also masks the pixel that holds its centre, however small it is.
+
+    Returns:
+        A map that is true where excluded.
     """
     with reading(path) as path:
         return regions_mask(read_text(path), bins, keep, str(path))
@@ -75,10 +80,14 @@ def mask_catalogue(
 
     Args:
         path: a FITS or text table. Sources outside the image count too.
+        bins: the image's bins, such as a map's ``bins``.
         radius: in degrees, or a quantity; or the name of a column that states its unit.
         above: masks only the sources whose value in each of these columns is at least this, such
             as ``{"Signif_Avg": 10}``.
         columns, hdu: as for ``read_events``.
+
+    Returns:
+        A map that is true where excluded.
     """
     bins = bins_of(bins)
     pixels = bins.as_pixels[0]

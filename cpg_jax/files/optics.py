@@ -55,6 +55,12 @@ def read_arf(
     flux is then the spectrum's normalisation at 1 keV. The response applies the vignetting and the
     PSF itself, so the losses that the file records are taken out, as in ``read_area``, which is for
     flux in a band and explains ``vignetted``.
+
+    Args:
+        path: the FITS file.
+        band: the low and high energy of the counts, in keV or as quantities.
+        photon_index: Γ, for sources with dN/dE ∝ E^-Γ.
+        vignetted: as for ``read_area``.
     """
     if isinstance(band, Band):
         raise ValueError("read_arf is for flux per keV: with a Band, use read_area")
@@ -74,6 +80,14 @@ def read_vignetting(
     It is averaged over azimuth, and over ``band`` (keV) with the weight E^-photon_index, or over a
     ``Band`` with its own spectrum. It is linear in the off-axis angle, and keeps its last value
     past the table.
+
+    Args:
+        path: the FITS file.
+        band: the low and high energy of the counts in keV, or a ``Band``.
+        photon_index: Γ, for sources with dN/dE ∝ E^-Γ, unless ``band`` has its own.
+
+    Returns:
+        The share of the on-axis area, as a function of degrees from the axis.
     """
     with open_fits(path) as hdus:
         table = table_with(hdus, *VIGNETTING_COLUMNS)

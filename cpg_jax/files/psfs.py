@@ -40,6 +40,7 @@ def read_psf(
     Fermi-LAT's calibration file; or a Cherenkov telescope's GADF file.
 
     Args:
+        path: the file, or the ``PSFMap``.
         unit: of the radius or the pixel size, if the file names none: deg, arcmin, arcsec or rad.
         hdu: the FITS extension of a single image or table.
         band: for a table in energy, which is averaged over the counts from this band's spectrum.

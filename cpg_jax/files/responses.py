@@ -50,7 +50,13 @@ def bins_from(description: Record, given: Bins | None) -> Bins:
 
 
 def save_response(path: PathLike, response: Response, overwrite: bool = False) -> None:
-    """Write a response, with its bins and mask if it was built on the sky."""
+    """Write a response, with its bins and mask if it was built on the sky.
+
+    Args:
+        path: the FITS file to write.
+        response: any ``Response``, in one band or several.
+        overwrite: whether to replace a file that is there already.
+    """
     arrays = {"EPS": np.asarray(response.eps), "MU": np.asarray(response.mu)}
     version = _ONE_BAND
     if isinstance(response, BandedResponse):
@@ -92,6 +98,11 @@ def load_response(
     The file does not hold the instrument and template that it was built from. Give them again
     if a fit with it is to be calibrated. They are checked against what it records of them.
     So are ``bins``, which are needed only if they are a subclass of your own.
+
+    Args:
+        path: the FITS file.
+        instrument, template: those that it was built from.
+        bins: those that it was built on.
     """
     response = read_response(path, instrument, template, bins)
     if isinstance(response, SkyResponse):

@@ -88,6 +88,13 @@ def read_spectrum(path: PathLike, unit: str | None = None) -> TableSpectrum:
     """The ``spectrum`` of a ``Band``, from a table of energy and dN/dE in any normalisation.
 
     It is a power law between rows. ``unit`` is that of the energy, if the header names none.
+
+    Args:
+        path: a text or FITS table.
+        unit: such as ``"keV"``.
+
+    Returns:
+        dN/dE as a function of the energy in keV.
     """
     return _read(path, unit, None)[0]
 

@@ -54,6 +54,7 @@ def fit(
             and gives the draws of an unbroken run.
         overview: begin by printing ``model.overview()`` to standard error; by default, if
             ``progress`` is on.
+        **settings: those of the method, as listed above.
 
     Returns:
         The posterior, whose ``usable`` says whether it can be trusted.
@@ -91,6 +92,7 @@ def result_from_draws(
     It is judged and calibrated as any other is, and can be checked, saved and plotted.
 
     Args:
+        model: whose posterior was sampled.
         z: equally weighted draws, without their warm-up: shape (chains, draws, size), or
             (draws, size) for one chain.
         seed: for the search for the peak, and for any calibration or check of the result.

@@ -175,6 +175,12 @@ class Instrument:
         """The same instrument for other energies or another spectrum.
 
         What was read from a table in energy is averaged again, and the rest stays as it is.
+
+        Args:
+            band: the new ``Band``.
+
+        Returns:
+            A new instrument.
         """
         new = copy.copy(self)
         vars(new).pop("landing_peak", None)
@@ -224,6 +230,12 @@ class Instrument:
         """True for each of ``pixels`` that records nothing, so that its counts must be left out.
 
         These are the ``holes``, and where an exposure map that acts at landing is zero.
+
+        Args:
+            pixels: the bins of the image, before any rebinning.
+
+        Returns:
+            Booleans in their shape.
         """
         self.views(pixels)  # checks the frames
         exposure, dead = self.exposure_field.source, np.zeros(pixels.n_bins, bool)

@@ -62,6 +62,11 @@ def nustar(
 
     ``vignetting`` is the model's own if true, and none if false or None. By default it is the
     model's own unless the exposure map has it already. A map that does not say needs the choice.
+
+    Args:
+        exposure: in seconds: a number, a map or a function of position.
+        pointings, effective_area, psf, efficiency, exposure_at, band: as for ``Instrument``.
+        vignetting: as for ``Instrument``; or true, for the model's own.
     """
     if isinstance(vignetting, str):
         one_of("vignetting", vignetting, ["auto"])
@@ -100,6 +105,12 @@ def fermi_lat(
 
     The default PSF, a Gaussian of 0.1812°, is that of the 2-20 GeV maps published with NPTFit.
     Another band, or an exposure on other pixels, needs its own ``psf``.
+
+    Args:
+        exposure: a ``SkyMap`` in cm² s, as from ``read_exposure``.
+        psf: the point-spread function.
+        exposure_at: as for ``Instrument``.
+        band: the energies of the counts, and the sources' spectrum.
     """
     instrument = Instrument(
         psf or GaussianPSF(0.1812), exposure, 1.0, exposure_at=exposure_at, band=band

@@ -60,13 +60,29 @@ class PSF(ABC):
 
     @abstractmethod
     def draw(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
-        """One random offset (dx, dy) for each source. All four arrays have shape (sources,)."""
+        """One random offset (dx, dy) for each source. All four arrays have shape (sources,).
+
+        Args:
+            rng: a NumPy random generator.
+            x, y: the sources' places, in degrees.
+
+        Returns:
+            dx and dy, in degrees.
+        """
 
     def quadrature(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
         """dx, dy and weights that sum to one, at up to n points: each is (sources, points).
 
         ``turns``, in [0, 1), varies the rule from source to source so that its errors average
         out. The response builder uses this and the simulator uses ``draw``.
+
+        Args:
+            x, y: the sources' places in degrees, of shape (sources,).
+            turns: one number for each source.
+            n: the most points to use.
+
+        Returns:
+            dx and dy in degrees, and the weights.
         """
         raise ValueError(f'{type(self).__name__} has no quadrature: use method="sample"')
 
@@ -80,6 +96,9 @@ class PSF(ABC):
 
         By default it is measured from draws for a source at (0, 0). Override it if the PSF is
         wider elsewhere, as it decides how far outside the image sources are counted.
+
+        Args:
+            fraction: of the photons, between 0 and 1.
         """
         return float(np.quantile(self._drawn_radii, fraction))
 
@@ -111,7 +130,11 @@ class DeltaPSF(PSF):
     """Perfect resolution."""
 
     def containment(self, fraction: float) -> float:
-        """Zero."""
+        """Zero.
+
+        Args:
+            fraction: of the photons, between 0 and 1.
+        """
         return 0.0
 
     def quadrature(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
@@ -135,7 +158,14 @@ class CircularPSF(PSF):
 
     @abstractmethod
     def profile(self, radius: np.ndarray) -> np.ndarray:
-        """Proportional to the probability per square degree, at radii in degrees."""
+        """Proportional to the probability per square degree, at radii in degrees.
+
+        Args:
+            radius: an array of angles from the source, in degrees.
+
+        Returns:
+            Non-negative values in its shape.
+        """
 
     def radius_grid(self) -> np.ndarray:
         """A grid that resolves the profile and spans it.
@@ -145,7 +175,15 @@ class CircularPSF(PSF):
         return np.geomspace(1e-7, 180.0, 43_000)
 
     def draw_radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        """The distances of n random photons; by default from the integral of ``profile``."""
+        """The distances of n random photons; by default from the integral of ``profile``.
+
+        Args:
+            rng: a NumPy random generator.
+            n: the number of photons.
+
+        Returns:
+            Degrees, of shape (n,).
+        """
         return np.interp(rng.random(n), *self._enclosed)
 
     @cached_property
@@ -179,7 +217,11 @@ class CircularPSF(PSF):
         return self._enclosed
 
     def containment(self, fraction: float) -> float:
-        """The radius in degrees that holds ``fraction`` of the photons."""
+        """The radius in degrees that holds ``fraction`` of the photons.
+
+        Args:
+            fraction: of the photons, between 0 and 1.
+        """
         return float(np.interp(fraction, *self._enclosed))
 
     def quadrature(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
@@ -193,7 +235,11 @@ class CircularPSF(PSF):
 
 
 class GaussianPSF(CircularPSF):
-    """A circular Gaussian with standard deviation ``sigma`` along each axis, in degrees."""
+    """A circular Gaussian with standard deviation ``sigma`` along each axis, in degrees.
+
+    Args:
+        sigma: in degrees, or a quantity.
+    """
 
     def __init__(self, sigma: Numbers) -> None:
         self.sigma = angle("sigma", sigma, positive=True)
@@ -270,7 +316,15 @@ class RadialPSF(CircularPSF):
         return np.unique(np.linspace(rows[:-1], rows[1:], max(_GRID // rows.size, 16)))
 
     def draw_radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        """By rejection, under the larger of the densities at each ring's two edges."""
+        """By rejection, under the larger of the densities at each ring's two edges.
+
+        Args:
+            rng: a NumPy random generator.
+            n: the number of photons.
+
+        Returns:
+            Their distances from the source in degrees, of shape (n,).
+        """
         edges = np.append(0, self.radius)
         ceiling = np.maximum(self.profile(edges[:-1]), self.density)
         mass = ceiling * np.diff(edges**2)

@@ -65,7 +65,11 @@ class ImagePSF(PSF):
         )
 
     def containment(self, fraction: float) -> float:
-        """The radius in degrees that holds ``fraction`` of the photons."""
+        """The radius in degrees that holds ``fraction`` of the photons.
+
+        Args:
+            fraction: of the photons, between 0 and 1.
+        """
         radii = np.hypot(self._dx, self._dy)
         order = np.argsort(radii)
         return float(np.interp(fraction, np.cumsum(self._shares[order]), radii[order]))
@@ -131,7 +135,11 @@ class FunctionPSF(PSF):
         self._edges = np.append(0, np.geomspace(1e-3, 1, _RINGS)) * self.radius
 
     def containment(self, fraction: float) -> float:
-        """``radius`` for nearly all the photons; for fewer, a guess at a source at (0, 0)."""
+        """``radius`` for nearly all the photons; for fewer, a guess at a source at (0, 0).
+
+        Args:
+            fraction: of the photons, between 0 and 1.
+        """
         if fraction > 0.9:
             return self.radius
         offsets = self.draw(np.random.default_rng(0), np.zeros(4000), np.zeros(4000))

@@ -43,7 +43,11 @@ class EllipticalPSF(PSF):
         self.off_axis = _off_axis_angles(off_axis, self.axis_ratio.size, "axis_ratio")
 
     def containment(self, fraction: float) -> float:
-        """A radius in degrees that holds at least ``fraction`` of the photons everywhere."""
+        """A radius in degrees that holds at least ``fraction`` of the photons everywhere.
+
+        Args:
+            fraction: of the photons, between 0 and 1.
+        """
         return self.psf.containment(fraction) * np.exp(abs(np.log(self.axis_ratio)).max() / 2)
 
     def _stretch(self, dx: np.ndarray, dy: np.ndarray, x: np.ndarray, y: np.ndarray) -> Offsets:
@@ -73,7 +77,11 @@ class OffAxisPSF(PSF):
         self.has_density = all(psf.has_density for psf in self.psfs)
 
     def containment(self, fraction: float) -> float:
-        """A radius in degrees that holds at least ``fraction`` of the photons everywhere."""
+        """A radius in degrees that holds at least ``fraction`` of the photons everywhere.
+
+        Args:
+            fraction: of the photons, between 0 and 1.
+        """
         return max(psf.containment(fraction) for psf in self.psfs)
 
     def _members(self, x: np.ndarray, y: np.ndarray) -> list[tuple[PSF, np.ndarray]]:

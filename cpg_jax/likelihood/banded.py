@@ -115,7 +115,15 @@ class BandedLikelihood(Likelihood):
         return f"BandedLikelihood({self.n_bands} bands, {super().__repr__().partition('(')[2]}"
 
     def band_shares(self, populations: Sequence[Source] = (), rate: ArrayLike = 0.0) -> Array:
-        """π, shape (bands, unmasked bins). It is NaN in a bin with no counts."""
+        """π, shape (bands, unmasked bins). It is NaN in a bin with no counts.
+
+        Args:
+            populations: as for ``log_prob``.
+            rate: as for ``log_prob``.
+
+        Returns:
+            π, the chance that a photon of each bin is in each band.
+        """
         parts = _in_parts(self.by_series(), *self._arguments(populations, rate))[0][:, 1:].T
         shares = jnp.where(is_dark(parts), 0.0, jnp.exp(parts))
         totals = by_place(self, jnp.concatenate([jnp.zeros(0), *(g.counts for g in self._groups)]))

@@ -114,7 +114,14 @@ class BandedResponse(Response):
         return Response(eps, mu * (exact / np.where(rough > 0, rough, 1.0))[:, None])
 
     def coarsened(self, tolerance: float = 1e-3) -> Self:
-        """The same response on fewer nodes, with each bin's mean in each band kept exactly."""
+        """The same response on fewer nodes, with each bin's mean in each band kept exactly.
+
+        Args:
+            tolerance: as for ``Response.coarsened``.
+
+        Returns:
+            A new response.
+        """
         tolerance = float(non_negative("tolerance", tolerance))
         mass = sparse.csc_array(np.asarray(self.mu))
         eps, mu = coarsen_in_bands(np.asarray(self.band_eps), mass, tolerance)

@@ -96,6 +96,12 @@ class Likelihood(SortedBins):
 
         Bins keep their present series or contours if the new counts allow it. If not, those are
         lengthened in a few fixed steps, so any number of images needs only a few compilations.
+
+        Args:
+            counts: whole numbers, in the shape of the present ones.
+
+        Returns:
+            A new likelihood.
         """
         counts = guards.as_floats("counts", counts)
         if guards.is_traced(counts):
@@ -147,7 +153,15 @@ class Likelihood(SortedBins):
         return _total(self, *self._arguments(populations, rate))
 
     def log_prob_bins(self, populations: Sequence[Source] = (), rate: ArrayLike = 0.0) -> Array:
-        """As ``log_prob``, but one value for each unmasked bin, in order."""
+        """As ``log_prob``, but one value for each unmasked bin, in order.
+
+        Args:
+            populations: as for ``log_prob``.
+            rate: as for ``log_prob``.
+
+        Returns:
+            ln P, of shape (unmasked bins,).
+        """
         return _per_bin(self, *self._arguments(populations, rate))
 
     def estimate(self, populations: Sequence[Source], rate: ArrayLike) -> tuple[Array, Array]:

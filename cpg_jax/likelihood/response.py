@@ -123,7 +123,14 @@ class Response(Frozen):
         return self._weights.shape[0]
 
     def moment(self, order: int = 1) -> Array:
-        """Σ_i mu[b, i] eps[i]^order per bin. The first is the mean count per unit total flux."""
+        """Σ_i mu[b, i] eps[i]^order per bin. The first is the mean count per unit total flux.
+
+        Args:
+            order: the power of ε.
+
+        Returns:
+            An array of shape (bins,).
+        """
         powers = self.eps**order
         return self._weights @ (powers if self._basis is None else self._basis @ powers)
 
@@ -132,6 +139,12 @@ class Response(Frozen):
 
         Each bin's mean count is kept exactly. The second moment of ε, which sets how clumped the
         counts are, grows by a fraction of at most ``tolerance`` on average over the bins.
+
+        Args:
+            tolerance: a small fraction, such as the default.
+
+        Returns:
+            A new response.
         """
         tolerance = float(non_negative("tolerance", tolerance))
         return Response(*coarsen(np.asarray(self.eps), np.asarray(self.mu), tolerance))
@@ -150,7 +163,11 @@ class Response(Frozen):
         return weights, (log_eps, xp.asarray(basis) * used)
 
     def take(self, bins: np.ndarray) -> "Response":
-        """The response for some flat bin numbers, without any geometry."""
+        """The response for some flat bin numbers, without any geometry.
+
+        Args:
+            bins: flat bin numbers, in the order that is wanted.
+        """
         # They are left on the host, so that a likelihood can share them out.
         weights = self._weights if is_traced(self._weights) else np.asarray(self._weights)
         return Response.unchecked(eps=self.eps, _weights=weights[bins], _basis=self._basis)

@@ -38,7 +38,12 @@ def _spectrum(name: str, given: object) -> SpectralModel | None:
 
 
 class Parameter:
-    """A prior with a name of its own. Everything that uses it shares the one value."""
+    """A prior with a name of its own. Everything that uses it shares the one value.
+
+    Args:
+        name: as results will show it.
+        prior: a NumPyro distribution.
+    """
 
     def __init__(self, name: str, prior: float | Distribution) -> None:
         self.name, self.prior = _name(name), prior
@@ -189,6 +194,7 @@ class Population(Component):
             by default the bands' reference.
         detections: the catalogue of its own detected sources, which are then masked and fitted
             through their fluxes. Every other population then needs one, which may be the same.
+        **parameters: those of its form, as listed above.
     """
 
     def __init__(

@@ -30,6 +30,7 @@ class CPGCounts(Distribution):
         method: as in ``Likelihood``.
         max_count: needed only if the observed counts are traced, as when they are an argument
             of a jitted function or are subsampled: a bound on them.
+        validate_args: as for any NumPyro distribution.
 
     Draws have each bin's exact distribution but not the correlations that a PSF makes between
     bins; ``cpg_jax.simulate`` has those.
@@ -75,7 +76,11 @@ class CPGCounts(Distribution):
         self._excluded = (np.frombuffer(self._excluded, bool) | mask.reshape(-1)).tobytes()
 
     def mask(self, mask: Numbers) -> Distribution:
-        """NumPyro's own would make the counts traced, so a known mask is taken in here."""
+        """The distribution without some bins. NumPyro's own method would make the counts traced.
+
+        Args:
+            mask: true for the bins to keep, as is NumPyro's convention.
+        """
         if guards.is_traced(mask) or np.shape(mask) != self.batch_shape or not self.batch_shape:
             return super().mask(mask)
         masked = copy.copy(self)
@@ -83,7 +88,12 @@ class CPGCounts(Distribution):
         return masked
 
     def log_prob(self, value: Numbers, intermediates: object = None) -> Array:
-        """ln P(value) per bin; ``value`` broadcasts against the batch shape."""
+        """ln P(value) per bin; ``value`` broadcasts against the batch shape.
+
+        Args:
+            value: counts, with the bins on the last axis.
+            intermediates: part of NumPyro's interface, and not used.
+        """
         value = guards.as_floats("counts", value)
         try:
             shape = np.broadcast_shapes(value.shape, self.batch_shape)
@@ -108,6 +118,10 @@ class CPGCounts(Distribution):
         """Random counts, shape ``sample_shape + (B,)``.
 
         They are all -1 if a traced parameter is outside its domain, where no image is possible.
+
+        Args:
+            key: a JAX random key.
+            sample_shape: the leading shape of the draws.
         """
         is_valid = self._is_valid()
         rate = jnp.broadcast_to(jnp.where(is_valid, self.rate, 0.0), self.batch_shape).reshape(-1)

@@ -27,6 +27,8 @@ class KnownSources(Poisson):
 
     Args:
         name: results name its parameters ``"<name>.norm"`` and ``"<name>.factors"``.
+        instrument: an ``Instrument``, or a ``BandedInstrument``.
+        bins: the image's bins, such as a map's ``bins``.
         catalogue: from ``read_catalogue`` or a simulation; or (x, y, flux), with degrees in the
             frame of ``bins``, and flux in the instrument's unit.
         mask: true for bins that will not be fitted. Sources under it still shine into the rest.
@@ -34,6 +36,7 @@ class KnownSources(Poisson):
         factors: a prior on a further factor for each source, such as ``LogNormal(0, 0.3)``. With
             none, the fluxes keep the catalogue's ratios.
         exposure, spectrum: as for ``Poisson``. All the sources have the one spectrum.
+        progress: whether to show a progress bar.
 
     Attributes:
         rows: the catalogue's rows that are expected to give the unmasked bins 0.01 counts or more.

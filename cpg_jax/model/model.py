@@ -103,6 +103,9 @@ class Model:
 
         Parameters with the same name are shared: give components the same name to share all of
         theirs, or use a ``Parameter`` to share one.
+
+        Args:
+            models: one ``Model`` for each data set.
         """
         if not guards.list_of("models", models, Model):
             raise ValueError("models is empty")
@@ -147,13 +150,21 @@ class Model:
         return self.posterior.names
 
     def with_counts(self, *counts: Numbers) -> Self:
-        """The same model for other images, one for each data set, reusing compiled code."""
+        """The same model for other images, one for each data set, reusing compiled code.
+
+        Args:
+            *counts: the images, each in the shape of the one that it replaces.
+        """
         new = copy.copy(self)
         new._posterior = self.posterior.with_counts(*counts)
         return new
 
     def log_likelihood(self, values: Mapping[str, Numbers]) -> float:
-        """The log-likelihood at a value, by name, for each free parameter."""
+        """The log-likelihood at a value, by name, for each free parameter.
+
+        Args:
+            values: by the names in ``parameters``.
+        """
         lightings = self.posterior.lightings(given := self.posterior.space.given(values))
         if any(np.any(np.asarray(lighting.rate) < 0) for lighting in lightings):
             raise ValueError("at these values a Poisson component's rate is negative, or undefined")
@@ -167,6 +178,10 @@ class Model:
         Returns a ``Simulation`` for each data set, with no counts in masked bins. The responses
         must come from ``build_response``. A population with ``Detections`` has only the sources
         that its catalogue would not list.
+
+        Args:
+            values: by the names in ``parameters``.
+            seed: of the random numbers. One seed gives one outcome.
         """
         simulator = self.posterior.simulator
         simulator.require_photons()

@@ -35,6 +35,9 @@ class Posterior:
     The functions of the data take it as an optional argument. Pass ``posterior.data`` through your
     own compiled code, and the arrays are not baked into it: it then serves other images too.
 
+    Args:
+        space, datasets: the parameters and the images, which a ``Model`` supplies.
+
     Attributes:
         shapes: of each free parameter, by name; () for one number.
         names: of the entries of z, in order. A vector ``w`` has ``w[0]``, ``w[1]`` and so on.
@@ -60,7 +63,11 @@ class Posterior:
         self._kept: dict[Hashable, object] = {}
 
     def with_counts(self, *counts: Numbers) -> Self:
-        """For other images, one for each data set. Compiled code is shared with this one."""
+        """For other images, one for each data set. Compiled code is shared with this one.
+
+        Args:
+            *counts: the images, each in the shape of the one that it replaces.
+        """
         if len(counts) != len(self.datasets):
             raise ValueError(f"give {len(self.datasets)} image(s), one for each data set")
         return self._of([d.with_counts(c) for d, c in zip(self.datasets, counts, strict=True)])
@@ -88,11 +95,22 @@ class Posterior:
         )
 
     def constrain(self, z: Numbers) -> dict[str, Array]:
-        """The parameters' values by name, in their shapes. z may have leading axes."""
+        """The parameters' values by name, in their shapes. z may have leading axes.
+
+        Args:
+            z: of shape (..., size).
+        """
         return self.space.values(jnp.asarray(self.as_points(z)))
 
     def unconstrain(self, values: Mapping[str, Numbers]) -> np.ndarray:
-        """z at a value, by name, for each free parameter."""
+        """z at a value, by name, for each free parameter.
+
+        Args:
+            values: by the names in ``shapes``.
+
+        Returns:
+            z, of shape (size,).
+        """
         z = self.space.z_given(values)
         if not np.isfinite(z).all():
             entry = self.space.entries[np.isfinite(z).argmin()]
@@ -100,32 +118,63 @@ class Posterior:
         return z
 
     def from_unit_cube(self, u: Numbers) -> np.ndarray:
-        """z at the priors' quantiles, from 0 to 1. Uniform random u gives draws from the prior."""
+        """z at the priors' quantiles, from 0 to 1. Uniform random u gives draws from the prior.
+
+        Args:
+            u: of shape (..., size).
+
+        Returns:
+            z, in the same shape.
+        """
         u = self.as_points(u, "u")
         guards.refuse("u", u, ~((u >= 0) & (u <= 1)), "from 0 to 1", "entry")
         return self.space.z_at(u)
 
     def log_prior(self, z: Numbers) -> Array:
-        """The priors' normalised log density in z."""
+        """The priors' normalised log density in z.
+
+        Args:
+            z: one point, of shape (size,).
+        """
         flat, jacobian = self.space.log_priors(self._one_point(z))
         return flat + jacobian
 
     def log_likelihood(self, z: Numbers, data: Data | None = None) -> Array:
-        """ln P(counts), with every constant; -inf where the parameters are impossible."""
+        """ln P(counts), with every constant; -inf where the parameters are impossible.
+
+        Args:
+            z: one point, of shape (size,).
+            data: ``posterior.data``, passed through your own compiled code; by default this one's.
+        """
         return self.density.log_likelihood(self.space.vector(self._one_point(z)), data or self.data)
 
     def log_likelihood_bins(self, z: Numbers, data: Data | None = None) -> Array:
         """Its terms: one for each unmasked bin, data set after data set. Those of any
-        ``Detections`` are left out."""
+        ``Detections`` are left out.
+
+        Args:
+            z: one point, of shape (size,).
+            data: ``posterior.data``, passed through your own compiled code; by default this one's.
+        """
         x = self.space.vector(self._one_point(z))
         return self.density.log_likelihood_bins(x, data or self.data)
 
     def log_density(self, z: Numbers, data: Data | None = None) -> Array:
-        """``log_prior`` plus ``log_likelihood``: what to sample. Its integral is the evidence."""
+        """``log_prior`` plus ``log_likelihood``: what to sample. Its integral is the evidence.
+
+        Args:
+            z: one point, of shape (size,).
+            data: ``posterior.data``, passed through your own compiled code; by default this one's.
+        """
         return self.log_prior(z) + self.log_likelihood(z, data)
 
     def simulate(self, z: Numbers, seed: Seed = 0) -> list[Simulation]:
-        """An image for each data set, photon by photon, as from ``Model.simulate``."""
+        """An image for each data set, photon by photon, as from ``Model.simulate``.
+
+        Args:
+            z: one point, of shape (size,).
+            seed: of the random numbers. One seed gives one outcome.
+        """
         self.simulator.require_photons()
         values = self.space.at(np.asarray(self._one_point(z)))
         return self.simulator.draw(values, np.random.default_rng(seed), MAX_CATALOGUE)

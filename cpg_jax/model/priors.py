@@ -54,17 +54,29 @@ def _limits(low: float, high: float, least: float = -np.inf) -> tuple[float, flo
 
 
 def uniform(low: float, high: float) -> dist.Distribution:
-    """A prior uniform between two limits."""
+    """A prior uniform between two limits.
+
+    Args:
+        low, high: its limits, in the parameter's own unit.
+    """
     return dist.Uniform(*_limits(low, high))
 
 
 def log_uniform(low: float, high: float) -> dist.Distribution:
-    """A prior uniform in the logarithm. The limits are values, not logarithms."""
+    """A prior uniform in the logarithm. The limits are values, not logarithms.
+
+    Args:
+        low, high: its limits, which are positive.
+    """
     return dist.LogUniform(*_limits(low, high, 0.0))
 
 
 def uniform_angle(low: float, high: float) -> dist.Distribution:
-    """A prior on a slope n, uniform in the angle arctan n. The limits are slopes."""
+    """A prior on a slope n, uniform in the angle arctan n. The limits are slopes.
+
+    Args:
+        low, high: the least and the greatest slope.
+    """
     return UniformAngle(*_limits(low, high))
 
 

@@ -45,11 +45,25 @@ class LogProbability:
         )
 
     def log_likelihood(self, values: Numbers) -> np.ndarray:
-        """The log-likelihood at physical parameter values; -inf outside the prior."""
+        """The log-likelihood at physical parameter values; -inf outside the prior.
+
+        Args:
+            values: the parameters in the order of ``names``, along the last axis.
+
+        Returns:
+            One value for each point.
+        """
         return self._evaluate(self._density.space.z_of(self._points(values)), with_prior=False)
 
     def prior_transform(self, u: Numbers) -> np.ndarray:
-        """Physical parameter values from points of the unit cube."""
+        """Physical parameter values from points of the unit cube.
+
+        Args:
+            u: numbers from 0 to 1, with the parameters along the last axis.
+
+        Returns:
+            Values in the same shape.
+        """
         space = self._density.space
         values = space.by_entry(space.physical(space.z_at(self._points(u))))
         return np.stack([values[e.name].clip(e.low, e.high) for e in space.entries], axis=-1)

@@ -14,7 +14,11 @@ _LINEAR_UP_TO = 30.0  # a larger statistic would squeeze those of the skies into
 
 
 def significance(test: Significance) -> Figure:
-    """The image's statistic among those of the skies without the population, and any limits."""
+    """The image's statistic among those of the skies without the population, and any limits.
+
+    Args:
+        test: from ``cpg_jax.significance``.
+    """
     limit = test.upper_limit
     figure = Figure(figsize=(9.5 if limit else 5.5, 3.9), layout="constrained")
     axes = figure.subplots(1, 2 if limit else 1, squeeze=False)[0]
@@ -39,7 +43,11 @@ def significance(test: Significance) -> Figure:
 
 
 def source_maps(maps: SourceMaps) -> Figure:
-    """Each component's photons, and each population's chance of a source."""
+    """Each component's photons, and each population's chance of a source.
+
+    Args:
+        maps: from ``cpg_jax.source_maps``.
+    """
     panels = [(name, image, False) for name, image in maps.photons.items()]
     panels += [(name, image, True) for name, image in maps.chance.items()]
     columns = min(len(panels), _COLUMNS)

@@ -25,6 +25,10 @@ def spectra(result: Result, dataset: int = 0) -> Figure:
 
     A population's are its mean, which may be mostly from sources too rare to be in the image.
     ``dataset`` picks one of a joint model's.
+
+    Args:
+        result: from ``fit`` or ``load_result``.
+        dataset: which data set, from 0.
     """
     if (found := result.info.get("spectra", {dataset: None})[dataset]) is None:
         raise ValueError("the fit has no bands of energy")
@@ -71,7 +75,13 @@ def band_residuals(
     residuals: np.ndarray, bins: Bins | None = None, bands: Numbers | None = None
 ) -> Figure:
     """The cube that ``band_residuals`` gives, with each band's mean and spread, which should be
-    near 0 and 1. ``bands`` are the model's, for the titles."""
+    near 0 and 1. ``bands`` are the model's, for the titles.
+
+    Args:
+        residuals: of shape (bands, ...).
+        bins: on which they lie, for the axes.
+        bands: the model's ``Bands``.
+    """
     ends = getattr(bands, "ends", bands)
     titles = (
         [f"band {e}" for e in range(len(residuals))] if ends is None else labels(np.array(ends))

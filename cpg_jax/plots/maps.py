@@ -89,7 +89,14 @@ def sky_map(
     mask: Numbers | None = None,
     label: str = "counts per bin",
 ) -> Figure:
-    """A map on any bins, on a square-root colour scale. Masked bins are grey."""
+    """A map on any bins, on a square-root colour scale. Masked bins are grey.
+
+    Args:
+        values: a map, or an array with one value for each bin.
+        bins: on which they lie; by default the map's own.
+        mask: true for the bins to grey out.
+        label: of the colour bar.
+    """
     bins = bins or getattr(values, "bins", None)
     if bins is not None:
         bins.require_same("values", values)
@@ -101,7 +108,12 @@ def sky_map(
 
 
 def residual_map(residuals: np.ndarray, bins: Bins | None = None) -> Figure:
-    """The image that ``quantile_residuals`` gives."""
+    """The image that ``quantile_residuals`` gives.
+
+    Args:
+        residuals: in the shape of the image.
+        bins: on which they lie, for the axes.
+    """
     return _map(residuals, bins, "quantile residual [σ]", **RESIDUAL_STYLE)
 
 
@@ -128,7 +140,12 @@ def draw_response(
 
 
 def response(response: Response, bins: int | Sequence[int] | np.ndarray | None = None) -> Figure:
-    """μ_B(ε) for the given flat bin numbers, or for eight that span the mean counts."""
+    """μ_B(ε) for the given flat bin numbers, or for eight that span the mean counts.
+
+    Args:
+        response: any ``Response``.
+        bins: one flat bin number, or several.
+    """
     if bins is None:
         means = np.asarray(response.moment(1))
         lit = np.argsort(means)[np.sum(means == 0) :]
@@ -141,7 +158,11 @@ def response(response: Response, bins: int | Sequence[int] | np.ndarray | None =
 
 
 def count_histogram(histogram: CountHistogram) -> Figure:
-    """The check that ``predictive_histogram`` gives."""
+    """The check that ``predictive_histogram`` gives.
+
+    Args:
+        histogram: from ``predictive_histogram``.
+    """
     figure = Figure(figsize=(6, 4), layout="constrained")
     ax, edges = figure.subplots(), histogram.edges - 0.5
     band = np.column_stack([histogram.predicted, histogram.predicted[:, -1]])

@@ -31,6 +31,7 @@ def number_counts(
     """F² dN/dF and N(>F) per square degree of the unmasked bins, with 68% and 95% bands.
 
     Args:
+        result: from ``fit`` or ``load_result``.
         catalogue: detected sources to lay over, with Poisson errors: from ``read_catalogue`` or a
             simulation, of which those in unmasked bins are counted; or just the fluxes of those.
             A mapping from labels to catalogues lays over several.

@@ -45,7 +45,12 @@ def draw_contours(
 
 
 def source_counts(result: Result, truth: Mapping[str, SourceCounts] | None = None) -> Figure:
-    """dN/dF and N(>F) of each population, with 68% and 95% bands, and ``truth`` by name."""
+    """dN/dF and N(>F) of each population, with 68% and 95% bands, and ``truth`` by name.
+
+    Args:
+        result: from ``fit`` or ``load_result``.
+        truth: each population's true source-count function, by its name.
+    """
     if not result.source_counts:
         raise ValueError("the model has no population")
     figure = Figure(figsize=(9.5, 3.9), layout="constrained")
@@ -82,6 +87,11 @@ def corner(
 
     Without ``names`` it shows the free parameters, and of a vector the first three entries. It
     leaves out the coefficients of fields, and the factors of known sources.
+
+    Args:
+        results: one result, or several by their labels.
+        names: of the parameters to show.
+        truth: true values by name, to mark.
     """
     given = [results] if isinstance(results, Result) else list(results.values())
     if isinstance(results, Result):
@@ -127,7 +137,11 @@ def corner(
 
 
 def traces(result: Result) -> Figure:
-    """Each free parameter along each chain (the first eight), before any calibration."""
+    """Each free parameter along each chain (the first eight), before any calibration.
+
+    Args:
+        result: from ``fit`` or ``load_result``.
+    """
     result, names = result.unadjusted or result, shown_parameters(result)
     figure = Figure(figsize=(9, 0.6 + 1.5 * len(names)), layout="constrained")
     axes = figure.subplots(len(names), sharex=True, squeeze=False)[:, 0]
@@ -140,7 +154,11 @@ def traces(result: Result) -> Figure:
 
 
 def flux_fraction(result: Result) -> Figure:
-    """Each component's share of the flux."""
+    """Each component's share of the flux.
+
+    Args:
+        result: from ``fit`` or ``load_result``.
+    """
     names = [name for name in result.samples if name.endswith(".flux_fraction")]
     if not names:
         raise ValueError("fewer than two of the model's components have a known flux")

@@ -52,6 +52,13 @@ def background_map(instrument: Instrument | BandedInstrument, bins: Bins) -> np.
     The background bypasses the optics: it is uniform over the field of view (or over the bins,
     if there is none) and follows the exposure time, but not the area, vignetting or PSF. A
     ``BandedInstrument`` gives a map for each band, each with an equal share of that count.
+
+    Args:
+        instrument: an ``Instrument``, or a ``BandedInstrument``.
+        bins: the image's bins, such as a map's ``bins``.
+
+    Returns:
+        Mean counts in the shape of the bins, with a first axis for any bands.
     """
     if isinstance(instrument, BandedInstrument):
         maps = [background_map(one, bins) for one in instrument.instruments]

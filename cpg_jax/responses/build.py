@@ -41,6 +41,9 @@ def build_response(
     """μ_B(ε) for sources that follow ``template``, seen by ``instrument`` in ``bins``.
 
     Args:
+        instrument: an ``Instrument``, or a ``BandedInstrument``.
+        bins: the image's bins, such as a map's ``bins``.
+        template: the ``Template`` that says where the sources lie.
         mask: true for bins to skip, which saves time. Sources under it still shine into the rest.
         method: ``"integrate"`` integrates the PSF over each bin by quadrature; ``"sample"``
             counts random photons (the paper's Algorithm 1); ``"auto"`` integrates unless the PSF
@@ -49,6 +52,9 @@ def build_response(
         accuracy: multiplies the number of sources, of PSF points and of nodes.
         seed: for sampling.
         progress: show a progress bar if the build takes over a second.
+
+    Returns:
+        The response, which knows its bins, its instrument and its template.
 
     Returns:
         A response with a row for every bin, and the attributes ``bins`` and ``mask``. For a
@@ -151,6 +157,17 @@ def diffuse_map(
 
     This is the first moment of the same template's response. Masked bins hold zero. A
     ``BandedInstrument`` gives a map for each band, for the bands' reference spectrum.
+
+    Args:
+        instrument: an ``Instrument``, or a ``BandedInstrument``.
+        bins: the image's bins, such as a map's ``bins``.
+        template: the ``Template`` that says where the light comes from.
+        mask: true for the bins to leave out, in their shape.
+        accuracy: as for ``build_response``.
+        progress: whether to show a progress bar.
+
+    Returns:
+        Mean counts in the shape of the bins, with a first axis for any bands.
     """
     response = build_response(
         instrument, bins, template, mask, accuracy=accuracy, progress=progress

@@ -53,6 +53,14 @@ def psf_correction(
 
     Sources are uniform over the unmasked bins. Their photons count in masked bins and past the
     image's edge too. The arguments are as for ``build_response``.
+
+    Args:
+        instrument: an ``Instrument``.
+        bins: the image's bins, such as a map's ``bins``.
+        mask: true for the bins to leave out, in their shape.
+        accuracy: as for ``build_response``.
+        seed: of the random numbers. One seed gives one outcome.
+        progress: whether to show a progress bar.
     """
     if not isinstance(instrument, Instrument):
         raise TypeError(f"instrument must be a cpg_jax.Instrument, not {type(instrument).__name__}")

@@ -17,6 +17,14 @@ def scrambled_map(counts: Numbers, bins: Bins, mask: Numbers | None = None) -> n
 
     It is the atmospheric background of a telescope at a pole. The counts of the unmasked bins are
     averaged in bands of declination that hold about 1,000 each, and interpolated between those.
+
+    Args:
+        counts: the image, in the shape of the bins.
+        bins: the image's bins, such as a map's ``bins``.
+        mask: true for the bins to leave out, in their shape.
+
+    Returns:
+        Mean counts in the same shape.
     """
     used = used_bins(bins, mask) & (bins.areas.ravel() > 0)
     counts = adopted(counts)

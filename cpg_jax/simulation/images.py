@@ -26,6 +26,10 @@ class Simulation:
     """An image of ``counts``, shaped like the bins, and a catalogue for each population.
 
     In bands of energy, the counts have a first axis for those.
+
+    Attributes:
+        counts: whole numbers, in the shape of the bins.
+        catalogues: the true sources, for each population.
     """
 
     counts: np.ndarray
@@ -47,6 +51,8 @@ def simulate(
     and ``rate`` has a number or a map for each band.
 
     Args:
+        instrument: an ``Instrument``, or a ``BandedInstrument``.
+        bins: the image's bins, such as a map's ``bins``.
         populations: a (source-count function, template) pair for each population.
         diffuse: a (total flux, template) pair for each diffuse emitter seen through the optics.
         rate: mean counts per bin that bypass the optics, such as a scaled ``background_map``.

@@ -70,7 +70,14 @@ class Bins(ABC):
 
     @abstractmethod
     def index(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """The flat number of the bin at each position, or -1: ``locate`` without its checks."""
+        """The flat number of the bin at each position, or -1: ``locate`` without its checks.
+
+        Args:
+            x, y: arrays of one shape, in degrees in the bins' frame.
+
+        Returns:
+            Whole numbers in that shape.
+        """
 
     @abstractmethod
     def position(self, bins: np.ndarray, u: Real, v: Real) -> tuple[np.ndarray, np.ndarray]:
@@ -78,6 +85,13 @@ class Bins(ABC):
 
         The arguments broadcast. Equal areas of the square must cover equal areas of a bin, because
         sources are placed by it.
+
+        Args:
+            bins: flat bin numbers.
+            u, v: from 0 to 1.
+
+        Returns:
+            x and y in degrees, in the shape that the arguments broadcast to.
         """
 
     def _set_shape(self, shape: tuple[int, ...]) -> None:
@@ -86,12 +100,26 @@ class Bins(ABC):
         self.shape = shape
 
     def locate_points(self, points: np.ndarray) -> np.ndarray:
-        """``index`` for points."""
+        """``index`` for points.
+
+        Args:
+            points: from ``space.embed``: (x, y) or a unit vector along the first axis.
+
+        Returns:
+            The flat number of each point's bin, or -1.
+        """
         self._require_sound()
         return self._index_of(points)
 
     def place(self, bins: np.ndarray, u: Real, v: Real) -> np.ndarray:
-        """``position`` as points."""
+        """``position`` as points.
+
+        Args:
+            bins, u, v: as for ``position``.
+
+        Returns:
+            Points, with one more axis in front than the arguments have.
+        """
         self._require_sound()
         return self._points_at(bins, u, v)
 
@@ -124,11 +152,19 @@ class Bins(ABC):
         return {"kind": "own", "shape": self.shape, "frame": self.frame, "places": probes.tolist()}
 
     def difference(self, other: "Bins") -> str:
-        """How ``other`` differs, or an empty string if it is the same bins."""
+        """How ``other`` differs, or an empty string if it is the same bins.
+
+        Args:
+            other: the bins to compare with.
+        """
         return self.difference_from(other.description())
 
     def difference_from(self, theirs: Record) -> str:
-        """``difference`` for the ``description`` of other bins."""
+        """``difference`` for the ``description`` of other bins.
+
+        Args:
+            theirs: the other bins' ``description()``.
+        """
         if "labels" in theirs:
             return "its bins are a label map"
         for key, value in self.description().items():
@@ -175,20 +211,42 @@ class Bins(ABC):
         return np.nan_to_num(in_degrees).reshape(self.shape)
 
     def radii(self, bins: np.ndarray) -> np.ndarray:
-        """Degrees from each bin's centre to the farthest part of its outline."""
+        """Degrees from each bin's centre to the farthest part of its outline.
+
+        Args:
+            bins: flat bin numbers, of shape (n,).
+
+        Returns:
+            Degrees, of shape (n,).
+        """
         corners = self.place(bins[:, None], *self._outline)
         chords = np.linalg.norm(corners - self.center_points[:, bins, None], axis=0)
         return self.space.arc(np.nan_to_num(chords).max(axis=1))
 
     def nearest(self, points: np.ndarray, among: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For each point, the closest of the bins ``among`` and its distance in degrees."""
+        """For each point, the closest of the bins ``among`` and its distance in degrees.
+
+        Args:
+            points: from ``space.embed``: (x, y) or a unit vector along the first axis.
+            among: the flat numbers of the bins to choose from.
+
+        Returns:
+            The flat bin numbers, and the distances.
+        """
         among = among[np.isfinite(self.center_points[0, among])]
         tree = KDTree(self.center_points[:, among].T, balanced_tree=False, compact_nodes=False)
         chord, which = tree.query(np.nan_to_num(np.moveaxis(points, 0, -1)))
         return among[which], self.space.arc(chord)
 
     def locate_nearest(self, points: np.ndarray) -> np.ndarray:
-        """The bin of each point, or for a point outside them all, one at the nearest edge."""
+        """The bin of each point, or for a point outside them all, one at the nearest edge.
+
+        Args:
+            points: from ``space.embed``: (x, y) or a unit vector along the first axis.
+
+        Returns:
+            Flat bin numbers.
+        """
         bins = self.locate_points(points)
         if (outside := bins < 0).any():
             bins[outside] = self.nearest(points[:, outside], np.arange(self.n_bins))[0]
@@ -202,6 +260,13 @@ class Bins(ABC):
         """The flat index of the bin that holds each position, or -1 outside them all.
 
         Give x and y in the bins' frame, or one astropy ``SkyCoord`` in any frame.
+
+        Args:
+            x: x or longitude in degrees, of any shape; or a ``SkyCoord``.
+            y: y or latitude in degrees, unless x is a ``SkyCoord``.
+
+        Returns:
+            Whole numbers in the shape of the positions.
         """
         if y is None and is_sky_coord(x):
             x, y = from_sky_coord("x", x, self.frame)
@@ -211,18 +276,36 @@ class Bins(ABC):
         return self._locate_given(self.space.embed(x, y))
 
     def histogram(self, x: Numbers, y: Numbers | None = None) -> np.ndarray:
-        """The image of counts from event positions, given as for ``locate``."""
+        """The image of counts from event positions, given as for ``locate``.
+
+        Args:
+            x, y: as for ``locate``.
+
+        Returns:
+            Whole numbers in the shape of the bins.
+        """
         bins = self.locate(x, y).reshape(-1)
         return np.bincount(bins[bins >= 0], minlength=self.n_bins).reshape(self.shape)
 
     def padded(self, margin: Numbers) -> "Bins":
-        """These bins and enough more to reach ``margin`` degrees past every edge."""
+        """These bins and enough more to reach ``margin`` degrees past every edge.
+
+        Args:
+            margin: in degrees, or a quantity.
+        """
         return self
 
     def mask_ring(self, inner: Numbers, outer: Numbers, center: Place = (0.0, 0.0)) -> np.ndarray:
         """A mask that keeps the bins centred ``inner`` to ``outer`` degrees from ``center``.
 
         ``center`` is in the bins' frame, or is a ``SkyCoord``. Bins on either edge are kept.
+
+        Args:
+            inner, outer: the ring's radii, in degrees or as quantities.
+            center: in degrees in the bins' frame, or a ``SkyCoord``.
+
+        Returns:
+            Booleans in the shape of the bins, true where excluded.
         """
         nearest, farthest = angle("inner", inner), angle("outer", outer)
         if nearest > farthest:
@@ -232,7 +315,15 @@ class Bins(ABC):
         return ~((distance >= nearest - ON_EDGE) & (distance <= farthest + ON_EDGE))
 
     def mask_disc(self, radius: Numbers, center: Place = (0.0, 0.0)) -> np.ndarray:
-        """A mask that keeps only the bins centred within ``radius`` degrees of ``center``."""
+        """A mask that keeps only the bins centred within ``radius`` degrees of ``center``.
+
+        Args:
+            radius: in degrees, or a quantity.
+            center: in degrees in the bins' frame, or a ``SkyCoord``.
+
+        Returns:
+            Booleans in the shape of the bins, true where excluded.
+        """
         return self.mask_ring(0.0, angle("radius", radius, positive=True), center)
 
     def mask_band(
@@ -241,13 +332,26 @@ class Bins(ABC):
         """A mask that excludes the bins centred within ``half_width`` degrees of ``latitude``.
 
         The latitude is in ``frame``, by default the bins' own. Bins on the edge are excluded.
+
+        Args:
+            half_width: in degrees, or a quantity.
+            latitude: of the strip's middle, in degrees.
+            frame: such as ``"galactic"``.
+
+        Returns:
+            Booleans in the shape of the bins, true where excluded.
         """
         frame = self.frame if frame is None else chosen_frame(frame)
         distance = abs(convert(*self.centers, self.frame, frame)[1] - angle("latitude", latitude))
         return distance <= angle("half_width", half_width) + ON_EDGE
 
     def shaped(self, name: str, values: np.ndarray) -> np.ndarray:
-        """``values``, one per bin, in the shape of the bins."""
+        """``values``, one per bin, in the shape of the bins.
+
+        Args:
+            name: what an error calls the values.
+            values: an array or a map, flat or in the shape of the bins.
+        """
         if values.shape not in (self.shape, (self.n_bins,)):
             raise ValueError(f"{name} has shape {values.shape} and the bins have {self.shape}")
         return values.reshape(self.shape)
@@ -258,7 +362,12 @@ class Bins(ABC):
         return self.shaped(name, as_floats(name, values))
 
     def require_same(self, name: str, values: object) -> None:
-        """Refuse a map that says it lies on other bins."""
+        """Refuse a map that says it lies on other bins.
+
+        Args:
+            name: what an error calls the map.
+            values: a map, or anything else that may have ``bins``.
+        """
         theirs = getattr(values, "bins", None)
         if theirs is not None and (difference := self.difference(theirs)):
             raise ValueError(f"{getattr(values, 'name', name)} lies on other bins: {difference}")
@@ -269,7 +378,12 @@ class Bins(ABC):
         raise ValueError("these bins have no middle to point at: give the instrument pointings")
 
     def require_frame(self, name: str, other: "Bins") -> None:
-        """Refuse bins in another frame."""
+        """Refuse bins in another frame.
+
+        Args:
+            name: what an error calls the thing that lies on them.
+            other: the other bins.
+        """
         if other.frame != self.frame:
             raise ValueError(f"{name} is in the {other.frame} frame and the bins in {self.frame}")
 

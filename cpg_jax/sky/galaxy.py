@@ -25,8 +25,12 @@ def halo_map(bins: Bins | SkyMap, slope: float, mask: Numbers | None = None) -> 
     infinite, and so rests on the pixels' size: mask it.
 
     Args:
+        bins: the image's bins, such as a map's ``bins``.
         slope: γ, from 0 to 2.
         mask: true where excluded. The map then sums to one in the other bins, and not in all.
+
+    Returns:
+        A map that can be a ``Template``.
 
     Example:
         >>> halo = cpg.halo_map(cpg.HealpixBins(16), slope=1.2)
@@ -54,8 +58,12 @@ def disc_map(
     It is seen from 8.5 kpc, and taken at each pixel's centre.
 
     Args:
+        bins: the image's bins, such as a map's ``bins``.
         height, radius: in kpc.
         mask: as for ``halo_map``.
+
+    Returns:
+        A map that can be a ``Template``.
     """
     z0, r0 = (
         _one(name, guards.positive(name, in_unit(name, value, "kpc")))

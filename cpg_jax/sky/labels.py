@@ -31,7 +31,14 @@ class LabelBins(PointBins):
         self._set_shape((names.size,))
 
     def rebin(self, values: Numbers) -> np.ndarray:
-        """A map on the pixels, summed into the bins."""
+        """A map on the pixels, summed into the bins.
+
+        Args:
+            values: in the shape of the pixels.
+
+        Returns:
+            One sum for each bin.
+        """
         values = self.pixels._values("values", values).reshape(-1)
         return np.bincount(self._index + 1, values, self.n_bins + 1)[1:]
 
@@ -82,5 +89,9 @@ class LabelBins(PointBins):
         return self.rebin(self.pixels.areas)
 
     def padded(self, margin: Numbers) -> Bins:
-        """The pixels, and enough more to reach ``margin`` degrees past every edge."""
+        """The pixels, and enough more to reach ``margin`` degrees past every edge.
+
+        Args:
+            margin: in degrees, or a quantity.
+        """
         return self.pixels.padded(margin)

@@ -67,7 +67,12 @@ class SkyMap:
         return self.bins
 
     def with_values(self, values: np.ndarray, bins: Bins | None = None) -> "SkyMap":
-        """Other values with this map's unit and name."""
+        """Other values with this map's unit and name.
+
+        Args:
+            values: one for each bin.
+            bins: on which they lie; by default this map's.
+        """
         new = SkyMap(values, bins or self.bins, self.name)
         new.unit, new.plane_sum, new.is_vignetted = self.unit, self.plane_sum, self.is_vignetted
         new.cones = self.cones
@@ -81,6 +86,12 @@ class SkyMap:
 
         Sources under a mask still shine into the region, so templates and exposures need values
         there. A NaN outside the mask is an error.
+
+        Args:
+            mask: true for the bins that are not fitted.
+
+        Returns:
+            A new map.
         """
         if self.bins is not None:
             self.bins.require_same("mask", mask)

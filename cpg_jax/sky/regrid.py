@@ -28,6 +28,7 @@ def regrid(
     Args:
         values: a ``SkyMap`` that knows its bins, or a Gammapy ``Map``. What ``read_mask`` gives
             stays a mask, and excludes each pixel that it touches.
+        bins: to which it is brought.
         conserve: ``"sum"`` for an amount in each pixel, such as expected counts or a share of the
             sources; ``"mean"`` for an exposure, an efficiency or a density. A map whose unit is
             per solid angle keeps its mean.

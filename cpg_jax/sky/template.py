@@ -130,7 +130,11 @@ class Template:
         return float(self._cumulative[-1])
 
     def density(self, points: np.ndarray) -> np.ndarray:
-        """Proportional, within one pixel, to the density of sources."""
+        """Proportional, within one pixel, to the density of sources.
+
+        Args:
+            points: from ``space.embed``: (x, y) or a unit vector along the first axis.
+        """
         values = 1.0 if self._function is None else self._function.at(points, self.bins.space)
         return np.where(np.isfinite(points[0]), values, 0.0)
 
@@ -150,7 +154,15 @@ class Template:
         return mean, peak
 
     def draw(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        """Random source positions: a pixel by its mass, then a place in it by rejection."""
+        """Random source positions: a pixel by its mass, then a place in it by rejection.
+
+        Args:
+            rng: a NumPy random generator.
+            n: the number of sources.
+
+        Returns:
+            Their places, as points of the bins' ``space``.
+        """
         pixels = np.searchsorted(self._cumulative, rng.random(n) * self.total, side="right")
         points = self.bins.place(pixels, *rng.random((2, n)))
         waiting = np.arange(n if self._function else 0)

@@ -84,13 +84,21 @@ class SourceCounts(Tabulated):
 
     @abstractmethod
     def dnds(self, flux: ArrayLike) -> Array:
-        """dN/dF at ``flux`` (any shape), in sources per unit flux."""
+        """dN/dF at ``flux`` (any shape), in sources per unit flux.
+
+        Args:
+            flux: in the model's unit of flux; an array of any shape.
+        """
 
     def moment(self, order: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = np.inf) -> Array:
         """∫ F^order dN/dF dF over low < F ≤ high; inf where it diverges.
 
         Order 0 is the mean number of sources between the two fluxes, and order 1 their mean total
         flux. The arguments broadcast against each other, and may be traced and differentiated.
+
+        Args:
+            order: the power of F.
+            low, high: fluxes, in the model's unit.
         """
         power, start, end = jnp.broadcast_arrays(
             as_floats("order", order),
@@ -104,11 +112,25 @@ class SourceCounts(Tabulated):
 
     @abstractmethod
     def integral(self, order: Real, low: ArrayLike, high: ArrayLike) -> Array:
-        """``moment`` without its checks. ``order`` is a number, or has the limits' shape."""
+        """``moment`` without its checks. ``order`` is a number, or has the limits' shape.
+
+        Args:
+            order: the power of F.
+            low, high: arrays of fluxes, of one shape.
+        """
 
     @abstractmethod
     def quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
-        """Fluxes that follow F^order dN/dF on (low, high] when ``u`` is uniform on (0, 1)."""
+        """Fluxes that follow F^order dN/dF on (low, high] when ``u`` is uniform on (0, 1).
+
+        Args:
+            u: numbers between 0 and 1, of any shape.
+            order: the power of F.
+            low, high: fluxes, in the model's unit.
+
+        Returns:
+            Fluxes in the shape of ``u``.
+        """
 
     @property
     def n_sources(self) -> Array:
@@ -121,11 +143,21 @@ class SourceCounts(Tabulated):
         return self.integral(1, 0.0, jnp.inf)
 
     def n_above(self, flux: ArrayLike) -> Array:
-        """N(>F), the mean number of sources brighter than ``flux`` (any shape)."""
+        """N(>F), the mean number of sources brighter than ``flux`` (any shape).
+
+        Args:
+            flux: in the model's unit of flux; an array of any shape.
+        """
         return self.integral(0, jnp.asarray(flux, float), jnp.inf)
 
     def sample(self, key: Array, shape: int | tuple[int, ...] = (), min_flux: float = 0.0) -> Array:
-        """Random fluxes of sources brighter than ``min_flux``, from a JAX random key."""
+        """Random fluxes of sources brighter than ``min_flux``, from a JAX random key.
+
+        Args:
+            key: a JAX random key.
+            shape: of the array of fluxes that is returned.
+            min_flux: in the model's unit of flux.
+        """
         number = self.n_above(min_flux)
         if not is_traced(number) and jnp.isinf(number):
             raise ValueError("the number of faint sources diverges: give min_flux above zero")

@@ -45,7 +45,11 @@ class SingleFlux(SourceCounts):
         return f"SingleFlux({self._number}, {self.flux})"
 
     def dnds(self, flux: ArrayLike) -> Array:
-        """A delta function: inf at the sources' flux and zero elsewhere."""
+        """A delta function: inf at the sources' flux and zero elsewhere.
+
+        Args:
+            flux: in the model's unit of flux; an array of any shape.
+        """
         return jnp.where(jnp.equal(flux, self.flux), jnp.inf, 0.0)
 
     def integral(self, order: Real, low: ArrayLike, high: ArrayLike) -> Array:
@@ -88,7 +92,11 @@ class LogNormal(SourceCounts):
         return f"LogNormal({self._number}, {self.median_flux}, {self.sigma})"
 
     def dnds(self, flux: ArrayLike) -> Array:
-        """dN/dF at ``flux`` (any shape), in sources per unit flux."""
+        """dN/dF at ``flux`` (any shape), in sources per unit flux.
+
+        Args:
+            flux: in the model's unit of flux; an array of any shape.
+        """
         s = log_limit(flux)
         z = (s - log_limit(self.median_flux)) / self.sigma
         return self._number * jnp.exp(-(z**2) / 2 - s) / (np.sqrt(2 * np.pi) * self.sigma)

@@ -138,7 +138,11 @@ class BrokenPowerLaw(SourceCounts):
         return f"BrokenPowerLaw({self.amplitude}, {self.breaks}, {self.indices})"
 
     def dnds(self, flux: ArrayLike) -> Array:
-        """dN/dF at ``flux`` (any shape), in sources per unit flux."""
+        """dN/dF at ``flux`` (any shape), in sources per unit flux.
+
+        Args:
+            flux: in the model's unit of flux; an array of any shape.
+        """
         return self._dnds(jnp.asarray(flux, float))
 
     @jax.jit  # one small compilation is quicker than one for each operation

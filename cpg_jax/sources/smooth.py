@@ -50,7 +50,14 @@ class SmoothCounts(SourceCounts):
 
     @abstractmethod
     def formula(self, flux: Array) -> Array:
-        """dN/dF for an array of fluxes within ``flux_range``, written in ``jax.numpy``."""
+        """dN/dF for an array of fluxes within ``flux_range``, written in ``jax.numpy``.
+
+        Args:
+            flux: in the model's unit of flux; an array of any shape.
+
+        Returns:
+            Sources per unit flux, in the shape of ``flux``.
+        """
 
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
@@ -93,7 +100,11 @@ class SmoothCounts(SourceCounts):
         return flux * self.formula(flux)
 
     def dnds(self, flux: ArrayLike) -> Array:
-        """dN/dF at ``flux`` (any shape), in sources per unit flux."""
+        """dN/dF at ``flux`` (any shape), in sources per unit flux.
+
+        Args:
+            flux: in the model's unit of flux; an array of any shape.
+        """
         inside = jnp.clip(jnp.asarray(flux, float), *self.flux_range)
         return jnp.where(inside == flux, self.formula(inside), 0.0)
 

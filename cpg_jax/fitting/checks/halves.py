@@ -44,9 +44,12 @@ def compare_halves(
     """Refit with a separate N for the population ``name`` in each half of the image.
 
     Args:
+        result: from ``fit``, or from ``load_result`` with its model.
+        name: of the population.
         split: ``"y"`` or ``"x"`` cuts at the median of the unmasked bins' coordinate, with the
             upper half first. A map of booleans marks the first half itself.
         simulations: for the error, which allows for correlated bins if the instrument is known.
+        progress: whether to show a progress bar.
     """
     model = result.require_model()
     if len(model.posterior.datasets) > 1:

@@ -47,6 +47,13 @@ def predictive_histogram(
 
     Images are simulated photon by photon if the instrument is known, and bin by bin if not.
     ``dataset`` picks one of a joint model's, and ``band`` one band from 0 in place of their sum.
+
+    Args:
+        result: from ``fit``, or from ``load_result`` with its model.
+        simulations: the number of images to simulate.
+        dataset: which of a joint model's data sets, from 0.
+        band: which band, from 0; by default their sum.
+        progress: whether to show a progress bar.
     """
     posterior = result.require_model().posterior
     observed = np.atleast_2d(posterior.datasets[dataset].fitted)

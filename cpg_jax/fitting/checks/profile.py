@@ -15,6 +15,14 @@ def profile_likelihood(result: Result, name: str, values: Numbers) -> np.ndarray
     in angle keeps that prior as a penalty, as a nuisance parameter would. The curve is not
     corrected for correlations between bins: divide its drop by the square of the parameter's
     inflation factor.
+
+    Args:
+        result: from ``fit``, or from ``load_result`` with its model.
+        name: of a free parameter.
+        values: at which to hold it, of shape (n,).
+
+    Returns:
+        ln L at each, of shape (n,).
     """
     model = result.require_model()
     index = model.parameters.index(guards.known_name("name", name, model.parameters))

@@ -21,6 +21,13 @@ def quantile_residuals(result: Result, *, dataset: int = 0) -> np.ndarray:
 
     Each is a standard normal draw if the model is right, however skewed the bin's counts are.
     They are cut at ±6. ``dataset`` picks one of a joint model's. Any bands are summed.
+
+    Args:
+        result: from ``fit``, or from ``load_result`` with its model.
+        dataset: which of a joint model's data sets, from 0.
+
+    Returns:
+        An array in the shape of the image.
     """
     posterior = result.require_model().posterior
     data = posterior.datasets[dataset]
@@ -35,6 +42,13 @@ def band_residuals(result: Result, *, dataset: int = 0) -> np.ndarray:
     """``quantile_residuals`` for the image in each band of energy, along a first axis.
 
     A wrong spectrum shows as a mean that is not zero in some bands.
+
+    Args:
+        result: from ``fit``, or from ``load_result`` with its model.
+        dataset: which of a joint model's data sets, from 0.
+
+    Returns:
+        An array of shape (bands, ...), with NaN in masked bins.
     """
     data = result.require_model().posterior.datasets[dataset]
     if not isinstance(data, BandedDataset):

@@ -24,6 +24,7 @@ class Injection(Finding):
     """What a fit made of sources that were added to its image. Print it for a sentence.
 
     Attributes:
+        name: of the population.
         injected: the photons that they gave the unmasked bins (of a joint model's first data set
             with that population).
         recovered: the population's counts in the new fit, less their median in the old: the 2.5,
@@ -67,8 +68,11 @@ def injection_test(
     The new fit has the method and settings of the old, and is calibrated if that was.
 
     Args:
+        result: from ``fit``, or from ``load_result`` with its model.
+        name: of the population.
         sources: their dN/dF. They have the population's template and spectrum, as fitted.
         seed: by default the result's.
+        progress: whether to show a progress bar.
     """
     model = result.require_model()
     guards.known_name("name", name, populations(model))

@@ -36,9 +36,12 @@ class UpperLimit(Finding):
     Brighter sources are easier to see, so each number also limits N(>F), whatever dN/dF is.
 
     Attributes:
+        name: of the population.
+        flux: the fluxes that were tried.
         n_sources: the limits, on the whole template.
         per_deg2: the same for a square degree of the unmasked bins, if their geometry is known.
         level: the confidence.
+        flux_unit: the label for the unit of ``flux``.
     """
 
     kind = "upper_limit"
@@ -79,10 +82,14 @@ def upper_limit(
     nothing.
 
     Args:
+        result: from ``fit``, or from ``load_result`` with its model.
+        name: of the population.
         flux: one or several. By default, 1/3, 1 and 3 times that at which a source stands out of
             the noise by three standard deviations.
+        level: the confidence, between 0 and 1.
         simulations: for each trial number, of which a flux needs about six.
         seed: by default the result's.
+        progress: whether to show a progress bar.
     """
     model = result.require_model()
     guards.known_name("name", name, populations(model))

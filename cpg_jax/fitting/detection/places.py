@@ -41,6 +41,8 @@ class SourceMaps:
             up to the counts.
         chance: by population: that the bin holds one of its sources, brighter than ``flux``.
         any_source: the same, for a source of any population.
+        flux: above which a source counts towards the chances.
+        bins: on which the images lie, if they are known.
     """
 
     photons: dict[str, np.ndarray]
@@ -59,6 +61,7 @@ def source_maps(
     source raises the chance in every bin that it lights.
 
     Args:
+        result: from ``fit``, or from ``load_result`` with its model.
         flux: if none is given there are no chances. They need responses from ``build_response``.
         draws: of the posterior, over which the maps are averaged.
         dataset: one of a joint model's.
@@ -88,6 +91,11 @@ def write_source_maps(path: PathLike, maps: SourceMaps, overwrite: bool = False)
 
     Those are ``PHOTONS_<name>``, ``CHANCE_<name>`` and ``ANY_SOURCE``. The keyword ``CPGFLUX`` has
     the flux.
+
+    Args:
+        path: the file to write.
+        maps: from ``source_maps``.
+        overwrite: whether to replace a file that is there already.
     """
     labels = _labels([*{**maps.photons, **maps.chance}])
     named = {f"PHOTONS_{labels[name]}": image for name, image in maps.photons.items()}

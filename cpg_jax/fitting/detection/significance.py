@@ -26,6 +26,7 @@ class Significance(Finding):
     """A test of a population against the same model without it. Print it for a sentence.
 
     Attributes:
+        name: of the population.
         statistic: twice the log-likelihood ratio.
         simulated: the same for each sky that was simulated without the population.
         p_value: the chance of so large a statistic in such a sky. It is never below one over the
@@ -77,9 +78,12 @@ def significance(
     boundary. It is only as right as the rest of the model: give a doubtful template a field.
 
     Args:
+        result: from ``fit``, or from ``load_result`` with its model.
+        name: of the population.
         simulations: the number of skies.
         limit: add an ``upper_limit`` if p is above 0.05.
         seed: by default the result's.
+        progress: whether to show a progress bar.
     """
     model = result.require_model()
     guards.known_name("name", name, populations(model))

@@ -137,6 +137,12 @@ class Result:
         Each population gains ``n_sources_between``, ``total_flux_between``, and where the
         geometry is known ``n_per_deg2_between`` and ``intensity_between``. Each component with a
         ``flux_fraction`` gains ``flux_fraction_between``. They replace any from earlier limits.
+
+        Args:
+            low, high: fluxes, in the model's unit.
+
+        Returns:
+            A new result.
         """
         limits = check_flux_limits(low, high)
         if not self.source_counts:
@@ -161,7 +167,14 @@ class Result:
 
     def with_finding(self, finding: Finding) -> "Result":
         """This result, which then prints and saves what ``significance``, ``upper_limit`` or
-        ``injection_test`` found. ``info`` keeps it as plain values, under that function's name."""
+        ``injection_test`` found. ``info`` keeps it as plain values, under that function's name.
+
+        Args:
+            finding: what one of those functions returned.
+
+        Returns:
+            A new result.
+        """
         if not isinstance(finding, Finding):
             raise TypeError(f"finding must come from {', '.join(FINDINGS)}, not be {finding!r}")
         known_name("the finding's population", finding.name, self.source_counts)
@@ -170,7 +183,14 @@ class Result:
         return replace(self, info=self.info | {finding.kind: kept})
 
     def with_draws(self, z: np.ndarray) -> "Result":
-        """This result with other draws, and everything that follows from them."""
+        """This result with other draws, and everything that follows from them.
+
+        Args:
+            z: in the posterior's coordinates, of shape (chains, draws, parameters).
+
+        Returns:
+            A new result.
+        """
         curves, beyond = describe_populations(self.require_model(), z)
         info: Record = {"beyond_image": beyond}
         if left := remainders(self.require_model()):
@@ -197,7 +217,15 @@ class Result:
         return iter(self.samples)
 
     def interval(self, name: str, probability: float = 0.68) -> tuple[float, float]:
-        """The central credible interval."""
+        """The central credible interval.
+
+        Args:
+            name: of a free or a derived parameter, as in ``samples``.
+            probability: that the interval holds.
+
+        Returns:
+            Its low and high end.
+        """
         if not 0 < probability < 1:
             raise ValueError(f"probability must be between 0 and 1, not {probability}")
         if self[name].ndim > 1:
@@ -232,7 +260,14 @@ class Result:
         )
 
     def table(self, truth: dict[str, float] | None = None) -> str:
-        """Medians and 68% intervals, with ``truth`` beside them if given, and any warnings."""
+        """Medians and 68% intervals, with ``truth`` beside them if given, and any warnings.
+
+        Args:
+            truth: true values by name, as for a simulated image.
+
+        Returns:
+            The table, as text.
+        """
         return as_table(self.info, self.summary(), truth)
 
     def __repr__(self) -> str:

@@ -115,7 +115,12 @@ def save_result(
 ) -> None:
     """Write a result, with its seed, versions and a description of its model, as netCDF.
 
-    ``log_likelihood`` adds each unmasked bin's at each draw, which ArviZ's ``loo`` needs.
+    Args:
+        path: the file to write.
+        result: from ``fit``.
+        overwrite: whether to replace a file that is there already.
+        log_likelihood: also store ln P of every unmasked bin at every draw, which ``arviz.loo``
+            needs. It takes 8 bytes for each bin and draw.
     """
     groups = _groups(result, "")
     if log_likelihood:
@@ -154,7 +159,12 @@ def _result(
 
 
 def load_result(path: PathLike, model: Model | None = None) -> Result:
-    """Read a result. Give the ``model`` that was fitted if you will calibrate or check it."""
+    """Read a result. Give the ``model`` that was fitted if you will calibrate or check it.
+
+    Args:
+        path: a netCDF file from ``save_result`` or ``cpg fit``.
+        model: the one that was fitted, which is checked against the file.
+    """
     with reading(path) as path, xr.open_datatree(path, engine="h5netcdf") as tree:
         check_version(tree.attrs.get("cpg_jax_result_format"), FORMAT_VERSION, "result")
         calibrated = "posterior_unadjusted" in tree
