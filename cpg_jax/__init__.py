@@ -22,7 +22,7 @@ _MODULES = {
     "sky.images": ["FlatBins", "WCSBins"],
     "sky.healpix": ["HealpixBins"],
     "sky.labels": ["LabelBins"],
-    "sky.maps": ["SkyMap"],
+    "sky.maps": ["Mask", "SkyMap"],
     "sky.template": ["Template"],
     "instrument.instrument": ["Instrument", "Pointing"],
     "instrument.presets": ["fermi_lat", "nustar"],
@@ -35,7 +35,7 @@ _MODULES = {
     "simulation.images": ["Simulation", "simulate"],
     "files.maps": ["read_map", "read_mask", "write_map"],
     "files.events": ["read_events"],
-    "files.catalogues": ["read_catalogue"],
+    "files.catalogues": ["SourceList", "read_catalogue"],
     "files.optics": ["read_arf", "read_vignetting"],
     "energy.band": ["Band"],
     "energy.bands": ["Bands"],
@@ -69,9 +69,9 @@ _MODULES = {
     "fitting.results.result": ["Result"],
     "fitting.checks.profile": ["profile_likelihood"],
     "fitting.calibration.calibrate": ["calibrate"],
-    "fitting.checks.predictive": ["predictive_histogram"],
+    "fitting.checks.predictive": ["CountHistogram", "predictive_histogram"],
     "fitting.checks.residuals": ["band_residuals", "quantile_residuals"],
-    "fitting.checks.halves": ["compare_halves"],
+    "fitting.checks.halves": ["Halves", "compare_halves"],
     "fitting.results.storage": ["load_result", "save_result"],
     "model.fields": ["FunctionField", "GaussianField", "HarmonicField"],
     "model.detections": ["Detections"],
@@ -82,7 +82,7 @@ _MODULES = {
     "fitting.detection.injection": ["Injection", "injection_test"],
     "fitting.detection.places": ["SourceMaps", "source_maps", "write_source_maps"],
     "sky.galaxy": ["disc_map", "halo_map"],
-    "scenarios": ["load_scenario"],
+    "scenarios": ["Scenario", "load_scenario"],
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}
 _SUBMODULES = ["plots", "special"]

@@ -8,6 +8,7 @@ from .energy.models import FixedSpectrum as FixedSpectrum
 from .energy.models import FreeSpectrum as FreeSpectrum
 from .energy.models import PowerLawSpectrum as PowerLawSpectrum
 from .files.areas import read_area as read_area
+from .files.catalogues import SourceList as SourceList
 from .files.catalogues import read_catalogue as read_catalogue
 from .files.cubes import read_cube as read_cube
 from .files.cubes import write_cube as write_cube
@@ -30,7 +31,9 @@ from .files.responses import load_response as load_response
 from .files.responses import save_response as save_response
 from .files.spectra import read_spectrum as read_spectrum
 from .fitting.calibration.calibrate import calibrate as calibrate
+from .fitting.checks.halves import Halves as Halves
 from .fitting.checks.halves import compare_halves as compare_halves
+from .fitting.checks.predictive import CountHistogram as CountHistogram
 from .fitting.checks.predictive import predictive_histogram as predictive_histogram
 from .fitting.checks.profile import profile_likelihood as profile_likelihood
 from .fitting.checks.residuals import band_residuals as band_residuals
@@ -92,6 +95,7 @@ from .responses.build import build_response as build_response
 from .responses.build import diffuse_map as diffuse_map
 from .responses.nptf import psf_correction as psf_correction
 from .responses.scrambled import scrambled_map as scrambled_map
+from .scenarios import Scenario as Scenario
 from .scenarios import load_scenario as load_scenario
 from .simulation.images import Simulation as Simulation
 from .simulation.images import simulate as simulate
@@ -102,6 +106,7 @@ from .sky.healpix import HealpixBins as HealpixBins
 from .sky.images import FlatBins as FlatBins
 from .sky.images import WCSBins as WCSBins
 from .sky.labels import LabelBins as LabelBins
+from .sky.maps import Mask as Mask
 from .sky.maps import SkyMap as SkyMap
 from .sky.regrid import regrid as regrid
 from .sky.template import Template as Template

@@ -37,6 +37,8 @@ class Scenario:
     """One of the paper's configurations.
 
     Attributes:
+        name: as ``load_scenario`` takes it.
+        instrument, bins, template: the telescope, its image, and where the sources lie.
         population: the true source-count function; None for ``priors``.
         diffuse_flux: the true total flux of diffuse emission that follows ``template``.
         background: the true detector background, in counts per second per pointing.
@@ -51,7 +53,7 @@ class Scenario:
     flux_scale: float
     diffuse_flux: float = 0.0
     background: float = 0.0
-    _responses: dict[str, Response] = field(default_factory=dict, repr=False)
+    _responses: dict[str, Response] = field(default_factory=dict, init=False, repr=False)
 
     @cached_property
     def _background_map(self) -> np.ndarray:

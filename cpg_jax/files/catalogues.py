@@ -19,7 +19,12 @@ Energies = np.ndarray | None  # low and high, unless one column has the whole ba
 
 
 class SourceList(NamedTuple):
-    """Positions in degrees, in the frame of the bins, and fluxes."""
+    """The sources of a catalogue. Each array has one entry for each source.
+
+    Attributes:
+        x, y: positions in degrees, in the frame of the bins.
+        flux: in the unit of the model's fluxes.
+    """
 
     x: np.ndarray
     y: np.ndarray

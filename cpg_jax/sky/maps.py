@@ -110,7 +110,10 @@ class SkyMap:
 class Mask(SkyMap):
     """Booleans that are known to be true where excluded. ``|`` combines it with another mask.
 
-    Attributes:
+    Args:
+        excluded: true for the bins to leave out, in their shape.
+        bins: on which it lies, if that is known.
+        name: what error messages call it.
         is_catalogue: whether any of it was made from a list of sources.
     """
 

@@ -26,6 +26,12 @@ def summary(folder):
     return json.loads((folder / "summary.json").read_text())
 
 
+def keys_in(record, above=()):
+    """The path to every entry of nested tables."""
+    items = record.items() if isinstance(record, dict) else ()
+    return {above}.union(*(keys_in(value, (*above, key)) for key, value in items))
+
+
 @pytest.fixture(scope="module")
 def data(tmp_path_factory):
     folder = tmp_path_factory.mktemp("data")
@@ -65,6 +71,8 @@ def test_fit_writes_its_files_and_keeps_them_unless_asked(data, tmp_path, capsys
         "summary.json",
         *(f"{p}.png" for p in plots),
     }
+    released = json.loads((ROOT / "tests/data/summary_v1.json").read_text(encoding="utf-8"))
+    assert keys_in(released) - keys_in(summary(tmp_path)) == set()
     flux = summary(tmp_path)["parameters"]["sky.total_flux"]
     assert abs(flux["median"] - 0.6) < 4 * (flux["q84"] - flux["median"]) and flux["r_hat"] < 1.02
     assert (
