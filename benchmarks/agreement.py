@@ -85,8 +85,8 @@ def compare(workload: Workload, seed: int, n: int) -> bool:
     @jax.jit
     def untrusted(z: jax.Array, data: Data) -> jax.Array:
         lighting = posterior.density.lighting(posterior.constrain(z), 0, data[0].maps)
-        summed = data[0].likelihood._evaluation(*lighting).summed
-        return (~summed.trusted).mean() if summed else np.nan
+        accuracy = data[0].likelihood._evaluation(*lighting).solution.accuracy
+        return (~accuracy.trusted).mean() if accuracy else np.nan
 
     passed = True
     for name, points in places.items():

@@ -60,7 +60,11 @@ class Scenario:
         return background_map(self.instrument, self.bins)
 
     def simulate(self, seed: Seed = 0) -> Simulation:
-        """One trial image, photon by photon."""
+        """One trial image, photon by photon.
+
+        Args:
+            seed: of the random numbers.
+        """
         return simulate(
             self.instrument,
             self.bins,
@@ -71,7 +75,11 @@ class Scenario:
         )
 
     def response(self, method: str = "cpg") -> Response:
-        """The ``"cpg"`` or the ``"nptf"`` response, built once."""
+        """The population's response, which is built once.
+
+        Args:
+            method: ``"cpg"`` or ``"nptf"``.
+        """
         method = guards.one_of("method", method, ["cpg", "nptf"])
         if method not in self._responses:
             template = self.template
@@ -97,6 +105,7 @@ class Scenario:
         """The paper's model for ``counts``; its population is named ``sources``.
 
         Args:
+            counts: an image on the scenario's bins.
             method: ``"cpg"`` or ``"nptf"``.
             coordinates: ``"natural"``, or ``"standard"`` in the ``priors`` scenario.
             number_prior: ``"log"`` or ``"uniform"``, for N or A.

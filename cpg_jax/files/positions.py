@@ -39,6 +39,7 @@ _NAMES = [
     ("ELON.*|ECLLON.*", "ELAT.*|ECLLAT.*", "ELON"),
 ]
 _FEWEST_STEPS, _EACH_STEP = 8, 3  # values, and events at each, that show rounded positions
+_FEWEST = 200  # events
 _SHARED = 0.99  # sky pixels for each event, below which the rounding can matter
 _SEED = 0  # of the dither, so that a list always gives the same image
 _ROW_ERROR = 0.005  # 1 - cos(latitude) at a flat grid's middle, past which it needs projecting
@@ -108,7 +109,7 @@ def _dithered(values: np.ndarray, rng: np.random.Generator | None) -> np.ndarray
     if rng is None:
         return values
     distinct = np.unique(values[np.isfinite(values)])
-    if distinct.size < _FEWEST_STEPS or values.size < _EACH_STEP * distinct.size:
+    if distinct.size < _FEWEST_STEPS or values.size < max(_EACH_STEP * distinct.size, _FEWEST):
         return values
     step = np.median(gaps := np.diff(distinct))
     is_lattice = np.mean(abs(gaps / step - np.round(gaps / step)) < 0.1) > 0.95

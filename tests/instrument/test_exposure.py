@@ -134,7 +134,7 @@ def test_on_flat_bins_a_config_masks_the_bins_with_counts_and_no_exposure(tmp_pa
     ("key", "message"),
     [
         ("efficiency", "efficiency is zero, and are left out"),
-        ("exposure = 1\neffective_area", "effective_area is zero, and are left out"),
+        ("exposure = 1\neffective_area", "the exposure is zero. They are left out"),
         ('preset = "fermi-lat"\nexposure', "the exposure is zero. They are left out"),
     ],
 )

@@ -80,7 +80,9 @@ def approximate(like):
 
 
 def trusted(like, form):
-    return jax.jit(lambda u: like._evaluation([form(u)], RATE * 10 ** u[-1]).summed.trusted)
+    return jax.jit(
+        lambda u: like._evaluation([form(u)], RATE * 10 ** u[-1]).solution.accuracy.trusted
+    )
 
 
 @pytest.mark.parametrize(
@@ -120,15 +122,15 @@ def test_an_estimate_is_never_more_than_its_error_bound_too_low(approximate, exa
 def test_the_reference_cases_of_large_counts():
     cases = json.loads((ROOT / "tests/data/log_prob_cases.json").read_text())
     cases = [c for c in cases if 700 < c["count"] < 3400 and len(c["breaks"]) == 1]
-    function = jax.jit(lambda like, law, rate: like._evaluation([law], rate).summed)
+    function = jax.jit(lambda like, law, rate: like._evaluation([law], rate).solution)
     n_trusted = 0
     for case in cases:
         like = cpg.Likelihood(np.zeros(9), [cpg.Response(case["eps"], [case["mu"]] * 9)])
         like = like.padded_for(np.outer([700, 3400], np.ones(9))).with_counts([case["count"]] * 9)
         law = cpg.BrokenPowerLaw(case["amplitude"], case["breaks"], case["indices"])
-        summed = function(like, law, np.array(case["rate"]))
-        if summed.trusted[0]:
-            assert summed.log_prob[0] == pytest.approx(case["log_prob"], rel=1e-9, abs=1e-9)
+        solution = function(like, law, np.array(case["rate"]))
+        if solution.accuracy.trusted[0]:
+            assert solution.log_prob[0] == pytest.approx(case["log_prob"], rel=1e-9, abs=1e-9)
             n_trusted += 1
     assert n_trusted >= 5  # most of the cases lie far out in a tail
 

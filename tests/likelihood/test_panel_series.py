@@ -54,21 +54,23 @@ def exact():
 
 @pytest.mark.parametrize("function", [schechter, rounded, bump])
 def test_a_formula_is_trusted_only_where_its_error_is_within_the_bound(like, exact, function):
-    quick = jax.jit(lambda u: like._evaluation([own(function)(u)], jnp.array(2.5)).summed)
+    quick = jax.jit(lambda u: like._evaluation([own(function)(u)], jnp.array(2.5)).solution)
     fine = jax.jit(lambda u: exact.log_prob_bins([own(function, 400)(u)], 2.5))
     order, shares = np.argsort(COUNTS, kind="stable"), []
     for u in draws(40):
-        summed, expected = quick(u), np.asarray(fine(u))[order]
-        error = abs(summed.log_prob - expected)[summed.trusted]
-        assert is_trusted(expected[summed.trusted], error).all()
-        shares.append(np.mean(summed.trusted))
+        solution, expected = quick(u), np.asarray(fine(u))[order]
+        error = abs(solution.log_prob - expected)[solution.accuracy.trusted]
+        assert is_trusted(expected[solution.accuracy.trusted], error).all()
+        shares.append(np.mean(solution.accuracy.trusted))
     assert shares[0] > 0.99 and min(shares) < 1
 
 
 @pytest.mark.parametrize("form", [log_normal, pytest.param(own(schechter), marks=pytest.mark.slow)])
 def test_values_and_gradients_agree_with_and_without_the_fallback(like, exact, form):
     total = jax.jit(jax.value_and_grad(lambda u, like: like.log_prob([form(u)], 2.5)))
-    trusted = jax.jit(lambda u: like._evaluation([form(u)], jnp.array(2.5)).summed.trusted.all())
+    trusted = jax.jit(
+        lambda u: like._evaluation([form(u)], jnp.array(2.5)).solution.accuracy.trusted.all()
+    )
     for u in draws(20):
         (value, gradient), (expected, slopes) = total(u, like), total(u, exact)
         np.testing.assert_allclose(value, expected, rtol=1e-10)
@@ -80,6 +82,6 @@ def test_values_and_gradients_agree_with_and_without_the_fallback(like, exact, f
 def test_a_power_law_beside_a_log_normal_goes_on_panels_too():
     populations = [cpg.BrokenPowerLaw(5.0, [9.0], [2.6, -1.0]), log_normal(np.zeros(3))]
     ours, theirs = (cpg.Likelihood(COUNTS, [RESPONSE] * 2, method=m) for m in ("auto", "logsumexp"))
-    assert ours._evaluation(populations, jnp.array(2.5)).summed.trusted.all()
+    assert ours._evaluation(populations, jnp.array(2.5)).solution.accuracy.trusted.all()
     values = (like.log_prob_bins(populations, 2.5) for like in (ours, theirs))
     np.testing.assert_allclose(*values, rtol=1e-10)

@@ -14,9 +14,10 @@ _STAND_IN = (
 
 
 def comment_out_refusals(account: Account) -> None:
-    """Each line is tried with those that have passed. With no image, nothing can be tried."""
+    """Each line is tried with those that have passed. That needs an image on known bins."""
     lines = account.live_lines()
-    if not any(line.is_image for line in lines) or not _refusal(lines):
+    lacks_bins = any(line.key == "bins" and line.question for line in account.lines)
+    if lacks_bins or not any(line.is_image for line in lines) or not _refusal(lines):
         return
     band, data = ([line for line in lines if line.table == name] for name in ("band", "data"))
     passed = data + band
