@@ -111,7 +111,9 @@ def test_a_config_folds_a_source_through_its_own_part_of_the_map(tmp_path):
     for row, sigma in ((20, 2), (35, 5)):
         place = [a[row, 20] for a in config.data.bins.centers]
         point = cpg.Template(1.0, cpg.WCSBins.about(place, 1, 1e-6, "equatorial"))
-        counts = cpg.diffuse_map(config.sky.instrument, config.data.bins, point, progress=False)
+        counts = cpg.diffuse_map(
+            config.sky.instrument, config.data.bins, point, accuracy=0.1, progress=False
+        )
         held = np.mean(abs(RNG.normal(0, sigma, 10**6)) < 5) ** 2
         assert counts[row, 20] == pytest.approx(held, abs=0.01)
 

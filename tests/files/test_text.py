@@ -13,6 +13,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.table import MaskedColumn, Table
+from astropy.utils import minversion
 
 import cpg_jax as cpg
 
@@ -110,7 +111,10 @@ def zipped(content):
     return file.getvalue()
 
 
-@pytest.mark.parametrize("compress", [gzip.compress, bz2.compress, lzma.compress, zipped])
+@pytest.mark.parametrize(
+    "compress",
+    [gzip.compress, bz2.compress, zipped] + [lzma.compress] * minversion("astropy", "7.1"),
+)
 def test_a_compressed_file_is_opened_whatever_its_name_and_a_cut_one_is_refused(tmp_path, compress):
     path = mocks.save(tmp_path / "c.fits", mocks.table("T", {"RA": RA, "DEC": DEC, "FLUX": FLUX}))
     assert is_right(catalogue(tmp_path, content := compress(path.read_bytes())))

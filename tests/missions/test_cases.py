@@ -120,7 +120,9 @@ def test_the_gaps_in_a_map_of_area_act_where_photons_land(tmp_path):
     fits.writeto(tmp_path / "a.fits", area, cards)
     found = cpg.read_map(tmp_path / "a.fits")
     instrument, bins = cpg.Instrument(cpg.GaussianPSF(1e-3), 50 * u.ks, found), found.bins
-    counts = cpg.diffuse_map(instrument, bins, cpg.Template(1.0, bins), progress=False)
+    counts = cpg.diffuse_map(
+        instrument, bins, cpg.Template(1.0, bins), accuracy=0.2, progress=False
+    )
     assert instrument.flux_unit == "photons / cm² / s"
     np.testing.assert_allclose(counts[5:15, 9:12].mean(axis=0), [5e4, 0, 5e4], rtol=0.02)
 
