@@ -52,7 +52,7 @@ def fitted(model: cpg.Model, seed: int) -> cpg.Result:
         too_rough[answer := bool(is_too_rough(*arguments))] += 1
         return answer
 
-    with patch.object(posteriors, "is_in_doubt", counted):
+    with patch.object(posteriors, "is_too_rough", counted):
         result = cpg.fit(
             model, seed=seed, chains=2, warmup=150, draws=300, calibrate=False, progress=False
         )
@@ -84,8 +84,8 @@ def compare(workload: Workload, seed: int, n: int) -> bool:
 
     @jax.jit
     def untrusted(z: jax.Array, data: Data) -> jax.Array:
-        lighting = posterior.density.lighting(posterior.constrain(z), 0, data[0].maps)
-        accuracy = data[0].likelihood._evaluation(*lighting).solution.accuracy
+        inputs = posterior.density.inputs(posterior.constrain(z), 0, data[0].maps)
+        accuracy = data[0].likelihood._evaluation(*inputs).solution.accuracy
         return (~accuracy.trusted).mean() if accuracy else np.nan
 
     passed = True

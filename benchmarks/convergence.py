@@ -94,7 +94,7 @@ def passes(fit: dict) -> bool:
 
 
 def report(kind: str, fits: list[dict]) -> None:
-    """The worst of each measure. Gradients include the warm-up, the leaps and any retuning."""
+    """The worst of each measure. Gradients include the warm-up, the jumps and any retuning."""
     costs = [fit["gradients"] / max(fit["ess"], 1) for fit in fits]
     print(
         f"{kind:>14}: {sum(map(passes, fits))} of {len(fits)} pass;"

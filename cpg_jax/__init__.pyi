@@ -42,11 +42,11 @@ from .fitting.detection.injection import Injection as Injection
 from .fitting.detection.injection import injection_test as injection_test
 from .fitting.detection.limit import UpperLimit as UpperLimit
 from .fitting.detection.limit import upper_limit as upper_limit
-from .fitting.detection.places import SourceMaps as SourceMaps
-from .fitting.detection.places import source_maps as source_maps
-from .fitting.detection.places import write_source_maps as write_source_maps
 from .fitting.detection.significance import Significance as Significance
 from .fitting.detection.significance import significance as significance
+from .fitting.detection.source_maps import SourceMaps as SourceMaps
+from .fitting.detection.source_maps import source_maps as source_maps
+from .fitting.detection.source_maps import write_source_maps as write_source_maps
 from .fitting.fit import fit as fit
 from .fitting.fit import result_from_draws as result_from_draws
 from .fitting.results.result import Result as Result

@@ -24,7 +24,7 @@ def n_cores() -> int:
 
 
 def devices() -> list[jax.Device]:
-    """Those to compute on: the one that ``jax.default_device`` names, or all of this process's."""
+    """The devices to use: the one that ``jax.default_device`` names, or all of this process's."""
     chosen = jax.default_device.value
     if isinstance(chosen, str):  # the name of a platform
         return jax.local_devices(backend=chosen)[:1]

@@ -11,7 +11,7 @@ from jax import Array
 Numbers: TypeAlias = npt.ArrayLike | Array
 # An array that NumPy or JAX holds, and that may be traced.
 Floats: TypeAlias = np.ndarray | Array
-# Likewise, or a plain number.
+# Such an array, or a plain number.
 Real: TypeAlias = float | Floats
 # Either kind of array, in a function that returns the kind that it is given.
 SameKind = TypeVar("SameKind", np.ndarray, Array)

@@ -24,7 +24,7 @@ from ..files.positions import FRAME_KEYWORD
 from ..files.responses import save_response
 from ..fitting.calibration.calibrate import as_requested, check_request
 from ..fitting.checkpoint import OtherRunError, UnreadableError
-from ..fitting.detection.places import require_shares
+from ..fitting.detection.source_maps import require_shares
 from ..fitting.fit import fit
 from ..fitting.results.result import Result, require_unspoiled
 from ..fitting.settings import check_seed, require_method

@@ -8,8 +8,8 @@ from typing import NamedTuple
 from ..config.detection import Tests
 from ..config.report import Report
 from ..fitting.detection.injection import injection_test
-from ..fitting.detection.places import SourceMaps, source_maps
 from ..fitting.detection.significance import FOUND, Significance, significance
+from ..fitting.detection.source_maps import SourceMaps, source_maps
 from ..fitting.results.result import Result
 from ..fitting.results.storage import require_room_for_bins
 

@@ -16,7 +16,7 @@ from ..files.catalogues import SourceList
 from ..fitting.checks.halves import Halves, compare_halves
 from ..fitting.checks.predictive import CountHistogram, predictive_histogram
 from ..fitting.checks.residuals import band_residuals, quantile_residuals
-from ..fitting.detection.places import write_source_maps
+from ..fitting.detection.source_maps import write_source_maps
 from ..fitting.results.result import Result, plain
 from ..fitting.results.storage import save_result
 from ..model.derived import populations
@@ -48,7 +48,7 @@ _PICTURES = (
 
 
 def _pictures(folder: Folder, ours: bool) -> list[str]:
-    """Those with the names that a fit gives, which one drew, or else which none did."""
+    """The pictures named as a fit names them: those that a fit drew if ``ours``, or the others."""
     paths = (path for name in _PICTURES for path in folder.path.glob(f"{name}.png"))
     return [path.name for path in paths if _is_our_picture(path) == ours]
 

@@ -10,7 +10,7 @@ from .schema.components import ComponentTable
 
 
 class Tests(NamedTuple):
-    """By population."""
+    """The tests that a config asks for, by the name of the population."""
 
     simulations: dict[str, int]  # for its significance
     injections: dict[str, SourceCounts]

@@ -21,7 +21,7 @@ class Report:
 
 
 def read_sources(table: Table, bins: Bins, flux_unit: str) -> SourceList:
-    """Those of a table's ``catalogue`` that are in the bins."""
+    """The sources of a table's ``catalogue`` that are in the bins."""
     entry = table.entry("catalogue")
     options: Record = {"unit": flux_unit} | entry.options
     options.pop("label", None)

@@ -11,7 +11,7 @@ from ..files.responses import load_response, read_response
 from ..guards import non_negative, positive, warn
 from ..likelihood.response import Response
 from ..model.known import KnownSources
-from ..responses import pairing
+from ..responses import consistency
 from ..responses.averages import background_map
 from ..responses.build import build_response
 from ..responses.diffuse import Intensity
@@ -213,7 +213,7 @@ class Templates:
             if component.has("template"):
                 response = self._paired(response, component, path)
             elif self._instrument_inputs[0] and (
-                difference := pairing.other_instrument(response, self.instrument)
+                difference := consistency.other_instrument(response, self.instrument)
             ):
                 raise ValueError(
                     f"{path} is of another instrument than this config's: {difference}"
@@ -230,16 +230,16 @@ class Templates:
     def _paired(self, response: SkyResponse, component: ComponentTable, path: Path) -> SkyResponse:
         """The response, if it was built from the component's template and the instrument."""
         assert response.origin.template is not None
-        difference = pairing.other_template(response, response.origin.template)
+        difference = consistency.other_template(response, response.origin.template)
         if difference and response.origin.signature is None:
             rounded = self._template(component, component.entry("template"), whole_bins=True)
-            if not (difference := pairing.other_template(response, rounded)):
+            if not (difference := consistency.other_template(response, rounded)):
                 response = response.replaced(origin=replace(response.origin, template=rounded))
                 warn(
                     f"{path} was built with its margin rounded up to whole bins, so its N and flux "
                     f"refer to {rounded.bins.areas.sum():.5g} square degrees."
                 )
-        for test in (pairing.other_instrument, pairing.other_brightness):
+        for test in (consistency.other_instrument, consistency.other_brightness):
             difference = difference or test(response, self.instrument)
         if difference:
             raise ValueError(

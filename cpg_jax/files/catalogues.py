@@ -137,7 +137,7 @@ def _fluxes(table: Hdu, name: str, unit: str) -> np.ndarray:
 
 
 def _share(whole: Energies, part: Energies, index: Real | None) -> np.ndarray | float:
-    """Of the photons that a power law E^-index has between the energies ``whole``."""
+    """The share in ``part`` of the photons that a power law E^-index has in ``whole``."""
     if whole is None or part is None or index is None or np.array_equal(whole, part):
         return 1.0
 

@@ -42,7 +42,7 @@ class Marks(NamedTuple):
 
 
 def _decimal_marks(cell: str) -> list[str]:
-    """Those with which a cell is a number."""
+    """The decimal marks with which a cell is a number."""
     return [mark for mark, form in _WITH_DECIMAL_MARK.items() if form.fullmatch(cell)]
 
 

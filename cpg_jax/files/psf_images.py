@@ -103,7 +103,7 @@ def _source(
 
 
 def _centroid(image: np.ndarray) -> np.ndarray:
-    """Of the brightest pixels, which an edge that cuts off the wings does not move."""
+    """The centroid of the brightest pixels, which an edge that cuts off the wings does not move."""
     values = np.sort(np.nan_to_num(image).clip(0).ravel())[::-1]
     least = values[np.searchsorted(np.cumsum(values)[:-1], _CORE * values.sum())]
     weights = np.where(image >= least, image, 0) + 1e-300

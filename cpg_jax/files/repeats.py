@@ -24,7 +24,7 @@ class Photons:
         self._marks: dict[tuple[str, ...], list[np.ndarray]] = {}
 
     def first_met(self, table: Hdu, rows: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
-        """Those of the ``rows`` that are new, given their positions in degrees."""
+        """The ``rows`` whose photons are new, given their positions in degrees."""
         time, energy = (
             [n for n in kind if _has_numbers(table, n)][:1] for kind in (_TIMES, _ENERGIES)
         )

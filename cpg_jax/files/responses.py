@@ -12,7 +12,7 @@ from ..instrument.instrument import Instrument
 from ..likelihood.banded_response import BandedResponse
 from ..likelihood.colours import Folding
 from ..likelihood.response import Response
-from ..responses import pairing
+from ..responses import consistency
 from ..responses.sky_response import Origin, SkyResponse, on_sky
 from ..sky.bins import Bins
 from ..sky.healpix import HealpixBins
@@ -70,7 +70,7 @@ def save_response(path: PathLike, response: Response, overwrite: bool = False) -
         geometry = {**origin.bins.description(), "spill": origin.spill, "method": origin.method}
         instrument = origin.instrument if origin.signature is None else None
         geometry["instrument"] = (
-            pairing.signature(instrument, origin) if instrument else origin.signature
+            consistency.signature(instrument, origin) if instrument else origin.signature
         )
         if "labels" in geometry:
             arrays["LABELS"] = geometry.pop("labels")
@@ -108,12 +108,14 @@ def load_response(
     if isinstance(response, SkyResponse):
         if bins is not None:
             bins.require_same(str(path), response)
-        difference = pairing.other_instrument(response, instrument) if instrument else ""
-        if difference or (template and (difference := pairing.other_template(response, template))):
+        difference = consistency.other_instrument(response, instrument) if instrument else ""
+        if difference or (
+            template and (difference := consistency.other_template(response, template))
+        ):
             raise ValueError(
                 f"{path} was not built from this instrument and template: {difference}"
             )
-        if instrument and (difference := pairing.other_brightness(response, instrument)):
+        if instrument and (difference := consistency.other_brightness(response, instrument)):
             raise ValueError(f"{path} was not built from this instrument: {difference}")
     return response
 

@@ -14,7 +14,7 @@ from .calibration.calibrate import as_requested, check_request
 from .checkpoint import Checkpoint
 from .results.findings import EXTERNAL, Found, as_result
 from .results.result import Result
-from .samplers import outside, variational
+from .samplers import external, variational
 from .samplers.nuts import sample as nuts
 from .samplers.peak import find_peak, gaussian_draws, maximum_a_posteriori
 from .settings import DEFAULTS, check_seed, require_method, settings_for
@@ -112,7 +112,9 @@ def result_from_draws(
             "model's posterior, and not the parameters' values"
         )
     peak = find_peak(posterior, seed, DEFAULTS["nuts"]["starts"])
-    found = Found(z, outside.stats_of(posterior, z, log_likelihood), peak.z, peak.rival, {})
+    found = Found(
+        z, external.stats_of(posterior, z, log_likelihood), peak.z, peak.is_multimodal, {}
+    )
     result = as_result(model, EXTERNAL, {"draws": z.shape[1]}, seed, found)
     return as_requested(result, request, progress=False)
 
@@ -135,7 +137,7 @@ def _by_nuts(
 
 
 def _by_dynesty(posterior: Posterior, settings: Record, seed: int, progress: bool) -> Found:
-    z, stats, evidence = outside.run_dynesty(posterior, seed, progress, **settings)
+    z, stats, evidence = external.run_dynesty(posterior, seed, progress, **settings)
     center = z[0, np.argmax(stats["lp"] + posterior.space.compiled_log_priors(z)[1])]
     return Found(z, stats, center, False, evidence)
 
@@ -146,12 +148,14 @@ def _from_peak(
     peak = find_peak(posterior, seed, settings["starts"])
     if method == "emcee":
         lengths = [settings[key] for key in ("walkers", "warmup", "draws")]
-        z, stats = outside.run_emcee(posterior, peak, seed, progress, *lengths)
-        return Found(z, stats, peak.z, peak.rival, {})
+        z, stats = external.run_emcee(posterior, peak, seed, progress, *lengths)
+        return Found(z, stats, peak.z, peak.is_multimodal, {})
     gaussian, settled = peak.laplace, peak.reached
     if method == "svi":
         gaussian, settled = variational.fit_gaussian(
             posterior, peak, seed, progress, settings["steps"]
         )
     z = gaussian_draws(posterior, peak, gaussian, seed, settings["draws"])
-    return Found(z, {}, peak.z, peak.rival, {}, maximum_a_posteriori(posterior, peak), settled)
+    return Found(
+        z, {}, peak.z, peak.is_multimodal, {}, maximum_a_posteriori(posterior, peak), settled
+    )

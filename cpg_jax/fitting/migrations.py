@@ -23,7 +23,7 @@ def stored_run(version: int, identity: Record, arrays: dict[str, np.ndarray]) ->
 
 
 def comparable_settings(wanted: Record, version: int, identity: Record, model: Model) -> Record:
-    """Those of a run's settings that a checkpoint's ``identity`` can be compared with.
+    """The settings of a run that a checkpoint's ``identity`` can be compared with.
 
     A version 1 fingerprint cannot be made again: it had a prior's numbers in an order of chance,
     and a HEALPix response with other last digits. The stored densities are then the only check.
@@ -61,8 +61,8 @@ class _Version1Run:
     def finished(self, posterior: Posterior, warmup: int) -> Chains | None:
         if self._rows.shape[1] != warmup + self._identity["draws"]:
             return None
-        center, rival = self._arrays["peak.center"], bool(self._arrays["peak.rival"])
-        return Chains.of(posterior, self._draws(posterior, warmup), center, rival, {})
+        center, is_multimodal = self._arrays["peak.center"], bool(self._arrays["peak.rival"])
+        return Chains.of(posterior, self._draws(posterior, warmup), center, is_multimodal, {})
 
     def resumed(
         self, posterior: Posterior, kernel: Kernel, start: Callable[[int], tuple[Peak, Schedule]]
@@ -70,11 +70,11 @@ class _Version1Run:
         """It keeps the stored draws, and tunes afresh from where each chain had got to."""
         peak, schedule = start(self._identity["draws"])
         draws, warmup, seed = self._draws(posterior, 0), schedule.length, self._identity["seed"]
-        draws["y"] = peak.frame.y_of(draws["z"])
+        draws["y"] = peak.coordinates.y_of(draws["z"])
         schedule.length = max(warmup - self._rows.shape[1], RETUNING)
         run = Run.starting_at(posterior, kernel, peak, schedule, seed, draws["y"][:, -1])
         run.keep({name: values[:, warmup:] for name, values in draws.items()})
-        run.lessons, run.gradients = draws["y"], int(draws["n_steps"].sum())
+        run.warmup_draws, run.gradients = draws["y"], int(draws["n_steps"].sum())
         schedule.inherited = run.n_draws
         schedule.goal = max(schedule.goal, run.n_draws)
         run.refit()

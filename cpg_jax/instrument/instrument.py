@@ -313,7 +313,7 @@ class View:
         return np.full(x.shape, -np.inf) if side is None else np.maximum(abs(x), abs(y)) - side / 2
 
     def time(self, points: np.ndarray) -> np.ndarray | float:
-        """The exposure."""
+        """The exposure at these points, times the pointing's weight."""
         weight = 1.0 if self.pointing is None else self.pointing.weight
         return weight * self.instrument.exposure_field.at(points, self.space)
 

@@ -31,7 +31,7 @@ _TRACING = threading.RLock()
 
 @cache
 def _options(use: Use) -> Record:
-    """Those of the quick options that this version of XLA has.
+    """The options for quick compiling that this version of XLA has.
 
     Some would slow an accelerator's code, so a process that has one goes without.
     """

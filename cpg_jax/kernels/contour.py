@@ -70,7 +70,7 @@ class Contour(NamedTuple):
         return np.vstack([psi.real, psi.imag])
 
     def photon_matrix(self, cuts: panels.Cuts) -> np.ndarray:
-        """Likewise to (1 - s) Σ x e^(-sx), with nothing at the tilts."""
+        """From a population's first rows to (1 - s) Σ x e^(-sx), with zeros at the tilts."""
         s = self.nodes()
         sums = (1 - s[:, None]) * panels.photon_exponentials(s, self.n_panels, cuts)
         sums = np.pad(sums, ((0, _CHERNOFF.size), (0, 0)))
@@ -149,7 +149,7 @@ class Product(NamedTuple):
 
 
 class Sums(NamedTuple):
-    """For each bin."""
+    """The parts of a contour sum, with an entry for each bin."""
 
     total: Array  # of the terms, over the first
     at_first: Array  # ψ(σ)

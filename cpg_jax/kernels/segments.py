@@ -102,7 +102,7 @@ def _value(gain: Array, parts: _Parts) -> Array:
 
 @partial(jax.custom_jvp, nondiff_argnums=(3,))
 def rows(gain: Array, law: Law, log_eps: Array, cuts: panels.Cuts) -> Array:
-    """Those that ``panels`` describes."""
+    """A power law's rows on the panels, which ``panels`` describes."""
     return _value(gain, _parts(law, log_eps, cuts))
 
 

@@ -86,7 +86,7 @@ class BandedResponse(Response):
 
     @property
     def band_gains(self) -> np.ndarray:
-        """Those factors, shape (B, bands).
+        """The factors that make each bin's mean in each band exact, shape (B, bands).
 
         :meta private:
         """

@@ -59,7 +59,7 @@ class Folding:
 
     @property
     def shares(self) -> np.ndarray:
-        """Of the reference's photons in the bands."""
+        """Each band's share of the reference spectrum's photons."""
         return (photons := self.reference @ self.inside) / photons.sum()
 
     @property
@@ -70,7 +70,7 @@ class Folding:
 
     @property
     def flux_shares(self) -> np.ndarray:
-        """Of the reference's flux. Any that is in no band goes with the nearest."""
+        """Each band's share of the reference's flux. Any in no band goes with the nearest."""
         gaps = abs(np.log(self.middles[:, None] / self.middles[:, None].clip(*self.bands.T)))
         return np.bincount(gaps.argmin(axis=1), self.reference * self.flux, len(self.bands))
 

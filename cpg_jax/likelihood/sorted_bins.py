@@ -86,10 +86,10 @@ class SortedBins(Frozen):
                 weights=weights[members].T * real,
             )
             groups.append(self.on_devices(group, split=True))
-        if not route.bands:
+        if not route.contour_groups:
             return tuple(groups), None
         in_order = bins[order], counts[order], weights[order]
-        return tuple(groups), self._kind_of_contours.of(route.bands, *in_order, old)
+        return tuple(groups), self._kind_of_contours.of(route.contour_groups, *in_order, old)
 
     def _in_order(self) -> tuple[np.ndarray, np.ndarray]:
         """The unmasked bins, and a row of weights for each."""
@@ -143,4 +143,6 @@ class SortedBins(Frozen):
 
     def by_series(self) -> Self:
         """A copy with no contour sums."""
-        return self.replaced(route=self.route._replace(bands=()), _contours=None, _mode="exact")
+        return self.replaced(
+            route=self.route._replace(contour_groups=()), _contours=None, _mode="exact"
+        )

@@ -103,11 +103,10 @@ class BandedDataset(Dataset):
             if term.form and term.colouring
         ]
 
-    def one_for_each_term(self, lighting: LikelihoodInputs) -> list[SourceCounts | TemplateMixture]:
+    def one_for_each_term(self, inputs: LikelihoodInputs) -> list[SourceCounts | TemplateMixture]:
         sizes = [len(self.templates[term.name]) for term in self.terms if term.form]
         laws = [
-            cast(SourceCounts, cast(SpectralPopulation, part).counts)
-            for part in lighting.populations
+            cast(SourceCounts, cast(SpectralPopulation, part).counts) for part in inputs.populations
         ]
         return [laws[i] for i in np.cumsum([0, *sizes])[:-1]]
 

@@ -135,7 +135,7 @@ class Dataset:
 
     @property
     def fitted(self) -> np.ndarray:
-        """Those counts as the likelihood takes them: with a first axis for any bands."""
+        """The unmasked counts as the likelihood takes them: with a first axis for any bands."""
         return self.observed
 
     @property
@@ -145,14 +145,14 @@ class Dataset:
 
     @property
     def instruments(self) -> list[Instrument]:
-        """Those that the responses were built with, where that is known; one for each band."""
+        """The instruments that the responses were built with, if known; one for each band."""
         origins = [origin for term in self.terms for origin in self.origins(term) if origin]
         known = [origin.instrument for origin in origins if origin.instrument]
         return list(dict.fromkeys(one for whole in known for one in each_band(whole)))
 
     @property
     def solid_angle(self) -> float | None:
-        """Of the unmasked bins, in steradians."""
+        """The solid angle of the unmasked bins, in steradians."""
         return None if self.bins is None else self.bins.areas.ravel()[self.used].sum() * _STERADIANS
 
     @property
@@ -183,9 +183,9 @@ class Dataset:
         """``means`` with a second axis for the bands, of which there may be just one."""
         return self.means[name][:, None]
 
-    def one_for_each_term(self, lighting: LikelihoodInputs) -> list[SourceCounts | TemplateMixture]:
+    def one_for_each_term(self, inputs: LikelihoodInputs) -> list[SourceCounts | TemplateMixture]:
         """The populations' source-count functions, or blends of them."""
-        return cast(list[SourceCounts | TemplateMixture], lighting.populations)
+        return cast(list[SourceCounts | TemplateMixture], inputs.populations)
 
     def with_counts(self, counts: Numbers) -> Self:
         new = copy.copy(self)

@@ -131,7 +131,7 @@ class Density:
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Density, (self.space, self.terms, self.sizes)  # without the compiled code
 
-    def lighting(self, values: Values, i: int, maps: Maps) -> LikelihoodInputs:
+    def inputs(self, values: Values, i: int, maps: Maps) -> LikelihoodInputs:
         """Of data set i."""
         return LikelihoodInputs(self.populations(values, i), self.rate(values, i, maps))
 
@@ -184,14 +184,14 @@ class Density:
 
     @cached_property
     def nuisance_names(self) -> list[str]:
-        """Those vectors."""
+        """The names of the vectors that are ``nuisance`` parameters."""
         fields = [t.modulation for terms in self.terms for t in terms if t.modulation]
         names = dict.fromkeys(name for field in fields for name in field.fitted)
         return [name for name in names if self.space.coordinates[name].shape]
 
     @cached_property
     def smooth_fields(self) -> list[Smooth]:
-        """Each one once."""
+        """The smooth fields of all the terms, each listed once."""
         fields = (term.modulation for terms in self.terms for term in terms)
         return list(dict.fromkeys(field for field in fields if isinstance(field, Smooth)))
 
@@ -203,8 +203,8 @@ class Density:
             self.space.names, names_in([field.amplitude for field in self.smooth_fields])
         )
 
-    def _lightings(self, values: Values, maps: Sequence[Maps]) -> list[LikelihoodInputs]:
-        return [self.lighting(values, i, own) for i, own in enumerate(maps)]
+    def _all_inputs(self, values: Values, maps: Sequence[Maps]) -> list[LikelihoodInputs]:
+        return [self.inputs(values, i, own) for i, own in enumerate(maps)]
 
     def _listed(self, values: Values) -> dict[CatalogueTerm, Array]:
         """The mean number of sources in each bin of each catalogue's histogram."""
@@ -240,19 +240,19 @@ class Density:
         return lambda x: np.zeros((x.size, x.size))
 
     def log_likelihood(self, x: Array, data: Data) -> Array:
-        lightings = self._lightings(self.space.split(x), [d.maps for d in data])
-        parts = [d.likelihood.log_prob(*e) for d, e in zip(data, lightings, strict=True)]
+        all_inputs = self._all_inputs(self.space.split(x), [d.maps for d in data])
+        parts = [d.likelihood.log_prob(*e) for d, e in zip(data, all_inputs, strict=True)]
         return sum(parts, self.of_catalogues(self.space.split(x)))
 
     def log_likelihood_bins(self, x: Array, data: Data) -> Array:
-        lightings = self._lightings(self.space.split(x), [d.maps for d in data])
-        parts = [d.likelihood.log_prob_bins(*e) for d, e in zip(data, lightings, strict=True)]
+        all_inputs = self._all_inputs(self.space.split(x), [d.maps for d in data])
+        parts = [d.likelihood.log_prob_bins(*e) for d, e in zip(data, all_inputs, strict=True)]
         return jnp.concatenate(parts)
 
     def estimate(self, x: Array, data: Data) -> tuple[Array, Array]:
         """As ``Likelihood.estimate``, for all the data sets."""
-        lightings = self._lightings(self.space.split(x), [d.maps for d in data])
-        parts = [d.likelihood.estimate(*e) for d, e in zip(data, lightings, strict=True)]
+        all_inputs = self._all_inputs(self.space.split(x), [d.maps for d in data])
+        parts = [d.likelihood.estimate(*e) for d, e in zip(data, all_inputs, strict=True)]
         values, error_bounds = zip(*parts, strict=True)
         return reduce(jnp.add, values, self.of_catalogues(self.space.split(x))), reduce(
             jnp.add, error_bounds
@@ -264,9 +264,9 @@ class Density:
         return quick_jit(jax.value_and_grad(self.estimate, has_aux=True))
 
     @cached_property
-    def lightings(self) -> Callable[[Values, Sequence[Maps]], list[LikelihoodInputs]]:
-        """``lighting`` for every data set, compiled: a function of the values and the maps."""
-        return quick_jit(self._lightings, "light")
+    def all_inputs(self) -> Callable[[Values, Sequence[Maps]], list[LikelihoodInputs]]:
+        """``inputs`` for every data set, compiled: a function of the values and the maps."""
+        return quick_jit(self._all_inputs, "light")
 
     @cached_property
     def is_possible(self) -> Callable[[np.ndarray], np.ndarray]:

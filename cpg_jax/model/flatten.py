@@ -184,7 +184,7 @@ class Flattener:
         )
 
     def add_coefficients(self, terms: Sequence[Term], supports: Mapping[str, Support]) -> None:
-        """Those of the smooth fields, whose number is known once they lie on an image."""
+        """Add the smooth fields' coefficients, whose number is known once they lie on an image."""
         for term in terms:
             if isinstance(term.modulation, Smooth):
                 prior = dist.Normal(0.0, 1.0).expand([len(supports[term.name].arrays[0])])

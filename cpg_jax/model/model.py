@@ -165,11 +165,11 @@ class Model:
         Args:
             values: by the names in ``parameters``.
         """
-        lightings = self.posterior.lightings(given := self.posterior.space.given(values))
-        if any(np.any(np.asarray(lighting.rate) < 0) for lighting in lightings):
+        all_inputs = self.posterior.all_inputs(given := self.posterior.space.given(values))
+        if any(np.any(np.asarray(inputs.rate) < 0) for inputs in all_inputs):
             raise ValueError("at these values a Poisson component's rate is negative, or undefined")
-        pairs = zip(self.posterior.data, lightings, strict=True)
-        of_images = sum(float(arrays.likelihood.log_prob(*lighting)) for arrays, lighting in pairs)
+        pairs = zip(self.posterior.data, all_inputs, strict=True)
+        of_images = sum(float(arrays.likelihood.log_prob(*inputs)) for arrays, inputs in pairs)
         return of_images + float(self.posterior.density.of_catalogues(given))
 
     def simulate(self, values: Mapping[str, Numbers], seed: Seed = 0) -> list[Simulation]:

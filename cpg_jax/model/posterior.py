@@ -206,25 +206,25 @@ class Posterior:
         """For ``density.estimate``. Where that is too rough, it must be given ``data``."""
         return self.data if self._is_exact else [dataset.approximate for dataset in self.datasets]
 
-    def lightings(self, values: Values) -> list[LikelihoodInputs]:
-        return self.density.lightings(values, [arrays.maps for arrays in self.data])
+    def all_inputs(self, values: Values) -> list[LikelihoodInputs]:
+        return self.density.all_inputs(values, [arrays.maps for arrays in self.data])
 
     def value_and_gradient(
-        self, at: Expansion, height: float = -np.inf
+        self, at: Expansion, reference: float = -np.inf
     ) -> tuple[float, np.ndarray]:
         """The log-posterior and its gradient, in the coordinates of ``at``.
 
-        They are rough where the posterior is negligible beside ``height``.
+        They are rough where the posterior is negligible beside ``reference``.
 
         :meta private:
         """
         at = jax.device_get(at)
         for data in (self.approximate_data, self.data):
-            near = exact_near(height, at.log_prior, data)
+            near = exact_near(reference, at.log_prior, data)
             (value, error_bound), gradient = jax.device_get(
                 self.density.likelihood_gradient(at.x, near)
             )
-            if not is_too_rough(error_bound, value + at.log_prior, height):
+            if not is_too_rough(error_bound, value + at.log_prior, reference):
                 break
         with np.errstate(invalid="ignore", over="ignore"):
             value, gradient = at.posterior(value, gradient)

@@ -53,28 +53,26 @@ class Simulator:
 
     def draw(self, values: Values, rng: np.random.Generator, limit: float = 0) -> list[Simulation]:
         """An image for each data set. Populations of up to ``limit`` sources are listed whole."""
-        lightings = self._density.lightings(
+        all_inputs = self._density.all_inputs(
             values, [dataset.arrays.maps for dataset in self._datasets]
         )
         simulations = []
-        for i, (dataset, lighting) in enumerate(zip(self._datasets, lightings, strict=True)):
-            if np.any(np.asarray(lighting.rate) < 0) or not _all_valid(lighting.populations):
+        for i, (dataset, inputs) in enumerate(zip(self._datasets, all_inputs, strict=True)):
+            if np.any(np.asarray(inputs.rate) < 0) or not _all_valid(inputs.populations):
                 raise ValueError(f"the parameters are outside their domain: {dict(values)}")
             catalogues = []
             if self.has_photons:
-                counts = rng.poisson(lighting.rate)
-                parts = [part for population in lighting.populations for part in _parts(population)]
+                counts = rng.poisson(inputs.rate)
+                parts = [part for population in inputs.populations for part in _parts(population)]
                 for camera, part in zip(self._cameras[i], parts, strict=True):
                     image, catalogue = _exposed(camera, part, rng, limit)
                     counts += image[..., dataset.used]
                     catalogues.append(catalogue)
             elif isinstance(dataset, BandedDataset):
-                counts = _independent_in_bands(rng, dataset, lighting, values)
+                counts = _independent_in_bands(rng, dataset, inputs, values)
             else:
                 key = jax.random.key(rng.integers(2**32))
-                counts = _independent_bins(
-                    key, lighting.populations, dataset.responses, lighting.rate
-                )
+                counts = _independent_bins(key, inputs.populations, dataset.responses, inputs.rate)
             simulations.append(Simulation(dataset.image(counts, 0), tuple(catalogues)))
         return simulations
 
@@ -133,10 +131,10 @@ def _exposed(
 
 
 def _independent_in_bands(
-    rng: np.random.Generator, dataset: BandedDataset, lighting: LikelihoodInputs, values: Values
+    rng: np.random.Generator, dataset: BandedDataset, inputs: LikelihoodInputs, values: Values
 ) -> np.ndarray:
     """The photons from each node in each bin are shared between the bands by its colour."""
-    counts, laws = rng.poisson(lighting.rate), dataset.one_for_each_term(lighting)
+    counts, laws = rng.poisson(inputs.rate), dataset.one_for_each_term(inputs)
     for law, response in zip(laws, dataset.coloured_responses(values), strict=True):
         key, eps = jax.random.key(rng.integers(2**32)), np.asarray(response.band_eps).T
         by_node = np.asarray(counts_by_node(key, law, response.of_bands(slice(None))))

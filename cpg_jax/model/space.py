@@ -72,7 +72,7 @@ class ParameterSpace:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """Of the entries."""
+        """The names of the entries of a point, in order."""
         return tuple(entry.name for entry in self.entries)
 
     def split(self, point: SameKind) -> dict[str, SameKind]:
@@ -144,7 +144,7 @@ class ParameterSpace:
         return self._joined_on_host({name: self.coordinates[name].z_at(a) for name, a in parts})
 
     @cached_property
-    def scales(self) -> np.ndarray:
+    def prior_widths(self) -> np.ndarray:
         """The width of each entry's prior in z."""
         low, high = self.z_at(np.outer(special.ndtr([-1.0, 1.0]), np.ones(self.size)))
         return (high - low) / 2

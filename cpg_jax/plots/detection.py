@@ -4,8 +4,8 @@ import numpy as np
 from matplotlib.colors import PowerNorm
 from matplotlib.figure import Figure
 
-from ..fitting.detection.places import SourceMaps
 from ..fitting.detection.significance import Significance
+from ..fitting.detection.source_maps import SourceMaps
 from .labels import plain_text
 from .maps import draw_map
 

@@ -131,7 +131,7 @@ def _as_nptf(
 def _swept(
     plan: Integration, used: np.ndarray, eps: Numbers | None, accuracy: float, progress: bool
 ) -> tuple[Histogram, float]:
-    """Likewise."""
+    """μ by integration, and the chance that two of a source's photons land in one bin."""
     histogram = Histogram(used.sum(), Integration.bound([plan]), eps, accuracy)
     row, same_bin, any_bins = np.cumsum(used) - 1, 1e-300, 1e-300
     for weights, matrix in plan.sweep("response", progress):

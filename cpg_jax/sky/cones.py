@@ -13,7 +13,7 @@ _CORNERS = np.array([[0, 0, 1, 1], [0, 1, 0, 1]])
 
 
 class Cone(NamedTuple):
-    """In degrees."""
+    """A circle on the sky, in degrees."""
 
     frame: str
     x: float

@@ -28,7 +28,7 @@ def is_gammapy_map(value: object) -> bool:
 
 
 def bins_of_geometry(geometry: Any) -> Bins:
-    """Those of a ``WcsGeom`` or an ``HpxGeom``."""
+    """The bins of a ``WcsGeom`` or an ``HpxGeom``."""
     if geometry.is_region or not geometry.is_regular:
         raise ValueError("a Gammapy map must be an image or HEALPix, with one grid for all planes")
     if not geometry.is_hpx:

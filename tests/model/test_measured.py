@@ -11,7 +11,7 @@ import cpg_jax as cpg
 from cpg_jax.fitting.samplers import peak
 from cpg_jax.model.density import Density
 from cpg_jax.model.measured import warps
-from cpg_jax.model.measured.frame import Frame, chart_of
+from cpg_jax.model.measured.coordinates import MeasuredCoordinates, reparam_of
 from cpg_jax.model.measured.light import light_and_grain
 from cpg_jax.model.measured.limits import SoftLimits
 
@@ -27,12 +27,12 @@ def test_the_chart_is_a_bijection_with_the_exact_jacobian(name):
     space, size = model.posterior.space, len(model.parameters)
     z = space.z_at(np.random.default_rng(0).random((200, size)))
     z = z[model.posterior.density.is_possible(z)]
-    for middle in z[:3]:  # any gauge must do
-        frame = Frame.about(model.posterior, middle)
-        y = frame.y_of(z)
-        np.testing.assert_allclose(frame.z_of(y), z, atol=1e-6)
+    for middle in z[:3]:  # any scales must do
+        coordinates = MeasuredCoordinates.about(model.posterior, middle)
+        y = coordinates.y_of(z)
+        np.testing.assert_allclose(coordinates.z_of(y), z, atol=1e-6)
         for point in y[:20]:
-            at = frame.expansion(point)
+            at = coordinates.expansion(point)
             priors = sum(c.prior.log_prob(x) for c, x in zip(space.entries, at.x, strict=True))
             expected = (
                 priors + np.linalg.slogdet(at.jacobian / at.x[:, None])[1] + np.log(abs(at.x)).sum()
@@ -49,8 +49,8 @@ def test_with_the_likelihood_off_the_draws_follow_the_priors(name, decades, gaug
     monkeypatch.setattr(Density, "log_likelihood", lambda self, x, data: 0.0 * x.sum())
     monkeypatch.setattr(Density, "estimate", lambda self, x, data: (0.0 * x.sum(),) * 2)
     if gauged:
-        about = Frame.about
-        monkeypatch.setattr(peak.Frame, "about", lambda model, z, _: about(model, z))
+        about = MeasuredCoordinates.about
+        monkeypatch.setattr(peak.MeasuredCoordinates, "about", lambda model, z, _: about(model, z))
     result = cpg.fit(
         model, draws=2000, target_accept=0.9, starts=1, calibrate=False, progress=False
     )
@@ -75,7 +75,7 @@ def test_with_the_likelihood_off_the_draws_follow_the_priors(name, decades, gaug
 
 def test_roles_follow_the_structure():
     def roles(name):
-        return {e.name: e for e in chart_of(forms.model_of(name, 2).posterior).roles.emitters}
+        return {e.name: e for e in reparam_of(forms.model_of(name, 2).posterior).roles.emitters}
 
     assert roles("own form")["ps"].amount == "ps.norm"
     assert roles("natural")["bg"].pinned == "bg.norm"
@@ -86,10 +86,10 @@ def test_roles_follow_the_structure():
 def test_a_narrow_norm_on_fitted_weights_follows_the_light():
     mixture = cpg.Mixture([np.ones(8), np.linspace(3, 9, 8)])
     model = cpg.Model(np.full(8, 30), [cpg.Poisson("sky", mixture, cpg.uniform(8, 16))])
-    frame, lights = Frame.about(model.posterior, np.zeros(2)), []
+    coordinates, lights = MeasuredCoordinates.about(model.posterior, np.zeros(2)), []
     for weight in (0.58, 0.62):
         values = {"sky.norm": 36 / (weight + 6 * (1 - weight)), "sky.weight_1": weight}
-        lights.append(frame.y_of(model.posterior.unconstrain(values))[0])
+        lights.append(coordinates.y_of(model.posterior.unconstrain(values))[0])
     assert abs(lights[0] - lights[1]) < 0.01  # ln(norm) moves by 0.067; its limits bend a little
 
 
@@ -98,20 +98,22 @@ def test_a_clear_detection_stays_logarithmic_beside_a_bright_pinned_background()
     glow, sky = cpg.Poisson("glow", x, cpg.uniform(0, 99)), cpg.uniform(150, 250)
     model = cpg.Model(np.round(200 + 20 * x), [glow, cpg.Poisson("sky", 1.0, sky)])
     z = [model.posterior.unconstrain({"glow.norm": norm, "sky.norm": 200.0}) for norm in (20, 22)]
-    y = Frame.about(model.posterior, z[0]).y_of(np.array(z))
+    y = MeasuredCoordinates.about(model.posterior, z[0]).y_of(np.array(z))
     assert y[1, 0] - y[0, 0] == pytest.approx(np.log(1.1), rel=0.1)
 
 
 def test_the_light_stays_put_as_the_bright_slope_nears_two():
     """At a fixed amplitude and break, F_PS diverges there and the image hardly changes."""
     model = forms.model_of("natural", decades=8)
-    frame = Frame.about(model.posterior, np.zeros(5))
+    coordinates = MeasuredCoordinates.about(model.posterior, np.zeros(5))
     ys = []
     for slope in (2.01, 2.00001):
         law = cpg.BrokenPowerLaw(5.0, [3.0], [slope, -1.0])
         x = {"ps.n_sources": law.n_sources, "ps.total_flux": law.total_flux, "bg.norm": 1.0}
         x |= {"ps.index_1": slope, "ps.index_2": -1.0}
-        y = frame.y_of(model.posterior.space.z_of(np.array([x[name] for name in model.parameters])))
+        y = coordinates.y_of(
+            model.posterior.space.z_of(np.array([x[name] for name in model.parameters]))
+        )
         ys.append(dict(zip(model.parameters, y, strict=True)))
     for name in ("ps.n_sources", "ps.total_flux"):  # ln F_PS itself moves by 6.9
         assert abs(ys[0][name] - ys[1][name]) < 0.05

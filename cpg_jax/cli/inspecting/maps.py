@@ -181,7 +181,7 @@ def _exposure(account: Account, content: Content, role: Role, file: object, seco
 
 
 def _usable_edges(account: Account, axis: EnergyAxis) -> np.ndarray:
-    """Of the planes that a data set's safe mask keeps anywhere."""
+    """The edges in energy of the planes that a data set's safe mask keeps anywhere."""
     with open_fits(account.path) as hdus:
         has_mask = "MASK_SAFE" in hdus and is_image(hdus["MASK_SAFE"])
         safe = hdus["MASK_SAFE"].data if has_mask else np.ones(1)

@@ -35,7 +35,7 @@ def comment_out_refusals(account: Account) -> None:
 
 
 def _groups(lines: list[Line]) -> list[list[Line]]:
-    """Those that stand or fall together: a component's, and a mask's file with its sense."""
+    """The lines that stand or fall together: a component's, and a mask's file with its sense."""
     groups: dict[tuple[str, str], list[Line]] = {}
     for line in sorted(lines, key=lambda line: (line.is_component, line.table)):
         key = "" if line.is_component or line.key in ("file", "good") else line.key

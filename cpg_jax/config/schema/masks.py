@@ -33,7 +33,7 @@ class Ring(Centered, title="Ring"):
     outer: Annotated[Amount, about("The larger angle.")]
 
 
-class Band(Table, title="Band"):
+class Strip(Table, title="Band"):
     """Excludes the bins near a latitude."""
 
     half_width: Annotated[Amount, about("The angle to each side of it.")]
@@ -85,7 +85,7 @@ class MaskTable(Table, title="Mask"):
     ] = 0
     disc: Annotated[Disc | None, about("A disc to keep.")] = None
     ring: Annotated[Ring | None, about("A ring to keep.")] = None
-    band: Annotated[Band | None, about("A band to exclude.")] = None
+    band: Annotated[Strip | None, about("A band to exclude.")] = None
     keep: Annotated[Regions | None, about("A region file of the area to fit.")] = None
     exclude: Annotated[Regions | None, about("A region file of areas to leave out.")] = None
     catalogue: Annotated[SourceMask | None, about("Sources to leave out.")] = None

@@ -50,7 +50,7 @@ class Table(BaseModel):
 
     @classmethod
     def allowed_keys(cls, values: Record) -> Sequence[str]:
-        """Those that a table with these values may have."""
+        """The keys that a table with these values may have."""
         if cls.selector not in values:
             return list(cls.model_fields)
         choice = chosen(values[cls.selector], cls.variants, cls.selector)
@@ -131,7 +131,7 @@ class Entry:
 
     @property
     def path(self) -> Path:
-        """Of the file, which exists."""
+        """The path of the file that this entry names, which exists."""
         if isinstance(self.value, Table):
             return self.value.entry("file").path
         text = str(self.value)

@@ -20,7 +20,7 @@ def brightest(totals: np.ndarray) -> np.ndarray:
 
 
 class BrightBins(NamedTuple):
-    """Those of the simulated images. The first three axes are the image, the rank and the band."""
+    """The simulated images' brightest bins. The first three axes are image, rank and band."""
 
     counts: np.ndarray
     log_shares: np.ndarray  # ln π

@@ -7,7 +7,7 @@ import numpy as np
 
 from ... import guards
 from ...model.correlations import has_correlated_bands, has_correlated_bins
-from ...model.measured.frame import Frame
+from ...model.measured.coordinates import MeasuredCoordinates
 from ...model.posterior import Posterior
 from ..results.result import UNCALIBRATED, Result, widening
 from ..results.table import FINDINGS
@@ -112,10 +112,10 @@ def calibrate(result: Result, simulations: int | None = None, *, progress: bool 
     later = {key: result.info[key] for key in FINDINGS if key in result.info}
     result = result.unadjusted or result
 
-    frame = Frame.about(posterior, result.center)
-    center, y = frame.y_of(result.center), frame.y_of(result.z)
-    whitening = np.linalg.inv(prior_axes(posterior, frame, center))
-    prior, at = whitening.T @ whitening, frame.expansion(center)
+    coordinates = MeasuredCoordinates.about(posterior, result.center)
+    center, y = coordinates.y_of(result.center), coordinates.y_of(result.z)
+    whitening = np.linalg.inv(prior_axes(posterior, coordinates, center))
+    prior, at = whitening.T @ whitening, coordinates.expansion(center)
     if simulations:
         posterior.simulator.require_photons()
         at_fit = np.tile(result.center, (simulations, 1))
@@ -126,9 +126,9 @@ def calibrate(result: Result, simulations: int | None = None, *, progress: bool 
     sandwich = godambe.Sandwich(*information, prior)
 
     is_gaussian, power = result.info["method"] in ("map", "svi"), sandwich.mean_power
-    shift = toward_prior(posterior, frame, center if is_gaussian else y, sandwich.axes, power)
+    shift = toward_prior(posterior, coordinates, center if is_gaussian else y, sandwich.axes, power)
     adjusted = godambe.stretch(y, sandwich.before(), sandwich.after) + shift
-    stretched = result.with_draws(_possible(result, frame.z_of(adjusted)))
+    stretched = result.with_draws(_possible(result, coordinates.z_of(adjusted)))
     names = [name for name in stretched if name in result.samples]  # a stored one may lack some
     inflation = {name: widening(stretched[name], result[name]) for name in names}
 
@@ -136,9 +136,11 @@ def calibrate(result: Result, simulations: int | None = None, *, progress: bool 
         # Temper the likelihood by the average inflation, take the shape of that posterior, and
         # stretch it the rest of the way.
         guide = godambe.stretch(y, sandwich.before(), sandwich.before(power))
-        if (draws := reshaped(posterior, frame, guide, power, result.info["seed"])) is not None:
+        if (
+            draws := reshaped(posterior, coordinates, guide, power, result.info["seed"])
+        ) is not None:
             draws = godambe.stretch(draws, sandwich.before(power), sandwich.after)
-            stretched = result.with_draws(_possible(result, frame.z_of(draws)))
+            stretched = result.with_draws(_possible(result, coordinates.z_of(draws)))
     return replace(
         stretched,
         stats={key: value for key, value in result.stats.items() if key not in _AT_THE_DRAWS},

@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special, stats
 
-from ...model.measured.frame import Frame
+from ...model.measured.coordinates import MeasuredCoordinates
 from ...model.posterior import Posterior
 from ..samplers.optimize import objective_in
 from ..samplers.parallel import in_parallel
@@ -20,7 +20,11 @@ _FEWEST_BITS, _MOST_BITS = 7, 11  # a round has 128 points, doubled for two para
 
 
 def reshaped(
-    posterior: Posterior, frame: Frame, gaussian: np.ndarray, power: float, seed: int
+    posterior: Posterior,
+    coordinates: MeasuredCoordinates,
+    gaussian: np.ndarray,
+    power: float,
+    seed: int,
 ) -> np.ndarray | None:
     """Draws of y from prior × likelihood^power, or None if ``gaussian`` is too poor a guide to it.
 
@@ -31,7 +35,7 @@ def reshaped(
     Gaussian's own scatter, over which the log-posterior is averaged.
     """
     flat, nuisance = gaussian.reshape(-1, gaussian.shape[-1]), posterior.density.nuisance
-    rng, function = Stream.RESHAPING.generator(seed), objective_in(posterior, frame.expansion)
+    rng, function = Stream.RESHAPING.generator(seed), objective_in(posterior, coordinates.expansion)
     rest, mean = flat[:, ~nuisance], flat.mean(axis=0)
     slopes = np.linalg.lstsq(rest - mean[~nuisance], (flat - mean)[:, nuisance], rcond=None)[0]
 
@@ -46,9 +50,9 @@ def reshaped(
     offsets = np.vstack([errors, -errors]) if nuisance.any() else errors[:1]
 
     def tempered(y: np.ndarray) -> np.ndarray:
-        heights = -np.array([value for value, _ in in_parallel(posterior, function, y)])
-        prior = np.nan_to_num(frame.log_prior(y), neginf=0.0)
-        return power * (heights - prior) + prior
+        log_posteriors = -np.array([value for value, _ in in_parallel(posterior, function, y)])
+        prior = np.nan_to_num(coordinates.log_prior(y), neginf=0.0)
+        return power * (log_posteriors - prior) + prior
 
     def target(points: np.ndarray) -> np.ndarray:
         return np.mean([tempered(whole(points) + offset) for offset in offsets], axis=0)

@@ -37,14 +37,14 @@ class Scorer:
         self._roomy: Likelihood | None = None
         self._limits = np.zeros((0, 0))
 
-    def _lighting(self, x: Array, arrays: Given) -> LikelihoodInputs:
+    def _inputs(self, x: Array, arrays: Given) -> LikelihoodInputs:
         values = self._density.space.split(x)
-        return self._density.lighting(values, self._i, Maps(arrays[0], {}))
+        return self._density.inputs(values, self._i, Maps(arrays[0], {}))
 
     def _by_bin(
         self, x: Array, like: Likelihood, arrays: Given
     ) -> tuple[Array, tuple[Array, Array]]:
-        parts, error_bound = like.estimated_parts(*self._lighting(x, arrays))
+        parts, error_bound = like.estimated_parts(*self._inputs(x, arrays))
         return parts, (parts[:, 1:], error_bound)
 
     def at(self, x: Floats, data: Arrays) -> Scores:
@@ -100,7 +100,7 @@ class _FieldScorer(Scorer):
 
         self._rate = quick_jit(jax.jacfwd(rate, has_aux=True), "light")
 
-    def _lighting(self, x: Array, arrays: Given) -> LikelihoodInputs:
+    def _inputs(self, x: Array, arrays: Given) -> LikelihoodInputs:
         (fit, rate), n = arrays, self._moving.size
         values = self._density.space.split(jnp.asarray(fit).at[self._moving].add(x[:n]))
         raised = x[n:].reshape(*rate.shape[:-1], 1) + rate

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ...model.measured.frame import Frame
+from ...model.measured.coordinates import MeasuredCoordinates
 from ...model.posterior import Posterior
 from ...model.space import Expansion
 from ..samplers.optimize import minimize, objective_in
@@ -13,7 +13,11 @@ _TOLERANCE = 0.01  # in the mean log density
 
 
 def toward_prior(
-    posterior: Posterior, frame: Frame, y: np.ndarray, axes: np.ndarray, power: float
+    posterior: Posterior,
+    coordinates: MeasuredCoordinates,
+    y: np.ndarray,
+    axes: np.ndarray,
+    power: float,
 ) -> np.ndarray:
     """The shift of the posterior's points ``y`` that best suits prior × likelihood^power.
 
@@ -29,7 +33,7 @@ def toward_prior(
         return still
 
     def strengthened(point: np.ndarray) -> Expansion:
-        at = frame.expansion(point)
+        at = coordinates.expansion(point)
         return at._replace(log_prior=at.log_prior / power, prior_gradient=at.prior_gradient / power)
 
     objective = objective_in(posterior, strengthened)
@@ -43,7 +47,7 @@ def toward_prior(
     # Over the whole posterior the likelihood's gradient balances the prior's. What these few
     # points leave unbalanced is noise, and is taken out.
     rows, value, slope = rows[usable], values[usable].mean(), slopes[usable].mean(axis=0)
-    pull = np.mean([np.asarray(frame.expansion(row).prior_gradient) for row in rows], axis=0)
+    pull = np.mean([np.asarray(coordinates.expansion(row).prior_gradient) for row in rows], axis=0)
     noise = slope + (1 / power - 1) * pull
 
     def cost(shift: np.ndarray) -> tuple[float, np.ndarray]:

@@ -81,16 +81,16 @@ def _refit(
 
     The likelihood ratio, scaled by the inflation, holds up better than an error bar far from 1.
     """
-    at, prior = divided.space.expansion(even, 1.0), np.diag(divided.space.scales**-2.0)
+    at, prior = divided.space.expansion(even, 1.0), np.diag(divided.space.prior_widths**-2.0)
     sandwich = godambe.Sandwich(*scores.information(divided, at, images, progress, prior), prior)
     before, after, i = sandwich.before(), sandwich.after, divided.names.index(SHARE)
 
     function = objective(divided, in_z=True)
     moving = ~divided.density.amplitudes[:, None]
-    peak, depth = minimize(function, even, np.linalg.cholesky(before) * moving)
+    peak, potential = minimize(function, even, np.linalg.cholesky(before) * moving)
     all_but_the_share = np.delete(np.diag(np.sqrt(np.diag(before))) * moving, i, axis=1)
-    _, even_depth = minimize(function, even, all_but_the_share)
-    return peak, float(np.sqrt(2 * max(even_depth - depth, 0) * before[i, i] / after[i, i]))
+    _, even_potential = minimize(function, even, all_but_the_share)
+    return peak, float(np.sqrt(2 * max(even_potential - potential, 0) * before[i, i] / after[i, i]))
 
 
 def _first_half(dataset: Dataset, split: str | Numbers) -> np.ndarray:

@@ -36,14 +36,14 @@ def profile_likelihood(result: Result, name: str, values: Numbers) -> np.ndarray
         np.arange(result.center.size) != index,
     )
     draws = (result.unadjusted or result).z.reshape(-1, others.size)
-    basis = np.diag(np.minimum(draws.std(axis=0), model.posterior.space.scales))[:, others]
+    basis = np.diag(np.minimum(draws.std(axis=0), model.posterior.space.prior_widths))[:, others]
     basis[model.posterior.density.amplitudes] = 0.0
-    heights, previous = np.zeros(values.size), {True: result.center, False: result.center}
+    log_posteriors, previous = np.zeros(values.size), {True: result.center, False: result.center}
     for i in np.argsort(abs(held - result.center[index])):  # outward from the peak
         side = bool(held[i] > result.center[index])
         starts = [np.where(others, z, held[i]) for z in (previous[side], result.center)]
-        previous[side], depth = min(
+        previous[side], potential = min(
             (minimize(function, z, basis) for z in starts), key=lambda p: p[1]
         )
-        heights[i] = -depth - float(coordinate.log_densities(held[i])[0])
-    return heights
+        log_posteriors[i] = -potential - float(coordinate.log_densities(held[i])[0])
+    return log_posteriors

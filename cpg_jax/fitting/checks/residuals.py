@@ -33,9 +33,9 @@ def quantile_residuals(result: Result, *, dataset: int = 0) -> np.ndarray:
     data = posterior.datasets[dataset]
     if isinstance(data, BandedDataset):
         return _in_bands(result, dataset, [slice(None)])[0]
-    lighting = posterior.lightings(posterior.space.at(result.center))[dataset]
-    rng, laws = Stream.RESIDUALS.generator(result.info["seed"]), data.one_for_each_term(lighting)
-    return data.image(_residuals(rng, data.observed, laws, data.responses, lighting.rate))
+    inputs = posterior.all_inputs(posterior.space.at(result.center))[dataset]
+    rng, laws = Stream.RESIDUALS.generator(result.info["seed"]), data.one_for_each_term(inputs)
+    return data.image(_residuals(rng, data.observed, laws, data.responses, inputs.rate))
 
 
 def band_residuals(result: Result, *, dataset: int = 0) -> np.ndarray:
@@ -61,11 +61,11 @@ def _in_bands(result: Result, dataset: int, chosen: list[slice]) -> np.ndarray:
     posterior = result.require_model().posterior
     data, values = posterior.datasets[dataset], posterior.space.at(result.center)
     assert isinstance(data, BandedDataset)
-    lighting, coloured = posterior.lightings(values)[dataset], data.coloured_responses(values)
-    rng, laws = Stream.RESIDUALS.generator(result.info["seed"]), data.one_for_each_term(lighting)
+    inputs, coloured = posterior.all_inputs(values)[dataset], data.coloured_responses(values)
+    rng, laws = Stream.RESIDUALS.generator(result.info["seed"]), data.one_for_each_term(inputs)
     images = []
     for bands in chosen:
-        counts, rate = (np.asarray(a)[bands].sum(axis=0) for a in (data.fitted, lighting.rate))
+        counts, rate = (np.asarray(a)[bands].sum(axis=0) for a in (data.fitted, inputs.rate))
         responses = [response.of_bands(bands) for response in coloured]
         images.append(_residuals(rng, counts, laws, responses, rate))
     return data.image(np.array(images))

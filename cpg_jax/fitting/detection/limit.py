@@ -19,7 +19,7 @@ from ..samplers.parallel import with_progress
 from ..settings import check_seed
 from ..streams import Stream
 from .null import Null
-from .ratio import climbing_scales, moved, refitted, survey_of
+from .ratio import climbing_widths, moved, noise_of, refitted
 
 SIMULATIONS, LEVEL = 200, 0.95
 _FLUXES = (1 / 3, 1.0, 3.0)  # by default, over the flux at which one source stands out
@@ -120,14 +120,14 @@ def limit_against(
 ) -> UpperLimit:
     """``upper_limit``, once the model without the population is fitted."""
     model, name = result.require_model(), null.name
-    survey = survey_of(model, name, result.center)
-    stands_out = survey.seen[name].threshold / survey.seen[name].eps
+    noise = noise_of(model, name, result.center)
+    stands_out = noise.signals[name].threshold / noise.signals[name].eps
     fluxes = np.multiply(_FLUXES, stands_out) if fluxes is None else fluxes
     values, term = model.posterior.space.at(result.center), populations(model)[name]
     dataset = first_dataset(model, name)
     counts = fluxes * mean_map(dataset, term, values).sum()  # from one source
     grains = counts * np.minimum(fluxes / stands_out, 1.0)
-    guesses = np.minimum(2 * survey.grain_error(name, False) / grains, survey.light / counts)
+    guesses = np.minimum(2 * noise.grain_error(name, False) / grains, noise.light / counts)
     trials = _Trials(result, null, fluxes, guesses, simulations)
     pairs = tqdm(
         list(zip(fluxes, guesses, strict=True)), "limits", disable=not progress, leave=False
@@ -157,7 +157,7 @@ class _Trials:
         is_refitted = np.zeros(equal.posterior.size, bool)
         for key in others:
             is_refitted[equal.posterior.space.places[key]] = True
-        self._scales = climbing_scales(equal.posterior) * is_refitted
+        self._scales = climbing_widths(equal.posterior) * is_refitted
 
     def chance(self, flux: float, number: float) -> float:
         """That a sky with such sources shows them no more strongly than the image does.
@@ -166,7 +166,7 @@ class _Trials:
         """
         posterior, given = self._posterior, {"n_sources": number, "flux": flux}
         start = moved(posterior, self._start, {f"{self._name}.{k}": v for k, v in given.items()})
-        function = objective(posterior, in_z=True, height=np.inf)
+        function = objective(posterior, in_z=True, reference=np.inf)
         z, basis = refitted(function, start, self._scales)
         direction = np.eye(z.size)[posterior.names.index(f"{self._name}.n_sources")]
         step = _DIFFERENCE * direction

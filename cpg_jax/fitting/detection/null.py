@@ -25,7 +25,7 @@ class Null:
         self.peak = find_peak(self.model.posterior, seed, DEFAULTS["map"]["starts"]).z
 
     def values_in(self, other: Model) -> Values:
-        """Those at the peak, of the parameters that another model has too."""
+        """The values at the peak, of the parameters that another model has too."""
         return carried_over(self.model.posterior.space.at(self.peak), self.model, other)
 
     def skies(self, n: int, stream: Stream = Stream.NULL_SKIES) -> Images:

@@ -17,14 +17,14 @@ from ...kernels.compiling import quick_jit
 from ...model.derived import first_dataset, populations
 from ...model.expected import mean_map
 from ...model.measured.light import light_and_grain
-from ...model.measured.survey import Survey
+from ...model.measured.noise import NoiseEstimate
 from ...model.model import Model
 from ...model.posterior import Posterior
 from ...types import Values
 from ..calibration.scores import Images
 from ..results.result import Result
 from ..samplers.gaussian import laplace_factor
-from ..samplers.optimize import Height, Objective, minimize, objective
+from ..samplers.optimize import Objective, ValueAndGradient, minimize, objective
 from ..samplers.parallel import in_parallel, with_progress
 from ..streams import Stream
 from .null import Null
@@ -43,9 +43,9 @@ class Start(NamedTuple):
     basis: np.ndarray
 
 
-def climbing_scales(posterior: Posterior) -> np.ndarray:
+def climbing_widths(posterior: Posterior) -> np.ndarray:
     """The priors' widths in z, with zero for the fields' amplitudes, which a climb holds still."""
-    return posterior.space.scales * ~posterior.density.amplitudes
+    return posterior.space.prior_widths * ~posterior.density.amplitudes
 
 
 def _climbed(function: Objective, z: np.ndarray, axes: np.ndarray) -> np.ndarray:
@@ -54,21 +54,21 @@ def _climbed(function: Objective, z: np.ndarray, axes: np.ndarray) -> np.ndarray
     return z
 
 
-def refitted(function: Objective, z: np.ndarray, scales: np.ndarray) -> Start:
-    """At the minimum over the entries whose ``scales``, their priors' widths, are not zero."""
-    axes = np.diag(scales)[:, scales > 0]
+def refitted(function: Objective, z: np.ndarray, prior_widths: np.ndarray) -> Start:
+    """At the minimum over the entries whose ``prior_widths`` are not zero."""
+    axes = np.diag(prior_widths)[:, prior_widths > 0]
     if not axes.size:
         return Start(z, axes)
     z = _climbed(function, z, axes)
     return Start(z, laplace_factor(function, z, axes))
 
 
-def survey_of(model: Model, name: str, z: np.ndarray) -> Survey:
-    """Of the first image that a population lights."""
+def noise_of(model: Model, name: str, z: np.ndarray) -> NoiseEstimate:
+    """The noise of the first image that a population lights."""
     posterior, dataset = model.posterior, first_dataset(model, name)
     values = posterior.space.at(z)
-    lighting = posterior.lightings(values)[posterior.datasets.index(dataset)]
-    return Survey(dataset, dataset.one_for_each_term(lighting), values)
+    inputs = posterior.all_inputs(values)[posterior.datasets.index(dataset)]
+    return NoiseEstimate(dataset, dataset.one_for_each_term(inputs), values)
 
 
 def moved(posterior: Posterior, z: np.ndarray, values: Values) -> np.ndarray:
@@ -90,28 +90,28 @@ class LikelihoodRatio:
         self.model, self.name, self._null = result.require_model(), null.name, null.model.posterior
         self._shared = null.values_in(self.model)
         function = objective(self._null, in_z=True)
-        self._null_start = refitted(function, null.peak, climbing_scales(self._null))
+        self._null_start = refitted(function, null.peak, climbing_widths(self._null))
         (pilot,) = null.skies(1, Stream.PILOT_SKY)
         self._anchors = self._anchors_on(self.model.posterior.with_unmasked(pilot), result.center)
 
     def _anchors_on(self, pilot: Posterior, center: np.ndarray) -> list[Start]:
-        survey, term = survey_of(self.model, self.name, center), populations(self.model)[self.name]
-        seen, space = survey.seen[self.name], pilot.space
+        noise, term = noise_of(self.model, self.name, center), populations(self.model)[self.name]
+        signal, space = noise.signals[self.name], pilot.space
         exposure = mean_map(first_dataset(self.model, self.name), term, space.at(center)).sum()
-        grain = _SIGMAS * survey.grain_error(self.name, with_sources=False) / exposure
+        grain = _SIGMAS * noise.grain_error(self.name, with_sources=False) / exposure
 
         def misses(z: Array, brightness: Array) -> Array:
-            own = light_and_grain(term.population(space.values(z)), seen.threshold / seen.eps)
+            own = light_and_grain(term.population(space.values(z)), signal.threshold / signal.eps)
             ratios = jnp.array([own[1] / own[0] / brightness, own[1] / grain])
             return jnp.sum((jnp.log(ratios) / _SLACK) ** 2) / 2
 
         penalty = quick_jit(jax.value_and_grad(misses), "light")
-        plain = objective(pilot, in_z=True, height=np.inf)
-        start, scales = moved(pilot, center, self._shared), climbing_scales(pilot)
-        axes = np.diag(scales)[:, scales > 0]
+        plain = objective(pilot, in_z=True, reference=np.inf)
+        start, prior_widths = moved(pilot, center, self._shared), climbing_widths(pilot)
+        axes = np.diag(prior_widths)[:, prior_widths > 0]
 
         def anchor(brightness: float) -> Start:
-            def pulled(z: np.ndarray) -> Height:
+            def pulled(z: np.ndarray) -> ValueAndGradient:
                 (value, slope), (added, steeper) = plain(z), jax.device_get(penalty(z, brightness))
                 is_usable = np.isfinite(added) and np.isfinite(steeper).all()
                 return (value + float(added), slope + steeper) if is_usable else (np.inf, slope)
@@ -122,18 +122,18 @@ class LikelihoodRatio:
         plain(start), penalty(start, 1.0)  # compile before the threads start
         return in_parallel(pilot, anchor, _BRIGHTNESSES)
 
-    def _height(self, posterior: Posterior, start: Start, near: float) -> float:
-        """Of the peak that a climb reaches, without the priors that only one model has."""
-        z, depth = minimize(objective(posterior, False, near), *start, _TOLERANCE)
+    def _maximum(self, posterior: Posterior, start: Start, near: float) -> float:
+        """The log-posterior that a climb reaches, without the priors that only one model has."""
+        z, potential = minimize(objective(posterior, False, near), *start, _TOLERANCE)
         space = posterior.space
         own = [
             (space.coordinates[k], a) for k, a in space.split(z).items() if k not in self._shared
         ]
-        return -depth - sum(float(c.log_densities(a)[0].sum()) for c, a in own if not c.kind)
+        return -potential - sum(float(c.log_densities(a)[0].sum()) for c, a in own if not c.kind)
 
     def _between(self, full: Posterior, null: Posterior) -> float:
-        low = self._height(null, self._null_start, -np.inf)
-        statistic = 2 * (max(self._height(full, start, low) for start in self._anchors) - low)
+        low = self._maximum(null, self._null_start, -np.inf)
+        statistic = 2 * (max(self._maximum(full, start, low) for start in self._anchors) - low)
         if np.isnan(statistic):
             raise ValueError(f"an image is impossible both with {self.name} and without it")
         return statistic if abs(statistic) > _NOTHING else 0.0

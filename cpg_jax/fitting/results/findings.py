@@ -20,7 +20,7 @@ from .reference import far_spectra
 from .result import INDEPENDENT, Result
 
 EXTERNAL = "external"  # the method of a user's own sampler
-_RIVAL = (
+_MULTIMODAL = (
     "The posterior has a separate peak of similar height, which this fit may have missed. Use "
     'method="dynesty", or priors that choose between them.'
 )
@@ -32,7 +32,7 @@ class Found(NamedTuple):
     z: np.ndarray  # shape (chains, draws, parameters)
     stats: dict[str, np.ndarray]  # for each draw, from a sampler
     center: np.ndarray  # z at the peak
-    rival: bool  # whether there is a separate peak of similar height
+    is_multimodal: bool  # whether there is a separate peak of similar height
     info: Record
     best: np.ndarray | None = None  # z at the maximum, from an optimiser
     settled: bool = True  # whether that optimiser came to rest
@@ -55,7 +55,7 @@ def as_result(model: Model, method: str, settings: Record, seed: int, found: Fou
     info["versions"] = _versions()
     at_best = {name: float(value) for name, value in named_samples(model, best).items()}
     far = far_spectra(posterior, at_best)
-    info["objections"] = [*map(str, pressed), *[_RIVAL] * found.rival, *far]
+    info["objections"] = [*map(str, pressed), *[_MULTIMODAL] * found.is_multimodal, *far]
     problems = info["objections"] + problems
     for message in problems:
         guards.warn(message)

@@ -48,7 +48,7 @@ def pressed_limits(
     """
     z, space, found = z.reshape(-1, posterior.size), posterior.space, []
     draws = space.by_entry(space.physical(z))
-    spread = np.minimum(z.std(axis=0), space.scales) * ~posterior.density.amplitudes
+    spread = np.minimum(z.std(axis=0), space.prior_widths) * ~posterior.density.amplitudes
     for i, entry in enumerate(space.entries):
         for side, limit, edge in zip(
             ("lower", "upper"), (entry.low, entry.high), entry.domain, strict=True
@@ -88,16 +88,16 @@ def _profile(
     """
     place = center
 
-    def height(value: float) -> float:
+    def log_posterior(value: float) -> float:
         def held(z: np.ndarray) -> Expansion:
             at = posterior.space.expansion(z, 1.0)
             return at._replace(x=np.where(np.arange(z.size) == i, value, np.asarray(at.x)))
 
         nonlocal place
-        place, depth = minimize(objective_in(posterior, held, np.inf), place, basis, _TOLERANCE)
-        return -depth
+        place, potential = minimize(objective_in(posterior, held, np.inf), place, basis, _TOLERANCE)
+        return -potential
 
-    return height
+    return log_posterior
 
 
 def _gain(

@@ -16,7 +16,7 @@ from ...model.posterior import Posterior, once_per_model
 from ...types import Record
 from ..samplers.parallel import in_parallel
 from .bands import QUANTILES, SourceCountBands
-from .pairing import check_result
+from .consistency import check_result
 from .result import Result
 
 FORMAT_VERSION = 1

@@ -9,10 +9,10 @@ import optax
 from ...model.posterior import Posterior
 from ...model.space import Expansion
 
-Height = tuple[float, np.ndarray]  # an objective's value and gradient
-Objective = Callable[[np.ndarray], Height]
+ValueAndGradient = tuple[float, np.ndarray]  # an objective's value and gradient
+Objective = Callable[[np.ndarray], ValueAndGradient]
 # A search asks for a point at a time, and is sent the objective there, so several can share a call.
-Descent = Generator[np.ndarray, Height, tuple[np.ndarray, float]]
+Descent = Generator[np.ndarray, ValueAndGradient, tuple[np.ndarray, float]]
 
 _MOST_STEPS = 400  # of L-BFGS; a caller that needs the very peak tests the gradient there
 _STALLS = 3  # steps in a row that gain less than the tolerance, as one alone may be a poor step
@@ -24,23 +24,23 @@ _LBFGS = optax.scale_by_lbfgs(memory_size=30)
 _initial_state, _direction = jax.jit(_LBFGS.init), jax.jit(_LBFGS.update)
 
 
-def objective(posterior: Posterior, in_z: bool, height: float = -np.inf) -> Objective:
+def objective(posterior: Posterior, in_z: bool, reference: float = -np.inf) -> Objective:
     """Minus the log-posterior at z, and its gradient. See ``ParameterSpace.expansion``."""
-    return objective_in(posterior, lambda z: posterior.space.expansion(z, float(in_z)), height)
+    return objective_in(posterior, lambda z: posterior.space.expansion(z, float(in_z)), reference)
 
 
 def objective_in(
-    posterior: Posterior, expansion: Callable[[np.ndarray], Expansion], height: float = -np.inf
+    posterior: Posterior, expansion: Callable[[np.ndarray], Expansion], reference: float = -np.inf
 ) -> Objective:
     """Minus the log-posterior and its gradient, in any coordinates; inf where it is zero.
 
-    They are rough at points that are negligible beside the log-posterior ``height``.
+    They are rough at points that are negligible beside the log-posterior ``reference``.
     """
 
-    return lambda point: negated(*posterior.value_and_gradient(expansion(point), height))
+    return lambda point: negated(*posterior.value_and_gradient(expansion(point), reference))
 
 
-def negated(log_posterior: float, gradient: np.ndarray) -> Height:
+def negated(log_posterior: float, gradient: np.ndarray) -> ValueAndGradient:
     usable = np.isfinite(log_posterior) and np.isfinite(gradient).all()
     return (-float(log_posterior), -gradient) if usable else (np.inf, np.zeros(gradient.shape))
 
@@ -53,7 +53,7 @@ def minimize(
 
 
 def minimize_together(
-    function: Callable[[np.ndarray], Sequence[Height]],
+    function: Callable[[np.ndarray], Sequence[ValueAndGradient]],
     starts: Sequence[np.ndarray],
     basis: np.ndarray,
     tolerance: float,
@@ -62,9 +62,9 @@ def minimize_together(
     descents = [_descent(start, basis, tolerance) for start in starts]
     asked, found = {i: next(descent) for i, descent in enumerate(descents)}, {}
     while asked:
-        for i, height in zip(list(asked), function(np.array(list(asked.values()))), strict=True):
+        for i, answer in zip(list(asked), function(np.array(list(asked.values()))), strict=True):
             try:
-                asked[i] = descents[i].send(height)
+                asked[i] = descents[i].send(answer)
             except StopIteration as end:
                 found[i] = end.value
                 del asked[i]
@@ -106,7 +106,7 @@ def _line_search(
     value: float,
     gradient: np.ndarray,
     longest: float,
-) -> Generator[np.ndarray, Height, tuple[float, float, np.ndarray]]:
+) -> Generator[np.ndarray, ValueAndGradient, tuple[float, float, np.ndarray]]:
     """A step that meets the weak Wolfe conditions, with the value and gradient there."""
     slope, best = gradient @ direction, (0.0, value, gradient)
     step, too_long = min(1.0, longest), np.inf

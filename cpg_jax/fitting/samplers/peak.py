@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from ...model.measured.frame import Frame
+from ...model.measured.coordinates import MeasuredCoordinates
 from ...model.posterior import Posterior
 from ..streams import Stream
 from .gaussian import Gaussian, laplace_factor
@@ -25,63 +25,63 @@ class Peak:
     """The highest peak that a search found.
 
     Attributes:
-        frame: the measured coordinates, fitted to the image.
+        coordinates: the measured coordinates, fitted to the image.
         laplace: the Gaussian with the posterior's curvature there.
-        rival: whether there is a separate peak of similar height.
+        is_multimodal: whether there is a separate peak of similar height.
         reached: whether the gradient vanishes there.
     """
 
-    frame: Frame
+    coordinates: MeasuredCoordinates
     laplace: Gaussian
-    rival: bool = False
+    is_multimodal: bool = False
     reached: bool = True
 
     @property
     def z(self) -> np.ndarray:
-        return self.frame.z_of(self.laplace.center)
+        return self.coordinates.z_of(self.laplace.center)
 
 
-def prior_axes(posterior: Posterior, frame: Frame, y: np.ndarray) -> np.ndarray:
+def prior_axes(posterior: Posterior, coordinates: MeasuredCoordinates, y: np.ndarray) -> np.ndarray:
     """Column i is the step from y that moves parameter i alone, by its prior's width."""
-    return np.linalg.solve(frame.dz_dy(y), np.diag(posterior.space.scales))
+    return np.linalg.solve(coordinates.dz_dy(y), np.diag(posterior.space.prior_widths))
 
 
 def find_peak(posterior: Posterior, seed: int, starts: int) -> Peak:
     """Climb from several points, and measure the highest peak in coordinates that suit it."""
     rough, informative = rough_peaks(posterior, seed, starts)
-    frame = Frame.about(posterior, rough[0], informative)
-    first, *others = frame.y_of(rough)
-    height = -objective_in(posterior, frame.expansion)(first)[0]
-    function = objective_in(posterior, frame.expansion, height)
+    coordinates = MeasuredCoordinates.about(posterior, rough[0], informative)
+    first, *others = coordinates.y_of(rough)
+    highest = -objective_in(posterior, coordinates.expansion)(first)[0]
+    function = objective_in(posterior, coordinates.expansion, highest)
 
     def factor_at(y: np.ndarray) -> np.ndarray:
-        return laplace_factor(function, y, prior_axes(posterior, frame, y))
+        return laplace_factor(function, y, prior_axes(posterior, coordinates, y))
 
     def polished(y: np.ndarray) -> tuple[np.ndarray, float]:
         return minimize(function, y, factor_at(y))
 
-    center, depth = polished(first)
+    center, potential = polished(first)
     factor = factor_at(center)
 
     def apart(y: np.ndarray, value: float) -> bool:
         """Whether this is a peak of similar height, far away and across a valley."""
         distance = np.linalg.norm(np.linalg.solve(factor, y - center))
-        far = value < depth + _RIVAL_HEIGHT and distance > _RIVAL_DISTANCE
-        return bool(far and function((y + center) / 2)[0] > max(value, depth) + _VALLEY)
+        far = value < potential + _RIVAL_HEIGHT and distance > _RIVAL_DISTANCE
+        return bool(far and function((y + center) / 2)[0] > max(value, potential) + _VALLEY)
 
     candidates = [polished(y) for y in others if apart(y, function(y)[0])]
     rivals = [peak for peak in candidates if apart(*peak)]
-    is_rivalled = any(
-        _pass(function, center, y, factor) > max(value, depth) + _VALLEY for y, value in rivals
+    is_multimodal = any(
+        _pass(function, center, y, factor) > max(value, potential) + _VALLEY for y, value in rivals
     )
     if rivals:
-        center = min([(center, depth), *rivals], key=lambda peak: peak[1])[0]
+        center = min([(center, potential), *rivals], key=lambda peak: peak[1])[0]
         factor = factor_at(center)
     reached = np.linalg.norm(function(center)[1] @ factor) < _ARRIVED
     if posterior.density.nuisance.any():
         center = _marginal_peak(function, Gaussian(center, factor), posterior.density.nuisance)
         factor = factor_at(center)
-    return Peak(frame, Gaussian(center, factor), is_rivalled, bool(reached))
+    return Peak(coordinates, Gaussian(center, factor), is_multimodal, bool(reached))
 
 
 def _pass(function: Objective, one: np.ndarray, other: np.ndarray, factor: np.ndarray) -> float:
@@ -99,28 +99,30 @@ def _marginal_peak(function: Objective, laplace: Gaussian, nuisance: np.ndarray)
     At the joint peak, hundreds of coefficients fit some of the noise, and so leave too little
     scatter for sources. The mean of the log-posterior over their errors has no such bias.
     """
-    (depth, here), errors = function(laplace.center), laplace.divided(nuisance)[1].T
-    depths, slopes = zip(*map(function, laplace.center + np.vstack([errors, -errors])), strict=True)
+    (potential, here), errors = function(laplace.center), laplace.divided(nuisance)[1].T
+    potentials, slopes = zip(
+        *map(function, laplace.center + np.vstack([errors, -errors])), strict=True
+    )
     pull = len(errors) * (np.mean(slopes, axis=0) - here)
     center = laplace.center - laplace.factor @ (pull @ laplace.factor)
     # Where no Gaussian serves, the step can lose far more than a draw from one would.
-    is_sound = np.isfinite(depths).all() and function(center)[0] < depth + nuisance.size / 2
+    is_sound = np.isfinite(potentials).all() and function(center)[0] < potential + nuisance.size / 2
     return center if is_sound else laplace.center
 
 
 def _idle_norms(posterior: Posterior, peak: Peak) -> list[int]:
     """The Poisson norms that are too faint to matter anywhere in their priors."""
-    space, height = posterior.space, -objective(posterior, in_z=True)(peak.z)[0]
-    function = objective(posterior, in_z=True, height=height)
-    terms = [emitter.term for emitter in peak.frame.chart.roles.emitters if emitter.amount]
+    space, highest = posterior.space, -objective(posterior, in_z=True)(peak.z)[0]
+    function = objective(posterior, in_z=True, reference=highest)
+    terms = [emitter.term for emitter in peak.coordinates.reparam.roles.emitters if emitter.amount]
     norms = {term.flux[0].slot for term in terms if not term.form and len(term.flux) == 1}
     ends, idle = space.z_at(np.outer([EDGE, 1 - EDGE], np.ones(posterior.size))), []
     for i, coordinate in enumerate(space.entries):
         if coordinate.name in norms:
             z = np.tile(peak.z, (3, 1))
             z[1:, i] = ends[:, i]
-            depths = [function(row)[0] for row in z] + np.sum(space.compiled_log_priors(z), 0)
-            if np.isfinite(depths).all() and np.ptp(depths) < _UNSEEN:
+            potentials = [function(row)[0] for row in z] + np.sum(space.compiled_log_priors(z), 0)
+            if np.isfinite(potentials).all() and np.ptp(potentials) < _UNSEEN:
                 idle.append(i)
     return idle
 
@@ -135,7 +137,7 @@ def gaussian_draws(
     rng, size = Stream.GAUSSIAN.generator(seed), gaussian.center.size
     idle, kept = _idle_norms(posterior, peak), np.zeros((0, size))
     for _ in range(_REDRAWS):
-        z = peak.frame.z_of(gaussian.draw(rng, n))
+        z = peak.coordinates.z_of(gaussian.draw(rng, n))
         if idle:
             z[:, idle] = posterior.space.z_at(rng.random((n, size)))[:, idle]
         kept = np.vstack([kept, z[posterior.density.is_possible(z)]])
@@ -146,7 +148,7 @@ def gaussian_draws(
 
 def maximum_a_posteriori(posterior: Posterior, peak: Peak) -> np.ndarray:
     """z at the highest point where the paper's priors are flat, which may be on a prior's edge."""
-    factor = peak.frame.dz_dy(peak.laplace.center) @ peak.laplace.factor
+    factor = peak.coordinates.dz_dy(peak.laplace.center) @ peak.laplace.factor
     factor[posterior.density.amplitudes] = 0.0
-    height = -objective(posterior, in_z=False)(peak.z)[0]
-    return minimize(objective(posterior, in_z=False, height=height), peak.z, factor)[0]
+    highest = -objective(posterior, in_z=False)(peak.z)[0]
+    return minimize(objective(posterior, in_z=False, reference=highest), peak.z, factor)[0]

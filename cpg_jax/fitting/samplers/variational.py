@@ -35,7 +35,7 @@ def fit_gaussian(
     if nuisance.any():  # a few draws cannot learn their correlations, so those stay as they start
         start = Gaussian(start.center, np.hstack(start.divided(nuisance)))
         fitted[:, np.sum(~nuisance) :] = 0.0
-    function, rng = objective_in(posterior, peak.frame.expansion), Stream.SVI.generator(seed)
+    function, rng = objective_in(posterior, peak.coordinates.expansion), Stream.SVI.generator(seed)
     optimizer = optax.chain(
         optax.clip_by_global_norm(_LONGEST_PULL * size),
         optax.adam(optax.cosine_decay_schedule(_FIRST_RATE, steps)),

@@ -18,7 +18,7 @@ from ...kernels.trust import is_trusted
 from ...types import Floats
 from ..marks import BandRates, weighted
 from .banded_series import BandedSolverInputs
-from .contour_plan import Band
+from .contour_plan import ContourGroup
 from .contours import Contours, cuts_of
 from .layout import slices
 from .series import SolverInputs
@@ -28,7 +28,7 @@ _TOLERANCE = 1e-6  # on the bound on a bin's Σ k_e ln π_e, whose error is far 
 
 
 class Parts(NamedTuple):
-    """Of the log-likelihood of each bin."""
+    """The parts of the log-likelihood of each bin."""
 
     light: BandRates
     bad: Array
@@ -43,19 +43,19 @@ class BandedContours(Contours):
     """Each contour has a third matrix, which gives the sources' part of those factors."""
 
     @staticmethod
-    def _matrices(band: Band, cuts: Cuts, n_columns: int) -> tuple[Floats | None, ...]:
-        return *Contours._matrices(band, cuts, n_columns), band.contour.photon_matrix(cuts).T
+    def _matrices(group: ContourGroup, cuts: Cuts, n_columns: int) -> tuple[Floats | None, ...]:
+        return *Contours._matrices(group, cuts, n_columns), group.contour.photon_matrix(cuts).T
 
     def parts(self, inputs: BandedSolverInputs) -> Parts | None:
         """None if a population cannot be put on panels."""
-        if (found := inputs.on_panels(cuts_of(self.bands))) is None:
+        if (found := inputs.on_panels(cuts_of(self.groups))) is None:
             return None
         light, bad = inputs.light.at(self.bins, self.counts)
         rows = inputs.by_population(found.rows)
         averaged = [own.averaged(part) for own, part in zip(inputs.marks, rows, strict=True)]
         pieces = [
             self._of_contour(i, part, inputs, light, rows, averaged)
-            for i, part in enumerate(slices(self.bands))
+            for i, part in enumerate(slices(self.groups))
         ]
         sums, per_rate, photons = jax.tree.map(lambda *a: jnp.concatenate(a, -1), *pieces)
         values = kernel.Values.of(sums, self.constants)
@@ -73,7 +73,7 @@ class BandedContours(Contours):
         averaged: Sequence[Array],
     ) -> tuple[kernel.Sums, Array, list[Array]]:
         """The sums; and in proportion, P(k - 1) and each population's photons in each band."""
-        contour, mus = self.bands[i].contour, inputs.mu_of(self.weights[i])
+        contour, mus = self.groups[i].contour, inputs.mu_of(self.weights[i])
         matrix, transposed, by_photon = self.matrices[i]
         assert transposed is not None and by_photon is not None
         n_rows = len(transposed)
@@ -116,7 +116,7 @@ class BandedContours(Contours):
 
     def _colour_error(self, parts: Parts) -> Array:
         """Each π errs as P does, but that the aliased sources have k + T photons in place of k."""
-        periods = np.repeat(*np.transpose([(b.contour.period, b.n_bins) for b in self.bands]))
+        periods = np.repeat(*np.transpose([(g.contour.period, g.n_bins) for g in self.groups]))
         by_band, log_shares = parts.light.tally.counts, lax.stop_gradient(parts.log_shares)
         pulls = abs(by_band * jnp.exp(-log_shares) - self.counts).max(axis=0)
         spread = 1 + periods / jnp.maximum(self.counts, 1)

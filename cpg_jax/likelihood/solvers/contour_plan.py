@@ -12,7 +12,7 @@ from ...kernels import panels
 from ...kernels.contour import Contour, log_poisson_drop
 
 
-class Band(NamedTuple):
+class ContourGroup(NamedTuple):
     """Bins that share a contour, and the counts that it is meant for."""
 
     n_bins: int
@@ -21,16 +21,16 @@ class Band(NamedTuple):
     contour: Contour
 
 
-Bands = tuple[Band, ...]  # from faint to bright
+ContourGroups = tuple[ContourGroup, ...]  # from faint to bright
 
-_HIGHS = np.unique(np.round(2 ** np.arange(2, 15.1, 1 / 3)).astype(int))  # that may end a band
+_HIGHS = np.unique(np.round(2 ** np.arange(2, 15.1, 1 / 3)).astype(int))  # that may end a group
 MAX_COUNT = int(_HIGHS[-1])  # past it a contour's matrix takes too long to fill
 _SPREADS = np.array([1.25, 1.5, 1.75, 2, 2.4, 2.8, 3.3, 4, 5, 6, 8])  # T over the largest count
 _DAMPINGS = np.arange(4.0, 40.0, 1.0)
 _RARER = 0.02  # a bin may be this much less probable than the image's own histogram suggests
 _QUANTILES = 100  # that stand for the bulk of the counts
 _LEAST_ERROR = 4e-14  # that a contour can reach, as a share of the peak of Poisson(k; X)
-_WIDENING = 1.25  # of a band's range at each end, for each level of room for other images
+_WIDENING = 1.25  # of a group's range at each end, for each level of room for other images
 
 # The cost model, in nanoseconds on a CPU, for a value and its gradient.
 _PRODUCT, _ENTRY = 0.08, 0.8  # of a multiply-add, and of reading an entry of the fixed matrix
@@ -117,19 +117,21 @@ def products(contour: Contour, n_bins: int, n_columns: int) -> tuple[int, int]:
     return n_psi * n_columns * (n_rows + n_bins), n_rows * n_bins * (n_columns + n_psi)
 
 
-def _cost(band: Band, n_columns: int) -> float:
-    entries = 2 * band.contour.n_nodes * panels.NODES * band.contour.n_panels
-    multiplying = _PRODUCT * min(products(band.contour, band.n_bins, n_columns)) + _ENTRY * entries
-    return multiplying + _TERM * band.contour.n_nodes * band.n_bins
+def _cost(group: ContourGroup, n_columns: int) -> float:
+    entries = 2 * group.contour.n_nodes * panels.NODES * group.contour.n_panels
+    multiplying = (
+        _PRODUCT * min(products(group.contour, group.n_bins, n_columns)) + _ENTRY * entries
+    )
+    return multiplying + _TERM * group.contour.n_nodes * group.n_bins
 
 
-def cost(bands: Bands, n_columns: int, n_nodes: int) -> float:
+def cost(groups: ContourGroups, n_columns: int, n_nodes: int) -> float:
     """Of a value and its gradient, in nanoseconds on a CPU.
 
     ``n_columns`` are those of μ as it is stored, and ``n_nodes`` the responses' ε nodes.
     """
-    rows = panels.NODES * (bands[-1].contour.n_panels + _KINK_PANELS)
-    return sum(_cost(band, n_columns) for band in bands) + _SOURCE * n_nodes * rows
+    rows = panels.NODES * (groups[-1].contour.n_panels + _KINK_PANELS)
+    return sum(_cost(group, n_columns) for group in groups) + _SOURCE * n_nodes * rows
 
 
 def has_a_bin_too_rare(counts: np.ndarray, tolerance: float) -> bool:
@@ -138,26 +140,28 @@ def has_a_bin_too_rare(counts: np.ndarray, tolerance: float) -> bool:
     return tolerance * chance < _LEAST_ERROR
 
 
-def plan(least: np.ndarray, most: np.ndarray, n_columns: int, tolerance: float) -> Bands:
-    """The cheapest bands for images whose counts, in order, lie between these.
+def plan(least: np.ndarray, most: np.ndarray, n_columns: int, tolerance: float) -> ContourGroups:
+    """The cheapest groups for images whose counts, in order, lie between these.
 
     ``tolerance`` is on ln P in an improbable bin.
     """
     sky = _Sky.of(most)
     highs = np.unique(_HIGHS[np.searchsorted(_HIGHS, most)]).tolist()
     ends = np.searchsorted(most, highs, side="right").tolist()
-    options = []  # for each end, the bands that could end there
+    options = []  # for each end, the groups that could end there
     for i, (end, high) in enumerate(zip(ends, highs, strict=True)):
         circle, e_folds = _for_largest(sky, high, tolerance)
         lows = [(end - start, int(least[start])) for start in [0, *ends[:i]]]
-        options.append([Band(n, low, high, _from_least(circle, low, e_folds)) for n, low in lows])
+        options.append(
+            [ContourGroup(n, low, high, _from_least(circle, low, e_folds)) for n, low in lows]
+        )
 
-    def cheapest(overhead: float) -> tuple[float, Bands]:
-        best: list[tuple[float, Bands]] = [(0.0, ())]
+    def cheapest(overhead: float) -> tuple[float, ContourGroups]:
+        best: list[tuple[float, ContourGroups]] = [(0.0, ())]
         for last in options:
             totals = [
-                (before + overhead + _cost(band, n_columns), (*bands, band))
-                for (before, bands), band in zip(best, last, strict=True)
+                (before + overhead + _cost(group, n_columns), (*groups, group))
+                for (before, groups), group in zip(best, last, strict=True)
             ]
             best.append(min(totals))
         return best[-1]
@@ -165,22 +169,22 @@ def plan(least: np.ndarray, most: np.ndarray, n_columns: int, tolerance: float) 
     return cheapest(max(_GROUP_COST, _GROUP_SHARE * cheapest(0.0)[0]))[1]
 
 
-def limits(bands: Bands) -> tuple[np.ndarray, np.ndarray]:
+def limits(groups: ContourGroups) -> tuple[np.ndarray, np.ndarray]:
     """The least and the largest count that each slot is meant for."""
-    numbers = [band.n_bins for band in bands]
-    lows = [0 if band.contour.is_circle else band.low for band in bands]
-    return np.repeat(lows, numbers), np.repeat([band.high for band in bands], numbers)
+    numbers = [group.n_bins for group in groups]
+    lows = [0 if group.contour.is_circle else group.low for group in groups]
+    return np.repeat(lows, numbers), np.repeat([group.high for group in groups], numbers)
 
 
-def widened(bands: Bands, level: int) -> Bands:
+def widened(groups: ContourGroups, level: int) -> ContourGroups:
     """With room for other images of the same sky, whose extreme counts vary the most."""
     wider = []
-    for i, (n_bins, low, high, contour) in enumerate(bands):
-        rise = _WIDENING ** (2 * level - 1 if i == len(bands) - 1 else level)
+    for i, (n_bins, low, high, contour) in enumerate(groups):
+        rise = _WIDENING ** (2 * level - 1 if i == len(groups) - 1 else level)
         fall = _WIDENING**level * (2 if i == 0 else 1)
         period = 2 * math.ceil(rise * contour.period / 2)
         n_nodes = min(math.ceil(contour.n_nodes * rise * math.sqrt(fall)), period // 2 + 1)
         reach = rise * math.exp(panels.edges(contour.n_panels)[-1])
         longer = Contour(period, contour.damping, n_nodes, panels.panels_to(reach))
-        wider.append(Band(n_bins, int(low / fall), int(rise * high), longer))
+        wider.append(ContourGroup(n_bins, int(low / fall), int(rise * high), longer))
     return tuple(wider)

@@ -15,64 +15,69 @@ from ...kernels import contour as kernel
 from ...kernels.panels import Cuts
 from ...kernels.trust import is_trusted
 from ...types import Floats
-from .contour_plan import Band, Bands, products
+from .contour_plan import ContourGroup, ContourGroups, products
 from .layout import slices
 from .series import SolverInputs
 from .solution import Accuracy, Solution
 
 
 class Contours(Frozen):
-    """An image's bins in order of their counts, in bands that each share a contour."""
+    """An image's bins in order of their counts, in groups that each share a contour."""
 
     bins: Array
     counts: Array
     constants: kernel.Constants
-    weights: list[Array]  # for each band, shape (columns of μ, bins)
+    weights: list[Array]  # for each group, shape (columns of μ, bins)
     matrices: Sequence[tuple[Floats | None, ...]]  # its contour's if needed, and the transpose
-    bands: Bands = eqx.field(static=True)
+    groups: ContourGroups = eqx.field(static=True)
 
     @classmethod
     def of(
-        cls, bands: Bands, bins: np.ndarray, counts: np.ndarray, weights: Floats, old: Self | None
+        cls,
+        groups: ContourGroups,
+        bins: np.ndarray,
+        counts: np.ndarray,
+        weights: Floats,
+        old: Self | None,
     ) -> Self:
-        """For bins in order. The matrices of an ``old`` one are kept if its bands are the same."""
-        parts = list(zip(slices(bands), bands, strict=True))
-        constants = np.hstack([band.contour.constants(counts[part]) for part, band in parts])
-        if old is not None and old.bands == bands:
+        """For bins in order. The matrices of an ``old`` one are kept if its groups are the same."""
+        parts = list(zip(slices(groups), groups, strict=True))
+        constants = np.hstack([group.contour.constants(counts[part]) for part, group in parts])
+        if old is not None and old.groups == groups:
             matrices = old.matrices
         else:
-            matrices = [cls._matrices(band, cuts_of(bands), weights.shape[1]) for band in bands]
+            matrices = [cls._matrices(group, cuts_of(groups), weights.shape[1]) for group in groups]
         on_host = cls.unchecked(
             bins=bins.astype(float),
             counts=counts,
             constants=kernel.Constants(*constants),
             weights=[weights[part].T for part, _ in parts],
             matrices=matrices,
-            bands=bands,
+            groups=groups,
         )
         return jax.tree.map(lambda a: jax.device_put(a) if type(a) is np.ndarray else a, on_host)
 
     @staticmethod
-    def _matrices(band: Band, cuts: Cuts, n_columns: int) -> tuple[Floats | None, ...]:
-        matrix = band.contour.matrix(cuts)
-        matrix_first, weights_first = products(band.contour, band.n_bins, n_columns)
+    def _matrices(group: ContourGroup, cuts: Cuts, n_columns: int) -> tuple[Floats | None, ...]:
+        matrix = group.contour.matrix(cuts)
+        matrix_first, weights_first = products(group.contour, group.n_bins, n_columns)
         return None if matrix_first < weights_first else matrix, matrix.T
 
     def solve(self, inputs: SolverInputs) -> Solution | None:
         """None if a population cannot be put on panels."""
-        if (found := inputs.on_panels(cuts_of(self.bands))) is None:
+        if (found := inputs.on_panels(cuts_of(self.groups))) is None:
             return None
         rows, resolved = found
         rate = inputs.rate
         rate = rate[self.bins.astype(int)] if rate.ndim else jnp.full(self.bins.shape, rate)
         bad = guards.not_finite_or_negative(rate)
-        rate, by_band = jnp.where(bad, 0.0, rate), []
-        for i, (part, band) in enumerate(zip(slices(self.bands), self.bands, strict=True)):
+        rate, by_group = jnp.where(bad, 0.0, rate), []
+        for i, (part, group) in enumerate(zip(slices(self.groups), self.groups, strict=True)):
             matrix, transposed = self.matrices[i]
             assert transposed is not None
             product = _product(matrix, transposed, rows, self.weights[i])
-            by_band.append(kernel.summed(band.contour, product, rate[part], self.counts[part]))
-        sums = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *by_band)
+            by_group.append(kernel.summed(group.contour, product, rate[part], self.counts[part]))
+        sums = jax.tree.map(lambda *pieces: jnp.concatenate(pieces), *by_group)
 
         values = kernel.Values.of(sums, self.constants)
         estimate, error_bound = values.estimates(-sums.at_first / self.constants.sigma, self.counts)
@@ -84,8 +89,8 @@ class Contours(Frozen):
         return Solution([jnp.where(bad, -jnp.inf, values.log_prob)], accuracy)
 
 
-def cuts_of(bands: Bands) -> Cuts:
-    return tuple(sorted({band.contour.n_panels for band in bands}))
+def cuts_of(groups: ContourGroups) -> Cuts:
+    return tuple(sorted({group.contour.n_panels for group in groups}))
 
 
 def _product(

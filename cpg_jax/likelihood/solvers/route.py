@@ -7,7 +7,7 @@ import numpy as np
 from ...kernels.trust import TOLERANCE
 from . import contour_plan
 from . import layout as layouts
-from .contour_plan import Bands
+from .contour_plan import ContourGroups
 
 # On ln P in an improbable bin: to be trusted, and for a fit, whose bins' errors add up to 1e-6.
 _TRUSTED, _FOR_A_FIT = 10 * TOLERANCE, 5e-7
@@ -36,7 +36,7 @@ class Route(NamedTuple):
 
     layout: layouts.Layout  # of the series
     outlying: int = 0  # how many of its last groups hold outliers
-    bands: Bands = ()  # of the contour sums, if they are the quicker
+    contour_groups: ContourGroups = ()  # of the contour sums, if they are the quicker
 
     @property
     def n_bins(self) -> int:
@@ -44,7 +44,7 @@ class Route(NamedTuple):
 
     @property
     def has_contours(self) -> bool:
-        return bool(self.bands)
+        return bool(self.contour_groups)
 
     @property
     def has_outliers(self) -> bool:
@@ -83,14 +83,14 @@ class Route(NamedTuple):
         counts = np.atleast_2d(counts).sum(axis=0)
         if not layouts.fits(self.layout, counts):
             return False
-        if not self.bands:
+        if not self.contour_groups:
             return True
-        (least, most), ordered = contour_plan.limits(self.bands), np.sort(counts)
+        (least, most), ordered = contour_plan.limits(self.contour_groups), np.sort(counts)
         return bool(np.all((least <= ordered) & (ordered <= most)))
 
     def cost(self, task: Task) -> float:
-        if self.bands:
-            return contour_plan.cost(self.bands, task.columns, task.nodes)
+        if self.contour_groups:
+            return contour_plan.cost(self.contour_groups, task.columns, task.nodes)
         return layouts.cost(self.layout, task.nodes)
 
     def stretched(self, counts: np.ndarray, task: Task) -> "Route":
@@ -99,9 +99,9 @@ class Route(NamedTuple):
             return self
         if self.outlying or layouts.plan_with_outliers(counts, task.thinned_nodes)[1]:
             return Route.quickest(counts, task)
-        for level in range(1, _LEVELS + 1) if self.bands else ():
-            bands = contour_plan.widened(self.bands, level)
-            roomier = Route(layouts.plan(contour_plan.limits(bands)[1]), 0, bands)
+        for level in range(1, _LEVELS + 1) if self.contour_groups else ():
+            contour_groups = contour_plan.widened(self.contour_groups, level)
+            roomier = Route(layouts.plan(contour_plan.limits(contour_groups)[1]), 0, contour_groups)
             if roomier.fits(counts) and roomier.cost(task) < _WASTE * self.cost(task):
                 return roomier
         if task.is_approximate:  # a fit repays the compiling

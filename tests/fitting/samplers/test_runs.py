@@ -92,7 +92,7 @@ def test_a_run_interrupted_in_every_phase_gives_the_same_draws(model, tmp_path, 
     advance, phases = runs.Run.advance, []
 
     def interrupted(run, n):
-        phase = run.schedule.retunes, run.schedule.is_tuning, run.lessons.shape[1] > 100
+        phase = run.schedule.retunes, run.schedule.is_tuning, run.warmup_draws.shape[1] > 100
         if phase not in phases:
             phases.append(phase)
             raise KeyboardInterrupt
@@ -165,10 +165,10 @@ def test_iterations_move_nothing_between_host_and_device(model, reference, monke
     kernel = kernel_of(model.posterior, 8, machine.n_cores() == 1)
     iterate, calls = kernel.iterate, []
 
-    def guarded(state, tuning, data, leap):
+    def guarded(state, tuning, data, jump):
         calls.append((state, tuning, data))
         with jax.transfer_guard("disallow"):
-            return jax.block_until_ready(iterate(state, tuning, data, leap=True))
+            return jax.block_until_ready(iterate(state, tuning, data, jump=True))
 
     monkeypatch.setattr(kernel, "iterate", guarded)
     with pytest.warns(cpg.ModelWarning):

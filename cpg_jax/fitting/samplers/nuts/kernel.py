@@ -1,4 +1,4 @@
-"""One iteration of a chain: NumPyro's NUTS, then a leap in how bright the sources are."""
+"""One iteration of a chain: NumPyro's NUTS, then a jump in how bright the sources are."""
 
 from functools import cache, partial
 from typing import NamedTuple
@@ -11,9 +11,9 @@ from numpyro.infer import NUTS
 from ....kernels.compiling import quick_jit
 from ....likelihood.solvers.solution import is_too_rough
 from ....model.density import Data, exact_near
-from ....model.measured.chart import Chart
-from ....model.measured.frame import chart_of
-from ....model.measured.sight import Gauge
+from ....model.measured.coordinates import reparam_of
+from ....model.measured.detectability import ReparamScales
+from ....model.measured.reparameterization import Reparameterization
 from ....model.posterior import Posterior, once_per_model
 from ....model.space import Expansion, expand
 from ....types import Floats
@@ -37,14 +37,14 @@ class State(NamedTuple):
     gradient: Floats  # of that
     log_step: Floats  # ln of the leapfrog step
     tuned: Floats  # iterations since the step's tuning began
-    best_leap: Floats  # the most that a long leap has gained in log-posterior, or least lost
+    best_jump: Floats  # the most that a long jump has gained in log-posterior, or least lost
     key: Floats  # for its random numbers
 
 
 class Tuning(NamedTuple):
     """What all chains share. These are arguments of the compiled code, and not constants in it."""
 
-    gauge: Gauge
+    scales: ReparamScales
     transport: Transport
     target_accept: Floats
     adapting: Floats  # 1 while the step is tuned, and 0 once it is fixed
@@ -54,52 +54,54 @@ class Kernel:
     """Compiled iterations for one model, which serve any image and any tuning.
 
     A population can look like diffuse emission, like a few bright sources, or be absent, and
-    NUTS seldom crosses the valleys between those. So an iteration can end with a Metropolis leap
+    NUTS seldom crosses the valleys between those. So an iteration can end with a Metropolis jump
     in one population's typical flux.
     """
 
-    def __init__(self, chart: Chart, max_tree_depth: int, fills_the_cores: bool) -> None:
-        self._chart, self._max_tree_depth = chart, max_tree_depth
+    def __init__(
+        self, reparam: Reparameterization, max_tree_depth: int, fills_the_cores: bool
+    ) -> None:
+        self._reparam, self._max_tree_depth = reparam, max_tree_depth
         self.nuts_step = quick_jit(self._nuts_step, "per core" if fills_the_cores else "heavy")
         self.nuts_step_together = quick_jit(jax.vmap(self._nuts_step, (0, None, None)))
         self._flux_jump_together = quick_jit(jax.vmap(self._flux_jump, (0, 0, None, None)))
         self.is_used = False  # the first run compiles it while the peak is sought
 
-    def iterate(self, state: State, tuning: Tuning, data: Data, leap: bool) -> tuple[State, Array]:
+    def iterate(self, state: State, tuning: Tuning, data: Data, jump: bool) -> tuple[State, Array]:
         """The next state, and a row of y and ``STATS``. Nothing leaves the device.
 
-        The leap reuses the likelihood that the search for the peak compiled.
+        The jump reuses the likelihood that the search for the peak compiled.
         """
         state, row, proposal = self.nuts_step(state, tuning, data)
-        if leap:
-            at = self._chart.expansion(proposal, tuning.gauge)
+        if jump:
+            at = self._reparam.expansion(proposal, tuning.scales)
             data = exact_near(state.log_posterior, at.log_prior, data)
-            likelihood = self._chart.density.likelihood_gradient(at.x, data)
+            likelihood = self._reparam.density.likelihood_gradient(at.x, data)
             state = _compiled_accept()(state, proposal, at, likelihood)
         return state, row
 
     def iterate_together(
-        self, states: State, tuning: Tuning, data: Data, leap: bool
+        self, states: State, tuning: Tuning, data: Data, jump: bool
     ) -> tuple[State, Array]:
         """``iterate`` for a batch of chains, which lie along the first axis."""
         states, rows, proposals = self.nuts_step_together(states, tuning, data)
-        return self._flux_jump_together(states, proposals, tuning, data) if leap else states, rows
+        return self._flux_jump_together(states, proposals, tuning, data) if jump else states, rows
 
     def _flux_jump(self, state: State, proposal: Array, tuning: Tuning, data: Data) -> State:
-        at = expand(self._chart.values_and_prior, proposal, tuning.gauge)
-        estimate = jax.value_and_grad(self._chart.density.estimate, has_aux=True)
+        at = expand(self._reparam.values_and_prior, proposal, tuning.scales)
+        estimate = jax.value_and_grad(self._reparam.density.estimate, has_aux=True)
         data = exact_near(state.log_posterior, at.log_prior, data)
         return _metropolis_accept(state, proposal, at, estimate(at.x, data))
 
     def _nuts_step(self, state: State, tuning: Tuning, data: Data) -> tuple[State, Array, Array]:
-        transport, chart = tuning.transport, self._chart
+        transport, reparam = tuning.transport, self._reparam
 
         @jax.jit  # so that it is traced once
         def potential(w: Array) -> Array:
             y, log_volume = transport.forward(w)
-            x, log_prior = chart.values_and_prior(y, tuning.gauge)
+            x, log_prior = reparam.values_and_prior(y, tuning.scales)
             near = exact_near(state.log_posterior, log_prior, data)
-            log_likelihood, error_bound = chart.density.estimate(x, near)
+            log_likelihood, error_bound = reparam.density.estimate(x, near)
             log_posterior = log_likelihood + log_prior
             too_rough = is_too_rough(error_bound, log_posterior, state.log_posterior)
             return -(log_posterior + log_volume + TOO_ROUGH * too_rough)
@@ -111,7 +113,7 @@ class Kernel:
             adapt_mass_matrix=False,
             max_tree_depth=self._max_tree_depth,
         )
-        key, nuts_key, leap_key = jax.random.split(state.key, 3)
+        key, nuts_key, jump_key = jax.random.split(state.key, 3)
         w = transport.inverse(state.y)
         (_, log_volume), pull_back = jax.vjp(transport.forward, w)
         # The start's potential is known already, so the compiler drops the one from init.
@@ -134,19 +136,19 @@ class Kernel:
         )
         stats = [end.diverging, end.num_steps, end.accept_prob, end.energy, jnp.exp(state.log_step)]
         row = jnp.hstack([y, new.log_posterior, *stats])
-        return new, row, self._proposal(y, leap_key)
+        return new, row, self._proposal(y, jump_key)
 
     def _proposal(self, y: Array, key: Array) -> Array:
-        if not self._chart.scale_indices:
+        if not self._reparam.scale_indices:
             return y
         which_key, size_key = jax.random.split(key)
-        which = jax.random.choice(which_key, jnp.array(self._chart.scale_indices))
+        which = jax.random.choice(which_key, jnp.array(self._reparam.scale_indices))
         return y.at[which].add(_JUMP * jax.random.normal(size_key))
 
 
 @once_per_model
 def kernel_of(posterior: Posterior, max_tree_depth: int, fills_the_cores: bool) -> Kernel:
-    return Kernel(chart_of(posterior), max_tree_depth, fills_the_cores)
+    return Kernel(reparam_of(posterior), max_tree_depth, fills_the_cores)
 
 
 @cache
@@ -165,8 +167,8 @@ def _metropolis_accept(
     usable = jnp.isfinite(log_posterior) & jnp.isfinite(slope).all()
     gain = jnp.where(usable, log_posterior - state.log_posterior, -jnp.inf)
     is_long = abs(y - state.y).max() > _LONG_JUMP
-    best_leap = jnp.maximum(state.best_leap, jnp.where(is_long, gain, -jnp.inf))
+    best_jump = jnp.maximum(state.best_jump, jnp.where(is_long, gain, -jnp.inf))
     there = state._replace(y=y, log_posterior=log_posterior, gradient=slope)
     accepted = gain > -jax.random.exponential(draw_key)
     new = jax.tree.map(partial(jnp.where, accepted), there, state)
-    return new._replace(best_leap=best_leap, key=key)
+    return new._replace(best_jump=best_jump, key=key)

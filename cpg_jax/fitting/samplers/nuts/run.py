@@ -8,8 +8,8 @@ import numpy as np
 
 from .... import machine
 from ....model.density import Data
-from ....model.measured.frame import chart_of
-from ....model.measured.gauge import blank_gauge
+from ....model.measured.coordinates import reparam_of
+from ....model.measured.scales import blank_scales
 from ....model.posterior import Posterior
 from ....types import Floats, Record
 from ..gaussian import Gaussian
@@ -29,11 +29,11 @@ Arrays = TypeVar("Arrays")  # any pytree of them
 _FIRST_STEP = 0.3  # standard deviations of the Gaussian at the peak
 _DRAWS_PER_COORDINATE = 20  # distinct ones, to fit a transport
 _FEWEST_TO_REFINE = 100  # draws
-_HOPELESS = 12.0  # leaps are given up if every long one has lost this much in ln(posterior)
+_HOPELESS = 12.0  # jumps are given up if every long one has lost this much in ln(posterior)
 # A chain starts no further below the peak than this, in ln(posterior). A draw from a Gaussian loses
 # a half for each parameter, so one that loses far more has landed on a cliff.
 _OVERSHOOT, _OVERSHOOT_EACH = 20.0, 2.0
-_UNSETTLED = 8  # the first one in this many lessons are left out, as the chains were on their way
+_UNSETTLED = 8  # the first eighth of the warm-up is left out, as the chains were on their way
 
 
 def _placed(posterior: Posterior, tree: Arrays, chain: int) -> Arrays:
@@ -64,9 +64,9 @@ def _stacked(states: list[State]) -> State:
 
 def compile_kernel(posterior: Posterior, kernel: Kernel, chains: int) -> None:
     """From the arguments' shapes alone, which can be done before the peak is known."""
-    chart, y = chart_of(posterior), np.zeros(posterior.size)
+    reparam, y = reparam_of(posterior), np.zeros(posterior.size)
     transport = Transport.of_gaussian(Gaussian(y, np.eye(y.size)), posterior.density.nuisance)
-    tuning = Tuning(blank_gauge(chart, posterior.datasets), transport, *np.ones(2))
+    tuning = Tuning(blank_scales(reparam, posterior.datasets), transport, *np.ones(2))
     state = _state(y, 0.0, y, jax.random.PRNGKey(0))
     nuts_step = kernel.nuts_step
     if _is_batched(posterior, chains):
@@ -80,26 +80,33 @@ class Chains(NamedTuple):
     z: np.ndarray  # shape (chains, draws, parameters)
     stats: dict[str, np.ndarray]  # for each draw
     center: np.ndarray  # z at the peak
-    rival: bool  # whether there is a separate peak of similar height
+    is_multimodal: bool  # whether there is a separate peak of similar height
     info: Record  # what the run cost, and how it was tuned
 
     @classmethod
     def of(
-        cls, posterior: Posterior, draws: Draws, center: np.ndarray, rival: bool, info: Record
+        cls,
+        posterior: Posterior,
+        draws: Draws,
+        center: np.ndarray,
+        is_multimodal: bool,
+        info: Record,
     ) -> Self:
         z = draws["z"]
         stats = {name: values for name, values in draws.items() if name not in ("y", "z")}
         log_prior = np.asarray(posterior.space.compiled_log_priors(z)[0])
         stats["lp"] = stats["total_log_likelihood"] + log_prior
         stats["diverging"], stats["n_steps"] = stats["diverging"] > 0, stats["n_steps"].astype(int)
-        return cls(z, stats, center, rival, {"divergences": int(stats["diverging"].sum()), **info})
+        return cls(
+            z, stats, center, is_multimodal, {"divergences": int(stats["diverging"].sum()), **info}
+        )
 
 
 class Run:
     """Everything that a checkpoint holds.
 
     Attributes:
-        lessons: y from every iteration that is not kept, shape (chains, iterations, parameters).
+        warmup_draws: y at every iteration that is not kept: (chains, iterations, parameters).
         log_steps: ln of the step size at each iteration since the coordinates last changed.
         draws: those that are kept.
         has_fallback: whether an estimate has been too rough, so that the fallback is compiled in.
@@ -116,11 +123,11 @@ class Run:
         self.posterior, self.kernel, self.peak = posterior, kernel, peak
         self.schedule, self.states = schedule, states
         self.transport = Transport.of_gaussian(peak.laplace, posterior.density.nuisance)
-        self.lessons = np.zeros((len(states), 0, posterior.size))
+        self.warmup_draws = np.zeros((len(states), 0, posterior.size))
         self.log_steps = np.zeros((len(states), 0))
         self.draws: Draws = {}
         self.gradients, self.has_fallback = 0, False
-        axes = prior_axes(posterior, peak.frame, peak.laplace.center)
+        axes = prior_axes(posterior, peak.coordinates, peak.laplace.center)
         self._prior_widths = np.linalg.norm(axes, axis=1)
         self._data = [_data_for(posterior, chain) for chain in range(len(states))]
 
@@ -136,15 +143,15 @@ class Run:
     ) -> Self:
         """A chain for each row of ``y``, which is drawn towards the peak if it is far below it."""
         center, states = peak.laplace.center, []
-        lowest = objective_in(posterior, peak.frame.expansion)(center)[0]
+        lowest = objective_in(posterior, peak.coordinates.expansion)(center)[0]
         lowest += _OVERSHOOT + _OVERSHOOT_EACH * center.size
-        function = objective_in(posterior, peak.frame.expansion, -lowest)
+        function = objective_in(posterior, peak.coordinates.expansion, -lowest)
         for chain, start in enumerate(y):
             while function(start)[0] > lowest:
                 start = (start + center) / 2
-            depth, slope = function(start)
+            potential, slope = function(start)
             key = jax.random.fold_in(jax.random.PRNGKey(seed), chain)
-            states.append(_state(start, -depth, -slope, key))
+            states.append(_state(start, -potential, -slope, key))
         return cls(posterior, kernel, peak, schedule, states)
 
     @property
@@ -153,22 +160,24 @@ class Run:
 
     def advance(self, n: int) -> None:
         """Run n iterations of every chain, and do what the schedule asks after them."""
-        frame, schedule, size = self.peak.frame, self.schedule, self.posterior.size
-        leap = schedule.leaping and bool(frame.chart.scale_indices)
+        coordinates, schedule, size = self.peak.coordinates, self.schedule, self.posterior.size
+        jump = schedule.jumping and bool(coordinates.reparam.scale_indices)
         switches = np.array([schedule.target_accept, schedule.is_tuning])
-        tuning = Tuning(frame.gauge, self.transport, *switches)
-        states, rows = self._iterated(n, tuning, leap)
+        tuning = Tuning(coordinates.scales, self.transport, *switches)
+        states, rows = self._iterated(n, tuning, jump)
         if max(state.log_posterior for state in states) > TOO_ROUGH / 2:
             self.add_fallback()
-            states, rows = self._iterated(n, tuning, leap)
+            states, rows = self._iterated(n, tuning, jump)
         self.states = states
         y, stats = rows[..., :size], dict(zip(STATS, np.moveaxis(rows, 2, 0)[size:], strict=True))
-        self.gradients += int(np.sum(stats["n_steps"] + leap))
+        self.gradients += int(np.sum(stats["n_steps"] + jump))
         if schedule.is_tuning:
             self._learn(y, np.log(stats["step_size"]))
         else:
-            log_likelihood = stats.pop("log_posterior") - frame.log_prior(y)
-            self.keep({"y": y, "z": frame.z_of(y), "total_log_likelihood": log_likelihood, **stats})
+            log_likelihood = stats.pop("log_posterior") - coordinates.log_prior(y)
+            self.keep(
+                {"y": y, "z": coordinates.z_of(y), "total_log_likelihood": log_likelihood, **stats}
+            )
 
     def add_fallback(self) -> None:
         self.has_fallback = True
@@ -177,13 +186,13 @@ class Run:
             for data in self._data
         ]
 
-    def _iterated(self, n: int, tuning: Tuning, leap: bool) -> tuple[list[State], np.ndarray]:
+    def _iterated(self, n: int, tuning: Tuning, jump: bool) -> tuple[list[State], np.ndarray]:
         """The states after n iterations, and the kernel's rows, by chain and iteration."""
 
         def run(iterate: Iterate, start: State, chain: int) -> tuple[State, np.ndarray]:
             (state, shared), rows = _placed(self.posterior, (start, tuning), chain), []
             for _ in range(n):
-                state, row = iterate(state, shared, self._data[chain], leap)
+                state, row = iterate(state, shared, self._data[chain], jump)
                 rows.append(row)
             return jax.device_get(state), np.stack(jax.device_get(rows), axis=-2)
 
@@ -206,7 +215,7 @@ class Run:
     def _learn(self, y: np.ndarray, log_steps: np.ndarray) -> None:
         schedule = self.schedule
         schedule.tuned += y.shape[1]
-        self.lessons = np.hstack([self.lessons, y])
+        self.warmup_draws = np.hstack([self.warmup_draws, y])
         self.log_steps = np.hstack([self.log_steps, log_steps])
         if not schedule.is_tuning or schedule.tuned in schedule.refits:
             # The chains pool their steps, as each one's is noisy and may suit only one region.
@@ -214,14 +223,14 @@ class Run:
             log_step = self.log_steps[:, self.log_steps.shape[1] // 3 :].mean()
             self.states = [s._replace(log_step=log_step, tuned=np.zeros(())) for s in self.states]
             self.log_steps = self.log_steps[:, :0]
-            schedule.leaping = bool(max(s.best_leap for s in self.states) > -_HOPELESS)
+            schedule.jumping = bool(max(s.best_jump for s in self.states) > -_HOPELESS)
             if schedule.is_tuning:
                 self.refit()
 
     def refit(self) -> None:
-        """Fit the transport to the later lessons, if there are enough."""
-        y = self.lessons[:, self.lessons.shape[1] // _UNSETTLED :].reshape(
-            -1, self.lessons.shape[2]
+        """Fit the transport to the later warm-up draws, if there are enough."""
+        y = self.warmup_draws[:, self.warmup_draws.shape[1] // _UNSETTLED :].reshape(
+            -1, self.warmup_draws.shape[2]
         )
         nuisance = self.posterior.density.nuisance
         needed = _DRAWS_PER_COORDINATE * max(np.sum(~nuisance), 1)
@@ -231,7 +240,7 @@ class Run:
             self._refine(y[np.linspace(0, len(y) - 1, refinement.DRAWS).astype(int)])
 
     def _refine(self, y: np.ndarray) -> None:
-        function = objective_in(self.posterior, self.peak.frame.expansion)
+        function = objective_in(self.posterior, self.peak.coordinates.expansion)
         distinct, which = np.unique(y, axis=0, return_inverse=True)
         slopes = np.array([slope for _, slope in in_parallel(self.posterior, function, distinct)])
         leading = int(np.sum(~self.posterior.density.nuisance))
@@ -240,7 +249,7 @@ class Run:
     def retune(self) -> None:
         """Learn from the draws so far in place of keeping them, and tune again more carefully."""
         kept = self.schedule.inherited
-        self.lessons = np.hstack([self.lessons, self.draws["y"][:, kept:]])
+        self.warmup_draws = np.hstack([self.warmup_draws, self.draws["y"][:, kept:]])
         self.draws = {name: values[:, :kept] for name, values in self.draws.items()}
         self.schedule.retune()
         self.states = [state._replace(tuned=np.zeros(())) for state in self.states]

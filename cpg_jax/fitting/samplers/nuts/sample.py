@@ -62,7 +62,7 @@ def sample(
         "retunes": run.schedule.retunes,
         "final_target_accept": run.schedule.target_accept,
     }
-    return Chains.of(posterior, run.draws, run.peak.z, run.peak.rival, info)
+    return Chains.of(posterior, run.draws, run.peak.z, run.peak.is_multimodal, info)
 
 
 def _opened(posterior: Posterior, settings: Settings, seed: int, stored: StoredRun | None) -> Run:
@@ -107,7 +107,7 @@ def _next_stretch(run: Run, settings: Settings) -> int:
 
 def _show(bar: tqdm, run: Run) -> None:
     schedule = run.schedule
-    done = run.lessons.shape[1] + run.n_draws
+    done = run.warmup_draws.shape[1] + run.n_draws
     bar.total = done + schedule.length - schedule.tuned + schedule.goal - run.n_draws
     phase = "retuning" if schedule.retunes else "warm-up"
     bar.set_postfix_str(phase if schedule.is_tuning else "sampling", refresh=False)

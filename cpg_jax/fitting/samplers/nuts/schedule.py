@@ -24,7 +24,7 @@ class Schedule:
         goal: the number of draws at which to stop, or to judge convergence.
         target_accept: as given, or as the retunes have raised it.
         inherited: the first draws, if they came from an earlier sampler. They are always kept.
-        leaping: whether iterations end with a leap. The tuning stops that if it leads nowhere.
+        jumping: whether iterations end with a jump. The tuning stops that if it leads nowhere.
     """
 
     length: int
@@ -33,7 +33,7 @@ class Schedule:
     tuned: int = 0
     retunes: int = 0
     inherited: int = 0
-    leaping: bool = True
+    jumping: bool = True
 
     @property
     def is_tuning(self) -> bool:

@@ -8,8 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from ....model.measured.frame import Frame, chart_of
-from ....model.measured.sight import Gauge
+from ....model.measured.coordinates import MeasuredCoordinates, reparam_of
+from ....model.measured.detectability import ReparamScales
 from ....model.posterior import Posterior
 from ..gaussian import Gaussian
 from ..peak import Peak
@@ -21,7 +21,7 @@ from .transport import Transport
 # For each group of arrays: the key after its dot, and the field that the array is the value of.
 _KEYS = {
     "run": {
-        "lessons": "lessons",
+        "lessons": "warmup_draws",
         "log_steps": "log_steps",
         "gradients": "gradients",
         "is_wary": "has_fallback",
@@ -33,7 +33,7 @@ _KEYS = {
         "tuned": "tuned",
         "retunes": "retunes",
         "inherited": "inherited",
-        "leaping": "leaping",
+        "leaping": "jumping",
     },
     "gauge": {
         "softness": "softness",
@@ -57,7 +57,7 @@ _KEYS = {
         "field_axes": "field_axes",
     },
     "laplace": {"center": "center", "factor": "factor"},
-    "peak": {"rival": "rival"},
+    "peak": {"rival": "is_multimodal"},
     "transport": {
         "center": "center",
         "linear": "linear",
@@ -72,7 +72,7 @@ _KEYS = {
         "gradient": "gradient",
         "log_step": "log_step",
         "tuned": "tuned",
-        "best_leap": "best_leap",
+        "best_leap": "best_jump",
         "key": "key",
     },
     "draws": {
@@ -93,7 +93,7 @@ def as_arrays(run: Run) -> dict[str, np.ndarray]:
     fields = {
         "run": vars(run),
         "schedule": vars(run.schedule),
-        "gauge": run.peak.frame.gauge._asdict(),
+        "gauge": run.peak.coordinates.scales._asdict(),
         "laplace": vars(run.peak.laplace),
         "peak": vars(run.peak),
         "transport": run.transport._asdict(),
@@ -136,18 +136,18 @@ class CurrentRun:
             for group, keys in _KEYS.items()
         }
 
-    def _frame(self, posterior: Posterior) -> Frame:
-        return Frame(chart_of(posterior), Gauge(**self._fields["gauge"]))
+    def _coordinates(self, posterior: Posterior) -> MeasuredCoordinates:
+        return MeasuredCoordinates(reparam_of(posterior), ReparamScales(**self._fields["gauge"]))
 
     def log_posteriors(self, posterior: Posterior) -> tuple[list[float], np.ndarray]:
-        frame, draws = self._frame(posterior), self._fields["draws"]
+        coordinates, draws = self._coordinates(posterior), self._fields["draws"]
         chains = State(**self._fields["chain"])
         if draws and draws["z"].size:
-            from_y, from_z = frame.expansion(draws["y"][0, -1]).x, draws["z"][0, -1]
+            from_y, from_z = coordinates.expansion(draws["y"][0, -1]).x, draws["z"][0, -1]
             if not np.allclose(from_y, posterior.space.vector(from_z), rtol=1e-4, atol=0):
                 # The coordinates, which follow the form, have absorbed its change.
                 return [np.nan], np.asarray(chains.log_posterior)
-        found = [posterior.value_and_gradient(frame.expansion(y))[0] for y in chains.y]
+        found = [posterior.value_and_gradient(coordinates.expansion(y))[0] for y in chains.y]
         return found, np.asarray(chains.log_posterior)
 
     def finished(self, posterior: Posterior, warmup: int) -> None:
@@ -156,12 +156,12 @@ class CurrentRun:
     def resumed(self, posterior: Posterior, kernel: Kernel, start: object) -> Run:
         fields = self._fields
         laplace = Gaussian(**fields["laplace"])
-        peak = Peak(self._frame(posterior), laplace, bool(fields["peak"]["rival"]))
+        peak = Peak(self._coordinates(posterior), laplace, bool(fields["peak"]["is_multimodal"]))
         schedule = Schedule(**{name: value.item() for name, value in fields["schedule"].items()})
         states = [State(*values) for values in zip(*State(**fields["chain"]), strict=True)]
         run = Run(posterior, kernel, peak, schedule, states)
         run.transport, run.draws = Transport(**fields["transport"]), fields["draws"]
-        run.lessons, run.log_steps = fields["run"]["lessons"], fields["run"]["log_steps"]
+        run.warmup_draws, run.log_steps = fields["run"]["warmup_draws"], fields["run"]["log_steps"]
         run.gradients = int(fields["run"]["gradients"])
         if fields["run"].get("has_fallback"):
             run.add_fallback()

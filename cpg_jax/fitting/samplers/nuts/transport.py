@@ -1,4 +1,4 @@
-"""A change of coordinates, learned in the warm-up, that straightens what a chart leaves curved."""
+"""A change of coordinates, learned in the warm-up, that straightens what is still curved in y."""
 
 from typing import NamedTuple
 
@@ -83,11 +83,11 @@ class Transport(NamedTuple):
 
     @classmethod
     def of_draws(
-        cls, draws: np.ndarray, scales: np.ndarray, laplace: Gaussian, nuisance: np.ndarray
+        cls, draws: np.ndarray, prior_widths: np.ndarray, laplace: Gaussian, nuisance: np.ndarray
     ) -> "Transport":
-        """Regress each coordinate on those before it. ``scales`` are the priors' widths."""
+        """Regress each coordinate on those before it."""
         n, size = len(draws), int(np.sum(~nuisance))
-        new = cls._blank(np.argsort(-draws.std(axis=0) / scales), nuisance)
+        new = cls._blank(np.argsort(-draws.std(axis=0) / prior_widths), nuisance)
         w = np.zeros((n, size))
         for k, column in enumerate(draws.T[new.order[:size]]):
             i, j = np.triu_indices(min(k, new.bends.shape[1]))

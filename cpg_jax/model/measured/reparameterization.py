@@ -12,7 +12,7 @@ measured in their errors at the field's amplitude, which leaves no funnel betwee
 
 Each step shifts or warps one coordinate by a function of others, or exchanges two logarithms for
 the logs of their sum and ratio. So the map is a bijection with an exact Jacobian, whatever the
-``Gauge`` holds: a poor gauge makes sampling slow, and cannot change the posterior.
+``ReparamScales`` hold: poor scales make sampling slow, and cannot change the posterior.
 """
 
 from collections.abc import Callable, Mapping
@@ -31,9 +31,16 @@ from ..modulation import Smooth
 from ..slots import value_of
 from ..space import Expansion, expand
 from . import warps
+from .detectability import (
+    Detectability,
+    ReparamScales,
+    detectability_of,
+    log_total_flux,
+    steepest_faint_index,
+    typical_shift,
+)
 from .roles import Roles
 from .shares import steps_to_ratio
-from .sight import Gauge, Sight, log_total_flux, sight_of, steepest_faint_index, typical_shift
 from .trees import Emitter, Leaf, Tree, emitters_in, gather, leaves, splits, spread
 from .warps import Step
 
@@ -43,14 +50,14 @@ _RAREST = 1e-4  # a wall that cuts off less of a prior than this is taken to cut
 _BEND, _SQUEEZE = 0.08, 20.0  # past a wall z is compressed this much, after a bend this wide
 
 
-class Chart:
+class Reparameterization:
     """The measured coordinates of one model. y has an entry for each parameter, in their order."""
 
     def __init__(self, density: Density, roles: Roles) -> None:
         self.density, self.roles = density, roles
         self.space, self._priors = density.space, density.space.coordinates
         self._plain = [name for name in self._priors if name not in roles.limits]
-        self.field_blocks: dict[Smooth, slice] = {}  # their places in the gauge
+        self.field_blocks: dict[Smooth, slice] = {}  # their places in the scales
         for field in density.smooth_fields:
             start = max((block.stop for block in self.field_blocks.values()), default=0)
             self.field_blocks[field] = slice(start, start + self._priors[field.coefficients].size)
@@ -67,14 +74,14 @@ class Chart:
         changed |= {field.coefficients for field in self.field_blocks}
         return [name not in changed for name, c in self._priors.items() for _ in range(c.size)]
 
-    def values_and_prior(self, y: Array, gauge: Gauge) -> tuple[Array, Array]:
+    def values_and_prior(self, y: Array, scales: ReparamScales) -> tuple[Array, Array]:
         """x, and the priors' log density in y."""
         found: Named = dict(self.space.split(y))
         log_terms: list[Real] = []
         values: Named = {name: self._priors[name].value(found[name]) for name in self._plain}
         for field, block in self.field_blocks.items():
-            errors, name = _errors(field, block, values, gauge), field.coefficients
-            values[name] = found[name] = gauge.field_axes[block, block] @ (errors * found[name])
+            errors, name = _errors(field, block, values, scales), field.coefficients
+            values[name] = found[name] = scales.field_axes[block, block] @ (errors * found[name])
             log_terms.append(jnp.log(errors).sum())
 
         def warp(name: str, steps: list[Step]) -> None:
@@ -84,34 +91,34 @@ class Chart:
         def restore(name: str, t: Real) -> None:
             limits = self.roles.limits[name]
             ceiling = values.get(limits.below or "")
-            values[name], log_slope = limits.value(t, self._softness(name, gauge), ceiling)
+            values[name], log_slope = limits.value(t, self._softness(name, scales), ceiling)
             log_terms.append(self._priors[name].prior.log_prob(values[name]) + log_slope)
 
         shifts = self._shifts(values)
         for emitter in self.roles.emitters:
             if emitter.scale:
-                warp(emitter.scale, _steps_to_flux(emitter, gauge))
+                warp(emitter.scale, _steps_to_flux(emitter, scales))
             for name in emitter.fluxes:
                 restore(name, found[name] - shifts[emitter])
             if index := emitter.faint_index:
-                warp(index, self._steps_to_faint_z(emitter, values, gauge))
+                warp(index, self._steps_to_faint_z(emitter, values, scales))
                 values[index] = self._priors[index].value(found[index])
         log_terms += [
             jnp.add(*self._priors[name].log_densities(found[name])).sum() for name in self._plain
         ]
 
-        sights, log_fluxes = self._sights(values, found, shifts, gauge)
+        detectabilities, log_fluxes = self._detectabilities(values, found, shifts, scales)
         amounts: dict[Leaf, Real] = {}
         for name, tree in self.roles.light_trees.items():
             if isinstance(tree, Leaf):
-                warp(name, _steps_to_amount(tree, gauge))
+                warp(name, _steps_to_amount(tree, scales))
                 found[name], log_slope = warps.to_log(found[name])
                 log_terms.append(log_slope)
             for split in splits(tree):
-                warp(split.name, steps_to_ratio(split, sights, log_fluxes, gauge))
-            total: Real = found[name] - self._total_shift(tree, values, sights, gauge)
+                warp(split.name, steps_to_ratio(split, detectabilities, log_fluxes, scales))
+            total: Real = found[name] - self._total_shift(tree, values, detectabilities, scales)
             for leaf, light in spread(tree, total, found).items():
-                amounts[leaf] = light - sights[leaf].light
+                amounts[leaf] = light - detectabilities[leaf].light
 
         for emitter in self.roles.emitters:
             if emitter.number:
@@ -123,16 +130,16 @@ class Chart:
                 restore(key, t)
         return self.space.join(values), jnp.asarray(sum(log_terms))
 
-    def coordinates(self, z: Array, gauge: Gauge) -> Array:
+    def coordinates(self, z: Array, scales: ReparamScales) -> Array:
         """y at a point of the priors' coordinates."""
         values: Named = dict(self.space.values(z))
         found: Named = dict(self.space.split(z))
         for field, block in self.field_blocks.items():
-            turned = found[field.coefficients] @ gauge.field_axes[block, block]
-            found[field.coefficients] = turned / _errors(field, block, values, gauge)
+            turned = found[field.coefficients] @ scales.field_axes[block, block]
+            found[field.coefficients] = turned / _errors(field, block, values, scales)
         for name, limits in self.roles.limits.items():
             ceiling = values.get(limits.below or "")
-            found[name] = limits.coordinate(values[name], self._softness(name, gauge), ceiling)
+            found[name] = limits.coordinate(values[name], self._softness(name, scales), ceiling)
 
         amounts: dict[Leaf, Real] = {}
         for name, tree in self.roles.flux_trees.items():
@@ -145,27 +152,27 @@ class Chart:
             for name in emitter.fluxes:
                 found[name] += shifts[emitter]
 
-        sights, log_fluxes = self._sights(values, found, shifts, gauge)
-        lights = {leaf: amount + sights[leaf].light for leaf, amount in amounts.items()}
+        detectabilities, log_fluxes = self._detectabilities(values, found, shifts, scales)
+        lights = {leaf: amount + detectabilities[leaf].light for leaf, amount in amounts.items()}
         for name, tree in self.roles.light_trees.items():
             total, ratios = gather(tree, lights)
-            total += self._total_shift(tree, values, sights, gauge)
+            total += self._total_shift(tree, values, detectabilities, scales)
             if isinstance(tree, Leaf):
-                total = warps.backward(_steps_to_amount(tree, gauge), warps.from_log(total)[0])
+                total = warps.backward(_steps_to_amount(tree, scales), warps.from_log(total)[0])
             found[name] = total
             for split in splits(tree):
-                steps = steps_to_ratio(split, sights, log_fluxes, gauge)
+                steps = steps_to_ratio(split, detectabilities, log_fluxes, scales)
                 found[split.name] = warps.backward(steps, ratios[split.name])
         for emitter in self.roles.emitters:
             if scale := emitter.scale:
-                found[scale] = warps.backward(_steps_to_flux(emitter, gauge), found[scale])
+                found[scale] = warps.backward(_steps_to_flux(emitter, scales), found[scale])
             if index := emitter.faint_index:
-                steps = self._steps_to_faint_z(emitter, values, gauge)
+                steps = self._steps_to_faint_z(emitter, values, scales)
                 found[index] = warps.backward(steps, found[index])
         return self.space.join(found)
 
-    def _softness(self, name: str, gauge: Gauge) -> Floats:
-        return gauge.softness[self.space.places[name]]
+    def _softness(self, name: str, scales: ReparamScales) -> Floats:
+        return scales.softness[self.space.places[name]]
 
     def _shapes(self, values: Named) -> Named:
         """The values that are known before any amount, fraction or N that has a role."""
@@ -176,80 +183,88 @@ class Chart:
         plain = {name: values[name] for name in self._plain}
         return {emitter: typical_shift(emitter, plain) for emitter in self.roles.emitters}
 
-    def _steps_to_faint_z(self, emitter: Emitter, values: Named, gauge: Gauge) -> list[Step]:
+    def _steps_to_faint_z(
+        self, emitter: Emitter, values: Named, scales: ReparamScales
+    ) -> list[Step]:
         """A faint index meets a wall where its sources would give more light than there is."""
-        steepest = steepest_faint_index(emitter, self._shapes(values), gauge)
+        steepest = steepest_faint_index(emitter, self._shapes(values), scales)
         below = self._priors[emitter.faint_index or ""].prior.cdf(steepest)
         wall = ndtri(jnp.clip(below, _RAREST, 1 - _RAREST))
-        log_factor = -gauge.tilts[emitter.row] * jnp.log(_SQUEEZE)
+        log_factor = -scales.tilts[emitter.row] * jnp.log(_SQUEEZE)
         bend = Step(-wall - _BEND * log_factor, log_factor, 1 / _BEND)
         return [bend, Step(wall / _BEND, scale=_BEND)]
 
-    def _sights(
-        self, values: Named, found: Named, shifts: Mapping[Emitter, Real], gauge: Gauge
-    ) -> tuple[dict[Leaf, Sight], dict[Emitter, Real]]:
-        """Each leaf's sight, and ln of the typical flux of each natural population.
+    def _detectabilities(
+        self, values: Named, found: Named, shifts: Mapping[Emitter, Real], scales: ReparamScales
+    ) -> tuple[dict[Leaf, Detectability], dict[Emitter, Real]]:
+        """Each leaf's detectability, and ln of the typical flux of each natural population.
 
         That flux is as its coordinate says, unless at the peak's total flux N would meet a limit.
         """
         log_means = {}
         for emitter in (emitter for emitter in self.roles.emitters if emitter.is_natural):
-            log_total = gauge.log_totals[emitter.row]
+            log_total = scales.log_totals[emitter.row]
             if name := emitter.number:
                 t = log_total - found[name] + shifts[emitter]
-                log_number = self.roles.limits[name].bent(t, self._softness(name, gauge))[0]
+                log_number = self.roles.limits[name].bent(t, self._softness(name, scales))[0]
                 log_means[emitter] = log_total - log_number.clip(-_FARTHEST, _FARTHEST)
             else:
-                log_means[emitter] = gauge.log_fluxes[emitter.row] - shifts[emitter]
-        sights = {
-            leaf: sight_of(leaf, self._shapes(values), log_means, gauge)
+                log_means[emitter] = scales.log_fluxes[emitter.row] - shifts[emitter]
+        detectabilities = {
+            leaf: detectability_of(leaf, self._shapes(values), log_means, scales)
             for tree in self.roles.flux_trees.values()
             for leaf in leaves(tree)
         }
-        return sights, {emitter: mean + shifts[emitter] for emitter, mean in log_means.items()}
+        return detectabilities, {
+            emitter: mean + shifts[emitter] for emitter, mean in log_means.items()
+        }
 
     def _total_shift(
-        self, tree: Tree, values: Named, sights: Mapping[Leaf, Sight], gauge: Gauge
+        self,
+        tree: Tree,
+        values: Named,
+        detectabilities: Mapping[Leaf, Detectability],
+        scales: ReparamScales,
     ) -> Array:
         """What is added to ln(a tree's light): pinned norms, and a lone leaf's significance."""
         i = emitters_in(tree)[0].row
-        shift = gauge.offsets[i] @ jnp.array([values[e.pinned or ""] for e in self.roles.pinned])
+        shift = scales.offsets[i] @ jnp.array([values[e.pinned or ""] for e in self.roles.pinned])
         if isinstance(tree, Leaf):
-            shift += sights[tree].significance + jnp.log(gauge.reaches[i])
+            shift += detectabilities[tree].significance + jnp.log(scales.reaches[i])
         return shift
 
     @cached_property
-    def expansion(self) -> Callable[[Floats, Gauge], Expansion]:
-        """An ``Expansion`` in y, compiled: a function of y and the gauge."""
+    def expansion(self) -> Callable[[Floats, ReparamScales], Expansion]:
+        """An ``Expansion`` in y, compiled: a function of y and the scales."""
         return quick_jit(partial(expand, self.values_and_prior), "light")
 
     @cached_property
-    def compiled_values(self) -> Callable[[np.ndarray, Gauge], tuple[Array, Array]]:
+    def compiled_values(self) -> Callable[[np.ndarray, ReparamScales], tuple[Array, Array]]:
         """``values_and_prior`` for rows of y."""
         return quick_jit(jax.vmap(self.values_and_prior, (0, None)), "light")
 
     @cached_property
-    def compiled_coordinates(self) -> Callable[[np.ndarray, Gauge], Array]:
+    def compiled_coordinates(self) -> Callable[[np.ndarray, ReparamScales], Array]:
         """``coordinates`` for rows of z."""
         return quick_jit(jax.vmap(self.coordinates, (0, None)), "light")
 
 
-def _errors(field: Smooth, block: slice, values: Named, gauge: Gauge) -> Array:
-    """On a field's coefficients, along the gauge's axes."""
+def _errors(field: Smooth, block: slice, values: Named, scales: ReparamScales) -> Array:
+    """The errors on a field's coefficients, along ``scales.field_axes``."""
     return jax.lax.rsqrt(
-        1 + value_of(field.amplitude, values) ** 2 * gauge.field_information[block]
+        1 + value_of(field.amplitude, values) ** 2 * scales.field_information[block]
     )
 
 
-def _steps_to_flux(emitter: Emitter, gauge: Gauge) -> list[Step]:
+def _steps_to_flux(emitter: Emitter, scales: ReparamScales) -> list[Step]:
     """To ln(typical flux) from its coordinate, in which the fluxes below the floor are few."""
     i = emitter.row
-    return [Step(log_factor=gauge.log_squeezes[i], sign=-1), Step(gauge.log_floors[i])]
+    return [Step(log_factor=scales.log_squeezes[i], sign=-1), Step(scales.log_floors[i])]
 
 
-def _steps_to_amount(leaf: Leaf, gauge: Gauge) -> list[Step]:
-    """Likewise for the amounts of a lone leaf that are too small to see."""
-    return [Step(log_factor=gauge.log_depths[leaf.emitters[0].row], sign=-1)]
+def _steps_to_amount(leaf: Leaf, scales: ReparamScales) -> list[Step]:
+    """To a lone leaf's amount from its coordinate, in which amounts too small to see are few."""
+    return [Step(log_factor=scales.log_depths[leaf.emitters[0].row], sign=-1)]
 
 
 def _log_flux(emitter: Emitter, amounts: Mapping[Leaf, Real], values: Named) -> Real:

@@ -20,7 +20,7 @@ _FEWEST_COUNTS = 2.0  # that can be told to come from one source
 _PASSES = 3  # the threshold and the noise depend on each other
 
 
-class Seen(NamedTuple):
+class Signal(NamedTuple):
     """A term as the image sees it. Light and grain are those of ``light_and_grain``, in counts."""
 
     light: float
@@ -31,11 +31,11 @@ class Seen(NamedTuple):
     log_flux: float = 0.0  # ln of its typical flux
 
 
-class Survey:
+class NoiseEstimate:
     """One image at some values of the parameters.
 
     Attributes:
-        seen: each term, by name.
+        signals: each term, by name.
         variance: of each bin's counts, without its bright sources.
         light: of all the terms together.
     """
@@ -48,8 +48,8 @@ class Survey:
     ) -> None:
         bright = {t.name: float(t.brightness(values)) for t in dataset.terms}
         maps = {t.name: mean_map(dataset, t, values) * bright[t.name] for t in dataset.terms}
-        self.seen = {
-            term.name: Seen(term.norm(values) * maps[term.name].sum(), _shares(maps[term.name]))
+        self.signals = {
+            term.name: Signal(term.norm(values) * maps[term.name].sum(), _shares(maps[term.name]))
             for term in dataset.terms
         }
         names = [term.name for term in dataset.terms if term.form]
@@ -58,25 +58,27 @@ class Survey:
         for _ in range(_PASSES):
             for name, population, response in sources:
                 eps = float(np.sum(response.moment(2)) / np.sum(response.moment(1))) * bright[name]
-                self.seen[name] = _seen(population, maps[name], thresholds[name], eps)
-            self.variance = _variance(dataset.observed, list(self.seen.values()))
+                self.signals[name] = _signal(population, maps[name], thresholds[name], eps)
+            self.variance = _variance(dataset.observed, list(self.signals.values()))
             for name in names:
-                noise = np.sqrt(self.variance @ self.seen[name].shape)
+                noise = np.sqrt(self.variance @ self.signals[name].shape)
                 thresholds[name] = max(_STANDS_OUT * noise, _FEWEST_COUNTS)
-        self.light = sum(seen.light for seen in self.seen.values()) + 1.0
+        self.light = sum(signal.light for signal in self.signals.values()) + 1.0
 
     def grain_error(self, name: str, with_sources: bool = True) -> float:
         """From the noise on the counts' variance, and the Poisson number of bright sources."""
-        seen = self.seen[name]
-        precision = np.sum(seen.shape**2 / (2 * self.variance**2 + self.variance))
-        shot_noise = seen.threshold * (seen.grain * with_sources + seen.threshold)
-        return float(np.sqrt(1 / (precision * seen.threshold**2) + shot_noise))
+        signal = self.signals[name]
+        precision = np.sum(signal.shape**2 / (2 * self.variance**2 + self.variance))
+        shot_noise = signal.threshold * (signal.grain * with_sources + signal.threshold)
+        return float(np.sqrt(1 / (precision * signal.threshold**2) + shot_noise))
 
     def light_covariance(self, groups: Sequence[Sequence[str]], widths: np.ndarray) -> np.ndarray:
-        """Of the light of groups of terms, from a linear fit with priors of these ``widths``."""
+        """The covariance of the groups' light, from a linear fit with priors of these widths."""
         design = np.zeros((len(groups), self.variance.size))
         for row, names, width in zip(design, groups, widths, strict=True):
-            light = sum((self.seen[name].light + 1e-9) * self.seen[name].shape for name in names)
+            light = sum(
+                (self.signals[name].light + 1e-9) * self.signals[name].shape for name in names
+            )
             row += width * _shares(np.asarray(light)) / np.sqrt(self.variance)
         return np.outer(widths, widths) * np.linalg.inv(design @ design.T + np.eye(len(groups)))
 
@@ -85,19 +87,19 @@ def _shares(light: np.ndarray) -> np.ndarray:
     return light / light.sum() if light.sum() > 0 else np.full(light.size, 1 / light.size)
 
 
-def _seen(
+def _signal(
     population: SourceCounts | TemplateMixture, exposure: np.ndarray, threshold: float, eps: float
-) -> Seen:
+) -> Signal:
     population = population.population if isinstance(population, TemplateMixture) else population
     per_exposure, log_flux = _measure()(population, threshold / eps)
     light, grain = np.array(per_exposure) * exposure.sum()
     log_flux = np.nan_to_num(log_flux, posinf=0, neginf=0)
-    return Seen(light, _shares(exposure), grain, threshold, eps, float(log_flux))
+    return Signal(light, _shares(exposure), grain, threshold, eps, float(log_flux))
 
 
-def _variance(counts: np.ndarray, terms: Sequence[Seen]) -> np.ndarray:
+def _variance(counts: np.ndarray, terms: Sequence[Signal]) -> np.ndarray:
     """Poisson variance, scaled to the spread of the middle 68% of the residuals if that is more."""
-    mean = np.sum([seen.light * seen.shape for seen in terms], axis=0)
+    mean = np.sum([signal.light * signal.shape for signal in terms], axis=0)
     mean = mean + 1e-3 * mean.mean() + 1e-9
     low, high = np.quantile((counts - mean) / np.sqrt(mean), [0.16, 0.84])
     return mean * max((high - low) / 2, 1.0) ** 2

@@ -16,8 +16,8 @@ from .trees import Emitter, Leaf
 _TINY = 1e-150
 
 
-class Gauge(NamedTuple):
-    """The numbers that fit a chart to one image. Most have a row for each emitter.
+class ReparamScales(NamedTuple):
+    """The numbers that fit the coordinates to one image. Most have a row for each emitter.
 
     Light and grain are those of ``light_and_grain``, in counts.
     """
@@ -45,7 +45,7 @@ class Gauge(NamedTuple):
     field_axes: np.ndarray = np.zeros((0, 0))
 
 
-class Sight(NamedTuple):
+class Detectability(NamedTuple):
     """How the image sees a leaf, as logarithms."""
 
     light: Array  # per unit amount
@@ -80,43 +80,43 @@ def log_total_flux(emitter: Emitter, log_amount: Real, known: Values) -> Floats:
 
 
 def _unit_light(
-    emitter: Emitter, known: Values, log_mean_flux: Real, gauge: Gauge
+    emitter: Emitter, known: Values, log_mean_flux: Real, scales: ReparamScales
 ) -> tuple[Array, Array]:
     """An emitter's light and grain in counts, per unit of its leaf's amount."""
     term, i = emitter.term, emitter.row
     weights = term.weights(known)
-    exposure = weights @ gauge.exposures[i, : len(weights)] * term.brightness(known)
-    share, amount = term.norm(known, start=1 + len(emitter.shares)), gauge.amounts[i]
+    exposure = weights @ scales.exposures[i, : len(weights)] * term.brightness(known)
+    share, amount = term.norm(known, start=1 + len(emitter.shares)), scales.amounts[i]
     if term.form is None:
         return exposure * share, jnp.zeros(())
     if emitter.is_natural:
-        threshold = gauge.thresholds[i] * jnp.exp(-log_mean_flux)
+        threshold = scales.thresholds[i] * jnp.exp(-log_mean_flux)
         light, grain = light_and_grain(_unit_population(emitter, known), threshold)
         return exposure * share * light, exposure * share * grain
     if term.flux:
         population = term.population(known, total_flux=amount * share)
     else:
         population = term.population({**known, emitter.amount or "": amount})
-    light, grain = light_and_grain(population, gauge.thresholds[i])
+    light, grain = light_and_grain(population, scales.thresholds[i])
     return exposure * light / amount, exposure * grain / amount
 
 
-def sight_of(
-    leaf: Leaf, known: Values, log_mean_fluxes: Mapping[Emitter, Real], gauge: Gauge
-) -> Sight:
+def detectability_of(
+    leaf: Leaf, known: Values, log_mean_fluxes: Mapping[Emitter, Real], scales: ReparamScales
+) -> Detectability:
     """Faint sources are seen by the light that they add, and brighter ones by their grain.
 
     ``known`` must hold no amount, fraction or N that has a role.
     """
     light, signal = jnp.array(_TINY), jnp.zeros(())
     for emitter in leaf.emitters:
-        own_light, grain = _unit_light(emitter, known, log_mean_fluxes.get(emitter, 0.0), gauge)
-        light, signal = light + own_light, signal + gauge.grain_weights[emitter.row] * grain
-    square = (signal / light) ** 2 + gauge.light_weights[leaf.emitters[0].row] ** 2
-    return Sight(finite(jnp.log(light)), finite(jnp.log(square) / 2))
+        own_light, grain = _unit_light(emitter, known, log_mean_fluxes.get(emitter, 0.0), scales)
+        light, signal = light + own_light, signal + scales.grain_weights[emitter.row] * grain
+    square = (signal / light) ** 2 + scales.light_weights[leaf.emitters[0].row] ** 2
+    return Detectability(finite(jnp.log(light)), finite(jnp.log(square) / 2))
 
 
-def steepest_faint_index(emitter: Emitter, known: Values, gauge: Gauge) -> Array:
+def steepest_faint_index(emitter: Emitter, known: Values, scales: ReparamScales) -> Array:
     """The faint index at which a power law with the peak's grain would give all the light.
 
     The flux below the last break is F² dN/dF there, over 2 - n.
@@ -124,7 +124,7 @@ def steepest_faint_index(emitter: Emitter, known: Values, gauge: Gauge) -> Array
     ones = {emitter.amount or "": 1.0, emitter.faint_index or "": 1.0}
     population = emitter.term.population({**known, **ones})
     assert isinstance(population, BrokenPowerLaw)
-    light, grain = light_and_grain(population, gauge.thresholds[emitter.row])
+    light, grain = light_and_grain(population, scales.thresholds[emitter.row])
     faint = population.breaks[-1] ** 2 * population.dnds(population.breaks[-1])
-    room = gauge.headrooms[emitter.row] * grain - (light - faint)
+    room = scales.headrooms[emitter.row] * grain - (light - faint)
     return finite(2 - faint / jnp.maximum(room, faint))

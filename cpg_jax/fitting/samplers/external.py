@@ -43,7 +43,7 @@ def run_emcee(
     moves = [(emcee.moves.DEMove(), _DIFFERENTIAL), (emcee.moves.StretchMove(), _STRETCH)]
     sampler = emcee.EnsembleSampler(walkers, posterior.size, log_prob, moves=moves, vectorize=True)
     around = peak.laplace.draw(Stream.WALKERS.generator(seed), walkers)
-    initial = peak.frame.z_of((around + peak.laplace.center) / 2)
+    initial = peak.coordinates.z_of((around + peak.laplace.center) / 2)
     state = emcee.State(initial, random_state=np.random.RandomState(seed).get_state())
     sampler.run_mcmc(state, warmup + draws, progress=progress)
     z = sampler.get_chain(discard=warmup).swapaxes(0, 1)
