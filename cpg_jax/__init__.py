@@ -80,7 +80,7 @@ _MODULES = {
     "fitting.detection.significance": ["Significance", "significance"],
     "fitting.detection.limit": ["UpperLimit", "upper_limit"],
     "fitting.detection.injection": ["Injection", "injection_test"],
-    "fitting.detection.places": ["SourceMaps", "source_maps", "write_source_maps"],
+    "fitting.detection.source_maps": ["SourceMaps", "source_maps", "write_source_maps"],
     "sky.galaxy": ["disc_map", "halo_map"],
     "scenarios": ["Scenario", "load_scenario"],
 }
