@@ -3,7 +3,7 @@
     python benchmarks/bands.py [--seed N] [--fields N] [--faint-fields N]
 
 Fields are simulated photon by photon, in five bands. The PSF is three times wider in the softest
-than in the hardest, and the sources' index has a scatter of 0.3. docs/bands.md describes the two
+than in the hardest, and the sources' index has a scatter of 0.3. docs/validation.md has the two
 cases. The run resumes where it stopped, and exits non-zero on a miss.
 """
 

@@ -3,7 +3,7 @@
     python benchmarks/coverage.py [--seed N] [--fields N] [--nuts-fields N] [--cases CASE ...]
 
 Each field is simulated photon by photon, then fitted and calibrated without use of the truth.
-docs/calibration.md describes the cases. The run resumes where it stopped, and exits non-zero if a
+docs/validation.md describes the cases. The run resumes where it stopped, and exits non-zero if a
 calibrated interval misses its target.
 """
 

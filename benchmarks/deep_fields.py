@@ -3,7 +3,7 @@
     python benchmarks/deep_fields.py [--seed N] [--fields 100] [--workers 2]
 
 Each field is simulated photon by photon. A filter that knows nothing of the library finds its
-sources and measures them in an aperture. docs/detections.md describes the fields. The run resumes
+sources and measures them in an aperture. docs/validation.md describes the fields. The run resumes
 where it stopped, and exits non-zero if N(>F) is biased or its intervals do not cover.
 """
 

@@ -18,6 +18,7 @@ nb_execution_mode = "off"  # the tests run them, and they are stored with their 
 nb_merge_streams = True
 
 autodoc_member_order = "bysource"
-autodoc_typehints = "none"  # the docstrings give shapes and units, which say more
+autodoc_typehints = "description"
+autodoc_typehints_description_target = "documented_params"
 autodoc_default_options = {"members": True}
 napoleon_use_ivar = True
