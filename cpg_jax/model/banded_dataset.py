@@ -46,6 +46,8 @@ class BandedDataset(Dataset):
         band_counts: the whole cube.
     """
 
+    energies: Energies
+
     def __init__(
         self,
         counts: Numbers,
@@ -89,19 +91,25 @@ class BandedDataset(Dataset):
         return [*self.unmasked_responses(name)] or list(self._band_means[name])
 
     def banded_responses(self, name: str) -> list[BandedResponse]:
-        """On the unmasked bins, each with a folding if the model has energies."""
+        """A population's unmasked responses, each with a folding if the model has energies."""
         parts = [part for part in self.unmasked_responses(name) if isinstance(part, BandedResponse)]
         return [part.replaced(folding=part.folding or self.energies.folding) for part in parts]
 
+    def weighted_response(self, name: str, weights: np.ndarray) -> BandedResponse:
+        return BandedResponse.mixed(self.banded_responses(name), weights)
+
     def coloured_responses(self, values: Values) -> list[BandedResponse]:
-        """Each population's, for its spectra and its templates' weights at these values."""
+        """Each population's response, with its templates' weights and spectrum at ``values``."""
         return [
-            BandedResponse.mixed(
-                self.banded_responses(term.name), np.asarray(term.weights(values))
-            ).coloured(term.colouring.colours(values))
+            self.weighted_response(term.name, np.asarray(term.weights(values))).coloured(
+                term.colouring.colours(values)
+            )
             for term in self.terms
             if term.form and term.colouring
         ]
+
+    def summed_responses(self, values: Values, bands: slice = slice(None)) -> list[Response]:
+        return [response.of_bands(bands) for response in self.coloured_responses(values)]
 
     def one_for_each_term(self, inputs: LikelihoodInputs) -> list[SourceCounts | TemplateMixture]:
         sizes = [len(self.templates[term.name]) for term in self.terms if term.form]

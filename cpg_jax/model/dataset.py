@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .. import guards
+from ..energy.bands import Bands
 from ..instrument.banded import each_band
 from ..instrument.instrument import Instrument
 from ..likelihood.likelihood import Likelihood
@@ -24,10 +25,11 @@ from ..sky.images import FlatBins
 from ..sky.maps import SkyMap, adopted, adopted_mask, mean_counts, require_plain_sense
 from ..sky.noise import nothing_in, whole_counts, without_negative_noise
 from ..sources.base import SourceCounts
-from ..types import Numbers
+from ..types import Numbers, Values
 from .catalogues import laid_on
 from .components import Pattern, Poisson, Population, Shape
 from .coordinate import Coordinate
+from .cubes import Energies
 from .density import Arrays, LikelihoodInputs, Maps, TemplateMixture
 from .fields import SmoothField
 from .holes import Remainder, remainder_left
@@ -52,7 +54,12 @@ class Dataset:
 
     A response that was built on the sky has an ``origin`` with its geometry, which is used here
     when it is present.
+
+    Attributes:
+        energies: what is known of its bands, or None if its counts have no axis for them.
     """
+
+    energies: Energies | None = None
 
     def __init__(
         self,
@@ -139,6 +146,11 @@ class Dataset:
         return self.observed
 
     @property
+    def bands(self) -> Bands | None:
+        """The bands of energy, if it has them and they are known."""
+        return self.energies.bands if self.energies else None
+
+    @property
     def keeps(self) -> np.ndarray:
         """True for the unmasked bins of the image."""
         return self.image(np.ones(self.used.size), 0.0) > 0
@@ -169,14 +181,27 @@ class Dataset:
         return [getattr(template, "origin", None) for template in self.templates[term.name]]
 
     def whole_responses(self, name: str) -> list[Response]:
-        """A population's, one for each of its templates."""
+        """A population's responses on the whole image, one for each of its templates."""
         return [template for template in self.templates[name] if isinstance(template, Response)]
 
     def unmasked_responses(self, name: str) -> list[Response]:
         return [response.take(self.used) for response in self.whole_responses(name)]
 
+    def weighted_response(self, name: str, weights: np.ndarray) -> Response:
+        """A population's responses side by side, each times a number or one for each bin."""
+        parts = self.unmasked_responses(name)
+        pairs = zip(parts, weights, strict=True)
+        masses = [np.asarray(part.mu) * np.reshape(own, (-1, 1)) for part, own in pairs]
+        return Response(np.hstack([part.eps for part in parts]), np.hstack(masses))
+
+    def summed_responses(self, values: Values, bands: slice = slice(None)) -> list[Response]:
+        """Each population's response for the sum of some bands, with its templates' weights and
+        its spectrum at ``values``."""
+        populations = (term for term in self.terms if term.form)
+        return [self.weighted_response(t.name, np.asarray(t.weights(values))) for t in populations]
+
     def unmasked_templates(self, name: str) -> list[Pattern]:
-        """A Poisson term's."""
+        """A Poisson term's templates, on the unmasked bins."""
         return list(self.means[name])
 
     def band_means(self, name: str) -> np.ndarray:

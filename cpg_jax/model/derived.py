@@ -15,7 +15,6 @@ from ..sky.bins import SQUARE_DEGREES
 from ..sources.free_form import FreeFormCounts
 from ..sources.power_law import BrokenPowerLaw
 from ..types import Real, Values
-from .banded_dataset import BandedDataset
 from .dataset import Dataset
 from .model import Model
 from .posterior import Posterior, once_per_model
@@ -206,7 +205,7 @@ def counts_below(model: Model, name: str, z: np.ndarray, high: float) -> np.ndar
 
 
 def has_bands(model: Model) -> bool:
-    return any(isinstance(dataset, BandedDataset) for dataset in model.posterior.datasets)
+    return any(dataset.energies for dataset in model.posterior.datasets)
 
 
 def populations(model: Model) -> dict[str, Term]:

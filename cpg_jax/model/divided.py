@@ -8,10 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from ..guards import ModelWarning
-from ..likelihood.banded_response import BandedResponse
-from ..likelihood.response import Response
 from ..types import Values
-from .banded_dataset import BandedDataset
 from .catalogues import with_terms
 from .components import (
     Component,
@@ -25,7 +22,6 @@ from .components import (
 )
 from .dataset import Dataset
 from .detections import CatalogueTerm
-from .expected import side_by_side
 from .model import Model
 from .priors import uniform
 
@@ -39,14 +35,14 @@ def divided_model(model: Model, name: str, values: Values, first: np.ndarray) ->
     the model's own, with the population's template held at its shape for ``values``.
     """
     (dataset,) = model.posterior.datasets
-    halves = [_response_at(dataset, name, values, 2 * half) for half in (first, ~first)]
+    weights = next(term for term in dataset.terms if term.name == name).weights(values)
+    halves = [dataset.weighted_response(name, np.outer(weights, 2 * h)) for h in (first, ~first)]
     mixture = Mixture(halves, [Parameter(SHARE, uniform(0, 1))])
     parts = with_terms(model._components[0], _halved_catalogues(dataset, name, values))
     components = [_on_unmasked(part, dataset, {name: mixture}) for part in parts]
-    bands = dataset.energies.bands if isinstance(dataset, BandedDataset) else None
     method = dataset.arrays.likelihood.method
     with warnings.catch_warnings(category=ModelWarning, action="ignore"):
-        return Model(dataset.fitted, components, bands=bands, method=method)
+        return Model(dataset.fitted, components, bands=dataset.bands, method=method)
 
 
 def _halved_catalogues(dataset: Dataset, name: str, values: Values) -> dict[str, CatalogueTerm]:
@@ -56,15 +52,6 @@ def _halved_catalogues(dataset: Dataset, name: str, values: Values) -> dict[str,
         return {}
     share = np.full(2, term.weights(values) @ old.shares[name])
     return dict.fromkeys(old.shares, replace(old, shares={**old.shares, name: share}))
-
-
-def _response_at(dataset: Dataset, name: str, values: Values, factors: np.ndarray) -> Response:
-    """A population's responses side by side, each times its weight and each bin's factor."""
-    term = next(term for term in dataset.terms if term.name == name)
-    weights = np.outer(term.weights(values), factors)
-    if isinstance(dataset, BandedDataset):
-        return BandedResponse.mixed(dataset.banded_responses(name), weights)
-    return side_by_side(dataset, term, weights)
 
 
 def _on_unmasked(part: Component, dataset: Dataset, new_templates: dict[str, Shape]) -> Component:

@@ -114,7 +114,7 @@ class Model:
         joint, flattener = object.__new__(cls), Flattener()
         joint._components = [parts for model in models for parts in model._components]
         for parts, dataset in zip(joint._components, datasets, strict=True):
-            flattener.n_bands = len(dataset.fitted) if isinstance(dataset, BandedDataset) else None
+            flattener.n_bands = dataset.energies.n_bands if dataset.energies else None
             flatten(parts, flattener)
             flattener.add_coefficients(dataset.terms, dataset.supports)
         joint._assemble(datasets, flattener)

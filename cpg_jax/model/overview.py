@@ -9,7 +9,6 @@ from ..responses.averages import bin_average
 from ..responses.nptf import mean_exposure
 from ..responses.sky_response import Origin
 from ..types import Record
-from .banded_dataset import BandedDataset
 from .dataset import Dataset
 
 _COARSE = 0.1  # the accuracy of means that are printed to three digits
@@ -34,8 +33,8 @@ def facts(dataset: Dataset) -> Record:
     }
     if listed := {term.name: term.catalogue.record() for term in dataset.terms if term.catalogue}:
         found["detections"] = listed
-    if isinstance(dataset, BandedDataset):
-        found |= bands_of(dataset) | {"band": str(dataset.energies.bands or len(dataset.fitted))}
+    if dataset.energies:
+        found |= bands_of(dataset) | {"band": str(dataset.bands or len(dataset.fitted))}
     elif bands := [instrument.band for instrument in dataset.instruments if instrument.band]:
         found["band"] = str(bands[0])
     return found | _exposure_and_psf(dataset)
@@ -43,7 +42,7 @@ def facts(dataset: Dataset) -> Record:
 
 def bands_of(dataset: Dataset) -> Record:
     """The energies of any bands, where they are known, and the counts in each."""
-    if not isinstance(dataset, BandedDataset):
+    if not dataset.energies:
         return {}
     folding, counts = dataset.energies.folding, dataset.fitted.sum(axis=1).astype(int)
     return {"bands_keV": folding and folding.bands.tolist(), "band_counts": counts.tolist()}

@@ -6,7 +6,6 @@ from collections.abc import Sequence
 
 from ..guards import ModelWarning
 from ..types import Values
-from .banded_dataset import BandedDataset
 from .components import Component, Parameter, Poisson, Population, Prior, SharedFlux
 from .coordinate import Coordinate
 from .dataset import Dataset
@@ -95,14 +94,13 @@ def _rebuilt(model: Model, components: list[list[Component]], name: str) -> Mode
 
 
 def _on_image(dataset: Dataset, parts: list[Component], flux_unit: str) -> Model:
-    bands = dataset.energies.bands if isinstance(dataset, BandedDataset) else None
     return Model(
         dataset.image(dataset.fitted, 0),
         parts,
         ~dataset.keeps,
         bins=dataset.bins,
         holes=dataset.remainder or "independent",
-        bands=bands,
+        bands=dataset.bands,
         method=dataset.arrays.likelihood.method,
         flux_unit=flux_unit,
     )

@@ -54,9 +54,6 @@ def build_response(
         progress: show a progress bar if the build takes over a second.
 
     Returns:
-        The response, which knows its bins, its instrument and its template.
-
-    Returns:
         A response with a row for every bin, and the attributes ``bins`` and ``mask``. For a
         ``BandedInstrument`` it is a ``BandedResponse``.
 

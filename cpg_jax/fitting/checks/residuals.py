@@ -7,7 +7,6 @@ from scipy import special
 
 from ...likelihood.cumulative import cumulative_probability
 from ...likelihood.response import Response
-from ...model.banded_dataset import BandedDataset
 from ...sources.base import Tabulated
 from ...types import Floats
 from ..results.result import Result
@@ -29,13 +28,7 @@ def quantile_residuals(result: Result, *, dataset: int = 0) -> np.ndarray:
     Returns:
         An array in the shape of the image.
     """
-    posterior = result.require_model().posterior
-    data = posterior.datasets[dataset]
-    if isinstance(data, BandedDataset):
-        return _in_bands(result, dataset, [slice(None)])[0]
-    inputs = posterior.all_inputs(posterior.space.at(result.center))[dataset]
-    rng, laws = Stream.RESIDUALS.generator(result.info["seed"]), data.one_for_each_term(inputs)
-    return data.image(_residuals(rng, data.observed, laws, data.responses, inputs.rate))
+    return _in_bands(result, dataset, [slice(None)])[0]
 
 
 def band_residuals(result: Result, *, dataset: int = 0) -> np.ndarray:
@@ -51,7 +44,7 @@ def band_residuals(result: Result, *, dataset: int = 0) -> np.ndarray:
         An array of shape (bands, ...), with NaN in masked bins.
     """
     data = result.require_model().posterior.datasets[dataset]
-    if not isinstance(data, BandedDataset):
+    if not data.energies:
         raise ValueError("the fit has no bands of energy: use quantile_residuals")
     return _in_bands(result, dataset, [slice(e, e + 1) for e in range(len(data.fitted))])
 
@@ -60,14 +53,12 @@ def _in_bands(result: Result, dataset: int, chosen: list[slice]) -> np.ndarray:
     """The sum of any bands is an image with a likelihood of its own."""
     posterior = result.require_model().posterior
     data, values = posterior.datasets[dataset], posterior.space.at(result.center)
-    assert isinstance(data, BandedDataset)
-    inputs, coloured = posterior.all_inputs(values)[dataset], data.coloured_responses(values)
-    rng, laws = Stream.RESIDUALS.generator(result.info["seed"]), data.one_for_each_term(inputs)
-    images = []
+    laws = [term.in_image(values) for term in data.terms if term.form]
+    cubes = np.atleast_2d(data.fitted, np.asarray(posterior.all_inputs(values)[dataset].rate))
+    rng, images = Stream.RESIDUALS.generator(result.info["seed"]), []
     for bands in chosen:
-        counts, rate = (np.asarray(a)[bands].sum(axis=0) for a in (data.fitted, inputs.rate))
-        responses = [response.of_bands(bands) for response in coloured]
-        images.append(_residuals(rng, counts, laws, responses, rate))
+        counts, rate = (cube[bands].sum(axis=0) for cube in cubes)
+        images.append(_residuals(rng, counts, laws, data.summed_responses(values, bands), rate))
     return data.image(np.array(images))
 
 
