@@ -28,7 +28,7 @@ def _listed(values: Record) -> Iterator[tuple[str, Record, str]]:
 
 
 def for_each_band(values: Record) -> list[Record]:
-    """Empty if no key is given so."""
+    """The config as it stands in each band; an empty list if no key is given by band."""
     lengths: dict[int, str] = {}
     for name, table, key in _listed(values):
         if len(table[key]) > 1 or not isinstance(items := table[key][BY_BAND], list) or not items:

@@ -121,7 +121,7 @@ class Components:
         return self.need_the_counts or any(table.has("response") for table in self._tables.values())
 
     def _template(self, name: str, entries: list[Entry], templates: Templates) -> Pending:
-        """From its entry in each slice.
+        """A component's template, from its entry in the config of each band.
 
         A diffuse model has a flux of its own, so in either kind its norm is a factor on that.
         """

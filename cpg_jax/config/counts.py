@@ -53,7 +53,7 @@ def _located(counts: SkyMap) -> SkyMap:
 
 
 def read_images(roots: list[ConfigFile], bands: Bands, counts_needed: bool) -> list[Image]:
-    """One for each band, from the config as it stands for each."""
+    """An image for each band, from the config as it stands in that band."""
     data = roots[0].data
     _check_source(roots[0], has_energies=True)
     if data.has("dataset"):

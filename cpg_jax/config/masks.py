@@ -74,7 +74,7 @@ def _from_catalogue(entry: Entry, pixels: Bins) -> Mask:
 
 
 def _from_file(table: MaskTable, pixels: Bins, band: Band | None, masked: np.ndarray) -> np.ndarray:
-    """It need not cover the pixels that are ``masked`` already."""
+    """The mask in a file, which need not cover the pixels that are ``masked`` already."""
     entry, good = table.entry("file"), table.good
     if good not in (0, 1):
         raise ValueError(

@@ -44,13 +44,13 @@ class Sky(NamedTuple):
         return self.stacked([part.data.counts for part in self.slices])
 
     def without(self, pixels: np.ndarray) -> "Sky":
-        """With these pixels masked too."""
+        """The same sky with these pixels masked too."""
         return _joined(
             [part._replace(data=part.data.without(pixels)) for part in self.slices], self.bands
         )
 
     def on_pixels(self, counts: np.ndarray) -> np.ndarray:
-        """As ``Data.on_pixels``."""
+        """The counts of every band, each through ``Data.on_pixels``."""
         planes = zip(self.slices, counts if self.bands else [counts], strict=True)
         return self.stacked([part.data.on_pixels(plane) for part, plane in planes])
 

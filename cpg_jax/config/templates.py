@@ -73,7 +73,7 @@ class Templates:
         return self._exposures
 
     def bin_exposure(self) -> np.ndarray:
-        """As a ``Poisson`` takes it."""
+        """Each bin's exposure, in the form that a ``Poisson`` takes."""
         maps, areas = [], self.data.pixels.areas
         whole = replace(self.data, dead=np.zeros_like(self.data.dead)).summed(areas).clip(1e-300)
         for part, values in zip(self.sky.slices, self._pixel_exposures(), strict=True):
@@ -92,7 +92,7 @@ class Templates:
         return self.sky.stacked(maps) / len(maps)
 
     def _margin(self, component: ComponentTable) -> float:
-        """As given, or else the PSF's reach."""
+        """The template's margin past the image: as given, or else the PSF's reach."""
         if component.has("margin"):
             with component.blame("margin"):
                 return float(non_negative("margin", angle("margin", component.margin)))

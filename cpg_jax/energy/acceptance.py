@@ -102,7 +102,7 @@ class Acceptance:
             yield energy, photons * self.area.at(energy) * chance.at(energy)
 
     def over_places(self) -> "Acceptance":
-        """With one place, which has the means over them all."""
+        """The acceptance averaged over all its places on the sky."""
         dispersion = self.dispersion and partial(_mean_chance, self.dispersion, self.area)
         return Acceptance(self.area.over_places(), dispersion)
 

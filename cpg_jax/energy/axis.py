@@ -90,7 +90,7 @@ class EnergyAxis:
 
 
 def axis_of_gammapy(axis: object) -> EnergyAxis:
-    """From a Gammapy ``MapAxis`` of energy."""
+    """Our axis for a Gammapy ``MapAxis`` of energy."""
     kind, edges, centres = (getattr(axis, name) for name in ("node_type", "edges", "center"))
     if kind == "edges":
         return EnergyAxis.of_edges(edges.to_value("keV"))

@@ -15,7 +15,7 @@ _FINER = 16  # steps in a cell, which resolve a function's lines down to 0.05% o
 
 
 def photons_in(edges: np.ndarray, band: Band) -> np.ndarray:
-    """From the band's spectrum, in each cell."""
+    """The photons of the band's spectrum in each cell between ``edges``."""
     steps = np.geomspace(edges[:-1], edges[1:], _FINER, endpoint=False).ravel()
     return _in_cells(edges, *band.rule((edges[0], edges[-1]), steps))
 

@@ -30,7 +30,7 @@ class Cut(NamedTuple):
     unit: str | None
 
     def ranges(self) -> np.ndarray:
-        """Shape (ranges, 2)."""
+        """The lower and upper end of each range that the cut keeps, shape (ranges, 2)."""
         pattern = rf"[(\[]?({_NUMBER})?:({_NUMBER})?[)\]]?"
         found = [re.fullmatch(pattern, part) for part in self.value.split(",")]
         if not all(found):
@@ -48,7 +48,7 @@ class Cut(NamedTuple):
             )
 
     def shape(self) -> tuple[str, np.ndarray]:
-        """Its name and its numbers, of which there are none if it is no plain shape."""
+        """The region's name and numbers, of which there are none if it is no plain shape."""
         found = re.fullmatch(rf"([A-Z]*)\(?({_NUMBER}(?:[,:]{_NUMBER})*)\)?", self.value)
         return (
             (found[1], np.array(re.split("[,:]", found[2]), float)) if found else ("", np.ones(0))

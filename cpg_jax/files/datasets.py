@@ -114,7 +114,7 @@ def _observation(dataset: Any, band: Band, name: str) -> Observation:
 
 
 def _dispersion(dataset: Any, pixels: Bins) -> Matrix | None:
-    """With the cell of each pixel, flat."""
+    """A data set's energy dispersion, with the cell in which each pixel lies."""
     if (given := dataset.edisp) is None:
         return None
     if hasattr(given, "edisp_map") and "migra" in given.edisp_map.geom.axes.names:
@@ -131,7 +131,7 @@ def _dispersion(dataset: Any, pixels: Bins) -> Matrix | None:
 
 
 def psf_map_profiles(psf: Any, frame: str | None = None) -> Profiles:
-    """Of a ``PSFMap``. Energies are weighted by its own exposure, if it has one."""
+    """A ``PSFMap``'s radial profiles. Its own exposure, if any, weights the energies."""
     names = psf.psf_map.geom.axes.names if hasattr(psf, "psf_map") else []
     if names not in (["rad", "energy_true"], ["rad", "energy"]):
         raise ValueError("a Gammapy PSF must be a PSFMap, in true or in measured energy")

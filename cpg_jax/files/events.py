@@ -172,7 +172,7 @@ def _in_bands(
 
 
 def _limits(energy: Numbers | Band | None, found: Energies) -> list[float]:
-    """In the unit of the events."""
+    """The ends of an energy range, in the unit of the events' energies."""
     given = energy.ends * units.keV if isinstance(energy, Band) else energy
     if found.unit is None and np.iterable(given) and any(hasattr(end, "unit") for end in given):
         raise ValueError(f"{found.source} has no unit: give energy as plain numbers")

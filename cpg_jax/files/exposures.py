@@ -129,7 +129,7 @@ def _without_repeats(
 
 
 def _on(pixels: Bins, content: Content) -> tuple[np.ndarray, np.ndarray]:
-    """Its planes on the pixels, and the share of each that it covers."""
+    """A file's planes on the pixels, and the share of each pixel that they cover."""
     planes = content.values
     if len(planes) > 1 and content.axis is None:
         raise ValueError(

@@ -88,7 +88,7 @@ def is_healpix(hdu: Hdu) -> bool:
 def read_table(
     table: Hdu, hdus: fits.HDUList, column: str | None, band: Planes, stated: Stated
 ) -> Content:
-    """Missing pixels are NaN."""
+    """The maps in a HEALPix table, with NaN for missing pixels."""
     header = table.header
     index = next((name for name in table.columns.names if name.upper() in ("PIXEL", "PIX")), None)
     scheme = str(header.get("INDXSCHM", "")).strip() or "IMPLICIT"

@@ -26,7 +26,7 @@ def is_gtpsf(hdus: fits.HDUList) -> bool:
 
 def gtpsf_profiles(hdus: fits.HDUList) -> Profiles:
     def table(name: str, units: dict[str, str | None]) -> Hdu:
-        """As Gammapy needs it, which knows one letter case and no units."""
+        """A table as Gammapy needs it, which knows one letter case and no units."""
         columns = {key: read_column(hdus[name], key, unit) for key, unit in units.items()}
         return fits.BinTableHDU(Table(columns), name=name)
 

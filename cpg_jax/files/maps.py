@@ -71,7 +71,7 @@ def read_map(
 
 
 def on_bins(content: Content, bins: Bins | None) -> Content:
-    """With these bins, unless it says that it lies on others."""
+    """A file's content on these bins, unless the file says that it lies on others."""
     if bins and content.bins and (difference := bins.difference(content.bins)):
         raise ValueError(
             f"{content.name}: it does not lie on the same bins as the other maps: {difference}. "

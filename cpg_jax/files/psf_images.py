@@ -71,7 +71,7 @@ def sky_psf(
 def _source(
     image: np.ndarray, header: fits.Header, name: str, center: str | Sequence[float] | None
 ) -> np.ndarray:
-    """Its pixel's (x, y), counted from 1."""
+    """The source's place in a PSF image, as a pixel's (x, y) counted from 1."""
     places = {
         "crpix": np.array([header["CRPIX1"], header["CRPIX2"]], float),
         "middle": (np.array(image.shape[::-1]) + 1) / 2,

@@ -53,7 +53,7 @@ def _stated(hdu: Hdu, wanted: str) -> Range:
 
 
 def axes_of(series: Series) -> tuple[list[Range], list[Range]]:
-    """Its angles and its energies, in order."""
+    """The off-axis angles and the energies of a series of images, each in order."""
     angles, energies = (sorted(set(ranges)) for ranges in zip(*series, strict=True))
     return angles, energies
 

@@ -51,7 +51,7 @@ def scaled_psf(
 
 
 def _degrees(header: fits.Header, cells: WCSBins, unit: str | None) -> float:
-    """In one unit of its values."""
+    """The degrees in one unit of a size map's values."""
     text = str(header.get("BUNIT", "")).strip().lower()
     if text not in _PIXELS:
         text = text if stated_unit(text) else ""

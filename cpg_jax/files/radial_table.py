@@ -72,7 +72,7 @@ def _is_density(table: Hdu, name: str) -> bool:
 
 
 def _degrees(stated: str, unit: str | None) -> float:
-    """In one unit of the radius, which the header or the caller must name."""
+    """The degrees in one unit of the radius, which the header or the caller must name."""
     if not (stated or unit):
         raise ValueError('the radius has no unit: head it like "radius_arcsec", or give unit')
     found = angle_unit(stated or one_of("unit", unit, _UNITS))

@@ -28,7 +28,7 @@ class Parts:
     def of(
         cls, psf: PSF, exposure: Varying, area: Varying | OffAxisArea, band: Band | None
     ) -> Self:
-        """In ``band``, or else in the one that they were read with."""
+        """The parts in ``band``, or else in the band that they were read with."""
         if band is not None and not isinstance(band, Band):
             raise TypeError(f"band must be a cpg_jax.Band, not {band!r}")
         if band is None and (averages := cls(psf, exposure, area, None).averages):

@@ -316,7 +316,7 @@ class RadialPSF(CircularPSF):
         return np.unique(np.linspace(rows[:-1], rows[1:], max(_GRID // rows.size, 16)))
 
     def draw_radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
-        """By rejection, under the larger of the densities at each ring's two edges.
+        """Draw radii by rejection, under the larger of the densities at each ring's two edges.
 
         Args:
             rng: a NumPy random generator.

@@ -62,7 +62,7 @@ def saddle(nu: Array, scale: Array, counts: Array) -> tuple[Array, np.ndarray, A
 
 
 def sine_and_cosine(angle: Array) -> tuple[Array, Array]:
-    """By polynomials, which XLA vectorises and its own are not."""
+    """Sine and cosine by polynomials, which XLA vectorises, unlike its own functions."""
     half_turns = jnp.round(angle / np.pi)
     angle = angle - half_turns * np.pi
     square = angle * angle

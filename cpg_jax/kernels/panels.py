@@ -46,7 +46,7 @@ class OnPanels(NamedTuple):
 
 @cache
 def edges(n_panels: int) -> np.ndarray:
-    """In ln x. More panels only add to the end."""
+    """The panels' edges in ln x. More panels only add to the end."""
     place = np.arange(n_panels + 1)
     log_x = np.full(place.size, 2 * math.log(_DEVIATIONS * place.size))
     for _ in range(40):  # Newton's method, from above a convex function's root
@@ -131,7 +131,7 @@ class Kinks(NamedTuple):
 
     @classmethod
     def at(cls, kinks: Array, n_panels: int, wanted: slice = slice(None)) -> "Kinks":
-        """For these values of ln x, shape (kinks, ε nodes), in falling order.
+        """The cuts at these values of ln x, shape (kinks, ε nodes), in falling order.
 
         Between two kinks in one panel, the piece is the one below the upper kink. The kinks must
         be ``computed_once``, so that ``is_whole`` agrees on the panel that holds each.

@@ -110,7 +110,7 @@ def up_to_one(nu: Array, counts: Array) -> Array:
 
 
 def poisson(rate: Array, counts: Array) -> Array:
-    """As ``log_probability`` where there are no sources."""
+    """The Poisson ln P, which is ``log_probability`` where there are no sources."""
     is_lit = rate > 0
     log_rate = jnp.where(is_lit, jnp.log(jnp.where(is_lit, rate, 1.0)), -jnp.inf)
     power = counts * jnp.where(counts > 0, log_rate, 0.0)

@@ -26,7 +26,7 @@ _NARROW, _FEWER_NODES = 0.75, 18
 
 
 def log_normal(log_median: Array, sigma: Array, cuts: panels.Cuts) -> panels.OnPanels:
-    """For one source. ``log_median`` is ln x at the median flux, for each ε."""
+    """A log-normal source on the panels. ``log_median`` is ln x at the median, for each ε."""
     order, low, high = panels.integrals(cuts)
     centre = log_median + order * sigma**2  # of x^order times the density
     inside = jnp.where(

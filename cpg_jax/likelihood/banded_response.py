@@ -94,7 +94,7 @@ class BandedResponse(Response):
         return np.ones((self.n_bins, self.n_bands)) if gains is None else np.asarray(gains[1])
 
     def coloured(self, colours: BandFactors) -> "BandedResponse":
-        """For sources with these spectra: each node becomes one for each of them.
+        """The response to sources with these spectra: each node becomes one for each spectrum.
 
         :meta private:
         """

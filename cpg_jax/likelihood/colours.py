@@ -94,7 +94,7 @@ class SpectralModel(Frozen):
 
     @abstractmethod
     def colours(self, folding: Folding | None) -> BandFactors:
-        """For a response with this folding, if it has one.
+        """The factors on each band's counts, for a response with this folding, if any.
 
         :meta private:
         """

@@ -66,7 +66,7 @@ def check_memory(
 
 
 def layout_for_bound(n_bins: int, max_count: int | None) -> layouts.Layout:
-    """For traced counts, of which only a bound is known."""
+    """The layout for traced counts, of which only a bound is known."""
     if max_count is None:
         raise ValueError(
             "counts is traced, so its size is unknown: build the likelihood outside "

@@ -121,7 +121,7 @@ class Likelihood(SortedBins):
         )
 
     def padded_for(self, images: np.ndarray) -> Self:
-        """With one route that fits each row of ``images`` (unmasked bins only).
+        """A copy with one route that fits each row of ``images`` (unmasked bins only).
 
         ``with_counts`` then compiles nothing for any of them.
 
@@ -240,7 +240,7 @@ def _per_bin(like: Likelihood, populations: list[Source], rate: Array) -> Array:
 
 
 def by_place(like: Likelihood, values: Array) -> Array:
-    """From the order of the counts to that of the bins, with no padding."""
+    """Reorder values from the order of the counts to that of the bins, and drop the padding."""
     bins = jnp.concatenate([jnp.zeros(0), *(group.bins for group in like._groups)])
     return values[jnp.argsort(jax.lax.stop_gradient(bins))[bins.size - like.n_bins :]]
 

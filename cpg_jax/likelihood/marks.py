@@ -28,7 +28,7 @@ class BandWeights(NamedTuple):
 
     @classmethod
     def of(cls, band_eps: Array, colours: BandFactors, weight: Array) -> tuple[Self, Array]:
-        """For a template with this ``weight``; and ln ε for each column."""
+        """The weights for a template with this ``weight``, and ln ε for each column."""
         by_band = colours.factors.T[:, :, None] * band_eps[:, None]
         eps = colours.factors @ band_eps
         is_lit = eps > 0
@@ -38,7 +38,7 @@ class BandWeights(NamedTuple):
         return cls(weights, shares), jnp.log(eps).ravel()
 
     def averaged(self, table: Array) -> Array:
-        """Its table with a column for each node."""
+        """A population's table averaged over its spectra, with a column for each node."""
         by_spectrum = jnp.split(table * self.weights.ravel(), len(self.weights), axis=1)
         return sum(by_spectrum[1:], start=by_spectrum[0])
 
@@ -77,7 +77,7 @@ class BandRates(NamedTuple):
         return cls(rates, tally, [pair and pair[1] for pair in gains], masses)
 
     def at(self, bins: Array, counts: Array) -> tuple["BandRates", Array]:
-        """For some bins, now on the last axis; and which of them are impossible.
+        """The rates of some bins, now on the last axis, and which of those bins are impossible.
 
         Those with no ``counts`` have none in any band, and padding has no light either.
         """
@@ -96,7 +96,7 @@ class BandRates(NamedTuple):
 
     @property
     def rate(self) -> Array:
-        """Summed over the bands."""
+        """The Poisson rate, summed over the bands."""
         return _over_bands(self.rates)
 
     def log_shares(self, per_rate: Array, photons: Sequence[Array]) -> Array:

@@ -131,7 +131,7 @@ class BandedDataset(Dataset):
         return template  # a Gammapy map keeps its planes
 
     def _unmasked_means(self, term: Term, template: Pattern) -> np.ndarray:
-        """Shape (bands, unmasked bins)."""
+        """A template's mean counts, shape (bands, unmasked bins)."""
         name, n_bands = f"the template of {term.name}", self.energies.n_bands
         if isinstance(template, BandedResponse):
             return np.array([self._map(name, plane) for plane in np.asarray(template.band_means)])
@@ -167,7 +167,7 @@ class BandedDataset(Dataset):
         return means / np.where(sums > 0, sums, 1.0) * sums.sum() * shares
 
     def _exposure(self, term: str, given: Numbers) -> np.ndarray:
-        """Summed over the bands, for the reference spectrum."""
+        """The exposure summed over the bands, for the reference spectrum."""
         name, bands = f"the exposure of {term}", self.energies.bands
         if bands is None or is_one_map(name, given, len(bands), self.counts.shape):
             raise ValueError(f"{name} needs the model's bands, and a map or a number for each")

@@ -40,6 +40,6 @@ class Colouring:
         return self.at(values).colours(self.folding)
 
     def at_medians(self, priors: Mapping[str, Coordinate]) -> BandFactors:
-        """Its colours in the middle of the priors."""
+        """The factors on each band's counts, at the priors' medians."""
         middle = {name: priors[name].values_at([0.5])[0] for name in self.fitted}
         return quick_jit(self.colours, "light")(middle)

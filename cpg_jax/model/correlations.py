@@ -14,7 +14,7 @@ def spills(posterior: Posterior) -> list[float | None]:
 
 
 def largest_spill(posterior: Posterior) -> float:
-    """Of those that are known."""
+    """The largest spill among the responses that record one."""
     return max(filter(None, spills(posterior)), default=0.0)
 
 

@@ -132,13 +132,13 @@ class Density:
         return Density, (self.space, self.terms, self.sizes)  # without the compiled code
 
     def inputs(self, values: Values, i: int, maps: Maps) -> LikelihoodInputs:
-        """Of data set i."""
+        """The populations and the Poisson rate of data set i."""
         return LikelihoodInputs(self.populations(values, i), self.rate(values, i, maps))
 
     def populations(
         self, values: Values, i: int
     ) -> list[SourceCounts | TemplateMixture | SpectralPopulation]:
-        """In bands of energy, a population shines once for each of its templates."""
+        """The populations of data set i. In bands, each is listed once for each template."""
         found: list[SourceCounts | TemplateMixture | SpectralPopulation] = []
         for term in (term for term in self.terms[i] if term.form):
             counts = term.in_image(values)

@@ -86,7 +86,7 @@ def _has_total_flux(dataset: Dataset, term: Term) -> bool:
 
 
 def _modulated_flux(dataset: Dataset, term: Term, values: Values) -> Array:
-    """From the unmasked bins, per unit norm; for each band if its flux maps are."""
+    """A term's flux from the unmasked bins per unit norm; by band if its flux maps are."""
     template, factor = term.modulated(values, dataset.supports[term.name])
     flux = jnp.tensordot(term.weights(values), jnp.asarray(dataset.flux_maps(term)), 1)
     if factor.ndim > flux.ndim:

@@ -193,7 +193,7 @@ class CatalogueTerm:
     brightest: float
 
     def record(self) -> Record:
-        """As plain values, for a model's description."""
+        """The catalogue's limit, error and size, for a model's description."""
         limit, error = self.selection.limit, self.selection.error
         return {
             "complete_above": limit,
@@ -202,5 +202,5 @@ class CatalogueTerm:
         }
 
     def log_likelihood(self, expected: Array) -> Array:
-        """With every constant, for these mean numbers of sources."""
+        """The histogram's Poisson log-likelihood, for these mean numbers of sources."""
         return poisson.logpmf(self.histogram, jnp.maximum(expected, 1e-300)).sum()

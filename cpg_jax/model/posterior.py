@@ -78,7 +78,7 @@ class Posterior:
         return new
 
     def padded_for(self, images: Sequence[Sequence[np.ndarray]]) -> Self:
-        """One that ``with_unmasked`` can give any of these images without compiling.
+        """A copy that ``with_unmasked`` can give any of these images without compiling.
 
         :meta private:
         """

@@ -41,7 +41,7 @@ class Simulator:
 
     @cached_property
     def _cameras(self) -> list[list[Camera | BandedCamera]]:
-        """By data set, for each template of each population."""
+        """For each data set, a camera for each template of each population."""
         return [[_camera(o) for parts in dataset for o in parts] for dataset in self._origins]
 
     def require_photons(self) -> None:

@@ -107,7 +107,7 @@ class Term:
         return Unlisted(whole, self.catalogue.selection) if self.catalogue else whole
 
     def norm(self, values: Values, start: int = 0) -> Real:
-        """Its norm or total flux; or the factors of that from ``start`` on."""
+        """The term's norm or total flux; or the product of its factors from ``start`` on."""
         return _multiply(self.flux[start:], values)
 
     def weights(self, values: Values) -> Array:
@@ -121,7 +121,7 @@ class Term:
 
     @property
     def knots(self) -> list[np.ndarray]:
-        """Of each parameter in which its templates are interpolated."""
+        """The knots of each parameter in which the term's templates are interpolated."""
         distinct = dict.fromkeys(hat[:2] for weight in self.shape for hat in weight.hats)
         return [np.array(knots) for _, knots in distinct]
 
@@ -137,7 +137,7 @@ class Term:
         return list(dict.fromkeys(names_in([self.flux, self.arguments, self.shape, others])))
 
     def modulated(self, values: Values, support: Support) -> tuple[Array, Array]:
-        """Its template at the weights' values, and its field's factor on that."""
+        """The term's template at the weights' values, and its field's factor on that."""
         assert self.modulation is not None
         template = jnp.tensordot(self.weights(values), support.templates, 1)
         return template, self.modulation.factor(values, template, *map(jnp.asarray, support.arrays))

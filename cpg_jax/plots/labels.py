@@ -31,7 +31,7 @@ def with_cautions(figure: Figure, *results: Result) -> Figure:
 
 
 def population_label(result: Result, name: str) -> str:
-    """Its name, and whether it is only what a mask of detected sources left."""
+    """A population's name, marked if it is only what a mask of detected sources left."""
     return plain_text(name) + " (remainder)" * (name in result.info.get("remainder", {}))
 
 

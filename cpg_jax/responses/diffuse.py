@@ -73,7 +73,7 @@ class Intensity:
         )
 
     def band(self, low: float, high: float) -> Band:
-        """With the mean spectrum."""
+        """The band between two energies in keV, with the model's mean spectrum."""
         return Band(low * units.keV, high * units.keV, spectrum=self.spectrum.__call__)
 
     def flux(self, low: float, high: float) -> np.ndarray:

@@ -72,7 +72,7 @@ class Integration:
         accuracy: float,
         seed: int | None,
     ) -> list["Integration"]:
-        """One for each band's instrument, all over the same sources."""
+        """An integration for each band's instrument, all over the same sources."""
         psfs = [instrument.psf for instrument in instruments]
         n_points = np.array([psf_points(psf, bins, used, accuracy) for psf in psfs])
         most = int(n_points.max())

@@ -27,7 +27,7 @@ class Pairs(NamedTuple):
 
     @classmethod
     def merged(cls, parts: list["Pairs"]) -> "Pairs":
-        """With each key once."""
+        """The parts as one, with ε summed over the pairs that share a key."""
         keys, pair = np.unique(np.concatenate([part.keys for part in parts]), return_inverse=True)
         eps = np.hstack([part.eps for part in parts])
         return cls(keys, np.array([np.bincount(pair, row, keys.size) for row in eps]))

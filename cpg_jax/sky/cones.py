@@ -22,7 +22,7 @@ class Cone(NamedTuple):
 
 
 def corners_of(pixels: Bins) -> tuple[np.ndarray, np.ndarray]:
-    """Their coordinates, of shape (pixels, 4)."""
+    """The coordinates of the pixels' corners, each of shape (pixels, 4)."""
     return pixels.space.coordinates(pixels.place(np.arange(pixels.n_bins)[:, None], *_CORNERS))
 
 

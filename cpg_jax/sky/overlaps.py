@@ -27,7 +27,7 @@ _LOST = 1e-3  # of a pixel's area
 
 
 def interpolated(flat: np.ndarray, old: Grid | HealpixBins, new: Bins) -> Means:
-    """Of a smooth map, whose planes are the rows of ``flat``."""
+    """Interpolate a smooth map, whose planes are the rows of ``flat``, onto new pixels."""
     weights, cover = _interpolation(old, new, np.isfinite(flat).all(axis=0))
     return _weighted(weights, flat), cover
 
@@ -124,7 +124,7 @@ def _neighbours(bins: Grid | HealpixBins, points: np.ndarray) -> tuple[np.ndarra
 
 
 def _exact_overlaps(flat: np.ndarray, old: Bins, new: Bins, near: np.ndarray) -> Means | None:
-    """By reproject, for two images; or None where it would be wrong.
+    """Regrid between two images by reproject's exact overlaps; None where those are wrong.
 
     It takes ecliptic axes for equatorial ones, and can drop an overlap where two edges coincide.
     """

@@ -100,7 +100,7 @@ def _student_steps(size: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def _log_student(points: np.ndarray, mean: np.ndarray, factor: np.ndarray) -> np.ndarray:
-    """Up to a constant."""
+    """The log density of a multivariate Student's t, up to a constant."""
     squares = (np.linalg.solve(factor, (points - mean).T) ** 2).sum(axis=0)
     return -(_TAIL + mean.size) / 2 * np.log1p(squares / _TAIL) - np.log(np.diag(factor)).sum()
 

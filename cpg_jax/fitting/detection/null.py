@@ -29,6 +29,6 @@ class Null:
         return carried_over(self.model.posterior.space.at(self.peak), self.model, other)
 
     def skies(self, n: int, stream: Stream = Stream.NULL_SKIES) -> Images:
-        """Simulated at the peak."""
+        """``n`` images, simulated at the peak of the null model."""
         at_peak = np.tile(self.peak, (n, 1))
         return simulate_images(self.model.posterior, at_peak, self.seed, False, stream)

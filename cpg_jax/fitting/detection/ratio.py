@@ -55,7 +55,7 @@ def _climbed(function: Objective, z: np.ndarray, axes: np.ndarray) -> np.ndarray
 
 
 def refitted(function: Objective, z: np.ndarray, prior_widths: np.ndarray) -> Start:
-    """At the minimum over the entries whose ``prior_widths`` are not zero."""
+    """A start at the minimum over the entries whose ``prior_widths`` are not zero."""
     axes = np.diag(prior_widths)[:, prior_widths > 0]
     if not axes.size:
         return Start(z, axes)
@@ -143,7 +143,7 @@ class LikelihoodRatio:
         return self._between(self.model.posterior, self._null)
 
     def of(self, images: Images, progress: bool) -> np.ndarray:
-        """That of each of some others."""
+        """The statistic of each of some other images."""
         full, null = (one.padded_for(images) for one in (self.model.posterior, self._null))
 
         def one(image: Sequence[np.ndarray]) -> float:

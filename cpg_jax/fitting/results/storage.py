@@ -81,7 +81,7 @@ def _bands(tree: xr.DataTree, suffix: str, record: Record) -> dict[str, SourceCo
 
 
 def require_room_for_bins(result: Result) -> None:
-    """For a log-likelihood in each at each draw, and two copies of those."""
+    """Refuse if three copies of each bin's ln P at each draw would not fit in memory."""
     n_bins = sum(dataset.used.size for dataset in result.require_model().posterior.datasets)
     remedy = "Ask for fewer draws, or save it without log_likelihood."
     machine.require_memory(3 * 8 * result.z[..., 0].size * n_bins, "This file", remedy)

@@ -52,7 +52,7 @@ def _sample_size(values: np.ndarray) -> float:
 
 
 def convergence(draws: np.ndarray) -> Mixing:
-    """For one parameter's draws, of shape (chains, draws)."""
+    """R̂ and the effective sample sizes of one parameter's draws, shape (chains, draws)."""
     if draws.shape[1] < 4 or np.any(np.ptp(draws, axis=1) == 0):
         return Mixing(np.inf, 0.0, 0.0)
     split = _halves(draws)
@@ -63,7 +63,7 @@ def convergence(draws: np.ndarray) -> Mixing:
 
 
 def mixing_of(posterior: Posterior, z: np.ndarray) -> dict[str, Mixing]:
-    """For each free parameter, from draws of z."""
+    """The convergence diagnostics of each free parameter, from draws of z."""
     values = posterior.space.by_entry(posterior.space.physical(z))
     return {name: convergence(draws) for name, draws in values.items()}
 

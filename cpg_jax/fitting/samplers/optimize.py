@@ -72,7 +72,7 @@ def minimize_together(
 
 
 def _descent(start: np.ndarray, basis: np.ndarray, tolerance: float) -> Descent:
-    """In steps of at most one prior width.
+    """Descend from ``start`` in steps of at most one prior width.
 
     The line search runs on the host, so one compiled gradient serves every fit.
     """

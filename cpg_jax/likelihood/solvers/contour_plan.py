@@ -126,7 +126,7 @@ def _cost(group: ContourGroup, n_columns: int) -> float:
 
 
 def cost(groups: ContourGroups, n_columns: int, n_nodes: int) -> float:
-    """Of a value and its gradient, in nanoseconds on a CPU.
+    """The cost of a value and its gradient, in nanoseconds on a CPU.
 
     ``n_columns`` are those of μ as it is stored, and ``n_nodes`` the responses' ε nodes.
     """

@@ -38,7 +38,7 @@ def _bin_cost(size: np.ndarray) -> np.ndarray:
 
 
 def cost(layout: Layout, n_nodes: int) -> float:
-    """Of a value and its gradient, in nanoseconds on a CPU."""
+    """The cost of a value and its gradient, in nanoseconds on a CPU."""
     numbers, sizes = np.array(layout).T
     return float(numbers @ _bin_cost(sizes) + _TABLE_COST * n_nodes * sizes[-1])
 

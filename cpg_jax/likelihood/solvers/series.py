@@ -146,7 +146,7 @@ class SolverInputs:
         return jnp.where(wanted, jnp.concatenate(self.in_full(groups, layout)), 0.0)
 
     def outlying(self, groups: Sequence[Group], layout: Layout, cutoff: Array) -> Array:
-        """By thinning, and in full where that is not accurate.
+        """ln P of the brightest bins: by thinning, and in full where that is not accurate.
 
         If the values' sum is surely below ``cutoff``, they are left approximate.
         """

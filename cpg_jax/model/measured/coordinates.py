@@ -30,7 +30,7 @@ class MeasuredCoordinates:
 
     @classmethod
     def about(cls, posterior: Posterior, z: np.ndarray, informative: bool = True) -> Self:
-        """For a posterior that peaks near ``z``. See ``scales_at``."""
+        """The coordinates for a posterior that peaks near ``z``. See ``scales_at``."""
         reparam = reparam_of(posterior)
         return cls(reparam, scales_at(reparam, posterior.datasets, z, informative))
 
