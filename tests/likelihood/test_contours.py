@@ -185,6 +185,7 @@ def test_a_subclass_with_a_table_of_its_own_is_not_summed_as_its_parent(like):
     np.testing.assert_allclose(*(like.log_prob([law], RATE) for law in (half, TRUTH)), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_images_of_one_sky_share_a_few_routes(like, exact):
     rng, routes = np.random.default_rng(0), set()
     for _ in range(40):

@@ -52,7 +52,9 @@ def exact():
     return cpg.Likelihood(COUNTS, [RESPONSE], method="logsumexp")
 
 
-@pytest.mark.parametrize("function", [schechter, rounded, bump])
+@pytest.mark.parametrize(
+    "function", [schechter, pytest.param(rounded, marks=pytest.mark.slow), bump]
+)
 def test_a_formula_is_trusted_only_where_its_error_is_within_the_bound(like, exact, function):
     quick = jax.jit(lambda u: like._evaluation([own(function)(u)], jnp.array(2.5)).solution)
     fine = jax.jit(lambda u: exact.log_prob_bins([own(function, 400)(u)], 2.5))

@@ -85,6 +85,7 @@ def test_coefficients_below_the_smallest_float():
     assert gradient.amplitude * 1e20 == pytest.approx(1.0, abs=1e-2)
 
 
+@pytest.mark.slow
 def test_a_bin_of_100_000_counts():
     """Against a sum over the number of sources, for a single flux."""
     from scipy import special, stats

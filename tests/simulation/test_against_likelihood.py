@@ -58,7 +58,10 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n in ("one bin", "mosaic"))) for n in CASES],
+)
 def test_simulated_counts_follow_the_likelihood(name):
     instrument, bins, template, number, flux, chosen, nptf_fails = CASES[name]
     template, rng = cpg.Template(*template), np.random.default_rng(0)

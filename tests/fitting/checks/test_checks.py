@@ -35,6 +35,7 @@ def result(model):
     return fit(model, (LAW, UNIFORM))
 
 
+@pytest.mark.slow
 def test_calibration_matches_the_scatter_of_repeated_fits(model, result):
     calibrated, independent = result, "take bins as independent"
     assert independent in result.unadjusted.table() and independent not in result.table()
@@ -61,6 +62,7 @@ def test_the_checks_pass_on_the_right_model(result):
     assert cpg.compare_halves(result, "ps", simulations=60, progress=False).sigma < 3
 
 
+@pytest.mark.slow
 def test_the_checks_flag_a_lopsided_template(model):
     lopsided = cpg.Template(lambda x, y: 1 + 3.0 * (y > 0), BINS.padded(2))
     result = fit(model, (LAW, lopsided))

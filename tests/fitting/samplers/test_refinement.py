@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 from cpg_jax.fitting.samplers.gaussian import Gaussian
 from cpg_jax.fitting.samplers.nuts.refinement import DRAWS, refined
@@ -42,6 +43,7 @@ def in_w(transport, y):
     return w, jax.vmap(jax.grad(density))(w), jax.vmap(transport.forward)(w)[0]
 
 
+@pytest.mark.slow
 def test_gradients_straighten_ridges_that_the_peaks_gaussian_misses():
     factor = np.linalg.cholesky(np.linalg.inv(-jax.hessian(log_density)(np.zeros(22))))
     start = Transport.of_gaussian(Gaussian(np.zeros(22), factor), NUISANCE)
