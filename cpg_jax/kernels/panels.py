@@ -131,7 +131,7 @@ class Kinks(NamedTuple):
 
     @classmethod
     def at(cls, kinks: Array, n_panels: int, wanted: slice = slice(None)) -> "Kinks":
-        """The cuts at these values of ln x, shape (kinks, ε nodes), in falling order.
+        """The kinks at these values of ln x, shape (kinks, ε nodes), in falling order.
 
         Between two kinks in one panel, the piece is the one below the upper kink. The kinks must
         be ``computed_once``, so that ``is_whole`` agrees on the panel that holds each.

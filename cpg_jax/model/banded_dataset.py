@@ -1,7 +1,7 @@
 """One image in several bands of energy."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Self, cast
 
@@ -108,8 +108,9 @@ class BandedDataset(Dataset):
             if term.form and term.colouring
         ]
 
-    def summed_responses(self, values: Values, bands: slice = slice(None)) -> list[Response]:
-        return [response.of_bands(bands) for response in self.coloured_responses(values)]
+    def summed_responses(self, values: Values, chosen: Sequence[slice]) -> Iterator[list[Response]]:
+        coloured = self.coloured_responses(values)
+        return ([response.of_bands(bands) for response in coloured] for bands in chosen)
 
     def one_for_each_term(self, inputs: LikelihoodInputs) -> list[SourceCounts | TemplateMixture]:
         sizes = [len(self.templates[term.name]) for term in self.terms if term.form]

@@ -1,7 +1,7 @@
 """One image, with the templates of the components that light it."""
 
 import copy
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Self, cast
@@ -194,11 +194,12 @@ class Dataset:
         masses = [np.asarray(part.mu) * np.reshape(own, (-1, 1)) for part, own in pairs]
         return Response(np.hstack([part.eps for part in parts]), np.hstack(masses))
 
-    def summed_responses(self, values: Values, bands: slice = slice(None)) -> list[Response]:
-        """Each population's response for the sum of some bands, with its templates' weights and
-        its spectrum at ``values``."""
-        populations = (term for term in self.terms if term.form)
-        return [self.weighted_response(t.name, np.asarray(t.weights(values))) for t in populations]
+    def summed_responses(self, values: Values, chosen: Sequence[slice]) -> Iterator[list[Response]]:
+        """For each chosen slice of the bands, every population's response to their sum, with its
+        templates' weights and its spectrum at ``values``. A single image is its own one band."""
+        terms = (term for term in self.terms if term.form)
+        responses = [self.weighted_response(t.name, np.asarray(t.weights(values))) for t in terms]
+        return (responses for _ in chosen)
 
     def unmasked_templates(self, name: str) -> list[Pattern]:
         """A Poisson term's templates, on the unmasked bins."""

@@ -56,9 +56,9 @@ def _in_bands(result: Result, dataset: int, chosen: list[slice]) -> np.ndarray:
     laws = [term.in_image(values) for term in data.terms if term.form]
     cubes = np.atleast_2d(data.fitted, np.asarray(posterior.all_inputs(values)[dataset].rate))
     rng, images = Stream.RESIDUALS.generator(result.info["seed"]), []
-    for bands in chosen:
+    for bands, responses in zip(chosen, data.summed_responses(values, chosen), strict=True):
         counts, rate = (cube[bands].sum(axis=0) for cube in cubes)
-        images.append(_residuals(rng, counts, laws, data.summed_responses(values, bands), rate))
+        images.append(_residuals(rng, counts, laws, responses, rate))
     return data.image(np.array(images))
 
 

@@ -157,7 +157,7 @@ class _Trials:
         is_refitted = np.zeros(equal.posterior.size, bool)
         for key in others:
             is_refitted[equal.posterior.space.places[key]] = True
-        self._scales = climbing_widths(equal.posterior) * is_refitted
+        self._prior_widths = climbing_widths(equal.posterior) * is_refitted
 
     def chance(self, flux: float, number: float) -> float:
         """That a sky with such sources shows them no more strongly than the image does.
@@ -167,7 +167,7 @@ class _Trials:
         posterior, given = self._posterior, {"n_sources": number, "flux": flux}
         start = moved(posterior, self._start, {f"{self._name}.{k}": v for k, v in given.items()})
         function = objective(posterior, in_z=True, reference=np.inf)
-        z, basis = refitted(function, start, self._scales)
+        z, basis = refitted(function, start, self._prior_widths)
         direction = np.eye(z.size)[posterior.names.index(f"{self._name}.n_sources")]
         step = _DIFFERENCE * direction
         mixed = (function(z + step)[1] - function(z - step)[1]) / (2 * _DIFFERENCE)

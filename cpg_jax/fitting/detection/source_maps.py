@@ -141,7 +141,7 @@ class _Scene:
         self._data, self._sources = data, [term for term in data.terms if term.form]
         self._laws = [term.in_image(values) for term in self._sources]
         self._weights = [np.asarray(term.weights(values)) for term in self._sources]
-        self._responses = data.summed_responses(values)
+        (self._responses,) = data.summed_responses(values, [slice(None)])
         self._rates = np.array([poisson_mean(data, term, values) for term in data.terms])
 
     def shares(self) -> np.ndarray:

@@ -40,7 +40,7 @@ class Contours(Frozen):
         weights: Floats,
         old: Self | None,
     ) -> Self:
-        """For bins in order. The matrices of an ``old`` one are kept if its groups are the same."""
+        """The contours of sorted bins. They reuse the matrices of ``old`` if the groups match."""
         parts = list(zip(slices(groups), groups, strict=True))
         constants = np.hstack([group.contour.constants(counts[part]) for part, group in parts])
         if old is not None and old.groups == groups:
