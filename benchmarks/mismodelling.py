@@ -20,8 +20,7 @@ from journal import Journal, code_version, verdict
 from scipy import stats
 
 import cpg_jax as cpg
-from cpg_jax.fitting.detection.null import Null
-from cpg_jax.fitting.detection.ratio import LikelihoodRatio
+from cpg_jax.fitting.detection.ratio import LikelihoodRatio, Null
 from cpg_jax.fitting.detection.significance import p_value
 
 jax.config.update("jax_enable_x64", True)

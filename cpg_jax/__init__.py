@@ -53,7 +53,7 @@ _MODULES = {
     "files.masks": ["mask_catalogue", "mask_regions"],
     "files.responses": ["load_response", "save_response"],
     "model.distribution": ["CPGCounts"],
-    "model.priors": ["log_uniform", "uniform", "uniform_angle"],
+    "inference.priors": ["log_uniform", "uniform", "uniform_angle"],
     "model.components": [
         "Interpolated",
         "Mixture",
@@ -68,7 +68,7 @@ _MODULES = {
     "fitting.fit": ["fit", "result_from_draws"],
     "fitting.results.result": ["Result"],
     "fitting.checks.profile": ["profile_likelihood"],
-    "fitting.calibration.calibrate": ["calibrate"],
+    "fitting.calibrate": ["calibrate"],
     "fitting.checks.predictive": ["CountHistogram", "predictive_histogram"],
     "fitting.checks.residuals": ["band_residuals", "quantile_residuals"],
     "fitting.checks.halves": ["Halves", "compare_halves"],

@@ -30,7 +30,7 @@ from .files.psfs import read_psf as read_psf
 from .files.responses import load_response as load_response
 from .files.responses import save_response as save_response
 from .files.spectra import read_spectrum as read_spectrum
-from .fitting.calibration.calibrate import calibrate as calibrate
+from .fitting.calibrate import calibrate as calibrate
 from .fitting.checks.halves import Halves as Halves
 from .fitting.checks.halves import compare_halves as compare_halves
 from .fitting.checks.predictive import CountHistogram as CountHistogram
@@ -52,6 +52,9 @@ from .fitting.fit import result_from_draws as result_from_draws
 from .fitting.results.result import Result as Result
 from .fitting.results.storage import load_result as load_result
 from .fitting.results.storage import save_result as save_result
+from .inference.priors import log_uniform as log_uniform
+from .inference.priors import uniform as uniform
+from .inference.priors import uniform_angle as uniform_angle
 from .instrument.banded import BandedInstrument as BandedInstrument
 from .instrument.instrument import Instrument as Instrument
 from .instrument.instrument import Pointing as Pointing
@@ -86,9 +89,6 @@ from .model.known import KnownSources as KnownSources
 from .model.model import Model as Model
 from .model.model import ModelWarning as ModelWarning
 from .model.posterior import Posterior as Posterior
-from .model.priors import log_uniform as log_uniform
-from .model.priors import uniform as uniform
-from .model.priors import uniform_angle as uniform_angle
 from .model.wrapper import LogProbability as LogProbability
 from .responses.averages import background_map as background_map
 from .responses.build import build_response as build_response

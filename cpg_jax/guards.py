@@ -7,8 +7,8 @@ import operator
 import os
 import warnings
 from collections.abc import Iterable, Sequence
-from types import ModuleType
-from typing import SupportsIndex, TypeVar, cast
+from types import ModuleType, UnionType
+from typing import SupportsIndex, TypeVar, cast, get_args
 
 import jax
 import jax.numpy as jnp
@@ -161,6 +161,14 @@ def check_counts(name: str, counts: np.ndarray, used: Floats | bool = True) -> N
     )
     rule = f"at most {MAX_COUNT:,} (mask the bin, or use smaller bins)"
     refuse(name, counts, (counts > MAX_COUNT) & used, rule)
+
+
+def instance_of(name: str, value: Item, kind: type | UnionType) -> Item:
+    """``value``, if it is a ``kind``. A union is known by its first class."""
+    if not isinstance(value, kind):
+        called = getattr((*get_args(kind), kind)[0], "__name__", kind)
+        raise TypeError(f"{name} must be a cpg_jax.{called}, not {type(value).__name__}")
+    return value
 
 
 def list_of(name: str, items: Sequence[Item], kind: type, called: str = "") -> list[Item]:

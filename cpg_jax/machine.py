@@ -4,18 +4,15 @@ import contextlib
 import os
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar
 
 import jax
-import numpy as np
 
 Found = TypeVar("Found")
 
 _BATCH_SHARE = 0.5  # of a device's memory, that a batch may take
 _OWN_GROUPS, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")  # Linux's control groups
-_LARGEST_KEPT = 32 * 2**20 - 2**16  # bytes: just under the most that glibc adapts to
 
 
 def n_cores() -> int:
@@ -101,13 +98,3 @@ def require_memory(n_bytes: float, job: str, remedy: str, on: Sequence[jax.Devic
             f"{job} needs about {n_bytes / 1e9:,.1f} GB and {owner} has "
             f"{available / 1e9:,.1f} GB. {remedy}"
         )
-
-
-@cache
-def keep_freed_memory() -> None:
-    """Spare each evaluation the page faults of fresh memory, which can double its time.
-
-    XLA allocates its working space at every call. glibc gives such blocks back to the system until
-    it has once seen a larger one freed, so this frees one, untouched. It changes no setting.
-    """
-    np.empty(_LARGEST_KEPT, np.uint8)

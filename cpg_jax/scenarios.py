@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 
 from . import guards
+from .inference.priors import log_uniform, uniform, uniform_angle
 from .instrument.instrument import Instrument, Pointing
 from .instrument.presets import NUSTAR_AREA, NUSTAR_FIELD, nustar, nustar_psf
 from .instrument.psf import DeltaPSF
 from .likelihood.response import Response
 from .model.components import Component, Poisson, Population, SharedFlux
 from .model.model import Model
-from .model.priors import log_uniform, uniform, uniform_angle
 from .responses.averages import background_map
 from .responses.build import build_response
 from .simulation.images import Simulation, simulate

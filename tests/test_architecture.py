@@ -10,7 +10,7 @@ import cpg_jax as cpg
 PACKAGE = Path(cpg.__file__).parent
 # Data flows down this list, and each may import only from those above it.
 LAYERS = "version types guards machine frozen kernels special sources likelihood sky energy"
-LAYERS += " instrument responses simulation files model fitting"
+LAYERS += " instrument responses simulation files inference model fitting"
 LAYERS += " plots scenarios config cli __main__ __init__"
 ONLY = {
     "kernels": {"jax", "numpy"},
@@ -36,6 +36,23 @@ def test_imports_point_one_way():
     inner = {(source, target) for source, target, is_layer in imports() if is_layer}
     assert ("likelihood", "kernels") in inner
     assert not {(s, t) for s, t in inner if order.index(t) > order.index(s)}
+
+
+def test_calibration_and_checks_see_a_model_only_as_a_target():
+    """``inference`` cannot even import one, by the order of the layers."""
+    assert LAYERS.split().index("inference") < LAYERS.split().index("model")
+    paths = [PACKAGE / "fitting/calibrate.py", *(PACKAGE / "fitting/checks").glob("*.py")]
+    nodes = [node for path in paths for node in ast.walk(ast.parse(path.read_text("utf-8")))]
+    modules = {node.module or "" for node in nodes if isinstance(node, ast.ImportFrom)}
+    assert {name for name in modules if name.startswith("model")} == {"model.variants"}
+    behind = {"datasets", "density", "simulator", "emissions", "data"}
+    assert not behind & {node.attr for node in nodes if isinstance(node, ast.Attribute)}
+
+
+def test_little_code_asks_whether_there_are_bands_and_no_number_has_a_subclass():
+    source = "".join(path.read_text(encoding="utf-8") for path in PACKAGE.rglob("*.py"))
+    assert len(re.findall(r"isinstance\(.*Band", source)) <= 10
+    assert not re.findall(r"class \w+\((?:float|np\.ndarray)\)", source)
 
 
 def test_the_numerical_core_uses_no_other_library():

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 
 import cpg_jax as cpg
-from cpg_jax.fitting.samplers.diagnostics import GOAL
-from cpg_jax.fitting.samplers.optimize import minimize, objective
-from cpg_jax.fitting.samplers.parallel import in_parallel
+from cpg_jax.inference.diagnostics import GOAL
+from cpg_jax.inference.optimize import minimize, objective
+from cpg_jax.inference.parallel import in_parallel
 
 SETTINGS = {
     "nuts": {},  # which goes on until it has converged

@@ -22,13 +22,13 @@ from ..files.cubes import write_cube
 from ..files.maps import write_map
 from ..files.positions import FRAME_KEYWORD
 from ..files.responses import save_response
-from ..fitting.calibration.calibrate import as_requested, check_request
+from ..fitting.calibrate import as_requested, check_request
 from ..fitting.checkpoint import OtherRunError, UnreadableError
 from ..fitting.detection.source_maps import require_shares
 from ..fitting.fit import fit
 from ..fitting.results.result import Result, require_unspoiled
 from ..fitting.settings import check_seed, require_method
-from ..fitting.streams import Stream
+from ..inference.streams import Stream
 from ..likelihood.response import Response
 from ..model.derived import has_sources_on_sky
 from ..model.model import Model, ModelWarning
@@ -138,7 +138,7 @@ def _fit(args: Namespace, config: Config, folder: Folder) -> int:
     model = config.model(log, not args.quiet)
     request = check_request(model.posterior, config.calibrate)
     if any(config.tests):
-        model.posterior.simulator.require_photons()
+        model.posterior.require_simulator()
     for name in config.tests.simulations:
         without(model, name)  # refused now, and not after the fit, if nothing else gives counts
     if config.report.catalogues and not has_sources_on_sky(model):

@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from ..fitting.checkpoint import read_checkpoint
+from ..inference.priors import log_uniform, uniform, uniform_angle
 from ..instrument.presets import NUSTAR_FIELD, nustar
 from ..model.components import Poisson, Population
 from ..model.model import Model
-from ..model.priors import log_uniform, uniform, uniform_angle
 from ..responses.averages import background_map
 from ..responses.build import build_response
 from ..simulation.images import simulate

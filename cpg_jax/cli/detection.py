@@ -5,8 +5,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
-from ..config.detection import Tests
-from ..config.report import Report
+from ..config.report import Report, Tests
 from ..fitting.detection.injection import injection_test
 from ..fitting.detection.significance import FOUND, Significance, significance
 from ..fitting.detection.source_maps import SourceMaps, source_maps

@@ -12,8 +12,7 @@ import platformdirs
 
 from ..files.access import expanded
 from ..files.responses import read_response, save_response
-from ..instrument.banded import BandedInstrument
-from ..instrument.instrument import Instrument
+from ..instrument.banded import AnyInstrument
 from ..likelihood.response import Response
 from ..sky.template import Template
 
@@ -48,7 +47,7 @@ def digest(*inputs: object) -> str:
 def cached_response(
     key: str,
     build: Callable[[], Response],
-    instrument: Instrument | BandedInstrument,
+    instrument: AnyInstrument,
     template: Template,
 ) -> tuple[Response, bool]:
     """The response, and whether it was reused. A damaged or unwritable cache only costs time."""

@@ -23,11 +23,10 @@ from ..model.fields import GaussianField, HarmonicField, SmoothField
 from ..model.known import KnownSources
 from ..sky.maps import SkyMap
 from .poisson import Log, Pending, counts_maps, folded, intensity_in
-from .priors import read_prior, read_priors
+from .priors import read_prior, read_priors, read_shape
 from .schema.components import SOURCE_KEYS, ComponentTable
 from .schema.parts import FieldTable, SpectrumTable
 from .schema.table import Entry
-from .shapes import read_shape
 from .sky import Sky
 from .templates import Templates
 

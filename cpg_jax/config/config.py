@@ -3,7 +3,7 @@
 import warnings
 
 from ..files.access import PathLike
-from ..fitting.calibration.calibrate import fewest_simulations
+from ..fitting.calibrate import fewest_simulations
 from ..fitting.settings import DEFAULTS, check_seed, settings_for
 from ..guards import ModelWarning, suggestion, whole_number
 from ..model.components import Pattern
@@ -14,9 +14,8 @@ from ..types import Record
 from .band import read_bands
 from .components import Components
 from .detected import read_detections
-from .detection import read_tests
 from .poisson import Log
-from .report import Report, read_report
+from .report import Report, read_report, read_tests
 from .schema.masks import MaskTable
 from .schema.root import FitTable
 from .sky import read_sky

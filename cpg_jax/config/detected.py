@@ -3,7 +3,6 @@
 import numpy as np
 
 from ..files.catalogues import read_catalogue
-from ..instrument.banded import each_band
 from ..model.detections import Detections, Sensitivity, Survey
 from ..responses.nptf import mean_exposure
 from ..types import Record
@@ -50,7 +49,7 @@ def _read(table: ComponentTable, sky: Sky) -> Detections:
 
 
 def _sensitivity(sky: Sky) -> Sensitivity:
-    data, each = sky.data, each_band(sky.instrument)
+    data, each = sky.data, sky.instrument.instruments
     keeps = ~data.mask.ravel()
     exposure = np.sum([mean_exposure(one, data.bins, keeps, _COARSE) for one in each], axis=0)
     return Sensitivity(

@@ -14,10 +14,10 @@ from ..instrument.instrument import Instrument, Pointing
 from ..instrument.presets import fermi_lat, nustar, nustar_psf
 from ..instrument.profiles import PointedPSF
 from ..instrument.psf import PSF, DeltaPSF, GaussianPSF, KingPSF
-from ..model.dataset import NO_PSF, NO_VIGNETTING
+from ..model.coverage import NO_PSF, NO_VIGNETTING
 from ..types import Record
 from .data import Data
-from .places import at_center
+from .masks import at_center
 from .schema.instrument import InstrumentTable, PsfFormula
 from .schema.root import ConfigFile
 from .schema.table import Entry

@@ -1,7 +1,7 @@
 """The [data.mask] table."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -10,14 +10,16 @@ from ..files.access import read_text, reading
 from ..files.maps import as_exclusion, as_map, read_planes
 from ..files.masks import mask_catalogue, regions_mask
 from ..sky.bins import Bins
+from ..sky.frames import sky_coord
 from ..sky.maps import Mask, SkyMap, require_plain_sense
 from ..sky.regrid import regrid
-from .places import at_center
-from .schema.masks import MaskTable, RegionText
+from ..sky.units import position
+from .schema.masks import Centered, MaskTable, RegionText
 from .schema.table import Entry
 from .schema.values import is_a_quantity, parse_quantity
 
 Grouping = Callable[[np.ndarray], np.ndarray]
+Found = TypeVar("Found")
 
 
 class Excluded(NamedTuple):
@@ -91,3 +93,13 @@ def _from_file(table: MaskTable, pixels: Bins, band: Band | None, masked: np.nda
     if not table.has("good"):
         require_plain_sense(SkyMap(mask.values, mask.bins, mask.name))
     return regrid(mask, pixels, mask=masked).values
+
+
+def at_center(table: Centered, function: Callable[..., Found]) -> Found:
+    """``function`` of the table's keys, with its ``center`` in its ``frame``, if it has one."""
+    arguments = table.given()
+    with table.blame():
+        if frame := arguments.pop("frame", None):
+            center = position("center", arguments.get("center", (0.0, 0.0)), frame)
+            arguments["center"] = sky_coord(*center, frame)
+        return function(**arguments)

@@ -11,7 +11,7 @@ from ..files.kinds import kinds_in
 from ..files.spectra import read_isotropic
 from ..model.components import Pattern
 from ..responses.diffuse import DiffuseEmission
-from ..responses.folded import FoldedCube
+from ..responses.folded import from_the_sky
 from ..responses.scrambled import scrambled_map
 from ..sky.maps import SkyMap, mean_counts
 from .data import Data
@@ -45,10 +45,10 @@ def folded(cubes: list[MapCube], label: str, sky: Sky, accuracy: float) -> Pendi
         for cube, (_, data, instrument) in zip(cubes, sky.slices, strict=True)
     ]
 
-    def fold(log: Log, progress: bool) -> np.ndarray:
-        counts = sky.stacked([emission.counts(accuracy, progress) for emission in emissions])
+    def fold(log: Log, progress: bool) -> Pattern:
+        counts = np.array([emission.counts(accuracy, progress) for emission in emissions])
         log(f"{label} gives {counts.sum():,.1f} counts, at a norm of 1")
-        return FoldedCube.of(counts, None) if sky.bands else counts
+        return from_the_sky(counts, sky.bands)
 
     return fold
 

@@ -1,16 +1,22 @@
-"""Priors from their tables."""
+"""Priors from their tables, and a component's templates as a fitted shape."""
 
+import math
 from collections.abc import Callable
 
 import numpyro.distributions as dist
 
-from ..model import priors
+from ..inference import priors
 from ..model.components import (
+    Interpolated,
+    Mixture,
     Parameter,
+    Pattern,
     Prior,
+    Shape,
 )
 from ..types import Record
-from .schema.parts import PriorTable
+from .schema.components import ComponentTable
+from .schema.parts import AxisTable, PriorTable
 from .schema.table import Table
 
 _PRIORS: dict[str, Callable[..., dist.Distribution]] = {
@@ -22,6 +28,7 @@ _PRIORS: dict[str, Callable[..., dist.Distribution]] = {
     "beta": lambda *numbers: dist.Beta(*numbers, validate_args=True),
     "gamma": lambda *numbers: dist.Gamma(*numbers, validate_args=True),
 }
+_STAND_IN = 1.0  # for a template that is yet to be built
 
 
 def read_prior(given: float | PriorTable) -> Prior:
@@ -39,3 +46,36 @@ def read_priors(table: Table, *keys: str) -> Record:
         key: list(map(read_prior, value)) if isinstance(value, list) else read_prior(value)
         for key, value in table.given(*keys).items()
     }
+
+
+def read_shape(table: ComponentTable, parts: list[Pattern] | None) -> Pattern | Shape:
+    if table.templates is None:
+        for key in table.given("weights", "knots", "shape", "axes"):
+            raise ValueError(f"{table.name_of(key)} needs a list of templates")
+        return parts[0] if parts else _STAND_IN
+    others = ["weights"] if table.has("knots") else ["shape"]
+    others = ["weights", "knots", "shape"] if table.has("axes") else others
+    for key in table.given("template", "response", *others):
+        raise ValueError(f"{table.name_of(key)} does not go with these templates: remove it")
+    parts = parts or [_STAND_IN for _ in table.templates]
+    if table.axes is not None:
+        return _on_axes(parts, table.axes)
+    if table.knots is not None:
+        return Interpolated(parts, table.knots, **read_priors(table, "shape"))
+    return Mixture(parts, **read_priors(table, "weights"))
+
+
+def _on_axes(parts: list[Pattern], axes: list[AxisTable]) -> Interpolated:
+    knots = {axis.name: axis.knots for axis in axes}
+    sizes = [len(axis.knots) for axis in axes]
+    if len(knots) < len(axes) or not axes:
+        raise ValueError("axes needs one or more entries, each with its own name")
+    if math.prod(sizes) != len(parts):
+        raise ValueError(
+            f"axes of {sizes} knots need {math.prod(sizes)} templates, not {len(parts)}"
+        )
+    nested: list = parts
+    for size in sizes[:0:-1]:
+        nested = [nested[i : i + size] for i in range(0, len(nested), size)]
+    priors = {axis.name: read_prior(axis.shape) for axis in axes if axis.shape is not None}
+    return Interpolated(nested, knots, priors)

@@ -1,12 +1,17 @@
-"""The [report] table: flux limits, a catalogue to compare with, and further files."""
+"""What a config asks for besides the fit: tests of its populations, and the [report] table."""
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from ..files.catalogues import SourceList, read_catalogue
+from ..fitting.detection.significance import FEWEST_SIMULATIONS, SIMULATIONS
 from ..fitting.results.result import check_flux_limits
-from ..guards import positive
+from ..guards import positive, whole_number
+from ..model.forms import choose_form
 from ..sky.bins import Bins
+from ..sources.base import SourceCounts
 from ..types import Record
+from .schema.components import ComponentTable
 from .schema.root import ReportTable
 from .schema.table import Table
 
@@ -44,3 +49,25 @@ def read_report(table: ReportTable, bins: Bins, flux_unit: str, has_sources: boo
         positive(table.name_of("source_flux"), table.source_flux)
     maps = table.maps or table.source_flux is not None
     return Report(limits, catalogues, maps, table.source_flux, table.log_likelihood)
+
+
+class Tests(NamedTuple):
+    """The tests that a config asks for, by the name of the population."""
+
+    simulations: dict[str, int]  # for its significance
+    injections: dict[str, SourceCounts]
+
+
+def read_tests(tables: dict[str, ComponentTable]) -> Tests:
+    tests = Tests({}, {})
+    for name, table in tables.items():
+        if table.significance is not False:
+            wanted = SIMULATIONS if table.significance is True else table.significance
+            label = table.name_of("significance")
+            tests.simulations[name] = whole_number(label, wanted, FEWEST_SIMULATIONS)
+        if table.inject is not None:
+            given = {key: value for key, value in table.inject.given().items() if key != "form"}
+            with table.inject.blame():
+                form = choose_form(table.inject.name_of(), table.inject.form, given)
+                tests.injections[name] = form(**given)
+    return tests

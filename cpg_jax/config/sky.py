@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..energy.bands import Bands, labels
+from ..energy.bands import Bands, labels, stacked
 from ..guards import warn
-from ..instrument.banded import BandedInstrument
+from ..instrument.banded import AnyInstrument, BandedInstrument
 from ..instrument.instrument import Instrument
 from ..sky.maps import SkyMap
 from .counts import read_image, read_images
@@ -31,13 +31,13 @@ class Sky(NamedTuple):
     """``data`` is the sum of the ``slices``, of which there is one if there are no ``bands``."""
 
     data: Data
-    instrument: Instrument | BandedInstrument
+    instrument: AnyInstrument
     slices: list[Slice]
     bands: Bands | None
 
     def stacked(self, maps: list[np.ndarray]) -> np.ndarray:
         """A map for each slice, as a model takes them."""
-        return np.array(maps) if self.bands else maps[0]
+        return stacked(maps, self.bands)
 
     @property
     def counts(self) -> np.ndarray:
@@ -78,24 +78,21 @@ def _refuse_if_meant_by_band(part: Slice, n_bands: int) -> None:
 
 def read_sky(source: Source, bands: Bands | None, counts_needed: bool, whole_bins: bool) -> Sky:
     """``whole_bins`` masks every bin that has a masked pixel, for templates that have no holes."""
-    if bands is None:
-        root = source.tables
-        data = read_data(root.data, read_image(root, counts_needed), whole_bins)
-        instrument = read_instrument(root, data)
-        return _joined([Slice(root, data.seen_by(instrument), instrument)], None)
-    roots = source.by_band or [source.tables] * len(bands)
-    if len(roots) != len(bands):
+    roots = (bands and source.by_band) or [source.tables] * len(bands or [None])
+    if bands and len(roots) != len(bands):
         raise ValueError(f"band.edges makes {len(bands)} bands, and by_band has {len(roots)} items")
+    images = (
+        read_images(roots, bands, counts_needed) if bands else [read_image(roots[0], counts_needed)]
+    )
     slices: list[Slice] = []
-    for e, (root, image) in enumerate(
-        zip(roots, read_images(roots, bands, counts_needed), strict=True)
-    ):
+    for e, (root, image) in enumerate(zip(roots, images, strict=True)):
         with in_band(bands, e):
-            data = replace(read_data(root.data, image, whole_bins), place=(e, len(bands)))
+            data = read_data(root.data, image, whole_bins)
+            data = replace(data, place=(e, len(bands))) if bands else data
             data = data.sharing_files_with(slices[0].data) if slices else data
             instrument = read_instrument(root, data)
             slices.append(Slice(root, data.seen_by(instrument), instrument))
-    if not source.has_exposure_by_band:
+    if bands and not source.has_exposure_by_band:
         _refuse_if_meant_by_band(slices[0], len(bands))
     return _joined(slices, bands)
 

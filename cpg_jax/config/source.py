@@ -1,6 +1,7 @@
 """From a TOML file to its checked tables."""
 
 import contextlib
+import copy
 import tomllib
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,9 +9,11 @@ from typing import NamedTuple
 
 from ..files.access import PathLike, check_version, expanded, read_text, reading
 from ..types import Record
-from .by_band import for_each_band
+from .schema.components import ComponentTable
+from .schema.data import DataTable
+from .schema.instrument import InstrumentTable
 from .schema.root import FORMAT_VERSION, ConfigFile
-from .schema.table import Entry
+from .schema.table import Entry, Table
 from .schema.values import BY_BAND
 
 _DEEPEST = 32  # levels of tables and lists; the keys that exist need about six
@@ -74,3 +77,36 @@ def _files_in(value: object, folder: Path) -> Iterator[Path]:
     elif isinstance(value, str):
         with contextlib.suppress(OSError):
             yield Entry(value, "", folder).path
+
+
+def _listed(values: Record) -> Iterator[tuple[str, Record, str]]:
+    """The whole name of each such key, its table, and the key."""
+    components = values.get("components")
+    tables: list[tuple[str, object, type[Table]]] = [
+        ("data", values.get("data"), DataTable),
+        ("instrument", values.get("instrument"), InstrumentTable),
+    ]
+    for name, table in components.items() if isinstance(components, dict) else ():
+        tables.append((f"components.{name}", table, ComponentTable))
+    for name, table, kind in tables:
+        if isinstance(table, dict):
+            for key in kind.keys_by_band():
+                if isinstance(table.get(key), dict) and BY_BAND in table[key]:
+                    yield f"{name}.{key}", table, key
+
+
+def for_each_band(values: Record) -> list[Record]:
+    """The config as it stands in each band; an empty list if no key is given by band."""
+    lengths: dict[int, str] = {}
+    for name, table, key in _listed(values):
+        if len(table[key]) > 1 or not isinstance(items := table[key][BY_BAND], list) or not items:
+            raise ValueError(f"{name} must be {{ by_band = [...] }} alone, with an item for each")
+        lengths.setdefault(len(items), name)
+    if len(lengths) > 1:
+        listed = " and ".join(f"{name} has {length}" for length, name in lengths.items())
+        raise ValueError(f"each by_band needs an item for each band, but {listed}")
+    configs = [copy.deepcopy(values) for _ in range(sum(lengths))]
+    for e, config in enumerate(configs):
+        for _, table, key in _listed(config):
+            table[key] = table[key][BY_BAND][e]
+    return configs

@@ -239,9 +239,7 @@ class Templates:
                     f"{path} was built with its margin rounded up to whole bins, so its N and flux "
                     f"refer to {rounded.bins.areas.sum():.5g} square degrees."
                 )
-        for test in (consistency.other_instrument, consistency.other_brightness):
-            difference = difference or test(response, self.instrument)
-        if difference:
+        if difference := difference or consistency.difference(response, self.instrument, None):
             raise ValueError(
                 f"{path} was not built from this config's instrument and template: {difference}"
             )

@@ -5,7 +5,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 from astropy import units
@@ -16,6 +16,7 @@ from ..sky.units import in_unit
 from .spectra import Spectrum, TableSpectrum, evaluate
 
 Energy: TypeAlias = Quantity | str
+Given = TypeVar("Given")
 
 SAME_ENERGY = 1e-3  # relative: edges that are typed to four digits agree to this
 FLUX_UNITS = {"photons": "photons / cm² / s", "erg": "erg / cm² / s"}
@@ -219,6 +220,11 @@ class Averaged:
     again: Callable[[Band], object]
     is_additive: bool = True
     acceptance: object = None
+
+
+def as_energies(given: Given) -> Given | Quantity:
+    """A ``Band`` as its low and high energy. Any other way of giving those is left as it is."""
+    return given.ends * units.keV if isinstance(given, Band) else given
 
 
 def require_band(band: object, what: str) -> Band:

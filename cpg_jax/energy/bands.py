@@ -99,6 +99,11 @@ class Bands:
         return f"{len(self)} from {self.whole}"
 
 
+def stacked(planes: Sequence[np.ndarray] | np.ndarray, bands: Bands | None) -> np.ndarray:
+    """A plane for each band, as users are given them: with no axis for bands if there are none."""
+    return np.array(planes) if bands else planes[0]
+
+
 def labels(ends: np.ndarray) -> list[str]:
     """Such as "0.5 to 1 keV", for each band."""
     pairs = (shown(*pair) for pair in ends)

@@ -139,11 +139,8 @@ def _seen(areas: np.ndarray) -> np.ndarray:
 
 
 def _on_axis(acceptance: Acceptance, band: Band) -> Area:
-    area = Area(_seen(acceptance.mean(band)))
-    area.averaged = Averaged(
-        band, partial(_on_axis, acceptance), acceptance=acceptance.over_places()
-    )
-    return area
+    averaged = Averaged(band, partial(_on_axis, acceptance), acceptance=acceptance.over_places())
+    return Area(float(_seen(acceptance.mean(band))), averaged)
 
 
 def _off_axis(

@@ -8,6 +8,7 @@ from astropy.io import fits
 
 from ..energy.band import SAME_ENERGY, Band
 from ..energy.bands import Bands, labels
+from ..guards import instance_of
 from ..sky.bins import Bins
 from ..sky.gammapy import is_gammapy_map
 from ..sky.healpix import HealpixBins
@@ -40,8 +41,7 @@ def read_cube(
         >>> print(soft.values.sum(), hard.values.sum())
         4.0 8.0
     """
-    if not isinstance(bands, Bands):
-        raise TypeError(f"bands must be a cpg_jax.Bands, not {bands!r}")
+    instance_of("bands", bands, Bands)
     if "band" in options:
         raise ValueError("the bands choose a cube's planes: leave band out")
     bins = like.bins if isinstance(like, SkyMap) else None if like is None else bins_of(like)

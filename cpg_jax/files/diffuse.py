@@ -8,10 +8,9 @@ import numpy as np
 from ..energy.band import Band, require_band
 from ..energy.bands import Bands
 from ..energy.cubes import MapCube
-from ..instrument.banded import BandedInstrument, each_band
-from ..instrument.instrument import Instrument
+from ..instrument.banded import AnyInstrument
 from ..responses.diffuse import IN_BANDS, PER_ENERGY, DiffuseEmission
-from ..responses.folded import FoldedCube
+from ..responses.folded import FoldedCube, from_the_sky
 from ..sky.bins import Bins
 from ..sky.gammapy import is_gammapy_map
 from ..sky.labels import LabelBins
@@ -30,14 +29,14 @@ _BRIGHTEST = 1e3  # photons / cm² / s / sr / MeV, in every plane: more than any
 
 def read_diffuse(
     path: MapSource,
-    instrument: Instrument | BandedInstrument,
+    instrument: AnyInstrument,
     bins: Bins,
     mask: Numbers | None = None,
     *,
     accuracy: float = 1.0,
     progress: bool = True,
     **options: Any,
-) -> np.ndarray:
+) -> np.ndarray | FoldedCube:
     """Mean counts per bin from a diffuse model: the template of a ``Poisson`` whose norm is near 1.
 
     The model is integrated over the instrument's ``band`` with the exposure at each energy, and
@@ -67,9 +66,9 @@ def read_diffuse(
                 "read_map, and for one image of the sky, diffuse_map"
             )
         cube = found
-    emissions = [DiffuseEmission(cube, one, bins, mask) for one in each_band(instrument)]
+    emissions = [DiffuseEmission(cube, one, bins, mask) for one in instrument.instruments]
     maps = np.array([emission.counts(accuracy, progress) for emission in emissions])
-    return FoldedCube.of(maps, None) if isinstance(instrument, BandedInstrument) else maps[0]
+    return from_the_sky(maps, instrument.bands)
 
 
 def is_text(path: PathLike) -> bool:

@@ -3,12 +3,11 @@
 from collections.abc import Sequence
 
 import numpy as np
-from astropy import units
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from ..energy.band import Band
-from ..energy.bands import Bands
+from ..energy.band import Band, as_energies
+from ..energy.bands import Bands, stacked
 from ..guards import warn
 from ..sky.bins import Bins
 from ..sky.maps import bins_of
@@ -71,7 +70,7 @@ def count_events(
     cuts_masked: bool = False,
 ) -> np.ndarray:
     """As ``read_events``, without the ``photons`` that have been counted already."""
-    each = list(energy) if isinstance(energy, Bands) else [energy]
+    bands, each = (energy, [*energy]) if isinstance(energy, Bands) else (None, [energy])
     counts, n_events, n_kept, missed = np.zeros((len(each), *bins.shape), int), 0, 0, ""
     cut, n_repeats = np.zeros(bins.shape, bool), photons.n_repeats
     for one in paths:
@@ -105,8 +104,7 @@ def count_events(
         )
     if cut.any():
         warn(f"{names}: {cut.sum():,} bins reach past a cut on position, and are left out as NaN.")
-    image = np.where(cut, np.nan, counts) if cut.any() else counts
-    return image if isinstance(energy, Bands) else image[0]
+    return stacked(np.where(cut, np.nan, counts) if cut.any() else counts, bands)
 
 
 def event_table(hdus: fits.HDUList, hdu: int | str | None = None) -> Hdu:
@@ -173,7 +171,7 @@ def _in_bands(
 
 def _limits(energy: Numbers | Band | None, found: Energies) -> list[float]:
     """The ends of an energy range, in the unit of the events' energies."""
-    given = energy.ends * units.keV if isinstance(energy, Band) else energy
+    given = as_energies(energy)
     if found.unit is None and np.iterable(given) and any(hasattr(end, "unit") for end in given):
         raise ValueError(f"{found.source} has no unit: give energy as plain numbers")
     band = in_unit("energy", given, str(found.unit or ""))

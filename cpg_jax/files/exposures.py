@@ -165,7 +165,7 @@ def _total(parts: list[MapCube | SkyMap], name: str, band: Band | None) -> SkyMa
     return total
 
 
-def read_livetime(path: PathLike | Sequence[PathLike]) -> float:
+def read_livetime(path: PathLike | Sequence[PathLike]) -> Livetime:
     """Seconds of observation, added up over one file or a list.
 
     Each is a pointed telescope's event list, with LIVETIME or EXPOSURE in its header; or a table of
@@ -179,10 +179,8 @@ def read_livetime(path: PathLike | Sequence[PathLike]) -> float:
         with open_tables(one) as hdus:
             seconds += livetime_in(hdus)
             centers += [] if (center := pointing_of(hdus)) is None else [center]
-    total = Livetime(seconds)
-    total.spread = max((centers[0].separation(center).deg for center in centers), default=0.0)
-    total.center = next(iter(centers), None)
-    return total
+    spread = max((centers[0].separation(center).deg for center in centers), default=0.0)
+    return Livetime(float(seconds), next(iter(centers), None), spread)
 
 
 def common_pointing(runs: Sequence[PathLike]) -> SkyCoord | None:

@@ -48,7 +48,7 @@ def read_arf(
     photon_index: float | None = None,
     *,
     vignetted: bool | None = None,
-) -> float:
+) -> AreaPerKeV:
     """∫ A(E) (E / keV)^-photon_index dE over ``band`` (keV), in cm² keV, from an OGIP ARF.
 
     Use it as an instrument's ``effective_area``. Times the exposure it is the paper's κ, and
@@ -62,14 +62,12 @@ def read_arf(
         photon_index: Γ, for sources with dN/dE ∝ E^-Γ.
         vignetted: as for ``read_area``.
     """
-    if isinstance(band, Band):
+    if hasattr(band, "ends"):  # a Band, or several
         raise ValueError("read_arf is for flux per keV: with a Band, use read_area")
     with open_fits(path) as hdus:
         areas = arf_areas(hdus, None, vignetted)
         spectrum = _spectrum(areas.axis.low, areas.axis.high, band, photon_index)
-        area = AreaPerKeV(areas.values @ spectrum)
-        area.is_vignetted = bool(vignetted)
-        return area
+        return AreaPerKeV(float(areas.values @ spectrum), bool(vignetted))
 
 
 def read_vignetting(

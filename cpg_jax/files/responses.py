@@ -7,8 +7,7 @@ import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from ..instrument.banded import BandedInstrument
-from ..instrument.instrument import Instrument
+from ..instrument.banded import AnyInstrument
 from ..likelihood.banded_response import BandedResponse
 from ..likelihood.colours import Folding
 from ..likelihood.response import Response
@@ -88,7 +87,7 @@ def save_response(path: PathLike, response: Response, overwrite: bool = False) -
 
 def load_response(
     path: PathLike,
-    instrument: Instrument | BandedInstrument | None = None,
+    instrument: AnyInstrument | None = None,
     template: Template | None = None,
     *,
     bins: Bins | None = None,
@@ -108,21 +107,16 @@ def load_response(
     if isinstance(response, SkyResponse):
         if bins is not None:
             bins.require_same(str(path), response)
-        difference = consistency.other_instrument(response, instrument) if instrument else ""
-        if difference or (
-            template and (difference := consistency.other_template(response, template))
-        ):
+        if difference := consistency.difference(response, instrument, template):
             raise ValueError(
                 f"{path} was not built from this instrument and template: {difference}"
             )
-        if instrument and (difference := consistency.other_brightness(response, instrument)):
-            raise ValueError(f"{path} was not built from this instrument: {difference}")
     return response
 
 
 def read_response(
     path: PathLike,
-    instrument: Instrument | BandedInstrument | None,
+    instrument: AnyInstrument | None,
     template: Template | None,
     bins: Bins | None = None,
 ) -> Response:

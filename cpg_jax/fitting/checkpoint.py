@@ -1,20 +1,50 @@
-"""A sampler's state on disk, so that an interrupted run can go on."""
+"""A run of NUTS on disk, so that one that was interrupted can go on.
+
+The keys are written out here, so that renaming a field does not change the format.
+"""
 
 import json
-from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..files.access import PathLike, check_version, expanded, reading, writing
+from ..inference.coordinates import MeasuredCoordinates
+from ..inference.nuts.kernel import Kernel, State
+from ..inference.nuts.run import Run
+from ..inference.nuts.sample import StoredRun
+from ..inference.nuts.schedule import Schedule
+from ..inference.nuts.transport import Transport
+from ..inference.optimize import Gaussian
+from ..inference.peak import Peak
+from ..inference.target import Target
 from ..model.model import Model
 from ..types import Record
-from .migrations import comparable_settings, stored_run
-from .samplers.nuts.storage import StoredRun
+from .migrations import comparable_settings, earlier_run
 
 FORMAT_VERSION = 2
 _ROUNDING, _LEAST = 1e-8, 1e-4  # relative and absolute: machines and releases agree far better
+# The arrays are named "group.key". A key is the name of its field, unless it is in _FIELDS.
+_KEYS = {
+    "run": "lessons log_steps gradients is_wary",
+    "schedule": "length goal target_accept tuned retunes inherited leaping",
+    "gauge": "softness exposures offsets thresholds amounts log_fluxes log_totals log_floors "
+    "log_squeezes log_hidings grain_weights light_weights log_significances reaches log_depths "
+    "tilts headrooms field_information field_axes",
+    "laplace": "center factor",
+    "peak": "rival",
+    "transport": "center linear bends log_widths tapers order",
+    "chain": "y log_posterior gradient log_step tuned best_leap key",
+    "draws": "y z total_log_likelihood diverging n_steps acceptance_rate energy step_size",
+}
+_FIELDS = {
+    "lessons": "warmup_draws",
+    "is_wary": "has_fallback",
+    "leaping": "jumping",
+    "rival": "is_multimodal",
+    "best_leap": "best_jump",
+}
 
 
 class Stored(NamedTuple):
@@ -61,7 +91,7 @@ class Checkpoint:
         wanted = comparable_settings(self._identity, stored.version, stored.identity, self._model)
         if changed := [key for key, value in wanted.items() if stored.identity.get(key) != value]:
             raise self._of_another(", ".join(changed))
-        if not self._has_same_density(run := stored_run(*stored)):
+        if not self._has_same_density(run := earlier_run(*stored) or CurrentRun(stored.arrays)):
             raise self._of_another("model (the data, a form, a prior or the components' order)")
         return run
 
@@ -80,8 +110,75 @@ class Checkpoint:
             "restore that, or delete the checkpoint to start again"
         )
 
-    def save(self, arrays: Mapping[str, Any]) -> None:
+    def save(self, run: Run) -> None:
+        arrays: dict[str, Any] = as_arrays(run)
         with writing(self.path, overwrite=True) as temporary, temporary.open("wb") as stream:
             np.savez(
                 stream, format_version=FORMAT_VERSION, identity=json.dumps(self._identity), **arrays
             )
+
+
+def as_arrays(run: Run) -> dict[str, np.ndarray]:
+    """None of them comes from inside NumPyro."""
+    fields = {
+        "run": vars(run),
+        "schedule": vars(run.schedule),
+        "gauge": run.peak.coordinates.scales._asdict(),
+        "laplace": vars(run.peak.laplace),
+        "peak": vars(run.peak),
+        "transport": run.transport._asdict(),
+        "chain": State(*map(np.stack, zip(*run.states, strict=True)))._asdict(),
+        "draws": run.draws,
+    }
+    return {
+        f"{group}.{key}": np.asarray(fields[group][_FIELDS.get(key, key)])
+        for group, keys in _KEYS.items()
+        for key in keys.split()
+        if fields[group]  # there are no draws during the warm-up
+    }
+
+
+class CurrentRun:
+    """A ``StoredRun`` from what ``as_arrays`` gave."""
+
+    def __init__(self, arrays: dict[str, np.ndarray]) -> None:
+        self._fields = {
+            group: {
+                _FIELDS.get(key, key): arrays[stored]
+                for key in keys.split()
+                if (stored := f"{group}.{key}") in arrays
+            }
+            for group, keys in _KEYS.items()
+        }
+
+    def _coordinates(self, target: Target) -> MeasuredCoordinates:
+        blank = target.coordinates(None)
+        return MeasuredCoordinates(blank.reparam, type(blank.scales)(**self._fields["gauge"]))
+
+    def log_posteriors(self, target: Target) -> tuple[list[float], np.ndarray]:
+        coordinates, draws = self._coordinates(target), self._fields["draws"]
+        chains = State(**self._fields["chain"])
+        if draws and draws["z"].size:
+            from_y, from_z = coordinates.expansion(draws["y"][0, -1]).x, draws["z"][0, -1]
+            if not np.allclose(from_y, target.space.vector(from_z), rtol=1e-4, atol=0):
+                # The coordinates, which follow the form, have absorbed its change.
+                return [np.nan], np.asarray(chains.log_posterior)
+        found = [target.value_and_gradient(coordinates.expansion(y))[0] for y in chains.y]
+        return found, np.asarray(chains.log_posterior)
+
+    def finished(self, target: Target, warmup: int) -> None:
+        return None  # only its schedule can tell
+
+    def resumed(self, target: Target, kernel: Kernel, start: object) -> Run:
+        fields = self._fields
+        laplace = Gaussian(**fields["laplace"])
+        peak = Peak(self._coordinates(target), laplace, bool(fields["peak"]["is_multimodal"]))
+        schedule = Schedule(**{name: value.item() for name, value in fields["schedule"].items()})
+        states = [State(*values) for values in zip(*State(**fields["chain"]), strict=True)]
+        run = Run(target, kernel, peak, schedule, states)
+        run.transport, run.draws = Transport(**fields["transport"]), fields["draws"]
+        run.warmup_draws, run.log_steps = fields["run"]["warmup_draws"], fields["run"]["log_steps"]
+        run.gradients = int(fields["run"]["gradients"])
+        if fields["run"].get("has_fallback"):
+            run.add_fallback()
+        return run

@@ -7,16 +7,16 @@ import numpy as np
 
 from .. import guards
 from ..files.access import PathLike
+from ..inference import external, variational
+from ..inference.nuts import sample as nuts
+from ..inference.peak import Found, find_peak, gaussian_draws, maximum_a_posteriori
 from ..model.model import Model
 from ..model.posterior import Posterior
 from ..types import Numbers, Record
-from .calibration.calibrate import as_requested, check_request
+from .calibrate import as_requested, check_request
 from .checkpoint import Checkpoint
-from .results.findings import EXTERNAL, Found, as_result
+from .results.findings import EXTERNAL, as_result
 from .results.result import Result
-from .samplers import external, variational
-from .samplers.nuts import sample as nuts
-from .samplers.peak import find_peak, gaussian_draws, maximum_a_posteriori
 from .settings import DEFAULTS, check_seed, require_method, settings_for
 
 
@@ -76,7 +76,10 @@ def fit(
     if progress if overview is None else overview:
         print(model.overview(), file=sys.stderr)
     if method == "nuts":
-        found = _by_nuts(model, settings, seed, progress, checkpoint)
+        # The cap is left out of a checkpoint's identity, so that a run that reached it can go on.
+        fixed = {"seed": seed} | {k: v for k, v in settings.items() if k != "max_draws"}
+        store = None if checkpoint is None else Checkpoint(checkpoint, fixed, model)
+        found = nuts.sample(model.posterior, nuts.Settings(**settings), seed, progress, store)
     elif method == "dynesty":
         found = _by_dynesty(model.posterior, settings, seed, progress)
     else:
@@ -105,7 +108,7 @@ def result_from_draws(
         raise ValueError(f"z must have shape (chains, draws, {posterior.size}), not {z.shape}")
     guards.refuse("z", z, ~np.isfinite(z), "finite")
     z = np.array(z, ndmin=3)
-    log_likelihood = posterior.density.at_rows(z, posterior.data, with_prior=False)
+    log_likelihood = posterior.log_likelihoods(z)
     if impossible := np.isinf(log_likelihood).sum():
         raise ValueError(
             f"the likelihood is zero at {impossible} of the draws: they must be points z of this "
@@ -122,18 +125,6 @@ def result_from_draws(
 def _require_model(model: object) -> None:
     if not isinstance(model, Model) or not model.parameters:
         raise ValueError("model must be a Model with at least one free parameter")
-
-
-def _by_nuts(
-    model: Model, settings: Record, seed: int, progress: bool, path: PathLike | None
-) -> Found:
-    checkpoint = None
-    if path is not None:  # the cap is left out, so that a run that reached it can go on
-        fixed = {key: value for key, value in settings.items() if key != "max_draws"}
-        checkpoint = Checkpoint(path, {"seed": seed, **fixed}, model)
-    return Found(
-        *nuts.sample(model.posterior, nuts.Settings(**settings), seed, progress, checkpoint)
-    )
 
 
 def _by_dynesty(posterior: Posterior, settings: Record, seed: int, progress: bool) -> Found:

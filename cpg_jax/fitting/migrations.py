@@ -5,21 +5,22 @@ from collections.abc import Callable
 import numpy as np
 
 from ..energy.band import FLUX_UNITS
+from ..inference.nuts.kernel import Kernel
+from ..inference.nuts.run import Draws, Run, as_found
+from ..inference.nuts.sample import StoredRun
+from ..inference.nuts.schedule import RETUNING, Schedule
+from ..inference.optimize import objective
+from ..inference.peak import Found, Peak
+from ..inference.target import Target
 from ..model.model import Model
-from ..model.posterior import Posterior
 from ..types import Record
-from .samplers.nuts.kernel import Kernel
-from .samplers.nuts.run import Chains, Draws, Run
-from .samplers.nuts.schedule import RETUNING, Schedule
-from .samplers.nuts.storage import CurrentRun, StoredRun
-from .samplers.optimize import objective
-from .samplers.peak import Peak
 
 _COLUMNS = ("potential_energy", "diverging", "n_steps", "acceptance_rate", "energy")  # after z
 
 
-def stored_run(version: int, identity: Record, arrays: dict[str, np.ndarray]) -> StoredRun:
-    return _Version1Run(identity, arrays) if version == 1 else CurrentRun(arrays)
+def earlier_run(version: int, identity: Record, arrays: dict[str, np.ndarray]) -> StoredRun | None:
+    """None if the arrays are as today's."""
+    return _Version1Run(identity, arrays) if version == 1 else None
 
 
 def comparable_settings(wanted: Record, version: int, identity: Record, model: Model) -> Record:
@@ -43,36 +44,36 @@ class _Version1Run:
     def __init__(self, identity: Record, arrays: dict[str, np.ndarray]) -> None:
         self._identity, self._arrays, self._rows = identity, arrays, arrays["rows"]
 
-    def _draws(self, posterior: Posterior, first: int) -> Draws:
-        rows, size = self._rows[:, first:], posterior.size
+    def _draws(self, target: Target, first: int) -> Draws:
+        rows, size = self._rows[:, first:], target.size
         z, stats = (
             rows[..., :size],
             dict(zip(_COLUMNS, np.moveaxis(rows, 2, 0)[size:], strict=True)),
         )
-        log_prior = np.sum(posterior.space.compiled_log_priors(z), axis=0)
+        log_prior = np.sum(target.space.compiled_log_priors(z), axis=0)
         log_likelihood = -stats.pop("potential_energy") - log_prior
         unknown = np.full(log_likelihood.shape, np.nan)
         return {"z": z, "total_log_likelihood": log_likelihood, "step_size": unknown, **stats}
 
-    def log_posteriors(self, posterior: Posterior) -> tuple[list[float], np.ndarray]:
-        last, size = self._rows[:, -1], posterior.size
-        return [-objective(posterior, in_z=True)(z)[0] for z in last[:, :size]], -last[:, size]
+    def log_posteriors(self, target: Target) -> tuple[list[float], np.ndarray]:
+        last, size = self._rows[:, -1], target.size
+        return [-objective(target, in_z=True)(z)[0] for z in last[:, :size]], -last[:, size]
 
-    def finished(self, posterior: Posterior, warmup: int) -> Chains | None:
+    def finished(self, target: Target, warmup: int) -> Found | None:
         if self._rows.shape[1] != warmup + self._identity["draws"]:
             return None
         center, is_multimodal = self._arrays["peak.center"], bool(self._arrays["peak.rival"])
-        return Chains.of(posterior, self._draws(posterior, warmup), center, is_multimodal, {})
+        return as_found(target, self._draws(target, warmup), center, is_multimodal, {})
 
     def resumed(
-        self, posterior: Posterior, kernel: Kernel, start: Callable[[int], tuple[Peak, Schedule]]
+        self, target: Target, kernel: Kernel, start: Callable[[int], tuple[Peak, Schedule]]
     ) -> Run:
         """It keeps the stored draws, and tunes afresh from where each chain had got to."""
         peak, schedule = start(self._identity["draws"])
-        draws, warmup, seed = self._draws(posterior, 0), schedule.length, self._identity["seed"]
+        draws, warmup, seed = self._draws(target, 0), schedule.length, self._identity["seed"]
         draws["y"] = peak.coordinates.y_of(draws["z"])
         schedule.length = max(warmup - self._rows.shape[1], RETUNING)
-        run = Run.starting_at(posterior, kernel, peak, schedule, seed, draws["y"][:, -1])
+        run = Run.starting_at(target, kernel, peak, schedule, seed, draws["y"][:, -1])
         run.keep({name: values[:, warmup:] for name, values in draws.items()})
         run.warmup_draws, run.gradients = draws["y"], int(draws["n_steps"].sum())
         schedule.inherited = run.n_draws

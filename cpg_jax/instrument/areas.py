@@ -1,10 +1,11 @@
 """Effective areas and times that know how they were made."""
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from astropy.coordinates import SkyCoord
+from numpy.lib.mixins import NDArrayOperatorsMixin
 
 from ..energy.band import Averaged
 from ..sky.frames import turned
@@ -17,24 +18,55 @@ MANY_POINTINGS = (
 )
 
 
-class Area(float):
+@dataclass(eq=False, repr=False)
+class Reading(NDArrayOperatorsMixin):
+    """A number from a file, with what else the file said. Arithmetic gives a plain number."""
+
+    value: float
+
+    def __float__(self) -> float:
+        return self.value
+
+    def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.value, dtype)
+
+    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: object, **options: Any) -> Any:
+        if options.get("out", [None])[0] is self:  # as for a float, *= makes a new number
+            del options["out"]
+        plain = (one.value if isinstance(one, Reading) else one for one in inputs)
+        return getattr(ufunc, method)(*plain, **options)
+
+    def __round__(self, digits: int | None = None) -> float:
+        return round(self.value, digits)
+
+    def __format__(self, style: str) -> str:
+        return format(self.value, style)
+
+    def __repr__(self) -> str:
+        return repr(self.value)
+
+
+@dataclass(eq=False, repr=False)
+class Area(Reading):
     """In cm²."""
 
-    is_vignetted = False  # whether it keeps the vignetting of its ARF's source
     averaged: Averaged
+    is_vignetted: bool = False  # whether it keeps the vignetting of its ARF's source
 
 
-class Livetime(float):
+@dataclass(eq=False, repr=False)
+class Livetime(Reading):
     """In seconds."""
 
     center: SkyCoord | None  # where the first observation pointed
     spread: float  # degrees between the first observation's pointing and the farthest
 
 
-class AreaPerKeV(float):
+@dataclass(eq=False, repr=False)
+class AreaPerKeV(Reading):
     """In cm² keV, for flux that is a spectrum's normalisation at 1 keV."""
 
-    is_vignetted = False
+    is_vignetted: bool = False
 
 
 @dataclass(frozen=True, eq=False)

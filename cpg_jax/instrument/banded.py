@@ -32,8 +32,7 @@ class BandedInstrument:
     """
 
     def __init__(self, bands: Bands, instrument: Instrument | Sequence[Instrument]) -> None:
-        if not isinstance(bands, Bands):
-            raise TypeError(f"bands must be a cpg_jax.Bands, not {bands!r}")
+        guards.instance_of("bands", bands, Bands)
         if isinstance(instrument, Instrument):
             given = [instrument] * len(bands)
             if len(bands) > 1:
@@ -98,5 +97,4 @@ def _check_order(bands: Bands, instruments: list[Instrument]) -> None:
                 )
 
 
-def each_band(instrument: Instrument | BandedInstrument) -> tuple[Instrument, ...]:
-    return instrument.instruments if isinstance(instrument, BandedInstrument) else (instrument,)
+AnyInstrument = Instrument | BandedInstrument

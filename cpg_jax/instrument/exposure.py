@@ -14,6 +14,7 @@ from ..guards import one_of, warn
 from ..sky.images import WCSBins
 from ..sky.maps import SkyMap
 from ..sky.noise import nothing_in
+from .areas import Livetime
 from .psf import PSF
 
 Part = TypeVar("Part")
@@ -57,7 +58,7 @@ def where_it_acts(exposure: object, psf: PSF, given: str | None) -> str:
 def with_gaps_in_exposure(exposure: Part, area: Other) -> tuple[Part | SkyMap, Other | None]:
     """An X-ray map of area that has chip gaps becomes, with its seconds, an exposure in cm² s."""
     is_image = isinstance(area, SkyMap) and isinstance(area.bins, WCSBins)
-    is_time = isinstance(exposure, int | float) or getattr(exposure, "isscalar", False)
+    is_time = isinstance(exposure, int | float | Livetime) or getattr(exposure, "isscalar", False)
     if not (isinstance(area, SkyMap) and is_image and is_time) or area.averaged:
         return exposure, area
     unit = (area.unit or units.cm**2) * getattr(exposure, "unit", units.s)

@@ -83,6 +83,7 @@ class Instrument:
 
     holes: Mask | None = None
     stand_ins: tuple[str, ...] = ()
+    bands = folding = None  # with ``instruments``, these make it a BandedInstrument of one band
 
     def __init__(
         self,
@@ -209,6 +210,14 @@ class Instrument:
             )
             new.holes = Mask(values, mask.known_bins, mask.name, is_catalogue)
         return new
+
+    @property
+    def instruments(self) -> tuple["Instrument", ...]:
+        """The instrument of each band, as a ``BandedInstrument`` gives them: here, just this one.
+
+        :meta private:
+        """
+        return (self,)
 
     @property
     def can_be_sliced(self) -> bool:

@@ -7,6 +7,7 @@ import numpy as np
 
 from ..energy.band import FLUX_UNITS, Averaged, Band
 from ..energy.cubes import MapCube
+from ..guards import instance_of
 from ..sky.gammapy import is_gammapy_map, planes_of
 from ..sky.maps import Varying, adopted
 from .areas import AreaPerKeV, Livetime, OffAxisArea
@@ -29,8 +30,7 @@ class Parts:
         cls, psf: PSF, exposure: Varying, area: Varying | OffAxisArea, band: Band | None
     ) -> Self:
         """The parts in ``band``, or else in the band that they were read with."""
-        if band is not None and not isinstance(band, Band):
-            raise TypeError(f"band must be a cpg_jax.Band, not {band!r}")
+        instance_of("band", band, Band | None)
         if band is None and (averages := cls(psf, exposure, area, None).averages):
             band = averages[0].band
             if any(other.band != band for other in averages):

@@ -13,6 +13,7 @@ run only in the directions that damp errors:
 A middle segment takes the upward result below its centre and the downward one above it.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -24,12 +25,12 @@ from jax.custom_derivatives import SymbolicZero
 from ..types import Real
 from .gamma import LARGEST_LOG, gamma_integral, log_factorials
 from .law import Law, at_anchors, log_weights, segment_limits
-from .recurrence import linear_recurrence
 from .ties import computed_once
 from .tracing import as_one_step, traced_once
 
 MAX_INDEX = 128  # the run down to j = 1 spans at most this many rows
 _LEAST_FACTOR = 1e-150  # a smaller one is never inverted: it is that of the row j = n
+Step = Callable[..., tuple[Array, Array]]  # from a row's numbers, its factor and its source
 
 
 def _row_scale(log_w: Array, log_x: Array, indices: Array, n_rows: int) -> Array:
@@ -170,3 +171,42 @@ def power_law_table(
     ends = log_breaks[:, None] + jnp.stack([log_eps.min(), log_eps.max()])
     scale = _row_scale(*lax.stop_gradient((law.log_weights, ends, indices)), max_count + 1)
     return _table(amplitude / unit, law, log_eps, scale), scale
+
+
+def _sequential(step: Step, reverse: bool, rows: list[Array]) -> Array:
+    def advance(previous: Array, row: list[Array]) -> tuple[Array, Array]:
+        factor, source = step(*row)
+        value = factor * previous + source
+        return value, value
+
+    start = jnp.zeros(jax.eval_shape(step, *(a[0] for a in rows))[1].shape)
+    return lax.scan(advance, start, rows, reverse=reverse)[1]
+
+
+def _parallel(step: Step, reverse: bool, rows: list[Array]) -> Array:
+    """Each pass doubles the run of steps that every row holds composed."""
+    place = jnp.arange(len(rows[0]))[:: -1 if reverse else 1, None]
+
+    def double(level: Array, composed: tuple[Array, Array]) -> tuple[Array, Array]:
+        (factor, source), run = composed, 1 << level
+        before = [jnp.roll(a, -run if reverse else run, axis=0) for a in composed]
+        earlier_factor, earlier_source = (jnp.where(place >= run, a, 0.0) for a in before)
+        return earlier_factor * factor, earlier_source * factor + source
+
+    factor, source = jax.vmap(step)(*rows)
+    steps = factor.reshape(len(source), -1), source
+    return lax.fori_loop(0, (len(source) - 1).bit_length(), double, steps)[1]
+
+
+def linear_recurrence(step: Step, rows: list[Array], reverse: bool = False) -> Array:
+    """y[j] = factor y[j - 1] + source, from y = 0, or with y[j + 1] if ``reverse``.
+
+    ``step`` makes the factor and the source of entry j of each of the ``rows``.
+
+    A CPU runs a plain loop, which stores nothing but y. An accelerator composes the steps in a
+    logarithmic number of passes.
+    """
+    step = jax.jit(step)  # so that it is traced once
+    return lax.platform_dependent(
+        rows, cpu=partial(_sequential, step, reverse), default=partial(_parallel, step, reverse)
+    )

@@ -24,9 +24,9 @@ from .likelihood import Likelihood, Source, by_place
 from .marks import BandCounts, BandRates, BandWeights, Gains, is_dark
 from .solvers.banded_contours import BandedContours
 from .solvers.banded_series import BandedSolverInputs
+from .solvers.choice import solve
 from .solvers.contours import Contours
 from .solvers.route import Task
-from .sorted_bins import SortedBins
 
 _HEAVIER = 4  # times the memory of one band, with a few spectra for each population
 
@@ -124,15 +124,25 @@ class BandedLikelihood(Likelihood):
         Returns:
             π, the chance that a photon of each bin is in each band.
         """
-        parts = _in_parts(self.by_series(), *self._arguments(populations, rate))[0][:, 1:].T
+        parts = self.by_series().estimated_parts(*self._arguments(populations, rate))[0][:, 1:].T
         shares = jnp.where(is_dark(parts), 0.0, jnp.exp(parts))
         totals = by_place(self, jnp.concatenate([jnp.zeros(0), *(g.counts for g in self._groups)]))
         return jnp.where(totals > 0, shares, jnp.nan)
 
+    @jax.jit
     def estimated_parts(
         self, populations: Sequence[Source], rate: ArrayLike
     ) -> tuple[Array, Array]:
-        return _in_parts(self, *self._arguments(populations, rate))
+        inputs = self._inputs(*self._arguments(populations, rate))
+        contours = cast(BandedContours, self._contours) if self._mode != "exact" else None
+        if contours and (parts := contours.parts(inputs)):
+            rows = jnp.vstack([parts.estimate, parts.log_shares]).T
+            return by_place(self, rows), jnp.where(parts.resolved, parts.error_bound.sum(), jnp.inf)
+        rows = jnp.zeros((0, 1 + self.n_bands))
+        if self._groups:
+            in_parts = replace(inputs, in_parts=True)
+            rows = jnp.concatenate(solve(in_parts, self._groups, None, self.route).solution.parts)
+        return by_place(self, rows), jnp.zeros(())
 
     def with_counts(self, counts: Numbers) -> Self:
         cube, shape = guards.as_floats("counts", counts), (self.n_bands, *self._shape)
@@ -153,12 +163,11 @@ class BandedLikelihood(Likelihood):
         cube[:, self._in_order()[0]] = images[0]
         return super().padded_for(images.sum(axis=1)).with_counts(cube)
 
-    def of_bins(self, source: SortedBins, bins: np.ndarray, counts: np.ndarray) -> Self:
+    def of_bins(self, source: Self, bins: np.ndarray, counts: np.ndarray) -> Self:
         """``counts`` may be just the totals, which is all that ``estimated_parts`` needs.
 
         :meta private:
         """
-        assert isinstance(source, BandedLikelihood)
         cube = counts if counts.ndim > 1 else np.zeros((self.n_bands, counts.size))
         rows = source._in_order()[0][bins]
         gains = jax.tree.map(lambda a: np.asarray(a)[rows], source._gains)
@@ -209,7 +218,8 @@ class BandedLikelihood(Likelihood):
         self._refuse_bad_rate(rate, rate.shape[1:])
         return rate.reshape(self.n_bands if rate.ndim else 1, -1)
 
-    def _inputs(self, populations: list[Source], rate: Array) -> BandedSolverInputs:
+    def _inputs(self, populations: list[Source], rate: Floats) -> BandedSolverInputs:
+        rate = jnp.asarray(rate)
         valid, all_colours, marks, nodes = jnp.greater(self._valid, 0), [], [], []
         lit = computed_once(cast(list[SpectralPopulation], populations))
         for population, eps, folding in zip(lit, self._band_eps, self._foldings, strict=True):
@@ -240,19 +250,3 @@ def _band_counts(cube: np.ndarray, used: np.ndarray) -> BandCounts:
     log_ways = log_gamma(counts.sum(axis=1) + 1) - log_gamma(counts + 1).sum(axis=1)
     bad = guards.not_finite_or_negative(counts) | (counts != xp.floor(counts))
     return BandCounts(counts, xp.where(bad.any(axis=1), -np.inf, log_ways))
-
-
-@jax.jit
-def _in_parts(
-    like: BandedLikelihood, populations: list[Source], rate: Array
-) -> tuple[Array, Array]:
-    inputs = like._inputs(populations, rate)
-    contours = like._contours if like._mode != "exact" else None
-    if isinstance(contours, BandedContours) and (parts := contours.parts(inputs)):
-        rows = jnp.vstack([parts.estimate, parts.log_shares]).T
-        return by_place(like, rows), jnp.where(parts.resolved, parts.error_bound.sum(), jnp.inf)
-    rows = jnp.zeros((0, 1 + like.n_bands))
-    if like._groups:
-        in_parts = replace(inputs, in_parts=True)
-        rows = jnp.concatenate(in_parts.in_full(like._groups, like.route.layout))
-    return by_place(like, rows), jnp.zeros(())

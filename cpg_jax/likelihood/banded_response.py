@@ -54,13 +54,8 @@ class BandedResponse(Response):
         return BandedResponse(eps, mu).replaced(_means=exact, folding=folding)
 
     @classmethod
-    def mixed(cls, parts: Sequence["BandedResponse"], weights: Floats) -> "BandedResponse":
-        """The responses side by side, each times a number or one for each bin.
-
-        :meta private:
-        """
-        pairs = list(zip(parts, np.asarray(weights), strict=True))
-        mu = np.hstack([np.asarray(part.mu) * np.reshape(w, (-1, 1)) for part, w in pairs])
+    def mixed(cls, parts: Sequence[Self], weights: Floats) -> "BandedResponse":
+        mu, pairs = super().mixed(parts, weights).mu, zip(parts, np.asarray(weights), strict=True)
         means = np.sum([np.asarray(part.band_means) * w for part, w in pairs], axis=0)
         return cls.with_means(np.hstack([p.band_eps for p in parts]), mu, means, parts[0].folding)
 
@@ -71,7 +66,6 @@ class BandedResponse(Response):
 
     @property
     def band_means(self) -> Array:
-        """The mean counts per unit total flux, shape (bands, B)."""
         return self.band_eps @ self.mu.T if self._means is None else self._means
 
     def _gains(self) -> tuple[Floats, Floats] | None:
@@ -105,10 +99,6 @@ class BandedResponse(Response):
         return self.with_means(eps, mu, means, None)
 
     def of_bands(self, bands: slice) -> Response:
-        """The response of the image that is the sum of some bands.
-
-        :meta private:
-        """
         eps, mu = np.asarray(self.band_eps)[bands].sum(axis=0), np.asarray(self.mu)
         rough, exact = mu @ eps, np.asarray(self.band_means)[bands].sum(axis=0)
         return Response(eps, mu * (exact / np.where(rough > 0, rough, 1.0))[:, None])

@@ -10,10 +10,10 @@ from jax import Array
 from jax.sharding import Mesh
 from jax.typing import ArrayLike
 
-from .. import guards, machine
+from .. import guards
 from ..kernels.ties import computed_once
 from ..sources.base import Tabulated
-from ..types import Floats, Numbers
+from ..types import Floats, Numbers, Real
 from .inputs import (
     check_geometry,
     check_memory,
@@ -24,9 +24,9 @@ from .inputs import (
 from .response import Response
 from .solvers import layout as layouts
 from .solvers.choice import solve
-from .solvers.evaluation import Evaluation
+from .solvers.contours import Contours
 from .solvers.route import Route
-from .solvers.series import AXIS, SolverInputs
+from .solvers.series import AXIS, Group, SolverInputs
 from .sorted_bins import SortedBins
 
 # A population; or in bands of energy, a population with its spectrum.
@@ -66,7 +66,6 @@ class Likelihood(SortedBins):
         devices: Sequence[jax.Device] | None = None,
     ) -> None:
         guards.require_x64()
-        machine.keep_freed_memory()
         self.method = guards.one_of("method", method, ["auto", "logsumexp"])
         self._mesh = Mesh(np.array(list(devices)), (AXIS,)) if devices else None
         responses = guards.list_of("responses", responses, Response)
@@ -85,7 +84,6 @@ class Likelihood(SortedBins):
         weights, nodes, valid = side_by_side(responses, bins)
         self._nodes = self.on_devices(nodes)
         self._valid = self.on_devices(valid)
-        self._cutoff = self.on_devices(np.full((), -np.inf))
         self._mode = "exact"
         has_choice = self._has_routes and not guards.is_traced(image)
         self.route = Route.quickest(in_use, self._task) if has_choice else Route(layout)
@@ -164,16 +162,26 @@ class Likelihood(SortedBins):
         """
         return _per_bin(self, *self._arguments(populations, rate))
 
-    def estimate(self, populations: Sequence[Source], rate: ArrayLike) -> tuple[Array, Array]:
+    @jax.jit
+    def estimate(
+        self, populations: Sequence[Source], rate: ArrayLike, cutoff: Real = -np.inf
+    ) -> tuple[Array, Array]:
         """``log_prob`` and a bound on its error, which is zero unless this is ``approximate``.
 
         The true total is no more than the bound above the estimate; and if the bound is small, it
-        is that close.
+        is that close. Where the total is surely below ``cutoff`` it may be rough whatever the
+        bound, because exact values far from a posterior can take minutes, and decide nothing.
 
         :meta private:
         """
-        return _estimated(self, *self._arguments(populations, rate))
+        evaluation = solve(self._inputs(*self._arguments(populations, rate)), *self._plan, cutoff)
+        if self._mode == "approximate":
+            estimates, error_bound = evaluation.estimates()
+            return estimates.sum(), error_bound
+        total = evaluation.total() if self._mode == "exact" else evaluation.total_above(cutoff)
+        return total, jnp.zeros(())
 
+    @jax.jit
     def estimated_parts(
         self, populations: Sequence[Source], rate: ArrayLike
     ) -> tuple[Array, Array]:
@@ -181,8 +189,11 @@ class Likelihood(SortedBins):
 
         :meta private:
         """
-        values, error_bound = _estimated_bins(self, *self._arguments(populations, rate))
-        return values[:, None], error_bound
+        evaluation = solve(self._inputs(*self._arguments(populations, rate)), *self._plan)
+        if self._mode == "exact":
+            return by_place(self, evaluation.by_bin())[:, None], jnp.zeros(())
+        estimates, error_bound = evaluation.estimates()
+        return by_place(self, estimates)[:, None], error_bound
 
     def _arguments(
         self, populations: Sequence[Source], rate: Numbers
@@ -217,51 +228,28 @@ class Likelihood(SortedBins):
             used = np.isin(np.arange(np.prod(image)), bins).reshape(image) if image else True
             guards.refuse("rate", rate, bad & used, "finite and non-negative")
 
-    def _inputs(self, populations: list[Source], rate: Array) -> SolverInputs:
+    def _inputs(self, populations: list[Source], rate: Floats) -> SolverInputs:
         valid = jnp.greater(self._valid, 0)
         for population in (laws := computed_once(cast(list[Tabulated], populations))):
             valid &= population.is_valid()
-        return SolverInputs(laws, self._nodes, rate, valid, self.method, self._mesh)
+        return SolverInputs(laws, self._nodes, jnp.asarray(rate), valid, self.method, self._mesh)
 
-    def _evaluation(self, populations: list[Source], rate: Array) -> Evaluation:
-        inputs, groups, route = self._inputs(populations, rate), self._groups, self.route
-        solution = solve(inputs, groups, self._contours, route, self._cutoff)
-        return Evaluation(solution, inputs, groups, route)
+    @property
+    def _plan(self) -> tuple[Sequence[Group], Contours | None, Route]:
+        return self._groups, self._contours, self.route
 
 
 @jax.jit
 def _total(like: Likelihood, populations: list[Source], rate: Array) -> Array:
-    return like._evaluation(populations, rate).total()
+    return solve(like._inputs(populations, rate), *like._plan).total()
 
 
 @jax.jit
 def _per_bin(like: Likelihood, populations: list[Source], rate: Array) -> Array:
-    return by_place(like, like._evaluation(populations, rate).by_bin())
+    return by_place(like, solve(like._inputs(populations, rate), *like._plan).by_bin())
 
 
 def by_place(like: Likelihood, values: Array) -> Array:
     """Reorder values from the order of the counts to that of the bins, and drop the padding."""
     bins = jnp.concatenate([jnp.zeros(0), *(group.bins for group in like._groups)])
     return values[jnp.argsort(jax.lax.stop_gradient(bins))[bins.size - like.n_bins :]]
-
-
-@jax.jit
-def _estimated(like: Likelihood, populations: list[Source], rate: Array) -> tuple[Array, Array]:
-    evaluation = like._evaluation(populations, rate)
-    if like._mode == "exact":
-        return evaluation.total(), jnp.zeros(())
-    if like._mode == "with fallback":
-        return evaluation.total_above(like._cutoff), jnp.zeros(())
-    estimates, error_bound = evaluation.estimates()
-    return estimates.sum(), error_bound
-
-
-@jax.jit
-def _estimated_bins(
-    like: Likelihood, populations: list[Source], rate: Array
-) -> tuple[Array, Array]:
-    evaluation = like._evaluation(populations, rate)
-    if like._mode == "exact":
-        return by_place(like, evaluation.by_bin()), jnp.zeros(())
-    estimates, error_bound = evaluation.estimates()
-    return by_place(like, estimates), error_bound

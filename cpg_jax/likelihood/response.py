@@ -1,5 +1,6 @@
 """The detector effect correction μ_B(ε)."""
 
+from collections.abc import Sequence
 from typing import Self
 
 import jax.numpy as jnp
@@ -107,6 +108,16 @@ class Response(Frozen):
             _basis=jnp.kron(np.eye(levels.size), weight[None]),
         )
 
+    @classmethod
+    def mixed(cls, parts: Sequence[Self], weights: Floats) -> "Response":
+        """The responses side by side, each times a number or one for each bin.
+
+        :meta private:
+        """
+        pairs = zip(parts, np.asarray(weights), strict=True)
+        mu = np.hstack([np.asarray(part.mu) * np.reshape(own, (-1, 1)) for part, own in pairs])
+        return Response(np.hstack([part.eps for part in parts]), mu)
+
     @property
     def mu(self) -> Array:
         """The masses, shape (B, E)."""
@@ -122,6 +133,11 @@ class Response(Frozen):
         """The number of bins B."""
         return self._weights.shape[0]
 
+    @property
+    def band_means(self) -> Array:
+        """The mean counts per unit total flux, shape (bands, B), with one band if it has none."""
+        return self.moment(1)[None]
+
     def moment(self, order: int = 1) -> Array:
         """Σ_i mu[b, i] eps[i]^order per bin. The first is the mean count per unit total flux.
 
@@ -133,6 +149,13 @@ class Response(Frozen):
         """
         powers = self.eps**order
         return self._weights @ (powers if self._basis is None else self._basis @ powers)
+
+    def of_bands(self, bands: slice) -> "Response":
+        """The response of the image that is the sum of some bands.
+
+        :meta private:
+        """
+        return self
 
     def coarsened(self, tolerance: float = 1e-3) -> "Response":
         """The same response on a subset of the nodes, which is quicker to evaluate.

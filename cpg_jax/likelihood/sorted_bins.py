@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from .. import guards
 from ..frozen import Frozen
-from ..types import Floats, Real
+from ..types import Floats
 from .inputs import working_bytes
 from .solvers import layout as layouts
 from .solvers.coefficients import Nodes
@@ -28,7 +28,6 @@ class SortedBins(Frozen):
     _groups: tuple[Group, ...]
     _contours: Contours | None
     _nodes: tuple[Nodes, ...]
-    _cutoff: Floats  # see with_cutoff
     method: str = eqx.field(static=True)
     route: Route = eqx.field(static=True)
     _mode: Literal["exact", "approximate", "with fallback"] = eqx.field(
@@ -124,20 +123,7 @@ class SortedBins(Frozen):
         """If this is ``approximate``, a copy whose ``estimate`` redoes what is too rough."""
         return self.replaced(_mode="with fallback") if self._mode == "approximate" else self
 
-    def with_cutoff(self, cutoff: Real) -> Self:
-        """A copy that may be approximate wherever the log-likelihood is surely below ``cutoff``.
-
-        Far from a posterior, exact values for outlying bins can take minutes, and decide nothing.
-        A copy ``with_fallback`` also leaves out that fallback there.
-        """
-        return self.replaced(_cutoff=jnp.asarray(cutoff, np.float64)) if self.uses_cutoff else self
-
-    @property
-    def uses_cutoff(self) -> bool:
-        """Whether ``with_cutoff`` changes anything."""
-        return self.route.has_outliers or self._mode == "with fallback"
-
-    def of_bins(self, source: "SortedBins", bins: np.ndarray, counts: np.ndarray) -> Self:
+    def of_bins(self, source: Self, bins: np.ndarray, counts: np.ndarray) -> Self:
         """With these counts, for which it has room, in some of the unmasked bins of ``source``."""
         return self._filled(self.route, np.arange(bins.size), counts, source._in_order()[1][bins])
 

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..instrument.banded import each_band
 from ..responses.averages import template_share
 from ..responses.sky_response import Origin, SkyResponse
 from ..sky.bins import Bins
@@ -67,7 +66,7 @@ def _sensitivity(response: SkyResponse, counts: np.ndarray, keeps: np.ndarray) -
     origin = response.origin
     light, share = np.asarray(response.moment(1))[keeps], origin.template_share[keeps]
     return Sensitivity(
-        [one.psf for one in each_band(origin.instrument)] if origin.instrument else [],
+        [one.psf for one in origin.instrument.instruments] if origin.instrument else [],
         float(light.sum() / share.sum()),
         float(np.median(counts[keeps])),
         float(np.median(origin.bins.areas.ravel()[keeps])),

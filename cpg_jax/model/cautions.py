@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from .coordinate import Coordinate
+from ..inference.coordinate import Coordinate
 from .dataset import Dataset
 from .modulation import Formula
 from .terms import Term
@@ -26,7 +26,7 @@ def degenerate_templates(dataset: Dataset, priors: dict[str, Coordinate]) -> lis
     if len({term.root for term in terms}) < 2:
         return []
     spectra = [_spectra_of(term, priors) for term in terms]
-    shapes = np.array([dataset.band_means(term.name).mean(axis=0) for term in terms])
+    shapes = np.array([dataset.band_means[term.name].mean(axis=0) for term in terms])
     typical = shapes * np.array([rows[0] for rows in spectra])[..., None]
     totals = typical.sum(axis=(1, 2), keepdims=True) + 1e-300
     shapes /= totals * np.sqrt(np.maximum((typical / totals).mean(axis=0), 1e-300))

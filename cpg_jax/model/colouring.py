@@ -5,10 +5,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from ..inference.coordinate import Coordinate
 from ..kernels.compiling import quick_jit
 from ..likelihood.colours import BandFactors, Folding, SpectralModel
 from ..types import Values
-from .coordinate import Coordinate
 from .slots import Slot, arguments_at, names_in
 
 

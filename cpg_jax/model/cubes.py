@@ -1,21 +1,32 @@
-"""Telling a map from a cube, and finding a model's bands."""
+"""What bands of energy add to a data set: their energies, cubes for maps, and spectra."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
 from ..energy.band import SAME_ENERGY
 from ..energy.bands import Bands, labels
 from ..energy.folding import folding_of
+from ..energy.models import FreeSpectrum, PowerLawSpectrum
 from ..files.cubes import read_cube
-from ..instrument.banded import BandedInstrument
+from ..guards import as_floats, instance_of
+from ..inference.coordinate import Coordinate
 from ..likelihood.banded_response import BandedResponse
-from ..likelihood.colours import Folding
+from ..likelihood.colours import Folding, as_spectrum
+from ..responses.folded import FoldedCube
+from ..sky.bins import Bins
 from ..sky.gammapy import is_gammapy_map
 from ..sky.maps import SkyMap, adopted
+from ..sky.noise import whole_counts
 from ..types import Numbers
-from .components import Component, Poisson, Population, Shape, SharedFlux
+from .colouring import Colouring
+from .components import Component, Pattern, Poisson, Population, Shape, SharedFlux
+from .terms import Term
+
+_WIDEST = 0.99  # the quantile of a fitted scatter's prior that its rule must serve
 
 
 class Energies(NamedTuple):
@@ -26,19 +37,21 @@ class Energies(NamedTuple):
     bands: Bands | None
 
 
+def templates_of(part: Population | Poisson) -> Sequence[Pattern]:
+    return part.template.templates if isinstance(part.template, Shape) else [part.template]
+
+
 def _templates(components: Sequence[Component]) -> Iterator[tuple[str, object]]:
     for part in components:
         if isinstance(part, SharedFlux):
             yield from _templates(part.components)
         elif isinstance(part, Population | Poisson):
-            own = part.template.templates if isinstance(part.template, Shape) else [part.template]
-            yield from ((part.name, template) for template in own)
+            yield from ((part.name, template) for template in templates_of(part))
 
 
 def energies_of(components: Sequence[Component], bands: Bands | None) -> Energies | None:
     """From ``bands`` and the responses, which must agree; None for a model with no bands."""
-    if bands is not None and not isinstance(bands, Bands):
-        raise TypeError(f"bands must be a cpg_jax.Bands, not {bands!r}")
+    instance_of("bands", bands, Bands | None)
     folding = None if bands is None else folding_of(bands)
     count = None if bands is None else len(bands)
     for name, response in _templates(components):
@@ -53,8 +66,7 @@ def energies_of(components: Sequence[Component], bands: Bands | None) -> Energie
                 own, wanted = (_flux_in_words(f) for f in (response.folding, folding))
                 raise ValueError(f"{name} has its flux in {own}, and the model in {wanted}")
         instrument = getattr(getattr(response, "origin", None), "instrument", None)
-        if isinstance(instrument, BandedInstrument):
-            bands = bands or instrument.bands
+        bands = bands or (instrument and instrument.bands)
     return None if count is None else Energies(count, folding, bands)
 
 
@@ -106,3 +118,81 @@ def is_one_map(name: str, given: Numbers, n_bands: int, image: tuple[int, ...]) 
             "of the counts"
         )
     return shape in ((), image, (np.prod(image),))
+
+
+def cube_of(
+    counts: Numbers, bins: Bins | None, energies: Energies | None
+) -> tuple[np.ndarray, Numbers]:
+    """The checked counts with a first axis for the bands; and their sum, with its geometry."""
+    planes = planes_of("counts", counts, energies) if energies else [adopted(counts)]
+    for plane in planes:
+        if (bins := bins or getattr(plane, "bins", None)) is not None:
+            bins.require_same("a plane of counts" if energies else "counts", plane)
+    name = "counts" if energies else getattr(planes[0], "name", "counts")
+    cube = np.array([whole_counts(plane) for plane in as_floats(name, planes)])
+    if energies and cube.ndim < 2:
+        raise ValueError(f"counts must have an image for each band, not shape {cube.shape}")
+    if bins is None or not energies:
+        return cube, cube.sum(axis=0) if energies else planes[0]
+    total = SkyMap(cube.sum(axis=0), bins, name)
+    total.cones = tuple({cone for plane in planes for cone in getattr(plane, "cones", ())})
+    return cube, total
+
+
+def shared_out(
+    term: Term, name: str, template: Numbers, means: np.ndarray, folding: Folding
+) -> np.ndarray:
+    """The ``means`` of a Poisson term's template, of shape (bands, bins) or (1, bins). If the term
+    has a spectrum, they are shared between the bands as the reference spectrum's photons are."""
+    is_folded = isinstance(template, FoldedCube)
+    if term.colouring is None or (is_folded and getattr(template, "folding", None)):
+        return means
+    if is_folded and not isinstance(term.colouring.model, FreeSpectrum):
+        raise ValueError(
+            f"{term.name} is a diffuse model, with a spectrum of its own: give it none, or a "
+            "free one"
+        )
+    if term.root != term.name:
+        raise ValueError(
+            f"{term.name} shares a flux, which a spectrum on a map of counts would not keep: "
+            "give it a response, or a diffuse_map"
+        )
+    sums = means.sum(axis=1, keepdims=True)
+    if sums.any() and not sums.all():
+        raise ValueError(
+            f"{name} is zero in band {sums.argmin() + 1}, so a spectrum cannot share it out"
+        )
+    return means / np.where(sums > 0, sums, 1.0) * sums.sum() * folding.shares[:, None]
+
+
+def colouring_of(
+    term: Term,
+    energies: Energies,
+    foldings: Sequence[Folding | None],
+    means: np.ndarray,
+    priors: Mapping[str, Coordinate],
+) -> Colouring:
+    """The term's spectrum, tied to the ``foldings`` and the ``means`` of its templates."""
+    shares = means.sum(axis=(0, 2)) / means.sum()
+    if term.colouring is None:
+        return Colouring(as_spectrum("", None, energies.n_bands), shares=shares)
+    if energies.folding is None:
+        raise ValueError(f"the spectrum of {term.name} needs energies: give the model bands")
+    if len(foldings) not in (0, len(means)) or not all(
+        one and foldings[0] and one.is_like(foldings[0]) for one in foldings
+    ):
+        raise ValueError(f"the templates of {term.name} must be all of one instrument's bands")
+    folding, model = (
+        next(iter(foldings), None) or energies.folding.of_counts(),
+        term.colouring.model,
+    )
+    if isinstance(model, PowerLawSpectrum):
+        scatter = term.colouring.slots["scatter"]
+        widest = priors[scatter].values_at([_WIDEST])[0] if isinstance(scatter, str) else scatter
+        model = model.replaced(points=model.points_for(float(np.max(widest)), folding))
+    colouring = replace(term.colouring, model=model, folding=folding, shares=shares)
+    try:  # so that a spectrum that does not suit the bands fails here
+        jax.eval_shape(colouring.colours, dict.fromkeys(colouring.fitted, 0.5))
+    except ValueError as error:
+        raise ValueError(f"{term.name}: {error}") from None
+    return colouring

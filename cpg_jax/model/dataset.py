@@ -1,36 +1,36 @@
 """One image, with the templates of the components that light it."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
 from typing import Self, cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from .. import guards
 from ..energy.bands import Bands
-from ..instrument.banded import each_band
+from ..inference.coordinate import Coordinate
+from ..instrument.banded import AnyInstrument
 from ..instrument.instrument import Instrument
+from ..likelihood.banded import BandedLikelihood
+from ..likelihood.banded_response import BandedResponse
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
-from ..responses.averages import bin_average
-from ..responses.nptf import mean_exposure
+from ..responses.folded import FoldedCube
 from ..responses.sky_response import Origin
 from ..sky.bins import Bins
 from ..sky.cones import Cone, past_cones
 from ..sky.images import FlatBins
-from ..sky.maps import SkyMap, adopted, adopted_mask, mean_counts, require_plain_sense
-from ..sky.noise import nothing_in, whole_counts, without_negative_noise
-from ..sources.base import SourceCounts
+from ..sky.maps import adopted, adopted_mask, mean_counts, require_plain_sense
+from ..sky.noise import nothing_in, without_negative_noise
 from ..types import Numbers, Values
 from .catalogues import laid_on
-from .components import Pattern, Poisson, Population, Shape
-from .coordinate import Coordinate
-from .cubes import Energies
-from .density import Arrays, LikelihoodInputs, Maps, TemplateMixture
+from .colouring import Colouring
+from .components import Pattern, Poisson, Population
+from .coverage import UNEXPOSED, dead_bins, exposures_with_gaps, require_stated
+from .cubes import Energies, colouring_of, cube_of, is_one_map, planes_of, shared_out, templates_of
+from .density import Arrays, Maps
 from .fields import SmoothField
 from .holes import Remainder, remainder_left
 from .modulation import Formula, Support
@@ -38,15 +38,6 @@ from .supports import laid_out, too_fine
 from .terms import Term
 
 _STERADIANS = np.radians(1.0) ** 2  # in a square degree
-_UNEXPOSED = "{:,} counts are left out, as the exposure is zero in their bins."
-NO_PSF = (
-    "the instrument has no psf, without which the sources of {} would seem fainter and more "
-    "numerous: give one, or {} if every photon lands in its source's bin"
-)
-NO_VIGNETTING = (
-    "the exposure map says that it has no vignetting in it (VIGNAPP): give the instrument its "
-    "vignetting, or false if there is none"
-)
 
 
 class Dataset:
@@ -55,11 +46,16 @@ class Dataset:
     A response that was built on the sky has an ``origin`` with its geometry, which is used here
     when it is present.
 
+    One image is a cube with one band and no ``energies``.
+
     Attributes:
         energies: what is known of its bands, or None if its counts have no axis for them.
+        cube: the counts, with a first axis for the bands.
+        counts: their sum over the bands.
+        used: the flat places of the unmasked bins.
+        band_means: for each term, the mean counts per unit norm or total flux: shape (templates,
+            bands, unmasked bins). ``means`` has their sums over the bands.
     """
-
-    energies: Energies | None = None
 
     def __init__(
         self,
@@ -71,36 +67,33 @@ class Dataset:
         devices: Sequence[jax.Device] | None,
         priors: Mapping[str, Coordinate],
         holes: str | Remainder | None,
+        energies: Energies | None,
     ) -> None:
-        self.terms, self._priors = [term for term, _ in terms], priors
-        self.templates = {
-            term.name: tuple(map(self._adopted, part.template.templates))
-            if isinstance(part.template, Shape)
-            else (self._adopted(part.template),)
+        self.terms, self._priors, self.energies = [term for term, _ in terms], priors, energies
+        self.templates = {  # in bands, a Gammapy map keeps its planes
+            term.name: tuple(one if energies else adopted(one) for one in templates_of(part))
             for term, part in terms
         }
-        counts, mask = adopted(counts), adopted_mask(mask)
+        (self.cube, counts), mask = cube_of(counts, bins, energies), adopted_mask(mask)
         self.bins: Bins | None = bins or getattr(counts, "bins", None)
-        label = getattr(counts, "name", "counts")
-        self.counts = whole_counts(guards.as_floats(label, counts))
+        label, self.counts = getattr(counts, "name", "counts"), self.cube.sum(axis=0)
         require_plain_sense(mask)
         self.used = np.flatnonzero(~self._mask(mask))
         if self.used.size == 0:
             raise ValueError("mask excludes every bin (true or 1 means excluded)")
-        self._check_counts(label, self.counts)
+        self._check_counts(label)
         exposures = {t.name: e for t, p in terms if (e := getattr(p, "exposure", None)) is not None}
         self._check_geometry(label, [counts, mask, *exposures.values()])
         self.cautions: list[str] = []
-        self._check_instruments()
-        self._leave_out_cut_bins(getattr(counts, "cones", ()))
-        self._leave_out_dead_bins()
-        self._leave_out_unexposed_bins(exposures)
+        self._leave_out_unobserved(getattr(counts, "cones", ()), exposures)
         self.remainder = self._remainder(mask, holes)
         self._leave_out_detections(terms)
         self.exposures = {name: self._exposure(name, given) for name, given in exposures.items()}
 
-        # For each term, shape (templates, bins): mean counts per unit norm or total flux.
-        self.means = {term.name: self._means(term) for term in self.terms}
+        self.band_means = {term.name: self._band_means(term) for term in self.terms}
+        self.means = {name: means.sum(axis=1) for name, means in self.band_means.items()}
+        for term in self.terms if energies else ():
+            term.colouring = self._colouring(term)
         fluxes = {term.name: self.flux_maps(term) for term in self.terms}
         self.region_flux = {k: None if a is None else a.sum(axis=-1) for k, a in fluxes.items()}
         self.fields = {t.name: p.field for t, p in terms if isinstance(p, Poisson) and p.field}
@@ -143,7 +136,8 @@ class Dataset:
     @property
     def fitted(self) -> np.ndarray:
         """The unmasked counts as the likelihood takes them: with a first axis for any bands."""
-        return self.observed
+        planes = self.cube.reshape(len(self.cube), -1)[:, self.used]
+        return planes if self.energies else planes[0]
 
     @property
     def bands(self) -> Bands | None:
@@ -158,9 +152,12 @@ class Dataset:
     @property
     def instruments(self) -> list[Instrument]:
         """The instruments that the responses were built with, if known; one for each band."""
-        origins = [origin for term in self.terms for origin in self.origins(term) if origin]
-        known = [origin.instrument for origin in origins if origin.instrument]
-        return list(dict.fromkeys(one for whole in known for one in each_band(whole)))
+        known = self._instruments_of(self.terms)
+        return list(dict.fromkeys(one for whole in known for one in whole.instruments))
+
+    def _instruments_of(self, terms: Sequence[Term]) -> list[AnyInstrument]:
+        origins = [origin for term in terms for origin in self.origins(term) if origin]
+        return list(dict.fromkeys(origin.instrument for origin in origins if origin.instrument))
 
     @property
     def solid_angle(self) -> float | None:
@@ -185,42 +182,56 @@ class Dataset:
         return [template for template in self.templates[name] if isinstance(template, Response)]
 
     def unmasked_responses(self, name: str) -> list[Response]:
-        return [response.take(self.used) for response in self.whole_responses(name)]
+        """In bands, each has a folding if the model has energies."""
+        parts = [response.take(self.used) for response in self.whole_responses(name)]
+        if self.energies is None:
+            return parts
+        banded = cast(list[BandedResponse], parts)
+        return [part.replaced(folding=part.folding or self.energies.folding) for part in banded]
 
     def weighted_response(self, name: str, weights: np.ndarray) -> Response:
         """A population's responses side by side, each times a number or one for each bin."""
         parts = self.unmasked_responses(name)
-        pairs = zip(parts, weights, strict=True)
-        masses = [np.asarray(part.mu) * np.reshape(own, (-1, 1)) for part, own in pairs]
-        return Response(np.hstack([part.eps for part in parts]), np.hstack(masses))
+        return type(parts[0]).mixed(parts, weights)
 
-    def summed_responses(self, values: Values, chosen: Sequence[slice]) -> Iterator[list[Response]]:
-        """For each chosen slice of the bands, every population's response to their sum, with its
-        templates' weights and its spectrum at ``values``. A single image is its own one band."""
-        terms = (term for term in self.terms if term.form)
-        responses = [self.weighted_response(t.name, np.asarray(t.weights(values))) for t in terms]
-        return (responses for _ in chosen)
+    def responses_at(self, values: Values) -> list[Response]:
+        """Each population's response, with its weights and any spectrum at ``values``."""
+        found = []
+        for term in (term for term in self.terms if term.form):
+            response = self.weighted_response(term.name, np.asarray(term.weights(values)))
+            if term.colouring:
+                response = cast(BandedResponse, response).coloured(term.colouring.colours(values))
+            found.append(response)
+        return found
+
+    def mean_map(self, term: Term, values: Values) -> np.ndarray:
+        """The term's counts per unit norm or total flux, for the reference spectrum."""
+        if term.modulation is None:
+            return np.asarray(term.weights(values)) @ self.means[term.name]
+        template, factor = term.modulated(values, self.supports[term.name])
+        return np.atleast_2d(template * factor).sum(axis=0)
+
+    def poisson_mean(self, term: Term, values: Values) -> np.ndarray:
+        """The term's mean counts, which are zero for a population."""
+        if term.form:
+            return np.zeros(self.used.size)
+        means = np.tensordot(term.weights(values), self.band_means[term.name], 1)
+        if term.modulation:
+            means = means * term.modulated(values, self.supports[term.name])[1]
+        factors = term.colouring.colours(values).mean if term.colouring else np.ones(1)
+        return np.asarray(term.norm(values) * factors @ means)
 
     def unmasked_templates(self, name: str) -> list[Pattern]:
         """A Poisson term's templates, on the unmasked bins."""
-        return list(self.means[name])
-
-    def band_means(self, name: str) -> np.ndarray:
-        """``means`` with a second axis for the bands, of which there may be just one."""
-        return self.means[name][:, None]
-
-    def one_for_each_term(self, inputs: LikelihoodInputs) -> list[SourceCounts | TemplateMixture]:
-        """The populations' source-count functions, or blends of them."""
-        return cast(list[SourceCounts | TemplateMixture], inputs.populations)
+        responses = self.unmasked_responses(name) if self.energies else []
+        return [*responses] or list(self._maps_of(name))
 
     def with_counts(self, counts: Numbers) -> Self:
         new = copy.copy(self)
         new._approximate, new._first = None, self._first or self
-        counts = adopted(counts)
-        if self.bins is not None:
-            self.bins.require_same("counts", counts)
-        new.counts = self.shaped("counts", whole_counts(guards.as_floats("counts", counts)))
-        self._check_counts("counts", new.counts)
+        new.cube, counts = cube_of(counts, self.bins, self.energies)
+        new.counts = self.shaped("counts", new.cube.sum(axis=0))
+        new._check_counts("counts")
         new.arrays = self.arrays._replace(likelihood=self.arrays.likelihood.with_counts(new.fitted))
         return new
 
@@ -241,15 +252,16 @@ class Dataset:
             raise ValueError(f"{name} has shape {values.shape} and the counts {self.counts.shape}")
         return values.reshape(self.counts.shape)
 
-    def _adopted(self, template: Pattern) -> Pattern:
-        return adopted(template)
-
     def _likelihood(self, method: str, devices: Sequence[jax.Device] | None) -> Likelihood:
-        return Likelihood(self.observed, self.responses, method=method, devices=devices)
+        if self.energies is None:
+            return Likelihood(self.observed, self.responses, method=method, devices=devices)
+        parts = [part for t in self.terms if t.form for part in self.unmasked_responses(t.name)]
+        banded = cast(list[BandedResponse], parts)
+        return BandedLikelihood(self.fitted, banded, method=method, devices=devices)
 
     def _maps_of(self, name: str) -> np.ndarray:
         """A Poisson term's templates, each shaped like ``fitted``."""
-        return self.band_means(name).reshape(-1, *self.fitted.shape)
+        return self.band_means[name].reshape(-1, *self.fitted.shape)
 
     def _maps(self) -> Maps:
         plain = (self._maps_of(t.name) for t in self.terms if not (t.form or t.modulation))
@@ -261,7 +273,7 @@ class Dataset:
             area = float(np.median(self.bins.areas.ravel()[self.used]))
             self.cautions += too_fine(term.name, field, self.instruments, area)
         geometry = self.used, self.counts.shape, self.bins
-        arrays = laid_out(term, field, self.band_means(term.name), *geometry, self._priors)
+        arrays = laid_out(term, field, self.band_means[term.name], *geometry, self._priors)
         if isinstance(term.modulation, Formula):
             term.modulation = replace(term.modulation, places=arrays[0])
         return Support(self._maps_of(term.name), arrays)
@@ -286,8 +298,11 @@ class Dataset:
             )
         return mask
 
-    def _check_counts(self, label: str, counts: np.ndarray) -> None:
-        guards.check_counts(label, counts, self.keeps)
+    def _check_counts(self, label: str) -> None:
+        if self.energies:
+            guards.check_counts(label, self.cube, self.keeps.reshape(self.cube.shape[1:]))
+            label = f"the sum of the bands of {label}"
+        guards.check_counts(label, self.counts, self.keeps)
 
     def _check_geometry(self, label: str, maps: list[object]) -> None:
         for name, templates in self.templates.items():
@@ -303,60 +318,32 @@ class Dataset:
         if self.bins is not None:
             self.counts = self.bins.shaped(label, self.counts)
 
-    def _instruments_by_band(self) -> list[list[Instrument]]:
-        return [self.instruments] if self.instruments else []
-
-    def _leave_out_dead_bins(self) -> None:
-        """Mask the bins in which an exposure map that acts at landing is zero, in any band."""
-        dead = np.zeros(self.used.size, bool)
-        for instruments in self._instruments_by_band():
-            if all(i.dead_pixels(self.known_bins.as_pixels[0]).any() for i in instruments):
-                means = [mean_exposure(i, self.known_bins, self.keeps.ravel()) for i in instruments]
-                exposure = np.sum(means, axis=0)
-                dead |= exposure[self.used] <= nothing_in(exposure)
-        if lost := int(self.observed[dead].sum()):
-            self.cautions.append(_UNEXPOSED.format(lost))
-        self.used = self.used[~dead]
-
-    def _leave_out_unexposed_bins(self, given: Mapping[str, Numbers]) -> None:
-        """Counts in bins that an exposure map says were not observed would pass for sources."""
-        exposures = [self._exposure(name, exposure) for name, exposure in given.items()]
-        for instrument in self.instruments:
-            field = instrument.exposure_field
-            if isinstance(field.source, SkyMap) and not instrument.exposure_at_is_given:
-                at = partial(field.at, space=self.known_bins.space)
-                if field.source.values.min() <= nothing_in(field.source.values):
-                    exposures.append(
-                        bin_average(at, self.known_bins, self.keeps.ravel())[self.used]
-                    )
-        dark = np.all([values <= nothing_in(values) for values in exposures], axis=0)
-        if exposures and not dark.all() and (lost := int(self.observed[dark].sum())):
-            self.cautions.append(_UNEXPOSED.format(lost))
-            self.used = self.used[~dark]
-
-    def _leave_out_cut_bins(self, cones: Sequence[Cone]) -> None:
+    def _leave_out_unobserved(self, cones: Sequence[Cone], given: Mapping[str, Numbers]) -> None:
+        """Bins past a cut on position lack counts, and any in unexposed bins would pass for
+        sources."""
+        for term in self.terms:
+            for one in (one for whole in self._instruments_of([term]) for one in whole.instruments):
+                require_stated(term, one, self.known_bins)
         if cones and self.bins and (cut := past_cones(cones, self.bins)[self.used]).any():
             if cut.all():
                 raise ValueError("no bin lies wholly within the cone that the counts were cut to")
-            self.cautions.append(
-                f"{cut.sum():,} bins reach past a cut on position, and are left out."
+            self._leave_out(
+                cut, f"{cut.sum():,} bins reach past a cut on position, and are left out."
             )
-            self.used = self.used[~cut]
+        exposures = []
+        if known := self._instruments_of(self.terms):
+            dead = dead_bins(known, self.known_bins, self.keeps.ravel())
+            lost = int(self.observed[dead].sum())
+            self._leave_out(dead, UNEXPOSED.format(lost) if lost else "")
+            exposures = exposures_with_gaps(self.instruments, self.known_bins, self.keeps.ravel())
+        exposures += [self._exposure(name, own).sum(axis=0) for name, own in given.items()]
+        dark = np.all([values <= nothing_in(values) for values in exposures], axis=0)
+        if exposures and not dark.all() and (lost := int(self.observed[dark].sum())):
+            self._leave_out(dark, UNEXPOSED.format(lost))
 
-    def _check_instruments(self) -> None:
-        """Refuse to fit with a part of an instrument that nobody has stated."""
-        for term in self.terms:
-            whole = [o.instrument for o in self.origins(term) if o and o.instrument]
-            for instrument in (one for own in whole for one in each_band(own)):
-                if term.form and not instrument.psf_is_given:
-                    raise ValueError(NO_PSF.format(term.name, "DeltaPSF()"))
-                if instrument.lacks_vignetting:
-                    raise ValueError(NO_VIGNETTING)
-                if instrument.stand_ins and self.known_bins.frame != "flat":
-                    raise ValueError(
-                        f"the preset only has a stand-in for {' and '.join(instrument.stand_ins)}, "
-                        "for simulations on flat bins: give this image its own"
-                    )
+    def _leave_out(self, which: np.ndarray, caution: str) -> None:
+        self.used = self.used[~which]
+        self.cautions += [caution] if caution else []
 
     def _remainder(self, mask: Numbers | None, holes: str | Remainder | None) -> Remainder | None:
         sources = [term for term in self.terms if term.form]
@@ -387,48 +374,99 @@ class Dataset:
             for term in self.terms:
                 term.catalogue = found.terms.get(term.name)
 
+    def _planes(self, name: str, given: Numbers) -> list[Numbers]:
+        """Each band's part of a cube, checked against the bins."""
+        planes = planes_of(name, given, self.energies) if self.energies else [given]
+        for plane in planes if self.bins else []:
+            self.known_bins.require_same(name, plane)
+        return planes
+
     def _exposure(self, term: str, given: Numbers) -> np.ndarray:
-        name = getattr(given, "name", f"the exposure of {term}")
-        return self._map(name, without_negative_noise(guards.exposure_values(name, given)))
+        """Counts per unit flux of the reference spectrum, shape (bands, unmasked bins)."""
+        name, bands = f"the exposure of {term}", self.bands
+        if self.energies and (not bands or is_one_map(name, given, len(bands), self.counts.shape)):
+            raise ValueError(f"{name} needs the model's bands, and a map or a number for each")
+        rows = []
+        for e, plane in enumerate(self._planes(name, given)):
+            own = getattr(plane, "name", name)
+            row = self._map(own, without_negative_noise(guards.exposure_values(own, plane)))
+            rows.append(row * (bands[e].photons_per_flux if bands else 1.0))
+        return np.array(rows)
 
     def _map(self, name: str, values: np.ndarray) -> np.ndarray:
         values = self.shaped(name, values) if values.ndim else np.full(self.counts.shape, values)
         guards.non_negative(name, self.image(values.ravel()[self.used], 0.0))
         return values.ravel()[self.used]
 
-    def _means(self, term: Term) -> np.ndarray:
-        rows = []
+    def _band_means(self, term: Term) -> np.ndarray:
+        rows, name = [], f"the template of {term.name}"
         for template in self.templates[term.name]:
-            if isinstance(template, Response):
-                template = np.asarray(template.moment(1))
-            elif term.form:
-                raise TypeError(f"{term.name} needs a Response, not {type(template).__name__}")
-            name = getattr(template, "name", f"the template of {term.name}")
-            rows.append(self._map(name, mean_counts(name, template, self.bins)))
+            label = getattr(template, "name", name)
+            if not isinstance(template, Response) and not term.form:
+                rows.append(self._mean_counts(term, label, template))
+                continue
+            kind, where = (
+                (BandedResponse, " in bands, from a BandedInstrument")
+                if self.energies
+                else (Response, "")
+            )
+            if not isinstance(template, kind):
+                raise TypeError(
+                    f"{term.name} needs a response{where}, not a {type(template).__name__}"
+                )
+            rows.append(np.array([self._map(name, own) for own in np.asarray(template.band_means)]))
         if not np.any(rows):
-            raise ValueError(f"{name} is zero in every unmasked bin")
+            raise ValueError(f"{label} is zero in every unmasked bin")
         return np.array(rows)
 
+    def _mean_counts(self, term: Term, name: str, template: Numbers) -> np.ndarray:
+        """A Poisson term's map or cube, shape (bands, unmasked bins)."""
+        is_summed = self.energies and is_one_map(name, template, len(self.cube), self.counts.shape)
+        if is_summed and len(self.cube) > 1 and term.colouring is None:
+            raise ValueError(f"{name} is one map: give a map for each band, or a spectrum")
+        planes = [adopted(template)] if is_summed else self._planes(name, template)
+        means = np.array([self._map(name, mean_counts(name, p, self.bins)) for p in planes])
+        folding = self.energies and self.energies.folding
+        return shared_out(term, name, template, means, folding) if folding else means
+
+    def _colouring(self, term: Term) -> Colouring:
+        assert self.energies is not None
+        cubes = [t.folding for t in self.templates[term.name] if isinstance(t, FoldedCube)]
+        responses = cast(list[BandedResponse], self.unmasked_responses(term.name))
+        foldings = [*(part.folding for part in responses), *filter(None, cubes)]
+        return colouring_of(term, self.energies, foldings, self.band_means[term.name], self._priors)
+
     def flux_maps(self, term: Term) -> np.ndarray | None:
-        """For each template, the flux from each unmasked bin per unit norm or total flux."""
+        """For each template, the flux from each unmasked bin per unit norm or total flux.
+
+        From an exposure in bands it has a second axis for those, which a spectrum multiplies.
+        """
         if all(origins := self.origins(term)):
             return np.array([o.template_share[self.used] for o in origins if o])
         if (exposure := self.exposures.get(term.name)) is None:
             return None
-        return self.means[term.name] * np.divide(1, exposure, 0 * exposure, where=exposure > 0)
+        flux = self.band_means[term.name] * np.divide(1, exposure, 0 * exposure, where=exposure > 0)
+        folding = self.energies and self.energies.folding
+        return flux * folding.flux_shares[:, None] if folding else flux[:, 0]
 
     def _response(self, term: Term) -> Response:
+        """Its templates' responses side by side."""
         parts = self.unmasked_responses(term.name)
         if len(parts) == 1:
             return parts[0]
         alike = all(np.array_equal(part.eps, parts[0].eps) for part in parts)
         self.sizes[term.name] = None if alike else tuple(part.eps.size for part in parts)
-        return Response(jnp.hstack([p.eps for p in parts]), jnp.hstack([p.mu for p in parts]))
+        return self.weighted_response(term.name, np.ones(len(parts)))
 
     def _check_reachable(self) -> None:
-        dark = (self.observed > 0) & ~np.concatenate(list(self.means.values())).any(axis=0)
+        dark = np.atleast_2d(self.fitted) > 0
+        for term in self.terms:
+            colours = term.colouring.at_medians(self._priors).mean if term.colouring else np.ones(1)
+            dark &= ~(self.band_means[term.name].any(axis=0) & (np.asarray(colours) > 0)[:, None])
         if dark.any():
+            band, place = np.unravel_index(dark.argmax(), dark.shape)
+            where = f" in band {band + 1}" if self.energies else ""
             raise ValueError(
-                f"bin {self.used[dark.argmax()]} has counts, but every component is zero there: "
+                f"bin {self.used[place]} has counts{where}, but every component is zero there: "
                 "mask it, or add a background"
             )

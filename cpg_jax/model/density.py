@@ -1,7 +1,7 @@
 """The likelihood as pure functions of the parameters' values and of the data's arrays."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import equinox as eqx
@@ -11,18 +11,16 @@ import numpy as np
 from jax import Array
 
 from .. import machine
+from ..inference.space import ParameterSpace
 from ..kernels.compiling import in_blocks, quick_jit, working_space
 from ..kernels.panels import Cuts, OnPanels
 from ..likelihood.banded import SpectralPopulation
+from ..likelihood.colours import SpectralModel
 from ..likelihood.likelihood import Likelihood
-from ..likelihood.response import Response
-from ..likelihood.solvers.solution import NEGLIGIBLE
 from ..sources.base import SourceCounts, Tabulated
-from ..types import Floats, Real, Values
+from ..types import Floats, Values
 from .detections import CatalogueTerm
 from .modulation import Formula, Smooth, Support
-from .slots import names_in
-from .space import ParameterSpace
 from .terms import Term
 
 
@@ -62,11 +60,6 @@ class TemplateMixture(Tabulated):
         found = self.population.on_panels(self._own(log_eps), cuts)
         return found and found._replace(rows=self._spread(found.rows))
 
-    def weighted(self, response: Response) -> Response:
-        """The side-by-side response with the weights multiplied in."""
-        sizes = np.array(self.sizes or response.eps.size // len(self.weights))
-        return Response(response.eps, response.mu * jnp.repeat(self.weights, sizes))
-
 
 class Maps(NamedTuple):
     """The Poisson terms' arrays."""
@@ -85,20 +78,22 @@ class Arrays(NamedTuple):
 Data = Sequence[Arrays]  # for each data set
 
 
-class LikelihoodInputs(NamedTuple):
-    """How one data set's bins are lit: the arguments of its ``Likelihood.log_prob``."""
+Argument = SourceCounts | TemplateMixture | SpectralPopulation  # of a likelihood
 
-    populations: Sequence[SourceCounts | TemplateMixture | SpectralPopulation]
+
+class Sources(NamedTuple):
+    """A population at some values of the parameters."""
+
+    counts: SourceCounts  # of those of its sources that are not masked
+    spectrum: SpectralModel | None  # None if the image has no bands
+    weights: Array  # of its templates
+
+
+class Emission(NamedTuple):
+    """All that lights one data set's bins, at some values of the parameters."""
+
+    populations: list[Sources]
     rate: Array
-
-
-def exact_near(log_posterior: Real, log_prior: Real, data: Data) -> Data:
-    """The data for a point with this prior, whose value matters only if it can rival the given
-    ``log_posterior``. See ``Likelihood.with_cutoff``."""
-    if not any(d.likelihood.uses_cutoff for d in data):
-        return data
-    cutoff = log_posterior - NEGLIGIBLE - log_prior
-    return [d._replace(likelihood=d.likelihood.with_cutoff(cutoff)) for d in data]
 
 
 def bytes_per_point(function: jax.stages.Wrapped, point: np.ndarray, data: Data) -> float:
@@ -127,33 +122,51 @@ class Density:
         sizes: Sequence[dict[str, tuple[int, ...] | None]],
     ) -> None:
         self.space, self.terms, self.sizes = space, terms, sizes
+        self._all_terms = [term for own in terms for term in own]
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Density, (self.space, self.terms, self.sizes)  # without the compiled code
 
-    def inputs(self, values: Values, i: int, maps: Maps) -> LikelihoodInputs:
-        """The populations and the Poisson rate of data set i."""
-        return LikelihoodInputs(self.populations(values, i), self.rate(values, i, maps))
+    def sources(self, values: Values, i: int) -> list[Sources]:
+        """The populations of data set i."""
+        return [
+            Sources(
+                t.in_image(values),
+                t.colouring.at(values) if t.colouring else None,
+                t.weights(values),
+            )
+            for t in self.terms[i]
+            if t.form
+        ]
 
-    def populations(
-        self, values: Values, i: int
-    ) -> list[SourceCounts | TemplateMixture | SpectralPopulation]:
-        """The populations of data set i. In bands, each is listed once for each template."""
-        found: list[SourceCounts | TemplateMixture | SpectralPopulation] = []
-        for term in (term for term in self.terms[i] if term.form):
-            counts = term.in_image(values)
-            if term.colouring:
-                spectrum = term.colouring.at(values)
-                found += [
-                    SpectralPopulation(counts, spectrum, weight) for weight in term.weights(values)
-                ]
-            elif term.name in self.sizes[i]:
-                found.append(
-                    TemplateMixture(counts, term.weights(values), self.sizes[i][term.name])
-                )
+    def populations(self, values: Values, i: int) -> list[Argument]:
+        """The same as its likelihood takes them. In bands, each comes once for each template."""
+        found: list[Argument] = []
+        names = (term.name for term in self.terms[i] if term.form)
+        for name, (counts, spectrum, weights) in zip(names, self.sources(values, i), strict=True):
+            if spectrum:
+                found += [SpectralPopulation(counts, spectrum, weight) for weight in weights]
+            elif name in self.sizes[i]:
+                found.append(TemplateMixture(counts, weights, self.sizes[i][name]))
             else:
                 found.append(counts)
         return found
+
+    def inputs(self, values: Values, i: int, maps: Maps) -> tuple[list[Argument], Array]:
+        """The arguments of the ``log_prob`` of data set i."""
+        return self.populations(values, i), self.rate(values, i, maps)
+
+    @cached_property
+    def emissions(self) -> Callable[[Values, Sequence[Maps]], list[Emission]]:
+        """The ``Emission`` of each data set, compiled: a function of the values and the maps."""
+
+        def of_all(values: Values, maps: Sequence[Maps]) -> list[Emission]:
+            return [
+                Emission(self.sources(values, i), self.rate(values, i, m))
+                for i, m in enumerate(maps)
+            ]
+
+        return quick_jit(of_all, "light")
 
     def rate(self, values: Values, i: int, maps: Maps) -> Array:
         """The Poisson mean; negative everywhere if any norm or weight is."""
@@ -174,42 +187,22 @@ class Density:
         return jnp.where(is_valid, rate, -1.0)
 
     @cached_property
-    def nuisance(self) -> np.ndarray:
-        """Whether each entry is of a vector in a Poisson term's field, of which there can be
-        hundreds. Their posterior is near a Gaussian, and is seldom wanted for itself."""
-        found = np.zeros(self.space.size, bool)
-        for name in self.nuisance_names:
-            found[self.space.places[name]] = True
-        return found
-
-    @cached_property
     def nuisance_names(self) -> list[str]:
-        """The names of the vectors that are ``nuisance`` parameters."""
-        fields = [t.modulation for terms in self.terms for t in terms if t.modulation]
+        """The names of the vectors in the Poisson terms' fields."""
+        fields = [t.modulation for t in self._all_terms if t.modulation]
         names = dict.fromkeys(name for field in fields for name in field.fitted)
         return [name for name in names if self.space.coordinates[name].shape]
 
     @cached_property
     def smooth_fields(self) -> list[Smooth]:
         """The smooth fields of all the terms, each listed once."""
-        fields = (term.modulation for terms in self.terms for term in terms)
+        fields = (term.modulation for term in self._all_terms)
         return list(dict.fromkeys(field for field in fields if isinstance(field, Smooth)))
-
-    @cached_property
-    def amplitudes(self) -> np.ndarray:
-        """Whether each entry is the amplitude of one of those. At the highest density it is always
-        as large as it can be, as that shrinks the coefficients, so a search must hold it still."""
-        return np.isin(
-            self.space.names, names_in([field.amplitude for field in self.smooth_fields])
-        )
-
-    def _all_inputs(self, values: Values, maps: Sequence[Maps]) -> list[LikelihoodInputs]:
-        return [self.inputs(values, i, own) for i, own in enumerate(maps)]
 
     def _listed(self, values: Values) -> dict[CatalogueTerm, Array]:
         """The mean number of sources in each bin of each catalogue's histogram."""
         means: dict[CatalogueTerm, Array] = {}
-        for term in (term for terms in self.terms for term in terms):
+        for term in self._all_terms:
             if (catalogue := term.catalogue) is not None:
                 whole, share = term.population(values), catalogue.shares[term.name]
                 own = catalogue.selection.expected(whole) * (term.weights(values) @ share)
@@ -235,45 +228,20 @@ class Density:
             slopes = jax.jacfwd(roots)(x)
             return slopes.T @ slopes
 
-        if any(term.catalogue for terms in self.terms for term in terms):
+        if any(term.catalogue for term in self._all_terms):
             return quick_jit(information, "light")
         return lambda x: np.zeros((x.size, x.size))
 
-    def log_likelihood(self, x: Array, data: Data) -> Array:
-        all_inputs = self._all_inputs(self.space.split(x), [d.maps for d in data])
-        parts = [d.likelihood.log_prob(*e) for d, e in zip(data, all_inputs, strict=True)]
-        return sum(parts, self.of_catalogues(self.space.split(x)))
-
-    def log_likelihood_bins(self, x: Array, data: Data) -> Array:
-        all_inputs = self._all_inputs(self.space.split(x), [d.maps for d in data])
-        parts = [d.likelihood.log_prob_bins(*e) for d, e in zip(data, all_inputs, strict=True)]
-        return jnp.concatenate(parts)
-
-    def estimate(self, x: Array, data: Data) -> tuple[Array, Array]:
-        """As ``Likelihood.estimate``, for all the data sets."""
-        all_inputs = self._all_inputs(self.space.split(x), [d.maps for d in data])
-        parts = [d.likelihood.estimate(*e) for d, e in zip(data, all_inputs, strict=True)]
-        values, error_bounds = zip(*parts, strict=True)
-        return reduce(jnp.add, values, self.of_catalogues(self.space.split(x))), reduce(
-            jnp.add, error_bounds
-        )
-
-    @cached_property
-    def likelihood_gradient(self) -> jax.stages.Wrapped:
-        """``estimate`` and its gradient, compiled once for all coordinates and images."""
-        return quick_jit(jax.value_and_grad(self.estimate, has_aux=True))
-
-    @cached_property
-    def all_inputs(self) -> Callable[[Values, Sequence[Maps]], list[LikelihoodInputs]]:
-        """``inputs`` for every data set, compiled: a function of the values and the maps."""
-        return quick_jit(self._all_inputs, "light")
+    def log_likelihood(self, values: Values, data: Data) -> Array:
+        parts = (d.likelihood.log_prob(*self.inputs(values, i, d.maps)) for i, d in enumerate(data))
+        return sum(parts, self.of_catalogues(values))
 
     @cached_property
     def is_possible(self) -> Callable[[np.ndarray], np.ndarray]:
         """For rows of z, whether the parameters are in their domain: breaks in order, and so on."""
 
         def one(z: Array) -> Array:
-            values, terms = self.space.values(z), [term for terms in self.terms for term in terms]
+            values, terms = self.space.values(z), self._all_terms
             signs = [jnp.all(t.weights(values) >= 0) & (t.norm(values) >= 0) for t in terms]
             valid = [t.population(values).is_valid() for t in terms if t.form]
             valid += [t.colouring.colours(values).is_valid() for t in terms if t.colouring]
@@ -288,7 +256,7 @@ class Density:
         for name, value in self.space.values(z).items():
             coordinate = self.space.coordinates[name]
             prior += coordinate.prior.log_prob(coordinate.clipped(value)).sum()
-        return jnp.stack([self.log_likelihood(self.space.vector(z), data), prior])
+        return jnp.stack([self.log_likelihood(self.space.values(z), data), prior])
 
     @cached_property
     def _one_and_batched(self) -> tuple[jax.stages.Wrapped, ...]:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..inference.target import once_per_model
 from ..kernels.compiling import in_blocks, quick_jit
 from ..likelihood.response import Response
 from ..sky.bins import SQUARE_DEGREES
@@ -17,7 +18,7 @@ from ..sources.power_law import BrokenPowerLaw
 from ..types import Real, Values
 from .dataset import Dataset
 from .model import Model
-from .posterior import Posterior, once_per_model
+from .posterior import Posterior
 from .terms import Term
 
 BETWEEN = "_between"  # ends the name of a quantity that counts only sources between flux limits
@@ -50,7 +51,7 @@ def _per_flux(dataset: Dataset, term: Term, values: Values) -> Array:
         template, factor = term.modulated(values, dataset.supports[term.name])
         counts = jnp.atleast_2d(template * factor).sum(axis=1)
     else:
-        counts = term.weights(values) @ dataset.band_means(term.name).sum(axis=2)
+        counts = term.weights(values) @ dataset.band_means[term.name].sum(axis=2)
     return counts * term.colouring.colours(values).mean if term.colouring else counts
 
 
@@ -134,74 +135,57 @@ def _of_population(term: Term, values: Values) -> dict[str, Real]:
 
 
 @once_per_model
-def _compiled_derived(posterior: Posterior) -> Callable[[np.ndarray], dict[str, Array]]:
-    """From the values as they are stored, so that totals found later from those agree."""
-
-    def one(x: Array) -> dict[str, Array]:
-        values = posterior.space.split(x)
-        return derived(posterior, values) | values
-
-    return quick_jit(jax.vmap(one), "light")
-
-
-def named_samples(model: Model, z: np.ndarray) -> dict[str, np.ndarray]:
-    """Free and derived parameters for draws of z with any leading shape."""
-    space = model.posterior.space
-    x = np.stack(list(space.by_entry(space.physical(z)).values()), axis=-1)
-    found = in_blocks(_compiled_derived(model.posterior), x)
-    given = {*space.coordinates, *model._fixed}
-    return space.by_entry(found) | {name: a for name, a in found.items() if name not in given}
-
-
-@once_per_model
-def _compiled_between(posterior: Posterior) -> Callable[..., dict[str, Array]]:
-    def one(x: Array, low: Array, high: Array) -> dict[str, Array]:
-        return derived_between(posterior, posterior.space.split(x), low, high)
-
-    return quick_jit(jax.vmap(one, (0, None, None)), "light")
-
-
-def samples_between(model: Model, x: np.ndarray, low: float, high: float) -> dict[str, np.ndarray]:
-    """``derived_between`` for the free parameters' values x, with any leading shape."""
-    return in_blocks(_compiled_between(model.posterior), x, low, high)
-
-
-@once_per_model
-def _compiled_by_band(posterior: Posterior) -> Callable[[np.ndarray], list[dict[str, Array]]]:
-    def of_term(dataset: Dataset, term: Term, values: Values) -> Array:
-        flux = term.in_image(values).total_flux if term.form else term.norm(values)
-        per_flux = _per_flux(dataset, term, values)
-        return jnp.where(per_flux > 0, flux * per_flux, 0.0)
-
-    def one(z: Array) -> list[dict[str, Array]]:
-        values = posterior.space.values(z)
-        return [
-            OrderedDict((t.name, of_term(d, t, values)) for t in d.terms if t.colouring)
-            for d in posterior.datasets
-        ]
-
-    return quick_jit(jax.vmap(one), "light")
-
-
-def counts_by_band(model: Model, z: np.ndarray) -> list[dict[str, np.ndarray]]:
-    """For each data set, each term's expected counts: shape (draws, bands). Empty with no bands."""
-    return in_blocks(_compiled_by_band(model.posterior), z)
-
-
-@once_per_model
-def _compiled_counts_below(posterior: Posterior, name: str) -> Callable[..., Array]:
-    dataset, term = _first_place(posterior, name)
-
-    def one(z: Array, high: Array) -> Array:
-        values = posterior.space.values(z)
-        return term.in_image(values).moment(1, 0.0, high) * _per_flux(dataset, term, values).sum()
+def _compiled(
+    posterior: Posterior, function: Callable[..., object], *names: str
+) -> jax.stages.Wrapped:
+    def one(point: Array, arguments: tuple[Real, ...]) -> object:
+        return function(posterior, *names, posterior.space.split(point), *arguments)
 
     return quick_jit(jax.vmap(one, (0, None)), "light")
 
 
+def _values(model: Model, z: np.ndarray) -> np.ndarray:
+    """x as a result stores it, so that totals found later from the stored values agree."""
+    space = model.posterior.space
+    return np.stack(list(space.by_entry(space.physical(z)).values()), axis=-1)
+
+
+def named_samples(model: Model, z: np.ndarray) -> dict[str, np.ndarray]:
+    """Free and derived parameters for draws of z with any leading shape."""
+    space, x = model.posterior.space, _values(model, z)
+    found = in_blocks(_compiled(model.posterior, derived), x, ())
+    given = {*space.coordinates, *model._fixed}
+    return space.by_entry(space.split(x)) | {k: a for k, a in found.items() if k not in given}
+
+
+def samples_between(model: Model, x: np.ndarray, low: float, high: float) -> dict[str, np.ndarray]:
+    """``derived_between`` for the free parameters' values x, with any leading shape."""
+    return in_blocks(_compiled(model.posterior, derived_between), x, (low, high))
+
+
+def _by_band(posterior: Posterior, values: Values) -> list[dict[str, Array]]:
+    def of_term(dataset: Dataset, term: Term) -> Array:
+        flux = term.in_image(values).total_flux if term.form else term.norm(values)
+        per_flux = _per_flux(dataset, term, values)
+        return jnp.where(per_flux > 0, flux * per_flux, 0.0)
+
+    datasets = posterior.datasets
+    return [OrderedDict((t.name, of_term(d, t)) for t in d.terms if t.colouring) for d in datasets]
+
+
+def counts_by_band(model: Model, z: np.ndarray) -> list[dict[str, np.ndarray]]:
+    """For each data set, each term's expected counts: shape (draws, bands). Empty with no bands."""
+    return in_blocks(_compiled(model.posterior, _by_band), _values(model, z), ())
+
+
+def _below(posterior: Posterior, name: str, values: Values, high: Array) -> Array:
+    dataset, term = _first_place(posterior, name)
+    return term.in_image(values).moment(1, 0.0, high) * _per_flux(dataset, term, values).sum()
+
+
 def counts_below(model: Model, name: str, z: np.ndarray, high: float) -> np.ndarray:
     """A population's expected counts at each draw, from its sources up to the flux ``high``."""
-    return in_blocks(_compiled_counts_below(model.posterior, name), z, high)
+    return in_blocks(_compiled(model.posterior, _below, name), _values(model, z), (high,))
 
 
 def has_bands(model: Model) -> bool:
@@ -238,18 +222,12 @@ class Curves(NamedTuple):
     share_per_deg2: np.ndarray | None
 
 
-@once_per_model
-def _compiled_curves(posterior: Posterior, name: str) -> Callable[..., tuple[Array | None, ...]]:
+def _curves(posterior: Posterior, name: str, values: Values, flux: Array) -> list[Array | None]:
     dataset, term = _first_place(posterior, name)
-
-    def one(z: Array, flux: Array) -> tuple[Array | None, ...]:
-        values = posterior.space.values(z)
-        population = term.population(values)
-        above = population.moment(np.arange(2)[:, None], flux)
-        return population.dnds(flux), above[0], above[1], share_per_deg2(dataset, term, values)
-
-    return quick_jit(jax.vmap(one, (0, None)), "light")
+    population = term.population(values)
+    above = population.moment(np.arange(2)[:, None], flux)
+    return [population.dnds(flux), *above, share_per_deg2(dataset, term, values)]
 
 
 def source_count_curves(model: Model, name: str, z: np.ndarray, flux: np.ndarray) -> Curves:
-    return Curves(*in_blocks(_compiled_curves(model.posterior, name), z, flux))
+    return Curves(*in_blocks(_compiled(model.posterior, _curves, name), _values(model, z), (flux,)))

@@ -9,15 +9,15 @@ import numpyro.distributions as dist
 
 from ..energy.band import STEEPEST
 from ..energy.models import WIDEST_SCATTER, FreeSpectrum, PowerLawSpectrum
+from ..inference.coordinate import Coordinate, entry_name
+from ..inference.priors import Share, uniform
 from ..likelihood.colours import SpectralModel
 from ..types import Floats
 from .colouring import Colouring
 from .components import Component, Interpolated, Mixture, Parameter, Poisson, Population, SharedFlux
-from .coordinate import Coordinate, entry_name
 from .fields import FunctionField, SmoothField, SourceFactors, TemplateField
 from .forms import LISTS, choose_form, domain, is_built_in, with_defaults
 from .modulation import Catalogued, Formula, Modulation, Smooth, Support
-from .priors import Share, uniform
 from .slots import Argument, Slot
 from .terms import Factor, Hat, Product, Term, Weight
 

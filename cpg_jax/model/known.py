@@ -5,17 +5,16 @@ from numpyro.distributions import Distribution
 from scipy import sparse
 
 from .. import guards
-from ..instrument.banded import BandedInstrument, each_band
-from ..instrument.instrument import Instrument
+from ..instrument.banded import AnyInstrument
 from ..likelihood.colours import SpectralModel
 from ..responses.folded import FoldedCube
-from ..responses.points import source_maps
+from ..responses.integrate import source_maps
 from ..sky.bins import Bins
 from ..sky.maps import SkyMap
 from ..sky.masks import used_bins
 from ..types import Numbers
 from .components import Poisson, Prior
-from .dataset import NO_PSF
+from .coverage import NO_PSF
 from .detections import Sources, positions_and_fluxes
 from .fields import SourceFactors
 
@@ -53,7 +52,7 @@ class KnownSources(Poisson):
     def __init__(
         self,
         name: str,
-        instrument: Instrument | BandedInstrument,
+        instrument: AnyInstrument,
         bins: Bins,
         catalogue: Sources,
         mask: Numbers | None = None,
@@ -64,15 +63,14 @@ class KnownSources(Poisson):
         spectrum: SpectralModel | None = None,
         progress: bool = True,
     ) -> None:
-        if not isinstance(instrument, Instrument | BandedInstrument):
-            raise TypeError(f"instrument must be a cpg_jax.Instrument, not {instrument!r}")
+        guards.instance_of("instrument", instrument, AnyInstrument)
         if factors is not None and (not isinstance(factors, Distribution) or factors.shape()):
             raise ValueError(
                 f"the factors of {name} need one prior for all, not {factors!r}: use norm for a "
                 "fixed or a shared factor"
             )
         used, (points, flux) = used_bins(bins, mask), _checked(catalogue, bins)
-        each = each_band(instrument)
+        each = instrument.instruments
         if not all(one.psf_is_given for one in each):
             raise ValueError(NO_PSF.format(name, "DeltaPSF()"))
         counts = sparse.hstack([source_maps(one, bins, points, flux, progress) for one in each])
@@ -84,10 +82,8 @@ class KnownSources(Poisson):
             )
         self.flux, entries = flux[self.rows], sparse.csr_array(counts)[self.rows].tocoo()
         total = np.bincount(entries.col, entries.data, len(each) * bins.n_bins)
-        template: Numbers
-        if isinstance(instrument, BandedInstrument):
-            template = FoldedCube.of(total.reshape(-1, *bins.shape), instrument.folding)
-        else:
+        template: Numbers = FoldedCube(total.reshape(-1, *bins.shape), instrument.folding)
+        if not instrument.bands:
             template = SkyMap(total.reshape(bins.shape), bins, f"the map of {name}")
         super().__init__(name, template, norm, exposure, spectrum=spectrum)
         if factors is not None:

@@ -5,7 +5,7 @@ import hashlib
 import json
 import warnings
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Self, cast
 
 import jax
 import numpy as np
@@ -14,13 +14,13 @@ from .. import guards
 from ..energy.band import shown
 from ..energy.bands import Bands
 from ..guards import ModelWarning as ModelWarning
+from ..inference.space import ParameterSpace
 from ..likelihood.colours import BandFactors
 from ..simulation.images import Simulation
 from ..simulation.photons import MAX_CATALOGUE
 from ..sky.bins import Bins
 from ..types import Numbers, Record, Seed
 from . import overview
-from .banded_dataset import BandedDataset
 from .catalogues import with_terms
 from .cautions import degenerate_templates, empty_population_trap
 from .components import Component
@@ -30,7 +30,6 @@ from .flatten import Flattener, flatten
 from .holes import Remainder
 from .joint import check_shared, require_own_fields, shared_fluxes
 from .posterior import Posterior
-from .space import ParameterSpace
 
 
 class Model:
@@ -77,13 +76,11 @@ class Model:
         energies = energies_of(self._components[0], bands)
         flattener = Flattener(energies and energies.n_bands)
         terms = flatten(self._components[0], flattener)
-        given = counts, terms, mask, bins, method, devices, flattener.coordinates, holes
-        if energies is None:
-            if isinstance(counts, list) and any(getattr(one, "energies", None) for one in counts):
-                raise ValueError("the counts are maps in energy: give the model bands, or sum them")
-            dataset = Dataset(*given)
-        else:
-            dataset = BandedDataset(*given, energies)
+        is_list = energies is None and isinstance(counts, list)
+        if is_list and any(getattr(one, "energies", None) for one in cast(list[object], counts)):
+            raise ValueError("the counts are maps in energy: give the model bands, or sum them")
+        priors = flattener.coordinates
+        dataset = Dataset(counts, terms, mask, bins, method, devices, priors, holes, energies)
         flattener.add_coefficients(dataset.terms, dataset.supports)
         self._assemble([dataset], flattener)
         catalogues = {term.name: term.catalogue for term in dataset.terms if term.catalogue}
@@ -165,12 +162,10 @@ class Model:
         Args:
             values: by the names in ``parameters``.
         """
-        all_inputs = self.posterior.all_inputs(given := self.posterior.space.given(values))
-        if any(np.any(np.asarray(inputs.rate) < 0) for inputs in all_inputs):
+        given = self.posterior.space.given(values)
+        if any(np.any(np.asarray(own.rate) < 0) for own in self.posterior.emissions(given)):
             raise ValueError("at these values a Poisson component's rate is negative, or undefined")
-        pairs = zip(self.posterior.data, all_inputs, strict=True)
-        of_images = sum(float(arrays.likelihood.log_prob(*inputs)) for arrays, inputs in pairs)
-        return of_images + float(self.posterior.density.of_catalogues(given))
+        return float(self.posterior.density.log_likelihood(given, self.posterior.data))
 
     def simulate(self, values: Mapping[str, Numbers], seed: Seed = 0) -> list[Simulation]:
         """Simulate photons at a value, by name, for each free parameter.
@@ -183,10 +178,9 @@ class Model:
             values: by the names in ``parameters``.
             seed: of the random numbers. One seed gives one outcome.
         """
-        simulator = self.posterior.simulator
-        simulator.require_photons()
+        self.posterior.require_simulator()
         given = self.posterior.space.given(values)
-        return simulator.draw(given, np.random.default_rng(seed), MAX_CATALOGUE)
+        return self.posterior.simulator.draw(given, np.random.default_rng(seed), MAX_CATALOGUE)
 
     def overview(self) -> str:
         """The bins and counts in use, their area, the mean exposure and the PSF's width."""
@@ -253,7 +247,7 @@ class Model:
         """Each term's maps in any bands, and its spectrum at the priors' medians."""
         priors = self.posterior.space.coordinates
         return [
-            (dataset.band_means(term.name), term.colouring.at_medians(priors))
+            (dataset.band_means[term.name], term.colouring.at_medians(priors))
             for term in dataset.terms
             if term.colouring
         ]

@@ -84,7 +84,7 @@ def _exposure_and_psf(dataset: Dataset) -> dict[str, float]:
         }
         return found | ({"last_psf_radius_deg": float(radii[-1])} if np.ptp(radii) else {})
     if dataset.exposures:
-        return {"counts_per_flux": float(next(iter(dataset.exposures.values())).mean())}
+        return {"counts_per_flux": float(next(iter(dataset.exposures.values())).sum(axis=0).mean())}
     for term in dataset.terms:
         origins = dataset.origins(term)
         if all(origins) and origins[0] and (share := origins[0].template_share).any():

@@ -1,30 +1,38 @@
-"""The one interface between a model and everything that fits it."""
+"""A model as the ``Target`` of inference."""
 
 import copy
-from collections.abc import Callable, Hashable, Mapping, Sequence
-from functools import wraps
-from typing import Concatenate, ParamSpec, Self, TypeVar, cast
+from collections.abc import Sequence
+from typing import Self
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .. import guards
-from ..likelihood.solvers.solution import is_too_rough
+from ..inference.coordinates import MeasuredCoordinates
+from ..inference.space import Expansion, ParameterSpace
+from ..inference.target import BinScores, Pair, Target, Tree, once_per_model
+from ..likelihood.cumulative import cumulative_probability
 from ..simulation.images import Simulation
 from ..simulation.photons import MAX_CATALOGUE
-from ..types import Numbers, Seed, Values
+from ..types import Floats, Numbers, Real, Seed, Values
+from . import scores
+from .approximations import correlations
 from .dataset import Dataset
-from .density import Data, Density, LikelihoodInputs, exact_near
+from .density import Data, Density, Emission
+from .measured.reparameterization import MeasuredParameters
+from .measured.roles import Roles
+from .measured.scales import blank_scales, scales_at
+from .scorers import FieldScorer, Scorer
 from .simulator import Simulator
-from .space import Expansion, ParameterSpace
+from .slots import names_in
 
-Built = TypeVar("Built")
-Settings = ParamSpec("Settings")
+# A power law now and then gives a source far brighter than any seen. Its score grows only as the
+# logarithm of its counts, so capping them changes little and bounds the cost.
+_CAP_OVER_BRIGHTEST, _LOWEST_CAP = 8, 2000
 
 
-class Posterior:
+class Posterior(Target):
     """A model as a sampler sees it. Get one from ``model.posterior``.
 
     A point z is one flat array of ``size`` unbounded numbers, so a sampler meets no edges. The
@@ -52,15 +60,20 @@ class Posterior:
         {'sky.norm': ()} [-1.633 -1.856]
     """
 
+    data: Data
+
     def __init__(self, space: ParameterSpace, datasets: Sequence[Dataset]) -> None:
-        self.space, self.datasets = space, tuple(datasets)
-        self.shapes = {name: coordinate.shape for name, coordinate in space.coordinates.items()}
-        self.names, self.size = space.names, space.size
-        self.data: Data = [dataset.arrays for dataset in datasets]
+        super().__init__(space, [dataset.arrays for dataset in datasets])
+        self.datasets = tuple(datasets)
         self.density = Density(space, [d.terms for d in datasets], [d.sizes for d in datasets])
         self.simulator = Simulator(self.density, self.datasets)
-        self._is_exact = False
-        self._kept: dict[Hashable, object] = {}
+        self.nuisance = space.entries_of(self.density.nuisance_names)
+        amplitudes = [field.amplitude for field in self.density.smooth_fields]
+        self.amplitudes = space.entries_of(names_in(amplitudes))
+        self.is_sharded = any(arrays.likelihood.is_sharded for arrays in self.data)
+        self.has_simulator = self.simulator.has_photons
+        self.has_geometry = all(d.bins for d in datasets if any(term.form for term in d.terms))
+        self.spill, self.correlations = correlations(datasets)
 
     def with_counts(self, *counts: Numbers) -> Self:
         """For other images, one for each data set. Compiled code is shared with this one.
@@ -94,51 +107,6 @@ class Posterior:
             *(d.image(c, 0) for d, c in zip(self.datasets, counts, strict=True))
         )
 
-    def constrain(self, z: Numbers) -> dict[str, Array]:
-        """The parameters' values by name, in their shapes. z may have leading axes.
-
-        Args:
-            z: of shape (..., size).
-        """
-        return self.space.values(jnp.asarray(self.as_points(z)))
-
-    def unconstrain(self, values: Mapping[str, Numbers]) -> np.ndarray:
-        """z at a value, by name, for each free parameter.
-
-        Args:
-            values: by the names in ``shapes``.
-
-        Returns:
-            z, of shape (size,).
-        """
-        z = self.space.z_given(values)
-        if not np.isfinite(z).all():
-            entry = self.space.entries[np.isfinite(z).argmin()]
-            raise ValueError(f"the value of {entry.name} is outside its prior, {entry}")
-        return z
-
-    def from_unit_cube(self, u: Numbers) -> np.ndarray:
-        """z at the priors' quantiles, from 0 to 1. Uniform random u gives draws from the prior.
-
-        Args:
-            u: of shape (..., size).
-
-        Returns:
-            z, in the same shape.
-        """
-        u = self.as_points(u, "u")
-        guards.refuse("u", u, ~((u >= 0) & (u <= 1)), "from 0 to 1", "entry")
-        return self.space.z_at(u)
-
-    def log_prior(self, z: Numbers) -> Array:
-        """The priors' normalised log density in z.
-
-        Args:
-            z: one point, of shape (size,).
-        """
-        flat, jacobian = self.space.log_priors(self._one_point(z))
-        return flat + jacobian
-
     def log_likelihood(self, z: Numbers, data: Data | None = None) -> Array:
         """ln P(counts), with every constant; -inf where the parameters are impossible.
 
@@ -146,7 +114,7 @@ class Posterior:
             z: one point, of shape (size,).
             data: ``posterior.data``, passed through your own compiled code; by default this one's.
         """
-        return self.density.log_likelihood(self.space.vector(self._one_point(z)), data or self.data)
+        return self.density.log_likelihood(self.space.values(self.one_point(z)), data or self.data)
 
     def log_likelihood_bins(self, z: Numbers, data: Data | None = None) -> Array:
         """Its terms: one for each unmasked bin, data set after data set. Those of any
@@ -156,8 +124,11 @@ class Posterior:
             z: one point, of shape (size,).
             data: ``posterior.data``, passed through your own compiled code; by default this one's.
         """
-        x = self.space.vector(self._one_point(z))
-        return self.density.log_likelihood_bins(x, data or self.data)
+        values = self.space.values(self.one_point(z))
+        parts = enumerate(data or self.data)
+        return jnp.concatenate(
+            [like.log_prob_bins(*self.density.inputs(values, i, maps)) for i, (like, maps) in parts]
+        )
 
     def log_density(self, z: Numbers, data: Data | None = None) -> Array:
         """``log_prior`` plus ``log_likelihood``: what to sample. Its integral is the evidence.
@@ -175,85 +146,109 @@ class Posterior:
             z: one point, of shape (size,).
             seed: of the random numbers. One seed gives one outcome.
         """
-        self.simulator.require_photons()
-        values = self.space.at(np.asarray(self._one_point(z)))
+        self.require_simulator()
+        values = self.space.at(np.asarray(self.one_point(z)))
         return self.simulator.draw(values, np.random.default_rng(seed), MAX_CATALOGUE)
 
     def __repr__(self) -> str:
         return f"Posterior({self.shapes})"
 
-    # The rest serves the library's own samplers, which run on the host.
+    def emissions(self, values: Values) -> list[Emission]:
+        return self.density.emissions(values, [arrays.maps for arrays in self.data])
 
-    def as_points(self, points: Numbers, name: str = "z") -> np.ndarray:
-        points = guards.as_floats(name, points)
-        if points.shape[-1:] != (self.size,):
-            raise ValueError(
-                f"{name} must have {self.size} entries on its last axis, not shape {points.shape}"
-            )
-        return points
+    # The rest is what a Target must have. Its docstrings are there.
 
-    def _one_point(self, z: Numbers) -> Array:
-        if (z := self.as_points(z)).ndim > 1:
-            raise ValueError(f"z must be one point, not shape {z.shape}; batch with jax.vmap")
-        return jnp.asarray(z)
+    def estimate(self, x: Array, data: Data, cutoff: Real) -> tuple[Array, Array]:
+        values = self.space.split(x)
+        total, error_bound = self.density.of_catalogues(values), jnp.zeros(())
+        for i, (likelihood, maps) in enumerate(data):
+            own, error = likelihood.estimate(*self.density.inputs(values, i, maps), cutoff)
+            total, error_bound = total + own, error_bound + error
+        return total, error_bound
 
-    @property
-    def is_sharded(self) -> bool:
-        return any(arrays.likelihood.is_sharded for arrays in self.data)
+    def log_likelihoods(self, z: np.ndarray) -> np.ndarray:
+        return self.density.at_rows(z, self.data, with_prior=False)
+
+    def is_possible(self, z: np.ndarray) -> np.ndarray:
+        return self.density.is_possible(z)
 
     @property
     def approximate_data(self) -> Data:
-        """For ``density.estimate``. Where that is too rough, it must be given ``data``."""
-        return self.data if self._is_exact else [dataset.approximate for dataset in self.datasets]
+        return self.data if self.is_exact else [dataset.approximate for dataset in self.datasets]
 
-    def all_inputs(self, values: Values) -> list[LikelihoodInputs]:
-        return self.density.all_inputs(values, [arrays.maps for arrays in self.data])
+    def with_fallback(self, data: Data) -> Data:
+        return [arrays._replace(likelihood=arrays.likelihood.with_fallback()) for arrays in data]
 
-    def value_and_gradient(
-        self, at: Expansion, reference: float = -np.inf
-    ) -> tuple[float, np.ndarray]:
-        """The log-posterior and its gradient, in the coordinates of ``at``.
+    def on_devices(self, tree: Tree) -> Tree:
+        return self.data[0].likelihood.on_devices(tree)
 
-        They are rough where the posterior is negligible beside ``reference``.
+    def gradient_bytes(self) -> float:
+        planned = sum(arrays.likelihood.working_bytes for arrays in self.approximate_data)
+        return max(super().gradient_bytes(), planned)
 
-        :meta private:
-        """
-        at = jax.device_get(at)
-        for data in (self.approximate_data, self.data):
-            near = exact_near(reference, at.log_prior, data)
-            (value, error_bound), gradient = jax.device_get(
-                self.density.likelihood_gradient(at.x, near)
+    @property
+    def norms(self) -> set[str]:
+        terms = [emitter.term for emitter in _reparam(self).roles.emitters if emitter.amount]
+        return set(names_in([term.flux for term in terms if not term.form and len(term.flux) == 1]))
+
+    def coordinates(self, z: np.ndarray | None, informative: bool = True) -> MeasuredCoordinates:
+        reparam = _reparam(self)
+        if z is None:
+            return MeasuredCoordinates(reparam, blank_scales(reparam, self.datasets))
+        return MeasuredCoordinates(reparam, scales_at(reparam, self.datasets, z, informative))
+
+    @property
+    def observed(self) -> list[np.ndarray]:
+        return [dataset.fitted for dataset in self.datasets]
+
+    def require_simulator(self) -> None:
+        if not self.has_simulator:
+            raise ValueError(
+                "simulating photons needs each population's instrument and template: make its "
+                "response with build_response, or give them to load_response"
             )
-            if not is_too_rough(error_bound, value + at.log_prior, reference):
-                break
-        with np.errstate(invalid="ignore", over="ignore"):
-            value, gradient = at.posterior(value, gradient)
-        return float(value), np.asarray(gradient)
 
-    def exact(self) -> Self:
-        """A copy that makes no approximate estimates.
+    def draw(self, values: Values, rng: np.random.Generator) -> list[np.ndarray]:
+        pairs = zip(self.simulator.draw(values, rng), self.datasets, strict=True)
+        return [_capped(image.counts, dataset) for image, dataset in pairs]
 
-        :meta private:
-        """
-        new = copy.copy(self)
-        new._is_exact = True
-        return new
+    def image_scores(self, i: int, at: Expansion, images: np.ndarray, progress: bool) -> Pair:
+        return scores.of_images(self, _scorer(self, i), self.datasets[i], at, images, progress)
+
+    def bin_scores(self, i: int, at: Expansion, progress: bool) -> BinScores:
+        return scores.of_bins(self, _scorer(self, i), self.datasets[i], at, progress)
+
+    def other_information(self, x: Floats) -> Floats:
+        return self.density.catalogue_information(x)
+
+    def cumulative(self, z: np.ndarray, i: int, bands: Sequence[slice]) -> np.ndarray:
+        dataset, values = self.datasets[i], self.space.at(z)
+        sources, rate = self.emissions(values)[i]
+        laws, responses = [own.counts for own in sources], dataset.responses_at(values)
+        cubes, found = np.atleast_2d(dataset.fitted, np.asarray(rate)), []
+        for chosen in bands:  # their sum is an image with a likelihood of its own
+            counts, mean = (cube[chosen].sum(axis=0) for cube in cubes)
+            limits = np.stack([np.maximum(counts - 1, 0), counts])
+            summed = [response.of_bands(chosen) for response in responses]
+            below, at_most = cumulative_probability(limits, laws, summed, mean)
+            found.append([below * (counts > 0), at_most])
+        return dataset.image(np.swapaxes(found, 0, 1))
 
 
-def once_per_model(
-    build: Callable[Concatenate[Posterior, Settings], Built],
-) -> Callable[Concatenate[Posterior, Settings], Built]:
-    """Keep what ``build`` compiles for as long as its model lives, and for all of its images.
+@once_per_model
+def _reparam(posterior: Posterior) -> MeasuredParameters:
+    return MeasuredParameters(posterior.density, Roles(posterior.density, posterior.datasets))
 
-    So what it builds must take the counts as an argument. A cache keyed on the model would never
-    let go of it, because compiled code refers back to the model.
-    """
 
-    @wraps(build)
-    def kept(posterior: Posterior, /, *args: Settings.args, **kwargs: Settings.kwargs) -> Built:
-        key = build, args, tuple(kwargs.items())
-        if key not in posterior._kept:
-            posterior._kept[key] = build(posterior, *args, **kwargs)
-        return cast(Built, posterior._kept[key])
+@once_per_model
+def _scorer(posterior: Posterior, i: int) -> Scorer:
+    return (FieldScorer if posterior.datasets[i].supports else Scorer)(posterior.density, i)
 
-    return kept
+
+def _capped(image: np.ndarray, dataset: Dataset) -> np.ndarray:
+    """The unmasked counts of a simulated image."""
+    cap = np.clip(_CAP_OVER_BRIGHTEST * dataset.observed.max(), _LOWEST_CAP, guards.MAX_COUNT)
+    counts = image.reshape(*dataset.fitted.shape[:-1], -1)[..., dataset.used]
+    if counts.ndim == 1:
+        return counts.clip(0, cap)
+    return np.floor(counts * np.minimum(cap / np.maximum(counts.sum(axis=0), 1), 1.0))

@@ -2,25 +2,22 @@
 
 from collections.abc import Sequence
 from functools import cached_property
+from typing import cast
 
 import jax
 import numpy as np
 from jax import Array
 
-from ..instrument.banded import BandedInstrument
-from ..likelihood.banded import SpectralPopulation
-from ..likelihood.colours import SpectralModel
+from ..likelihood.banded_response import BandedResponse
 from ..likelihood.draws import counts_by_node, draw_counts
 from ..likelihood.response import Response
 from ..responses.sky_response import Origin
-from ..simulation.banded import BandedCamera
 from ..simulation.images import Simulation
 from ..simulation.photons import Camera, Catalogue
-from ..sources.base import SourceCounts, Tabulated
-from ..types import Real, Values
-from .banded_dataset import BandedDataset
+from ..sources.base import SourceCounts
+from ..types import Values
 from .dataset import Dataset
-from .density import Density, LikelihoodInputs, TemplateMixture
+from .density import Density, Sources
 
 # For a template of weight zero, which keeps its place among the catalogues.
 _NO_SOURCES = Catalogue(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, int), complete=True)
@@ -40,102 +37,82 @@ class Simulator:
         )
 
     @cached_property
-    def _cameras(self) -> list[list[Camera | BandedCamera]]:
-        """For each data set, a camera for each template of each population."""
-        return [[_camera(o) for parts in dataset for o in parts] for dataset in self._origins]
-
-    def require_photons(self) -> None:
-        if not self.has_photons:
-            raise ValueError(
-                "simulating photons needs each population's instrument and template: make its "
-                "response with build_response, or give them to load_response"
-            )
+    def _cameras(self) -> list[list[list[Camera]]]:
+        """For each data set and population, a camera for each template."""
+        return [[list(map(_camera, parts)) for parts in dataset] for dataset in self._origins]
 
     def draw(self, values: Values, rng: np.random.Generator, limit: float = 0) -> list[Simulation]:
         """An image for each data set. Populations of up to ``limit`` sources are listed whole."""
-        all_inputs = self._density.all_inputs(
-            values, [dataset.arrays.maps for dataset in self._datasets]
-        )
+        emissions = self._density.emissions(values, [own.arrays.maps for own in self._datasets])
         simulations = []
-        for i, (dataset, inputs) in enumerate(zip(self._datasets, all_inputs, strict=True)):
-            if np.any(np.asarray(inputs.rate) < 0) or not _all_valid(inputs.populations):
+        for i, (dataset, emission) in enumerate(zip(self._datasets, emissions, strict=True)):
+            laws = [sources.counts for sources in emission.populations]
+            if np.any(np.asarray(emission.rate) < 0) or not _all_valid(laws):
                 raise ValueError(f"the parameters are outside their domain: {dict(values)}")
             catalogues = []
             if self.has_photons:
-                counts = rng.poisson(inputs.rate)
-                parts = [part for population in inputs.populations for part in _parts(population)]
-                for camera, part in zip(self._cameras[i], parts, strict=True):
-                    image, catalogue = _exposed(camera, part, rng, limit)
-                    counts += image[..., dataset.used]
-                    catalogues.append(catalogue)
-            elif isinstance(dataset, BandedDataset):
-                counts = _independent_in_bands(rng, dataset, inputs, values)
+                counts = rng.poisson(emission.rate)
+                for cameras, sources in zip(self._cameras[i], emission.populations, strict=True):
+                    catalogues += _expose(counts, dataset.used, cameras, sources, rng, limit)
             else:
-                key = jax.random.key(rng.integers(2**32))
-                counts = _independent_bins(key, inputs.populations, dataset.responses, inputs.rate)
+                counts = _bin_by_bin(rng, laws, dataset.responses_at(values), emission.rate)
             simulations.append(Simulation(dataset.image(counts, 0), tuple(catalogues)))
         return simulations
 
     def in_place_of(
-        self, name: str, sources: SourceCounts, values: Values, rng: np.random.Generator
+        self, name: str, law: SourceCounts, values: Values, rng: np.random.Generator
     ) -> list[np.ndarray]:
-        """The photons of ``sources`` alone, with the template and spectrum of a population, in the
-        unmasked bins of each data set."""
-        images = []
-        for dataset, cameras in zip(self._datasets, self._cameras, strict=True):
-            counts = np.zeros(dataset.fitted.shape, int)
-            parts = [(t, weight) for t in dataset.terms if t.form for weight in t.weights(values)]
-            for camera, (term, weight) in zip(cameras, parts, strict=True):
-                if term.name == name:
-                    spectrum = term.colouring.at(values) if term.colouring else None
-                    counts += _exposed(camera, (sources, spectrum, weight), rng, 0)[0][
-                        ..., dataset.used
-                    ]
-            images.append(counts)
+        """The photons of sources with this dN/dF alone, and with the template and spectrum of a
+        population, in the unmasked bins of each data set."""
+        images = [np.zeros(dataset.fitted.shape, int) for dataset in self._datasets]
+        for i, dataset in enumerate(self._datasets):
+            names = [term.name for term in dataset.terms if term.form]
+            if name in names:
+                j = names.index(name)
+                sources = self._density.sources(values, i)[j]._replace(counts=law)
+                _expose(images[i], dataset.used, self._cameras[i][j], sources, rng, 0)
         return images
 
 
-def _camera(origin: Origin | None) -> Camera | BandedCamera:
+def _camera(origin: Origin | None) -> Camera:
     assert origin and origin.instrument and origin.template
-    if isinstance(origin.instrument, BandedInstrument):
-        return BandedCamera(origin.instrument, origin.bins, origin.template)
     return Camera(origin.instrument, origin.bins, origin.template)
 
 
 @jax.jit
-def _all_valid(populations: list[SourceCounts | TemplateMixture | SpectralPopulation]) -> Array:
-    laws = [part.counts if isinstance(part, SpectralPopulation) else part for part in populations]
+def _all_valid(laws: list[SourceCounts]) -> Array:
     return jax.numpy.array([law.is_valid() for law in laws]).all()
 
 
-_Part = tuple[Tabulated, SpectralModel | None, Real]  # with its template's weight
+def _expose(
+    counts: np.ndarray,
+    used: np.ndarray,
+    cameras: list[Camera],
+    sources: Sources,
+    rng: np.random.Generator,
+    limit: float,
+) -> list[Catalogue]:
+    """Add a population's photons to the counts of the ``used`` bins, and list its sources."""
+    catalogues = []
+    for camera, weight in zip(cameras, np.asarray(sources.weights), strict=True):
+        catalogue = _NO_SOURCES
+        if weight > 0:
+            image, catalogue = camera.population(
+                rng, sources.counts, limit, sources.spectrum, weight
+            )
+            counts += image[:, used].reshape(counts.shape)
+        catalogues.append(catalogue)
+    return catalogues
 
 
-def _parts(population: SourceCounts | TemplateMixture | SpectralPopulation) -> list[_Part]:
-    if isinstance(population, TemplateMixture):
-        return [(population.population, None, weight) for weight in np.asarray(population.weights)]
-    return [population if isinstance(population, SpectralPopulation) else (population, None, 1.0)]
-
-
-def _exposed(
-    camera: Camera | BandedCamera, part: _Part, rng: np.random.Generator, limit: float
-) -> tuple[np.ndarray, Catalogue]:
-    counts, spectrum, weight = part
-    assert isinstance(counts, SourceCounts)
-    if not weight > 0:
-        return np.zeros(camera.bins.n_bins, int), _NO_SOURCES
-    if isinstance(camera, Camera):
-        return camera.population(rng, counts, limit, float(weight))
-    assert spectrum is not None
-    return camera.population(rng, counts, spectrum, limit, float(weight))
-
-
-def _independent_in_bands(
-    rng: np.random.Generator, dataset: BandedDataset, inputs: LikelihoodInputs, values: Values
+def _bin_by_bin(
+    rng: np.random.Generator, laws: list[SourceCounts], responses: list[Response], rate: Array
 ) -> np.ndarray:
-    """The photons from each node in each bin are shared between the bands by its colour."""
-    counts, laws = rng.poisson(inputs.rate), dataset.one_for_each_term(inputs)
-    for law, response in zip(laws, dataset.coloured_responses(values), strict=True):
+    """In bands, the photons from each node in each bin are shared out by its colour."""
+    if rate.ndim == 1:
+        return np.asarray(draw_counts(jax.random.key(rng.integers(2**32)), laws, responses, rate))
+    counts = rng.poisson(rate)
+    for law, response in zip(laws, cast(list[BandedResponse], responses), strict=True):
         key, eps = jax.random.key(rng.integers(2**32)), np.asarray(response.band_eps).T
         by_node = np.asarray(counts_by_node(key, law, response.of_bands(slice(None))))
         bins, nodes = np.nonzero(by_node)
@@ -143,17 +120,3 @@ def _independent_in_bands(
         shares = colours / colours.sum(axis=1, keepdims=True)
         np.add.at(counts.T, bins, rng.multinomial(by_node[bins, nodes], shares))
     return counts
-
-
-@jax.jit
-def _independent_bins(
-    key: Array,
-    populations: list[SourceCounts | TemplateMixture],
-    responses: list[Response],
-    rate: Array,
-) -> Array:
-    pairs = [
-        (p.population, p.weighted(r)) if isinstance(p, TemplateMixture) else (p, r)
-        for p, r in zip(populations, responses, strict=True)
-    ]
-    return draw_counts(key, [pair[0] for pair in pairs], [pair[1] for pair in pairs], rate)

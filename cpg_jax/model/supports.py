@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import jax
 import numpy as np
 
+from ..inference.coordinate import Coordinate
 from ..instrument.instrument import Instrument
 from ..sky.bins import Bins
 from ..types import Floats
-from .coordinate import Coordinate
 from .fields import SmoothField, SourceFactors, TemplateField
 from .modulation import Formula
 from .terms import Term

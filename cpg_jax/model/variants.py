@@ -1,20 +1,39 @@
-"""A model with one population taken out, or with other sources in its place."""
+"""Other models of the same image: with a population taken out, replaced, or divided in two."""
 
 import copy
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
+import numpy as np
+
+from .. import guards
 from ..guards import ModelWarning
-from ..types import Values
-from .components import Component, Parameter, Poisson, Population, Prior, SharedFlux
-from .coordinate import Coordinate
+from ..inference.coordinate import Coordinate
+from ..inference.priors import uniform
+from ..inference.space import ParameterSpace
+from ..sky.bins import ON_EDGE
+from ..types import Numbers, Values
+from .catalogues import with_terms
+from .components import (
+    Component,
+    Mixture,
+    Parameter,
+    Pattern,
+    Poisson,
+    Population,
+    Prior,
+    Shape,
+    SharedFlux,
+)
 from .dataset import Dataset
+from .derived import populations
+from .detections import CatalogueTerm
 from .model import Model
 from .posterior import Posterior
-from .priors import uniform
-from .space import ParameterSpace
 
 _IDLE = "nothing"  # the one parameter of a model that is left with none, as a fit needs one
+SHARE = "share of the first half"  # the name of the parameter that the division adds
 
 
 def without(model: Model, name: str) -> Model:
@@ -104,3 +123,85 @@ def _on_image(dataset: Dataset, parts: list[Component], flux_unit: str) -> Model
         method=dataset.arrays.likelihood.method,
         flux_unit=flux_unit,
     )
+
+
+def divided_model(model: Model, name: str, z: np.ndarray, split: str | Numbers) -> Model:
+    """``model`` on its unmasked bins, with the population ``name`` shared between two halves.
+
+    ``split`` is as in ``compare_halves``. At a share of 0.5 the likelihood is the model's own, with
+    the population's template held at its shape for z.
+    """
+    if len(model.posterior.datasets) > 1:
+        raise ValueError("compare_halves takes the fit of a single data set")
+    guards.known_name("name", name, populations(model))
+    (dataset,), values = model.posterior.datasets, model.posterior.space.at(z)
+    first = _first_half(dataset, split)[dataset.used]
+    weights = next(term for term in dataset.terms if term.name == name).weights(values)
+    halves = [dataset.weighted_response(name, np.outer(weights, 2 * h)) for h in (first, ~first)]
+    mixture = Mixture(halves, [Parameter(SHARE, uniform(0, 1))])
+    parts = with_terms(model._components[0], _halved_catalogues(dataset, name, values))
+    components = [_on_unmasked(part, dataset, {name: mixture}) for part in parts]
+    method = dataset.arrays.likelihood.method
+    with warnings.catch_warnings(category=ModelWarning, action="ignore"):
+        return Model(dataset.fitted, components, bands=dataset.bands, method=method)
+
+
+def share_and_number(divided: Model, name: str, z: np.ndarray) -> tuple[float, float]:
+    """The first half's share of a divided population at z, and the N of both."""
+    values = divided.posterior.space.at(z)
+    return float(values[SHARE]), float(populations(divided)[name].population(values).n_sources)
+
+
+def _halved_catalogues(dataset: Dataset, name: str, values: Values) -> dict[str, CatalogueTerm]:
+    """A catalogue's sources are not divided, so each half has the whole template's share."""
+    term = next(term for term in dataset.terms if term.name == name)
+    if (old := term.catalogue) is None:
+        return {}
+    share = np.full(2, term.weights(values) @ old.shares[name])
+    return dict.fromkeys(old.shares, replace(old, shares={**old.shares, name: share}))
+
+
+def _on_unmasked(part: Component, dataset: Dataset, new_templates: dict[str, Shape]) -> Component:
+    """A copy of the component whose templates have only the unmasked bins."""
+    part = copy.copy(part)
+    if isinstance(part, SharedFlux):
+        part.components = [_on_unmasked(c, dataset, new_templates) for c in part.components]
+    elif isinstance(part, Poisson):
+        part.template = _like(part.template, dataset.unmasked_templates(part.name))
+        part.exposure = None
+        if part.field:
+            part.field = copy.copy(part.field)
+            part.field.laid_out = dataset.supports[part.name].arrays
+    elif isinstance(part, Population):
+        own = _like(part.template, dataset.unmasked_responses(part.name))
+        part.template = new_templates.get(part.name, own)
+    return part
+
+
+def _like(original: object, templates: Sequence[Pattern]) -> Pattern | Shape:
+    """The templates, in the same ``Mixture`` or ``Interpolated`` if the original is one."""
+    if not isinstance(original, Shape):
+        return templates[0]
+    shape = copy.copy(original)
+    shape.templates = tuple(templates)
+    return shape
+
+
+def _first_half(dataset: Dataset, split: str | Numbers) -> np.ndarray:
+    if isinstance(split, str):
+        axis = "xy".index(guards.one_of("split", split, ["x", "y"]))
+        if dataset.bins is None:
+            place = np.indices(np.atleast_2d(dataset.counts).shape)[1 - axis].ravel()
+        else:
+            place = dataset.bins.centers[axis].ravel()
+            if axis == 0 and dataset.bins.frame != "flat":  # about the region's own middle
+                turn = np.exp(1j * np.radians(place))
+                place = np.angle(turn / turn[dataset.used].mean())
+        first = place > np.median(place[dataset.used]) + ON_EDGE  # keeps a row or ring whole
+    else:
+        first = dataset.shaped("split", guards.as_mask("split", split)).ravel()
+    if np.ptp(first[dataset.used].astype(int)) == 0:
+        raise ValueError(
+            "split leaves one half empty: give a map of booleans that divides the bins"
+        )
+    return first

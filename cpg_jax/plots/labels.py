@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from ..fitting.results.result import Result
 from ..fitting.results.table import nuisance_entries
-from ..model.coordinate import entry_name
+from ..inference.coordinate import entry_name
 from ..model.derived import BETWEEN
 
 _ENTRIES_SHOWN, _FRACTIONS_SHOWN = 3, 1

@@ -4,7 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..instrument.banded import BandedInstrument
+from ..energy.bands import stacked
+from ..instrument.banded import AnyInstrument
 from ..instrument.instrument import Instrument
 from ..instrument.psf import DeltaPSF
 from ..sky.bins import Bins, lattice
@@ -46,7 +47,7 @@ def template_share(template: Template, bins: Bins, used: np.ndarray) -> np.ndarr
     return share[:-1] * used
 
 
-def background_map(instrument: Instrument | BandedInstrument, bins: Bins) -> np.ndarray:
+def background_map(instrument: AnyInstrument, bins: Bins) -> np.ndarray:
     """Counts per bin from a detector background of one count per second in each pointing.
 
     The background bypasses the optics: it is uniform over the field of view (or over the bins,
@@ -60,9 +61,11 @@ def background_map(instrument: Instrument | BandedInstrument, bins: Bins) -> np.
     Returns:
         Mean counts in the shape of the bins, with a first axis for any bands.
     """
-    if isinstance(instrument, BandedInstrument):
-        maps = [background_map(one, bins) for one in instrument.instruments]
-        return np.array(maps) / len(maps)
+    maps = [_background(one, bins) for one in instrument.instruments]
+    return stacked(maps, instrument.bands) / len(maps)
+
+
+def _background(instrument: Instrument, bins: Bins) -> np.ndarray:
     if instrument.exposure_field.unit != "s":
         raise ValueError("a detector background needs the exposure in seconds, without the area")
     views = instrument.views(bins)

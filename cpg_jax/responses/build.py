@@ -5,29 +5,27 @@ from dataclasses import replace
 import numpy as np
 
 from .. import guards, machine
-from ..instrument.banded import BandedInstrument, each_band
+from ..instrument.banded import AnyInstrument
 from ..instrument.instrument import Instrument
-from ..likelihood.banded_response import BandedResponse
 from ..likelihood.response import Response
 from ..sky.bins import Bins
 from ..sky.masks import used_bins
 from ..sky.template import Template
 from ..types import Numbers
 from .averages import template_share
-from .banded import swept_in_bands
-from .congruent import sharing_work
-from .folded import FoldedCube
+from .folded import FoldedCube, from_the_sky
 from .histogram import Histogram
 from .integrate import Integration
 from .nptf import mean_exposure, psf_correction
 from .sky_response import Origin, on_sky
+from .sweep import swept
 
 METHODS = ("auto", "integrate", "sample", "nptf")
 _BYTES_PER_BIN = 5e3  # two copies of a histogram's 300 nodes
 
 
 def build_response(
-    instrument: Instrument | BandedInstrument,
+    instrument: AnyInstrument,
     bins: Bins,
     template: Template,
     mask: Numbers | None = None,
@@ -70,31 +68,20 @@ def build_response(
     guards.require_x64()
     used, accuracy = _checked(instrument, bins, template, mask, accuracy)
     method = guards.one_of("method", method, METHODS)
-    has_density = all(one.psf.has_density for one in each_band(instrument))
+    has_density = all(one.psf.has_density for one in instrument.instruments)
     if method == "auto":
         method = "integrate" if has_density else "sample"
     if method == "integrate" and not has_density:
         raise ValueError('this PSF has no density to integrate: use method="sample"')
     share, sampled = template_share(template, bins, used), seed if method == "sample" else None
-    response: Response
-    if isinstance(instrument, BandedInstrument):
-        if method == "nptf" or eps is not None:
-            raise ValueError('a response in bands takes neither method="nptf" nor eps')
-        response, together = swept_in_bands(
-            instrument, bins, used, template, accuracy, sampled, progress
-        )
+    if instrument.bands and (method == "nptf" or eps is not None):
+        raise ValueError('a response in bands takes neither method="nptf" nor eps')
+    if method == "nptf":
+        one = instrument.instruments[0]
+        response, together = _as_nptf(one, bins, used, share, eps, accuracy, seed, progress)
     else:
-        if method == "nptf":
-            histogram, together = _as_nptf(
-                instrument, bins, used, share, eps, accuracy, seed, progress
-            )
-        else:
-            plans = Integration.plans([instrument], bins, used, template, accuracy, sampled)
-            histogram, together = _swept(sharing_work(plans)[0], used, eps, accuracy, progress)
-        nodes, rows = histogram.result()
-        mu = np.zeros((bins.n_bins, nodes.size))
-        mu[used] = rows
-        response = Response(nodes, mu)
+        plans = Integration.plans(instrument.instruments, bins, used, template, accuracy, sampled)
+        response, together = swept(plans, instrument.folding, used, eps, accuracy, progress)
     if not np.any(np.asarray(response.mu)):
         raise ValueError("no photon from the template reaches the bins: check the pointings")
     spill = max(1 - float(together), 0.0)
@@ -112,7 +99,7 @@ def _as_nptf(
     accuracy: float,
     seed: int,
     progress: bool,
-) -> tuple[Histogram, float]:
+) -> tuple[Response, float]:
     """μ, and the chance that two of a source's photons land in one bin."""
     mask = ~used.reshape(bins.shape)
     f, weight = psf_correction(
@@ -121,35 +108,19 @@ def _as_nptf(
     exposure = mean_exposure(instrument, bins, used, accuracy)[used]
     histogram = Histogram(used.sum(), f.max() * exposure.max(), eps, accuracy)
     for fraction, mass in zip(f, weight, strict=True):
-        histogram.add(np.arange(used.sum()), fraction * exposure, mass * share[used])
-    return histogram, f**2 @ weight
-
-
-def _swept(
-    plan: Integration, used: np.ndarray, eps: Numbers | None, accuracy: float, progress: bool
-) -> tuple[Histogram, float]:
-    """μ by integration, and the chance that two of a source's photons land in one bin."""
-    histogram = Histogram(used.sum(), Integration.bound([plan]), eps, accuracy)
-    row, same_bin, any_bins = np.cumsum(used) - 1, 1e-300, 1e-300
-    for weights, matrix in plan.sweep("response", progress):
-        entries = matrix.tocoo()
-        kept = used[entries.col]
-        source, values = entries.row[kept], entries.data[kept]
-        histogram.add(row[entries.col[kept]], values, weights[source])
-        same_bin += weights[source] @ values**2
-        any_bins += weights @ np.bincount(source, values, weights.size) ** 2
-    return histogram, same_bin / any_bins
+        histogram.add(np.arange(used.sum()), fraction * exposure[None], mass * share[used])
+    return histogram.response(used), f**2 @ weight
 
 
 def diffuse_map(
-    instrument: Instrument | BandedInstrument,
+    instrument: AnyInstrument,
     bins: Bins,
     template: Template,
     mask: Numbers | None = None,
     *,
     accuracy: float = 1.0,
     progress: bool = True,
-) -> np.ndarray:
+) -> np.ndarray | FoldedCube:
     """Mean counts per bin from diffuse emission of unit total flux that follows ``template``.
 
     This is the first moment of the same template's response. Masked bins hold zero. A
@@ -169,25 +140,19 @@ def diffuse_map(
     response = build_response(
         instrument, bins, template, mask, accuracy=accuracy, progress=progress
     )
-    if isinstance(response, BandedResponse):
-        means = np.array(response.band_means).reshape(-1, *bins.shape)
-        return FoldedCube.of(means, response.folding)
-    return np.array(response.moment(1)).reshape(bins.shape)
+    means = np.array(response.band_means).reshape(-1, *bins.shape)
+    return from_the_sky(means, instrument.bands, instrument.folding)
 
 
 def _checked(
-    instrument: Instrument | BandedInstrument,
+    instrument: AnyInstrument,
     bins: Bins,
     template: Template,
     mask: Numbers | None,
     accuracy: float,
 ) -> tuple[np.ndarray, float]:
-    for name, value, kind in [
-        ("instrument", each_band(instrument)[0], Instrument),
-        ("template", template, Template),
-    ]:
-        if not isinstance(value, kind):
-            raise TypeError(f"{name} must be a cpg_jax.{kind.__name__}, not {type(value).__name__}")
+    guards.instance_of("instrument", instrument, AnyInstrument)
+    guards.instance_of("template", template, Template)
     used = used_bins(bins, mask)
     bins.require_frame("the template", template.bins)
     machine.require_memory(

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from ..instrument.banded import BandedInstrument
-from ..instrument.instrument import Instrument
+from ..instrument.banded import AnyInstrument
 from ..sky.template import Template
 from .averages import template_share
 from .nptf import mean_exposure
@@ -14,25 +13,30 @@ _ALIKE = 0.01  # relative: an instrument that differs by less calibrates a fit a
 _MOVED = 0.02  # of the template: finding its share of each bin is this exact
 
 
-def signature(instrument: Instrument | BandedInstrument, origin: Origin) -> dict[str, list[float]]:
+def signature(instrument: AnyInstrument, origin: Origin) -> dict[str, list[float]]:
     """A few numbers that tell instruments apart: exposures across the bins, and PSF radii."""
-    if isinstance(instrument, BandedInstrument):
-        return {
-            f"{part} in band {e}": values
-            for e, one in enumerate(instrument.instruments, start=1)
-            for part, values in signature(one, origin).items()
-        }
     used = np.flatnonzero(~origin.mask)
     probes = np.zeros(origin.bins.n_bins, bool)
     probes[used[np.linspace(0, used.size - 1, _PROBES).astype(int)]] = True
-    return {
-        "exposure": mean_exposure(instrument, origin.bins, probes)[probes].tolist(),
-        "PSF": [float(instrument.psf.containment(fraction)) for fraction in (0.5, 0.9)],
-        "exposure_at": [float(instrument.landing_peak is not None)],
-    }
+    found = {}
+    for e, one in enumerate(instrument.instruments, start=1):
+        where = f" in band {e}" if instrument.bands else ""
+        found[f"exposure{where}"] = mean_exposure(one, origin.bins, probes)[probes].tolist()
+        found[f"PSF{where}"] = [float(one.psf.containment(fraction)) for fraction in (0.5, 0.9)]
+        found[f"exposure_at{where}"] = [float(one.landing_peak is not None)]
+    return found
 
 
-def other_instrument(response: SkyResponse, instrument: Instrument | BandedInstrument) -> str:
+def difference(
+    response: SkyResponse, instrument: AnyInstrument | None, template: Template | None
+) -> str:
+    """How either differs from what the response was built from; empty if neither does."""
+    found = other_instrument(response, instrument) if instrument else ""
+    found = found or (other_template(response, template) if template else "")
+    return found or (_other_brightness(response, instrument) if instrument else "")
+
+
+def other_instrument(response: SkyResponse, instrument: AnyInstrument) -> str:
     """How the instrument differs from the one on record; empty if it does not, or none is."""
     if (recorded := response.origin.signature) is None:
         return ""
@@ -54,13 +58,13 @@ def other_template(response: SkyResponse, template: Template) -> str:
     return ""
 
 
-def other_brightness(response: SkyResponse, instrument: Instrument | BandedInstrument) -> str:
+def _other_brightness(response: SkyResponse, instrument: AnyInstrument) -> str:
     """A coarse test for a file with no instrument on record: are the counts within twofold?"""
     if response.origin.signature is not None:
         return ""
-    if isinstance(instrument, BandedInstrument):
+    if instrument.bands:
         return "it has no bands"
-    exposure = mean_exposure(instrument, response.bins, ~response.mask.ravel())
+    exposure = mean_exposure(instrument.instruments[0], response.bins, ~response.mask.ravel())
     ratio = response.origin.template_share @ exposure / float(response.moment(1).sum())
     if 0.5 < ratio < 2:
         return ""

@@ -1,15 +1,22 @@
 """Collecting weighted values of ε into μ."""
 
 import numpy as np
+from scipy import sparse
 
 from .. import guards, machine
+from ..likelihood.banded_response import BandedResponse
+from ..likelihood.colour_nodes import coarsen_in_bands
+from ..likelihood.colours import Folding
 from ..likelihood.nodes import coarsen, share_between_nodes
+from ..likelihood.response import Response
 from ..types import Numbers
 
 TOLERANCE = 1e-3  # of Response.coarsened, at accuracy 1
 # Nodes lie this far apart in ln ε, down to 1e-5 of the largest. Below that they are an e-fold
 # apart, down to 1e-8: such wings show only for the very brightest sources.
 _STEP, _FINE_DEPTH, _DEPTH = 0.04, 11.5, 19
+_SHADES = 140  # into which the mean band number of a source's counts is cut
+_BUFFER = 2**22  # entries that are gathered before they are added up
 
 
 def ladder(bound: float, accuracy: float) -> np.ndarray:
@@ -38,7 +45,9 @@ class Histogram:
         )
         self._mass = np.zeros((n_rows, self._nodes.size + 1))  # column 0 is ε = 0
 
-    def add(self, rows: np.ndarray, values: np.ndarray, weights: np.ndarray) -> None:
+    def add(self, rows: np.ndarray, eps: np.ndarray, weights: np.ndarray) -> None:
+        """``eps`` has shape (1, entries), for its one band."""
+        (values,) = eps
         if values.max(initial=0) > self._nodes[-1] * (1 + 1e-9):
             raise ValueError(f"eps ends at {self._nodes[-1]:g}, but ε reaches {values.max():g}")
         upper, share = share_between_nodes(values, self._nodes)
@@ -47,9 +56,58 @@ class Histogram:
         np.add.at(self._mass.reshape(-1), cells, weights * (1 - share))
         np.add.at(self._mass.reshape(-1), cells + 1, weights * share)
 
-    def result(self) -> tuple[np.ndarray, np.ndarray]:
-        """``eps`` and ``mu``."""
-        if self._tolerance is None:
-            return self._nodes, self._mass[:, 1:]
-        eps, mu = coarsen(np.append(0.0, self._nodes), self._mass, self._tolerance)
-        return eps, mu
+    def response(self, used: np.ndarray) -> Response:
+        """With its rows in the ``used`` bins."""
+        eps, mu = self._nodes, self._mass[:, 1:]
+        if self._tolerance is not None:
+            eps, mu = coarsen(np.append(0.0, self._nodes), self._mass, self._tolerance)
+        return Response(eps, _on_all_bins(mu, used))
+
+
+class ColourHistogram:
+    """Mass in each bin, by the summed ε and the hardness; and the mean colour of each such cell."""
+
+    def __init__(self, n_rows: int, folding: Folding, bound: float, accuracy: float) -> None:
+        self._folding, n_bands = folding, len(folding.bands)
+        self._rungs, self._tolerance = ladder(bound, accuracy), TOLERANCE / accuracy**2
+        self._mass = sparse.csr_array((n_rows, self._rungs.size * _SHADES))
+        self._colours = np.zeros((n_bands, self._mass.shape[1]))
+        self._waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        self._means = np.zeros((n_bands, n_rows))
+
+    def add(self, rows: np.ndarray, eps: np.ndarray, weights: np.ndarray) -> None:
+        """``eps`` has shape (bands, entries)."""
+        total = eps.sum(axis=0)
+        colours = eps / total
+        shade = (np.linspace(0, _SHADES - 1, len(eps)) @ colours + 0.5).astype(int)
+        upper, share = share_between_nodes(total, self._rungs)
+        share, has_lower = np.minimum(share, 1.0), upper > 0
+        cells = np.append(upper, upper - has_lower) * _SHADES + np.tile(shade, 2)
+        mass = np.append(weights * share, weights * (1 - share) * has_lower)
+        for e, colour in enumerate(colours):
+            self._colours[e] += np.bincount(cells, mass * np.tile(colour, 2), self._mass.shape[1])
+            self._means[e] += np.bincount(rows, weights * eps[e], self._mass.shape[0])
+        self._waiting.append((mass, np.tile(rows, 2), cells))
+        if sum(len(part[0]) for part in self._waiting) > _BUFFER:
+            self._add_up()
+
+    def _add_up(self) -> None:
+        if self._waiting:
+            mass, rows, cells = map(np.concatenate, zip(*self._waiting, strict=True))
+            self._mass += sparse.coo_array((mass, (rows, cells)), self._mass.shape).tocsr()
+            self._waiting = []
+
+    def response(self, used: np.ndarray) -> Response:
+        """With its rows in the ``used`` bins."""
+        self._add_up()
+        colours = self._colours / np.maximum(self._colours.sum(axis=0), 1e-300)
+        eps = colours * self._rungs.repeat(_SHADES)
+        eps, mu = coarsen_in_bands(eps, self._mass.tocsc(), self._tolerance)
+        means = _on_all_bins(self._means.T, used).T
+        return BandedResponse.with_means(eps, _on_all_bins(mu, used), means, self._folding)
+
+
+def _on_all_bins(rows: np.ndarray, used: np.ndarray) -> np.ndarray:
+    whole = np.zeros((used.size, rows.shape[1]))
+    whole[used] = rows
+    return whole

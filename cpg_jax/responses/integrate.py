@@ -23,6 +23,10 @@ Photons = Callable[[list[View], np.ndarray], list[np.ndarray]]
 
 _FOR_WINGS, _DEARER = 16, 4  # times the PSF's points, if that is at most this many times the work
 _THREADS, _IN_FLIGHT = 8, 32  # at most, and batches at a time: both bound the memory
+# Points of the PSF's rule: this many for each photon that a source is expected to send, so that its
+# map is far smoother than its image; in steps of four, so that sources go in few groups.
+_PER_PHOTON, _FEWEST, _MOST = 50, 4**6, 4**10
+_BATCH = 2**18  # points, to bound the memory
 
 
 def kappas(views: list[View], points: np.ndarray) -> list[np.ndarray]:
@@ -112,9 +116,6 @@ class Integration:
 
         return max(map(in_batch, range(len(plans[0].batches))))
 
-    def sweep(self, label: str, progress: bool) -> Iterator[tuple[np.ndarray, sparse.csr_array]]:
-        return in_threads(self.batch, len(self.batches), label, progress)
-
     def batch(self, i: int) -> tuple[np.ndarray, sparse.csr_array]:
         """A batch's source weights, and ε as a sparse (source, bin) matrix."""
         (points, weights, turns), rng = self._nodes(i)
@@ -154,3 +155,25 @@ class Integration:
         # The conversion sums each source's points in a bin. Building CSR directly does not do so
         # in every SciPy.
         return sparse.coo_array(entries, shape=(turns.size, self.bins.n_bins)).tocsr()
+
+
+def source_maps(
+    instrument: Instrument, bins: Bins, points: np.ndarray, flux: np.ndarray, progress: bool
+) -> sparse.csr_array:
+    """The mean counts from each source in each bin, shape (sources, bins)."""
+    views = instrument.views(bins)
+    photons = flux * np.sum(kappas(views, points), axis=0)
+    wanted = np.clip(_PER_PHOTON * photons, _FEWEST, _MOST)
+    sizes = 4 ** np.ceil(np.log2(wanted) / 2).astype(int)
+    groups = []
+    for size in np.unique(sizes):
+        members = np.flatnonzero(sizes == size)
+        groups += np.array_split(members, min(-(-members.size * size // _BATCH), members.size))
+
+    def of_group(i: int) -> sparse.csr_array:
+        rng = None if instrument.psf.has_density else np.random.default_rng(i)
+        plan = Integration(views, bins, [], int(sizes[groups[i][0]]), None)
+        return plan._eps(points[:, groups[i]], np.full(groups[i].size, 0.5), rng)
+
+    eps = sparse.vstack(list(in_threads(of_group, len(groups), "known sources", progress)), "csr")
+    return sparse.csr_array(sparse.diags_array(flux) @ eps[np.argsort(np.concatenate(groups))])

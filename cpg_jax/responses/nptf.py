@@ -12,7 +12,7 @@ from ..sky.template import Template
 from ..types import Numbers
 from .averages import bin_average
 from .histogram import Histogram
-from .integrate import Integration, kappas
+from .integrate import Integration, in_threads, kappas
 
 _BATCHES = 200  # of sources, which is millions of photons for one histogram
 
@@ -62,8 +62,7 @@ def psf_correction(
         seed: of the random numbers. One seed gives one outcome.
         progress: whether to show a progress bar.
     """
-    if not isinstance(instrument, Instrument):
-        raise TypeError(f"instrument must be a cpg_jax.Instrument, not {type(instrument).__name__}")
+    guards.instance_of("instrument", instrument, Instrument)
     used = used_bins(bins, mask)
     accuracy = float(guards.positive("accuracy", accuracy))
     uniform = Template(bins.areas * used.reshape(bins.shape), bins)
@@ -77,9 +76,10 @@ def psf_correction(
     batches = plan.batches[:: max(len(plan.batches) // int(_BATCHES * accuracy + 1), 1)]
     plan = replace(plan, bins=landing, batches=batches, photons=_shares, detected_only=False)
     histogram = Histogram(1, 1.0, None, accuracy)
-    for weights, eps in plan.sweep("ρ(f)", progress):
-        histogram.add(0 * eps.indices, eps.data, weights.repeat(np.diff(eps.indptr)))
-    f, (weight,) = histogram.result()
+    for weights, eps in in_threads(plan.batch, len(batches), "ρ(f)", progress):
+        histogram.add(0 * eps.indices, eps.data[None], weights.repeat(np.diff(eps.indptr)))
+    response = histogram.response(np.ones(1, bool))
+    f, (weight,) = np.array(response.eps), np.array(response.mu)
     if not weight.any():
         raise ValueError("no unmasked bin has any exposure")
     return f, weight / (f @ weight)

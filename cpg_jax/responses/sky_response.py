@@ -6,8 +6,7 @@ from typing import Self
 import equinox as eqx
 import numpy as np
 
-from ..instrument.banded import BandedInstrument
-from ..instrument.instrument import Instrument
+from ..instrument.banded import AnyInstrument
 from ..likelihood.banded_response import BandedResponse
 from ..likelihood.response import Response
 from ..sky.bins import Bins
@@ -23,7 +22,7 @@ class Origin:
     template_share: np.ndarray  # T_B, flat
     spill: float  # the chance that two of a source's photons land in different bins
     method: str
-    instrument: Instrument | BandedInstrument | None = None
+    instrument: AnyInstrument | None = None
     template: Template | None = None
     signature: dict[str, list[float]] | None = None  # of the instrument, as a file records it
     masks_a_catalogue: bool = False  # whether the mask was made from a list of sources

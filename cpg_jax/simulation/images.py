@@ -6,16 +6,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import guards
-from ..instrument.banded import BandedInstrument
-from ..instrument.instrument import Instrument
+from ..energy.bands import Bands, stacked
+from ..instrument.banded import AnyInstrument
 from ..likelihood.colours import SpectralModel, as_spectrum
 from ..sky.bins import Bins
 from ..sky.maps import mean_counts
 from ..sky.template import Template
 from ..sources.base import SourceCounts
 from ..types import Numbers, Seed
-from .banded import BandedCamera
-from .photons import MAX_CATALOGUE, Catalogue, camera_for
+from .photons import MAX_CATALOGUE, Camera, Catalogue
 
 Sources = tuple[SourceCounts, Template] | tuple[SourceCounts, Template, SpectralModel | Numbers]
 Diffuse = tuple[float, Template] | tuple[float, Template, SpectralModel | Numbers]
@@ -37,7 +36,7 @@ class Simulation:
 
 
 def simulate(
-    instrument: Instrument | BandedInstrument,
+    instrument: AnyInstrument,
     bins: Bins,
     populations: Sequence[Sources] = (),
     *,
@@ -66,55 +65,35 @@ def simulate(
         (4, 4) True
     """
     guards.require_x64()
-    rng, populations, diffuse = np.random.default_rng(seed), list(populations), list(diffuse)
-    if isinstance(instrument, BandedInstrument):
-        return _in_bands(instrument, bins, populations, diffuse, rate, rng)
-    if any(len(part) > 2 for part in (*populations, *diffuse)):
-        raise ValueError("a spectrum needs bands: give a BandedInstrument")
-    counts, catalogues = rng.poisson(_rate(rate, bins)), []
-    for population, template, *_ in populations:
-        image, catalogue = camera_for(instrument, bins, template).population(
-            rng, population, MAX_CATALOGUE
-        )
+    rng, bands = np.random.default_rng(seed), instrument.bands
+
+    def spectrum(given: Sequence[object]) -> SpectralModel | None:
+        if given and not bands:
+            raise ValueError("a spectrum needs bands: give a BandedInstrument")
+        return as_spectrum("a spectrum", next(iter(given), None), len(bands)) if bands else None
+
+    counts, catalogues = rng.poisson([_rate(one, bins) for one in _by_band(rate, bins, bands)]), []
+    for population, template, *rest in populations:
+        camera = Camera(instrument, bins, template)
+        image, catalogue = camera.population(rng, population, MAX_CATALOGUE, spectrum(rest))
         counts += image
         catalogues.append(catalogue)
-    for flux, template, *_ in diffuse:
-        counts += camera_for(instrument, bins, template).diffuse(rng, _flux(flux))
-    return Simulation(counts.reshape(bins.shape), tuple(catalogues))
+    for flux, template, *rest in diffuse:
+        flux = float(guards.non_negative("a diffuse flux", flux))
+        counts += Camera(instrument, bins, template).diffuse(rng, flux, spectrum(rest))
+    return Simulation(stacked(counts.reshape(-1, *bins.shape), bands), tuple(catalogues))
 
 
-def _flux(flux: float) -> float:
-    return float(guards.non_negative("a diffuse flux", flux))
+def _by_band(rate: Numbers, bins: Bins, bands: Bands | None) -> Sequence[Numbers]:
+    if not bands:
+        return [rate]
+    rates = list(rate) if np.iterable(rate) else [rate] * (1 if np.any(rate) else len(bands))
+    if len(rates) != len(bands) or (np.shape(rate) == bins.shape and len(bins.shape) > 1):
+        raise ValueError(f"rate must have a number or a map for each of the {len(bands)} bands")
+    return rates
 
 
 def _rate(rate: Numbers, bins: Bins) -> np.ndarray:
     bins.require_same("rate", rate)
     rate = guards.non_negative("rate", mean_counts("rate", rate, bins))
     return bins.shaped("rate", rate).reshape(-1) if rate.ndim else np.full(bins.n_bins, rate)
-
-
-def _in_bands(
-    instrument: BandedInstrument,
-    bins: Bins,
-    populations: Sequence[Sources],
-    diffuse: Sequence[Diffuse],
-    rate: Numbers,
-    rng: np.random.Generator,
-) -> Simulation:
-    n_bands = len(instrument.bands)
-
-    def spectrum(given: Sequence[object]) -> SpectralModel:
-        return as_spectrum("a spectrum", given[0] if given else None, n_bands)
-
-    rates = list(rate) if np.iterable(rate) else [rate] * (1 if np.any(rate) else n_bands)
-    if len(rates) != n_bands or (np.shape(rate) == bins.shape and len(bins.shape) > 1):
-        raise ValueError(f"rate must have a number or a map for each of the {n_bands} bands")
-    counts, catalogues = rng.poisson([_rate(one, bins) for one in rates]), []
-    for population, template, *rest in populations:
-        camera = BandedCamera(instrument, bins, template)
-        image, catalogue = camera.population(rng, population, spectrum(rest), MAX_CATALOGUE)
-        counts += image
-        catalogues.append(catalogue)
-    for flux, template, *rest in diffuse:
-        counts += BandedCamera(instrument, bins, template).diffuse(rng, _flux(flux), spectrum(rest))
-    return Simulation(counts.reshape(n_bands, *bins.shape), tuple(catalogues))

@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 
 from .. import machine
+from ..instrument.banded import AnyInstrument
 from ..instrument.instrument import Instrument, View
+from ..likelihood.colours import SpectralModel
 from ..sky.bins import Bins
 from ..sky.template import Template
 from ..sources.base import SourceCounts
@@ -18,7 +20,7 @@ MAX_PHOTONS = 2e9
 _CHUNK = 2**19
 _PROBES = 20_000  # places at which the largest κ is sought
 # The ceiling is this far above the largest κ found at first, and after one has proved too low.
-_HEADROOM, MORE_HEADROOM = 1.05, 1.5
+_HEADROOM, _MORE_HEADROOM = 1.05, 1.5
 _BYTES_PER_SOURCE = 200
 _LARGEST_MEAN = 1e18  # that NumPy's Poisson generator takes
 
@@ -54,7 +56,7 @@ def _fluxes(population: SourceCounts, u: Array, faint: Array, threshold: float) 
     )
 
 
-def candidates(
+def _candidates(
     rng: np.random.Generator, population: SourceCounts, share: float, ceiling: float, limit: float
 ) -> tuple[np.ndarray, np.ndarray, bool]:
     """Fluxes from a ``share`` of a population; which were drawn by flux; and whether none was."""
@@ -71,16 +73,8 @@ def candidates(
     return flux, faint, complete
 
 
-def emitted_by(
-    rng: np.random.Generator, faint: np.ndarray, means: np.ndarray, seen: float
-) -> np.ndarray:
-    """Each source's photons, of which about ``seen`` in all will have to be followed."""
-    _affordable(seen)
-    return faint + rng.poisson(np.minimum(means, _LARGEST_MEAN))
-
-
-class Camera:
-    """Sends one template's photons through an instrument into bins.
+class Optics:
+    """Sends one template's photons through one band's instrument into bins.
 
     A source emits photons as if κ had its largest value, ``ceiling``, and each goes to a pointing
     or is lost according to the true κ there.
@@ -99,15 +93,6 @@ class Camera:
 
     def kappas(self, points: np.ndarray) -> np.ndarray:
         return np.array([view.kappa(points, *view.detector(points)) for view in self.views])
-
-    def _positions(
-        self, rng: np.random.Generator, n: int, ceiling: float
-    ) -> tuple[np.ndarray, np.ndarray, float]:
-        """Sources, their κ over the ceiling, and a higher ceiling to start again with if needed."""
-        points = self.template.draw(rng, n)
-        kappas = self.kappas(points)
-        highest = kappas.sum(axis=0).max(initial=0)
-        return points, kappas / ceiling, MORE_HEADROOM * highest if highest > ceiling else 0.0
 
     def expose(
         self, rng: np.random.Generator, points: np.ndarray, chances: np.ndarray, emitted: np.ndarray
@@ -137,50 +122,100 @@ class Camera:
         total = rng.poisson(_affordable(flux * self.template.total * ceiling))
         image = np.zeros(self.bins.n_bins, int)
         for start in range(0, total, _CHUNK):
-            points, chances, higher = self._positions(rng, min(_CHUNK, total - start), ceiling)
-            if higher:
-                return self.diffuse(rng, flux, higher)
-            image += self.expose(rng, points, chances, np.ones(points.shape[1], int))[0]
+            points = self.template.draw(rng, min(_CHUNK, total - start))
+            kappas = self.kappas(points)
+            if (highest := kappas.sum(axis=0).max()) > ceiling:
+                return self.diffuse(rng, flux, _MORE_HEADROOM * highest)
+            image += self.expose(rng, points, kappas / ceiling, np.ones(points.shape[1], int))[0]
         return image
+
+
+@lru_cache(maxsize=8)
+def _ceiling(instrument: Instrument, bins: Bins, template: Template) -> float:
+    """Many images share the survey of the instrument. That is safe if it has since been changed,
+    because a ceiling that proves too low is raised."""
+    return Optics(instrument, bins, template).ceiling
+
+
+class Camera:
+    """Images of one template, of shape (bands, bins), with one band if the instrument has none.
+
+    A source's spectrum sets how many photons it emits and the band of each, whose ``Optics`` then
+    send it on. With no bands there is no spectrum.
+    """
+
+    def __init__(self, instrument: AnyInstrument, bins: Bins, template: Template) -> None:
+        self.bins, self.template, self._folding = bins, template, instrument.folding
+        self._optics = [
+            Optics(one, bins, template, _ceiling(one, bins, template))
+            for one in instrument.instruments
+        ]
+
+    def _spectra(self, spectrum: SpectralModel | None) -> tuple[np.ndarray, np.ndarray]:
+        """Each spectrum's factor on each band, and the share of the sources that has it."""
+        if spectrum is None:
+            return np.ones((1, 1)), np.ones(1)
+        factors, weights = map(np.asarray, spectrum.sampled(self._folding))
+        if factors.shape[1] != len(self._optics) or not np.all(factors >= 0):
+            raise ValueError("a spectrum must give each band a finite share that is not negative")
+        return factors, weights
+
+    def diffuse(
+        self, rng: np.random.Generator, flux: float, spectrum: SpectralModel | None = None
+    ) -> np.ndarray:
+        """Counts from diffuse emission."""
+        factors, weights = self._spectra(spectrum)
+        pairs = zip(self._optics, weights @ factors, strict=True)
+        return np.array([optics.diffuse(rng, flux * factor) for optics, factor in pairs])
 
     def population(
         self,
         rng: np.random.Generator,
         population: SourceCounts,
         limit: float,
+        spectrum: SpectralModel | None = None,
         weight: float = 1.0,
-        ceiling: float = 0.0,
+        ceilings: np.ndarray | None = None,
     ) -> tuple[np.ndarray, Catalogue]:
         """Counts from point sources, all drawn if there are at most ``limit`` of them.
 
-        Otherwise those expecting under one photon are drawn by flux, one for each photon, and
-        kept if that photon is their first, which is exact for any N. ``weight`` multiplies N.
+        Otherwise those expecting under one photon are drawn by flux, one for each photon, and kept
+        if that photon is their first, which is exact for any N. Such a source has each spectrum as
+        often as photons do. ``weight`` multiplies N.
         """
-        ceiling = ceiling or self.ceiling
-        share = self.template.total * weight
-        flux, faint, complete = candidates(rng, population, share, ceiling, limit)
+        if ceilings is None:
+            ceilings = np.array([optics.ceiling for optics in self._optics])
+        factors, weights = self._spectra(spectrum)
+        brightness = factors @ ceilings  # photons per unit flux, for each spectrum
+        mean, share = weights @ brightness, self.template.total * weight
+        flux, faint, complete = _candidates(rng, population, share, mean, limit)
+        kind = np.zeros(flux.size, int)
+        if spectrum is not None:
+            chances = weights, weights * brightness / mean
+            by_number, by_light = (rng.choice(weights.size, flux.size, p=p) for p in chances)
+            kind = np.where(faint, by_light, by_number)
         time = rng.random(faint.size) * faint
-        kept = rng.random(faint.size) < np.exp(-flux * ceiling * time)
-        flux, faint, time = flux[kept], faint[kept], time[kept]
+        kept = rng.random(faint.size) < np.exp(-flux * brightness[kind] * time)
+        flux, faint, time, kind = flux[kept], faint[kept], time[kept], kind[kept]
 
-        points, chances, higher = self._positions(rng, flux.size, ceiling)
-        if higher:
-            return self.population(rng, population, limit, weight, higher)
-        seen = flux @ chances.sum(axis=0) * ceiling
-        emitted = emitted_by(rng, faint, flux * ceiling * (1 - time), seen)
-        image, counts = self.expose(rng, points, chances, emitted)
-        return image, Catalogue(*self.bins.space.coordinates(points), flux, counts, complete)
-
-
-@lru_cache(maxsize=8)
-def _ceiling(instrument: Instrument, bins: Bins, template: Template) -> float:
-    return Camera(instrument, bins, template).ceiling
-
-
-def camera_for(instrument: Instrument, bins: Bins, template: Template) -> Camera:
-    """Many images share the survey of the instrument. That is safe if it has since been changed,
-    because a camera raises a ceiling that proves too low."""
-    return Camera(instrument, bins, template, _ceiling(instrument, bins, template))
+        points = self.template.draw(rng, flux.size)
+        kappas = [optics.kappas(points) for optics in self._optics]
+        summed = np.array([own.sum(axis=0) for own in kappas])
+        if np.any((highest := summed.max(axis=1, initial=0)) > ceilings):
+            higher = np.where(highest > ceilings, _MORE_HEADROOM * highest, ceilings)
+            return self.population(rng, population, limit, spectrum, weight, higher)
+        _affordable(flux @ (factors[kind] * summed.T).sum(axis=1))
+        means = np.minimum(flux * brightness[kind] * (1 - time), _LARGEST_MEAN)
+        shares = factors * ceilings / brightness[:, None]
+        by_band = rng.multinomial(faint + rng.poisson(means), shares[kind])
+        exposed = (
+            optics.expose(rng, points, kappas[e] / ceilings[e], by_band[:, e])
+            for e, optics in enumerate(self._optics)
+        )
+        images, counts = zip(*exposed, strict=True)
+        indices = spectrum.sampled_indices() if spectrum else None
+        found = *self.bins.space.coordinates(points), flux, np.sum(counts, axis=0), complete
+        return np.array(images), Catalogue(*found, None if indices is None else indices[kind])
 
 
 def _affordable(photons: float) -> float:

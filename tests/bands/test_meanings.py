@@ -5,14 +5,18 @@ import tomllib
 import warnings
 
 import astropy.units as u
+import jax
 import mocks
 import numpy as np
 import pytest
+from astropy import units
 from astropy.io import fits
 
 import cpg_jax as cpg
 from cpg_jax.cli import main
-from cpg_jax.fitting.results.reference import far_spectra
+from cpg_jax.instrument.areas import AreaPerKeV
+from cpg_jax.model.approximations import far_spectra
+from cpg_jax.responses.folded import FoldedCube
 
 BANDS = cpg.Bands([1, 2, 4, 8] * u.keV, 2.0)
 SHARES = np.array([4, 2, 1]) / 7
@@ -216,3 +220,31 @@ def test_an_index_that_would_change_the_psf_is_objected_to(tmp_path, index, is_f
     sources = cpg.Population("ps", response, "single_flux", n_sources=9, flux=1, spectrum=spectrum)
     model = cpg.Model(ONES[:2], [sources])
     assert bool(far_spectra(model.posterior, {"ps.photon_index": index})) == is_far
+
+
+def test_a_folded_cube_serves_as_an_array_and_keeps_its_folding_while_it_is_a_cube():
+    values = np.arange(24.0).reshape(2, 3, 4)
+    cube = FoldedCube(values.copy(), folding := object())
+    cube[:, 0, 0] = values[:, 0, 0] = 7.0
+
+    def kept(a):
+        return [2 * a, values + a, a[:, 1:], a.copy(), a.reshape(2, -1), a.clip(3)]
+
+    def lost(a):
+        return [a.sum(axis=0), np.sum(a), a[0], a > 3, a.shape, len(a), list(a), a.T]
+
+    for ours, theirs in zip(kept(cube) + lost(cube), kept(values) + lost(values), strict=True):
+        np.testing.assert_array_equal(np.asarray(ours), theirs)
+    cube *= 2
+    assert all(one.folding is folding for one in kept(cube)) and cube.sum() == 2 * values.sum()
+    assert not any(isinstance(one, FoldedCube) for one in lost(cube))
+
+
+def test_a_number_from_a_file_serves_as_a_float():
+    area = same = AreaPerKeV(2.5)
+    found = [2 * area, area / 2, area + area, -area, np.log(area), round(area, 0), float(area)]
+    assert found == [5.0, 1.25, 5.0, -2.5, np.log(2.5), 2.0, 2.5] and 2 < area < 3 and area == 2.5
+    assert f"{area:.2f} {area} {[area]}" == "2.50 2.5 [2.5]"
+    assert area * units.cm == 2.5 * units.cm and jax.numpy.asarray(area) == 2.5
+    area *= 2
+    assert area == 5.0 and same == 2.5

@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
-from cpg_jax.fitting.samplers import starts
-from cpg_jax.fitting.samplers.nuts.kernel import Kernel
-from cpg_jax.fitting.samplers.parallel import batch_size
+from cpg_jax.inference import starts
+from cpg_jax.inference.nuts.kernel import Kernel
+from cpg_jax.inference.parallel import batch_size
 from cpg_jax.kernels.compiling import working_space
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")
@@ -67,7 +67,7 @@ def test_chains_in_a_batch_make_the_same_draws(bright_model, accelerator_with, m
     settings["calibrate"] = False
     expected = cpg.fit(bright_model(sigma), **settings)
     accelerator_with()
-    monkeypatch.setattr(Kernel, "iterate", None)
+    monkeypatch.setattr(Kernel, "flux_jump", None)
     found = cpg.fit(bright_model(sigma), **settings)
     np.testing.assert_allclose(found.z, expected.z, atol=1e-5)
     assert found.info["gradients"] == expected.info["gradients"]

@@ -72,7 +72,7 @@ def test_a_function_may_have_signed_coefficients_but_no_negative_rate():
     expected = stats.poisson.logpmf(COUNTS, 30 + 9 * waves[0] - 2 * waves[1])[~MASK].sum()
     assert model.log_likelihood({"sky.level": 30, "sky.a": [9, -2]}) == pytest.approx(expected)
     z = np.array([model.posterior.unconstrain({"sky.level": a, "sky.a": [9, -2]}) for a in (30, 3)])
-    assert model.posterior.density.is_possible(z).tolist() == [True, False]
+    assert model.posterior.is_possible(z).tolist() == [True, False]
     assert jax.jit(model.posterior.log_likelihood)(z[1]) == -np.inf
 
 

@@ -8,8 +8,9 @@ import pytest
 from scipy import special, stats
 
 import cpg_jax as cpg
-from cpg_jax.fitting.calibration import godambe, scores
-from cpg_jax.fitting.calibration.images import simulate_images
+from cpg_jax.inference.calibration import godambe
+from cpg_jax.inference.parallel import simulate_images
+from cpg_jax.model import scores
 from cpg_jax.plots.labels import shown_parameters
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")

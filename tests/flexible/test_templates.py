@@ -32,7 +32,7 @@ def test_known_sources_are_the_psfs_integral_times_their_fitted_fluxes():
     assert (abs(np.asarray(known.template) - maps.sum(0)) < 0.05 * np.sqrt(1 + maps.sum(0))).all()
 
     model = cpg.Model(COUNTS, [known, cpg.Poisson("flat", 1.0, 8.0)], mask)
-    (inputs,) = model.posterior.all_inputs({"cat.factors": np.array([0.5, 2.0, 1.3])})
+    (inputs,) = model.posterior.emissions({"cat.factors": np.array([0.5, 2.0, 1.3])})
     expected = 8 + np.tensordot([0.5, 2.0, 1.3], maps, 1)[~mask]
     assert (abs(inputs.rate - expected) < 0.05 * np.sqrt(expected)).all()
 
@@ -49,7 +49,7 @@ def test_known_sources_in_bands_have_each_bands_psf_and_a_spectrum():
         spectrum=cpg.PowerLawSpectrum(1.0),  # which has as many photons in each of these bands
     )
     model = cpg.Model([COUNTS, COUNTS], [known, cpg.Poisson("flat", [1.0, 1.0], 8.0)], bands=bands)
-    (inputs,) = model.posterior.all_inputs({"cat.factors": np.array([2.0])})
+    (inputs,) = model.posterior.emissions({"cat.factors": np.array([2.0])})
     expected = 8 + 300 * np.array([through_a_gaussian(0.3, -1.2, s).ravel() for s in (1, 0.4)])
     assert (abs(inputs.rate - expected) < 0.1 * np.sqrt(expected)).all()
 

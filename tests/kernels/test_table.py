@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import twin
 
-from cpg_jax.kernels import recurrence
+from cpg_jax.kernels import power_law
 from cpg_jax.kernels.power_law import power_law_table
 
 table = jax.jit(power_law_table, static_argnums=4)
@@ -45,6 +45,6 @@ def test_the_accelerator_recurrence_equals_the_loop(reverse):
     expected, order = np.zeros((38, 3)), range(37)[:: -1 if reverse else 1]
     for j in order:  # the spare row, which is both before the first and after the last, stays zero
         expected[j] = factor[j] * expected[j - order.step] + source[j]
-    for way in (recurrence._parallel, recurrence._sequential):
+    for way in (power_law._parallel, power_law._sequential):
         found = jax.jit(way, static_argnums=(0, 1))(lambda *row: row, reverse, [factor, source])
         np.testing.assert_allclose(found, expected[:-1], 1e-13)

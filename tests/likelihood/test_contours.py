@@ -204,17 +204,20 @@ def test_images_of_a_few_bins_share_one_route():
 @slow
 def test_an_estimate_takes_the_fallback_only_where_it_matters(approximate, exact):
     with_fallback, mended = approximate.with_fallback(), []
-    estimate = jax.jit(jax.value_and_grad(lambda u, like: like.estimate([one_break(u)], RATE)[0]))
+    estimate = jax.jit(
+        jax.value_and_grad(lambda u, like, cutoff: like.estimate([one_break(u)], RATE, cutoff)[0])
+    )
+    none = np.array(-np.inf)
     error_bound = jax.jit(lambda u: approximate.estimate([one_break(u)], RATE)[1])
     for u in draws(5, 20):
         (value, slopes), (expected, expected_slopes) = (
-            estimate(u, with_fallback),
-            estimate(u, exact),
+            estimate(u, with_fallback, none),
+            estimate(u, exact, none),
         )
         np.testing.assert_allclose(value, expected, rtol=1e-12, atol=1e-6)
         np.testing.assert_allclose(slopes, expected_slopes, rtol=1e-5, atol=1e-4)
-        rough = estimate(u, approximate)[0]
-        far_below = with_fallback.with_cutoff(rough + error_bound(u))
-        np.testing.assert_allclose(estimate(u, far_below)[0], rough, rtol=1e-12)
+        rough = estimate(u, approximate, none)[0]
+        far_below = estimate(u, with_fallback, rough + error_bound(u))[0]
+        np.testing.assert_allclose(far_below, rough, rtol=1e-12)
         mended.append(bool(abs(value - rough) > 1e-3))
     assert set(mended) == {True, False}

@@ -53,12 +53,10 @@ def test_outliers_agree_with_the_recursion(like, in_full, law):
     np.testing.assert_allclose(like.log_prob_bins([law], RATE), expected, rtol=1e-9)
 
 
-def test_values_are_approximate_only_below_a_floor(like):
-    exact = like.log_prob_bins([KINKED], RATE)
-    above = like.with_cutoff(exact.sum() - 1e-6).log_prob_bins([KINKED], RATE)
-    below = like.with_cutoff(exact.sum() + 10).log_prob_bins([KINKED], RATE)
-    np.testing.assert_array_equal(above, exact)
-    assert 1e-3 < abs(below - exact).max() < 0.2
+def test_values_are_approximate_only_below_a_cutoff(like):
+    exact = like.log_prob([KINKED], RATE)
+    above, below = (like.estimate([KINKED], RATE, exact + more)[0] for more in (-1e-6, 10))
+    assert above == pytest.approx(exact, rel=1e-14) and 1e-3 < abs(below - exact) < 0.2
 
 
 @pytest.mark.slow

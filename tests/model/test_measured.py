@@ -8,11 +8,9 @@ import pytest
 from scipy import integrate, stats
 
 import cpg_jax as cpg
-from cpg_jax.fitting.samplers import peak
 from cpg_jax.model.density import Density
 from cpg_jax.model.measured import warps
-from cpg_jax.model.measured.coordinates import MeasuredCoordinates, reparam_of
-from cpg_jax.model.measured.light import light_and_grain
+from cpg_jax.model.measured.detectability import light_and_grain
 from cpg_jax.model.measured.limits import SoftLimits
 
 QUICK = ["shared"]
@@ -26,9 +24,9 @@ def test_the_chart_is_a_bijection_with_the_exact_jacobian(name):
     model = forms.model_of(name, decades=4)
     space, size = model.posterior.space, len(model.parameters)
     z = space.z_at(np.random.default_rng(0).random((200, size)))
-    z = z[model.posterior.density.is_possible(z)]
+    z = z[model.posterior.is_possible(z)]
     for middle in z[:3]:  # any scales must do
-        coordinates = MeasuredCoordinates.about(model.posterior, middle)
+        coordinates = model.posterior.coordinates(middle)
         y = coordinates.y_of(z)
         np.testing.assert_allclose(coordinates.z_of(y), z, atol=1e-6)
         for point in y[:20]:
@@ -46,11 +44,13 @@ def test_the_chart_is_a_bijection_with_the_exact_jacobian(name):
 def test_with_the_likelihood_off_the_draws_follow_the_priors(name, decades, gauged, monkeypatch):
     """With narrow priors in coordinates bent to suit the image, and with very wide ones."""
     model = forms.model_of(name, decades)
-    monkeypatch.setattr(Density, "log_likelihood", lambda self, x, data: 0.0 * x.sum())
-    monkeypatch.setattr(Density, "estimate", lambda self, x, data: (0.0 * x.sum(),) * 2)
+    monkeypatch.setattr(Density, "log_likelihood", lambda self, values, data: jnp.zeros(()))
+    monkeypatch.setattr(
+        cpg.Posterior, "estimate", lambda self, x, data, cutoff: (0.0 * x.sum(),) * 2
+    )
     if gauged:
-        about = MeasuredCoordinates.about
-        monkeypatch.setattr(peak.MeasuredCoordinates, "about", lambda model, z, _: about(model, z))
+        about = cpg.Posterior.coordinates
+        monkeypatch.setattr(cpg.Posterior, "coordinates", lambda self, z, _=None: about(self, z))
     result = cpg.fit(
         model, draws=2000, target_accept=0.9, starts=1, calibrate=False, progress=False
     )
@@ -75,7 +75,10 @@ def test_with_the_likelihood_off_the_draws_follow_the_priors(name, decades, gaug
 
 def test_roles_follow_the_structure():
     def roles(name):
-        return {e.name: e for e in reparam_of(forms.model_of(name, 2).posterior).roles.emitters}
+        return {
+            e.name: e
+            for e in forms.model_of(name, 2).posterior.coordinates(None).reparam.roles.emitters
+        }
 
     assert roles("own form")["ps"].amount == "ps.norm"
     assert roles("natural")["bg"].pinned == "bg.norm"
@@ -86,7 +89,7 @@ def test_roles_follow_the_structure():
 def test_a_narrow_norm_on_fitted_weights_follows_the_light():
     mixture = cpg.Mixture([np.ones(8), np.linspace(3, 9, 8)])
     model = cpg.Model(np.full(8, 30), [cpg.Poisson("sky", mixture, cpg.uniform(8, 16))])
-    coordinates, lights = MeasuredCoordinates.about(model.posterior, np.zeros(2)), []
+    coordinates, lights = model.posterior.coordinates(np.zeros(2)), []
     for weight in (0.58, 0.62):
         values = {"sky.norm": 36 / (weight + 6 * (1 - weight)), "sky.weight_1": weight}
         lights.append(coordinates.y_of(model.posterior.unconstrain(values))[0])
@@ -98,14 +101,14 @@ def test_a_clear_detection_stays_logarithmic_beside_a_bright_pinned_background()
     glow, sky = cpg.Poisson("glow", x, cpg.uniform(0, 99)), cpg.uniform(150, 250)
     model = cpg.Model(np.round(200 + 20 * x), [glow, cpg.Poisson("sky", 1.0, sky)])
     z = [model.posterior.unconstrain({"glow.norm": norm, "sky.norm": 200.0}) for norm in (20, 22)]
-    y = MeasuredCoordinates.about(model.posterior, z[0]).y_of(np.array(z))
+    y = model.posterior.coordinates(z[0]).y_of(np.array(z))
     assert y[1, 0] - y[0, 0] == pytest.approx(np.log(1.1), rel=0.1)
 
 
 def test_the_light_stays_put_as_the_bright_slope_nears_two():
     """At a fixed amplitude and break, F_PS diverges there and the image hardly changes."""
     model = forms.model_of("natural", decades=8)
-    coordinates = MeasuredCoordinates.about(model.posterior, np.zeros(5))
+    coordinates = model.posterior.coordinates(np.zeros(5))
     ys = []
     for slope in (2.01, 2.00001):
         law = cpg.BrokenPowerLaw(5.0, [3.0], [slope, -1.0])

@@ -12,7 +12,6 @@ from numpyro.infer import MCMC, NUTS
 from scipy import stats
 
 import cpg_jax as cpg
-from cpg_jax.model.measured.coordinates import MeasuredCoordinates
 
 COUNTS = np.array([3, 5, 4, 8, 0, 6])
 RESPONSE = cpg.Response([1.0], np.full((6, 1), 1 / 6))
@@ -108,7 +107,7 @@ def test_a_thousand_entries_trace_as_three_do(prior_of):
     def operations(n):
         posterior, z = vector_model(prior_of(n)).posterior, np.zeros(n + 1)
         assert posterior.shapes == {"ps.parts": (n,), "ps.flux": ()}
-        coordinates = MeasuredCoordinates.about(posterior, z)
+        coordinates = posterior.coordinates(z)
         programs = [
             jax.make_jaxpr(jax.grad(posterior.log_density))(z),
             jax.make_jaxpr(coordinates.reparam.values_and_prior)(z, coordinates.scales),
@@ -151,7 +150,7 @@ def test_a_vector_is_given_whole_or_by_its_entries():
         assert model.log_likelihood(parts | {"ps.flux": 3.0}) == pytest.approx(expected)
     fixed = vector_model(np.array([3.0, 5.0]))
     assert fixed.log_likelihood({"ps.flux": 3.0}) == pytest.approx(expected)
-    coordinates = MeasuredCoordinates.about(fixed.posterior, np.zeros(1))
+    coordinates = fixed.posterior.coordinates(np.zeros(1))
     np.testing.assert_allclose(coordinates.z_of(coordinates.y_of(np.ones(1))), 1.0)
     with pytest.raises(ValueError, match=r"ps.parts must have shape \(2,\)"):
         model.log_likelihood({"ps.parts": 8.0, "ps.flux": 3.0})
@@ -194,11 +193,8 @@ def test_a_vector_is_fitted_calibrated_saved_and_plotted(n, method, tmp_path):
 
 def test_compiled_code_goes_when_its_model_does():
     model = cpg.Model(COUNTS, [cpg.Poisson("sky", 1.0, cpg.uniform(0, 20))])
-    reparam = weakref.ref(MeasuredCoordinates.about(model.posterior, np.zeros(1)).reparam)
-    assert (
-        MeasuredCoordinates.about(model.with_counts(COUNTS + 1).posterior, np.zeros(1)).reparam
-        is reparam()
-    )
+    reparam = weakref.ref(model.posterior.coordinates(np.zeros(1)).reparam)
+    assert model.with_counts(COUNTS + 1).posterior.coordinates(np.zeros(1)).reparam is reparam()
     del model
     gc.collect()
     assert reparam() is None

@@ -67,7 +67,7 @@ def test_simulated_counts_follow_the_likelihood(name):
     template, rng = cpg.Template(*template), np.random.default_rng(0)
     law = cpg.BrokenPowerLaw.from_natural(number, number * flux, [4.0, -2.0])
     camera = Camera(instrument, bins, template)
-    images = np.array([camera.population(rng, law, 1e6)[0] for _ in range(2500)])
+    images = np.array([camera.population(rng, law, 1e6)[0][0] for _ in range(2500)])
 
     def p_values(method):
         response = cpg.build_response(
@@ -84,7 +84,7 @@ def test_a_population_of_infinite_number_is_simulated_exactly():
     instrument, template = CASES["gaussian"][0], cpg.Template(1.0, FLAT.padded(1))
     law, rng = cpg.BrokenPowerLaw(4.0, [5.0], [3.5, 1.8]), np.random.default_rng(0)
     camera = Camera(instrument, FLAT, template)
-    counts = np.array([camera.population(rng, law, 1e6)[0][4] for _ in range(2500)])
+    counts = np.array([camera.population(rng, law, 1e6)[0][0, 4] for _ in range(2500)])
     response = cpg.build_response(instrument, FLAT, template, accuracy=0.5, progress=False)
     assert goodness.p_value(counts, [law], [response], 0.0, 4) > 1e-3
 

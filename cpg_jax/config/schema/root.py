@@ -103,7 +103,7 @@ class ReportTable(Table, title="Report"):
         Number | None, about("Add those, and each bin's chance of a source above this flux.")
     ] = None
     log_likelihood: Annotated[
-        bool, about("Add each bin's at each draw to `posterior.nc`, for ArviZ's `loo`.")
+        bool, about("Add each bin's ln P at each draw to `posterior.nc`, for ArviZ's `loo`.")
     ] = False
 
 

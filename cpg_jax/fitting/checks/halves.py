@@ -5,17 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from ... import guards
-from ...model.dataset import Dataset
-from ...model.derived import populations
-from ...model.divided import SHARE, divided_model
-from ...model.posterior import Posterior
-from ...sky.bins import ON_EDGE
+from ...inference.calibration import godambe
+from ...inference.calibration.information import from_simulations
+from ...inference.optimize import minimize, objective
+from ...inference.parallel import Images, simulate_images
+from ...inference.target import Target
+from ...model.variants import SHARE, divided_model, share_and_number
 from ...types import Numbers
-from ..calibration import godambe, scores
-from ..calibration.calibrate import fewest_simulations
-from ..calibration.images import simulate_images
+from ..calibrate import fewest_simulations
 from ..results.result import Result
-from ..samplers.optimize import minimize, objective
 
 
 @dataclass(frozen=True)
@@ -52,62 +50,35 @@ def compare_halves(
         progress: whether to show a progress bar.
     """
     model = result.require_model()
-    if len(model.posterior.datasets) > 1:
-        raise ValueError("compare_halves takes the fit of a single data set")
-    guards.known_name("name", name, populations(model))
-    (dataset,) = model.posterior.datasets
-    first = _first_half(dataset, split)[dataset.used]
-    divided = divided_model(model, name, model.posterior.space.at(result.center), first)
+    divided = divided_model(model, name, result.center, split)
 
     # The fit, with the share at its prior's middle: one half.
     fitted = dict(zip(model.parameters, result.center, strict=True))
     even = np.array([fitted.get(parameter, 0.0) for parameter in divided.parameters])
-    fewest = fewest_simulations(int(np.sum(~divided.posterior.density.nuisance)) + 1)
+    fewest = fewest_simulations(int(np.sum(~divided.posterior.nuisance)) + 1)
     simulations = guards.whole_number("simulations", simulations, fewest)
     at_fit = np.tile(result.center, (simulations, 1))
     images = simulate_images(model.posterior, at_fit, result.info["seed"], progress)
     peak, sigma = _refit(divided.posterior, even, images, progress)
 
-    values = divided.posterior.space.at(peak)
-    share = float(values[SHARE])
-    number = float(populations(divided)[name].population(values).n_sources)
+    share, number = share_and_number(divided, name, peak)
     return Halves((2 * share * number, 2 * (1 - share) * number), share / (1 - share), sigma)
 
 
 def _refit(
-    divided: Posterior, even: np.ndarray, images: scores.Images, progress: bool
+    divided: Target, even: np.ndarray, images: Images, progress: bool
 ) -> tuple[np.ndarray, float]:
     """z at the peak with the share free, and how many standard deviations that is from even.
 
     The likelihood ratio, scaled by the inflation, holds up better than an error bar far from 1.
     """
     at, prior = divided.space.expansion(even, 1.0), np.diag(divided.space.prior_widths**-2.0)
-    sandwich = godambe.Sandwich(*scores.information(divided, at, images, progress, prior), prior)
+    sandwich = godambe.Sandwich(*from_simulations(divided, at, images, prior, progress), prior)
     before, after, i = sandwich.before(), sandwich.after, divided.names.index(SHARE)
 
     function = objective(divided, in_z=True)
-    moving = ~divided.density.amplitudes[:, None]
+    moving = ~divided.amplitudes[:, None]
     peak, potential = minimize(function, even, np.linalg.cholesky(before) * moving)
     all_but_the_share = np.delete(np.diag(np.sqrt(np.diag(before))) * moving, i, axis=1)
     _, even_potential = minimize(function, even, all_but_the_share)
     return peak, float(np.sqrt(2 * max(even_potential - potential, 0) * before[i, i] / after[i, i]))
-
-
-def _first_half(dataset: Dataset, split: str | Numbers) -> np.ndarray:
-    if isinstance(split, str):
-        axis = "xy".index(guards.one_of("split", split, ["x", "y"]))
-        if dataset.bins is None:
-            place = np.indices(np.atleast_2d(dataset.counts).shape)[1 - axis].ravel()
-        else:
-            place = dataset.bins.centers[axis].ravel()
-            if axis == 0 and dataset.bins.frame != "flat":  # about the region's own middle
-                turn = np.exp(1j * np.radians(place))
-                place = np.angle(turn / turn[dataset.used].mean())
-        first = place > np.median(place[dataset.used]) + ON_EDGE  # keeps a row or ring whole
-    else:
-        first = dataset.shaped("split", guards.as_mask("split", split)).ravel()
-    if np.ptp(first[dataset.used].astype(int)) == 0:
-        raise ValueError(
-            "split leaves one half empty: give a map of booleans that divides the bins"
-        )
-    return first

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...guards import whole_number
-from ..calibration.images import simulate_images
+from ...inference.parallel import simulate_images
+from ...inference.streams import Stream
 from ..results.bands import quantiles
 from ..results.result import Result
-from ..streams import Stream
 
 _CELLS = 24  # of the histogram at most, evenly spaced in ln(counts)
 _LEAST_VARIANCE = 0.1  # so that a cell that is nearly always empty does not decide the p-value
@@ -56,7 +56,7 @@ def predictive_histogram(
         progress: whether to show a progress bar.
     """
     posterior = result.require_model().posterior
-    observed = np.atleast_2d(posterior.datasets[dataset].fitted)
+    observed = np.atleast_2d(posterior.observed[dataset])
     if band is not None and whole_number("band", band, 0) >= len(observed):
         raise ValueError(f"band must be from 0 to {len(observed) - 1}, not {band}")
     z = (result.unadjusted or result).z.reshape(-1, posterior.size)

@@ -3,9 +3,9 @@
 import numpy as np
 
 from ... import guards
+from ...inference.optimize import minimize, objective
 from ...types import Numbers
 from ..results.result import Result
-from ..samplers.optimize import minimize, objective
 
 
 def profile_likelihood(result: Result, name: str, values: Numbers) -> np.ndarray:
@@ -37,7 +37,7 @@ def profile_likelihood(result: Result, name: str, values: Numbers) -> np.ndarray
     )
     draws = (result.unadjusted or result).z.reshape(-1, others.size)
     basis = np.diag(np.minimum(draws.std(axis=0), model.posterior.space.prior_widths))[:, others]
-    basis[model.posterior.density.amplitudes] = 0.0
+    basis[model.posterior.amplitudes] = 0.0
     log_posteriors, previous = np.zeros(values.size), {True: result.center, False: result.center}
     for i in np.argsort(abs(held - result.center[index])):  # outward from the peak
         side = bool(held[i] > result.center[index])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ... import guards
+from ...inference.streams import Stream
 from ...model.derived import counts_below, populations
 from ...sources.base import SourceCounts
 from ...types import Record
@@ -12,7 +13,6 @@ from ..fit import fit
 from ..results.bands import quantiles
 from ..results.result import Finding, Result
 from ..settings import DEFAULTS, check_seed
-from ..streams import Stream
 
 # A slope near 2 gives any amount of light to sources that no image holds. They are counted up to
 # this many times the flux that typically gives the brightest bin its counts.
@@ -87,7 +87,7 @@ def injection_test(
     if method not in DEFAULTS:
         raise ValueError("the fit cannot be repeated, as its sampler is your own: use one of fit's")
     posterior, seed = model.posterior, check_seed(result.info["seed"] if seed is None else seed)
-    posterior.simulator.require_photons()
+    posterior.require_simulator()
     values, rng = posterior.space.at(result.center), Stream.INJECTION.generator(seed)
     added = posterior.simulator.in_place_of(name, sources, values, rng)
     pairs = list(zip(posterior.datasets, added, strict=True))

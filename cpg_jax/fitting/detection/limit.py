@@ -7,19 +7,16 @@ import numpy as np
 from tqdm.auto import tqdm
 
 from ... import guards
+from ...inference.optimize import objective
+from ...inference.parallel import simulate_images, with_progress
+from ...inference.priors import log_uniform
+from ...inference.streams import Stream
 from ...model.derived import first_dataset, populations, share_per_deg2
-from ...model.expected import mean_map
-from ...model.priors import log_uniform
 from ...model.variants import carried_over, with_equal_sources
 from ...types import Numbers, Record
-from ..calibration.images import simulate_images
 from ..results.result import Finding, Result
-from ..samplers.optimize import objective
-from ..samplers.parallel import with_progress
 from ..settings import check_seed
-from ..streams import Stream
-from .null import Null
-from .ratio import climbing_widths, moved, noise_of, refitted
+from .ratio import Null, climbing_widths, moved, noise_of, refitted
 
 SIMULATIONS, LEVEL = 200, 0.95
 _FLUXES = (1 / 3, 1.0, 3.0)  # by default, over the flux at which one source stands out
@@ -93,7 +90,7 @@ def upper_limit(
     """
     model = result.require_model()
     guards.known_name("name", name, populations(model))
-    model.posterior.simulator.require_photons()
+    model.posterior.require_simulator()
     if not 0.5 < level < 1:
         raise ValueError(f"level must be between 0.5 and 1, not {level}")
     fewest = int(np.ceil(round(_FEWEST_BEYOND / (1 - level), 6)))
@@ -125,7 +122,7 @@ def limit_against(
     fluxes = np.multiply(_FLUXES, stands_out) if fluxes is None else fluxes
     values, term = model.posterior.space.at(result.center), populations(model)[name]
     dataset = first_dataset(model, name)
-    counts = fluxes * mean_map(dataset, term, values).sum()  # from one source
+    counts = fluxes * dataset.mean_map(term, values).sum()  # from one source
     grains = counts * np.minimum(fluxes / stands_out, 1.0)
     guesses = np.minimum(2 * noise.grain_error(name, False) / grains, noise.light / counts)
     trials = _Trials(result, null, fluxes, guesses, simulations)

@@ -13,27 +13,48 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ...inference.optimize import Objective, ValueAndGradient, laplace_factor, minimize, objective
+from ...inference.parallel import Images, in_parallel, simulate_images, with_progress
+from ...inference.peak import find_peak
+from ...inference.streams import Stream
 from ...kernels.compiling import quick_jit
 from ...model.derived import first_dataset, populations
-from ...model.expected import mean_map
-from ...model.measured.light import light_and_grain
+from ...model.measured.detectability import light_and_grain
 from ...model.measured.noise import NoiseEstimate
 from ...model.model import Model
 from ...model.posterior import Posterior
+from ...model.variants import carried_over, without
 from ...types import Values
-from ..calibration.scores import Images
 from ..results.result import Result
-from ..samplers.gaussian import laplace_factor
-from ..samplers.optimize import Objective, ValueAndGradient, minimize, objective
-from ..samplers.parallel import in_parallel, with_progress
-from ..streams import Stream
-from .null import Null
+from ..settings import DEFAULTS
 
 # At the anchors: a typical source's counts, over those at which it would stand out by itself; the
 # population's significance; and the errors that are allowed in the logarithms of the two.
 _BRIGHTNESSES, _SIGMAS, _SLACK = (0.15, 0.5, 0.95), 3.0, np.array([0.3, 0.1])
 _TOLERANCE = 1e-3  # of a climb, in ln(likelihood)
 _NOTHING = 0.02  # a statistic nearer to zero than this is within the climbs' error of it
+
+
+class Null:
+    """The hypothesis that the population ``name`` is absent.
+
+    Attributes:
+        model: without it.
+        peak: z at that model's peak.
+    """
+
+    def __init__(self, model: Model, name: str, seed: int) -> None:
+        self.model, self.name, self.seed = without(model, name), name, seed
+        self.peak = find_peak(self.model.posterior, seed, DEFAULTS["map"]["starts"]).z
+
+    def values_in(self, other: Model) -> Values:
+        """The values at the peak, of the parameters that another model has too."""
+        return carried_over(self.model.posterior.space.at(self.peak), self.model, other)
+
+    def skies(self, n: int, stream: Stream = Stream.NULL_SKIES) -> Images:
+        """``n`` images, simulated at the peak of the null model."""
+        at_peak = np.tile(self.peak, (n, 1))
+        return simulate_images(self.model.posterior, at_peak, self.seed, False, stream)
 
 
 class Start(NamedTuple):
@@ -45,7 +66,7 @@ class Start(NamedTuple):
 
 def climbing_widths(posterior: Posterior) -> np.ndarray:
     """The priors' widths in z, with zero for the fields' amplitudes, which a climb holds still."""
-    return posterior.space.prior_widths * ~posterior.density.amplitudes
+    return posterior.space.prior_widths * ~posterior.amplitudes
 
 
 def _climbed(function: Objective, z: np.ndarray, axes: np.ndarray) -> np.ndarray:
@@ -67,8 +88,8 @@ def noise_of(model: Model, name: str, z: np.ndarray) -> NoiseEstimate:
     """The noise of the first image that a population lights."""
     posterior, dataset = model.posterior, first_dataset(model, name)
     values = posterior.space.at(z)
-    inputs = posterior.all_inputs(values)[posterior.datasets.index(dataset)]
-    return NoiseEstimate(dataset, dataset.one_for_each_term(inputs), values)
+    emission = posterior.emissions(values)[posterior.datasets.index(dataset)]
+    return NoiseEstimate(dataset, emission, values)
 
 
 def moved(posterior: Posterior, z: np.ndarray, values: Values) -> np.ndarray:
@@ -97,7 +118,7 @@ class LikelihoodRatio:
     def _anchors_on(self, pilot: Posterior, center: np.ndarray) -> list[Start]:
         noise, term = noise_of(self.model, self.name, center), populations(self.model)[self.name]
         signal, space = noise.signals[self.name], pilot.space
-        exposure = mean_map(first_dataset(self.model, self.name), term, space.at(center)).sum()
+        exposure = first_dataset(self.model, self.name).mean_map(term, space.at(center)).sum()
         grain = _SIGMAS * noise.grain_error(self.name, with_sources=False) / exposure
 
         def misses(z: Array, brightness: Array) -> Array:

@@ -7,14 +7,13 @@ import numpy as np
 from scipy import special
 
 from ... import guards
+from ...inference.streams import Stream
 from ...model.derived import populations
 from ...types import Record
 from ..results.result import Finding, Result
 from ..settings import check_seed
-from ..streams import Stream
 from .limit import UpperLimit, limit_against
-from .null import Null
-from .ratio import LikelihoodRatio
+from .ratio import LikelihoodRatio, Null
 
 SIMULATIONS = 200
 FEWEST_SIMULATIONS = 20  # that can give a p-value below 0.05
@@ -89,7 +88,7 @@ def significance(
     guards.known_name("name", name, populations(model))
     simulations = guards.whole_number("simulations", simulations, FEWEST_SIMULATIONS)
     seed = check_seed(result.info["seed"] if seed is None else seed)
-    model.posterior.simulator.require_photons()
+    model.posterior.require_simulator()
     null = Null(model, name, seed)
     ratio = LikelihoodRatio(result, null)
     statistic, simulated = ratio.observed(), ratio.of(null.skies(simulations), progress)

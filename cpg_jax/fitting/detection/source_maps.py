@@ -18,7 +18,6 @@ from ...likelihood.banded_response import BandedResponse
 from ...likelihood.likelihood import Likelihood
 from ...likelihood.response import Response
 from ...model.dataset import Dataset
-from ...model.expected import poisson_mean
 from ...model.terms import Term
 from ...sky.bins import Bins
 from ...sources.base import SourceCounts
@@ -141,8 +140,8 @@ class _Scene:
         self._data, self._sources = data, [term for term in data.terms if term.form]
         self._laws = [term.in_image(values) for term in self._sources]
         self._weights = [np.asarray(term.weights(values)) for term in self._sources]
-        (self._responses,) = data.summed_responses(values, [slice(None)])
-        self._rates = np.array([poisson_mean(data, term, values) for term in data.terms])
+        self._responses = [own.of_bands(slice(None)) for own in data.responses_at(values)]
+        self._rates = np.array([data.poisson_mean(term, values) for term in data.terms])
 
     def shares(self) -> np.ndarray:
         """Of each bin's counts, by term. They are the π of a likelihood with a band for each."""

@@ -1,12 +1,13 @@
-"""Each population's source counts with their errors, and how far they reach past the image."""
+"""Each population's source counts and each component's spectrum, with their errors."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ...model.dataset import Dataset
-from ...model.derived import first_dataset, populations, source_count_curves
+from ...model.derived import counts_by_band, first_dataset, populations, source_count_curves
 from ...model.model import Model
+from ...types import Record
 
 QUANTILES = (0.025, 0.16, 0.5, 0.84, 0.975)
 _CURVES = 512  # draws, which put a dozen beyond each edge of the 95% band
@@ -137,3 +138,14 @@ def extrapolation_notes(beyond: dict[str, dict[str, float]]) -> list[str]:
             "result.between(low, high), or flux_limits under [report]."
         )
     return notes
+
+
+def describe_spectra(model: Model, z: np.ndarray) -> list[Record | None]:
+    """For each data set in bands: the five quantiles of what each component and all of them are
+    expected to give its unmasked bins."""
+    found: list[Record | None] = []
+    for by_name in counts_by_band(model, thinned(z)):
+        rows = {name: quantiles(counts, axis=0).tolist() for name, counts in by_name.items()}
+        total = quantiles(np.sum(list(by_name.values()), axis=0), axis=0) if rows else None
+        found.append(None if total is None else {"components": rows, "total": total.tolist()})
+    return found

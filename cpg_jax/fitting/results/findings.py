@@ -1,22 +1,21 @@
 """From what a sampler found to a ``Result``, with a verdict on it."""
 
 import importlib.metadata
-from typing import NamedTuple
 
 import numpy as np
 
 from ... import guards
-from ...model.correlations import has_correlated_bands, has_correlated_bins, largest_spill, spills
+from ...inference import diagnostics
+from ...inference.limits import pressed_limits
+from ...inference.optimize import objective
+from ...inference.peak import Found
+from ...model.approximations import far_spectra
 from ...model.derived import named_samples
 from ...model.model import Model
 from ...model.overview import facts
 from ...model.posterior import Posterior
 from ...types import Record
 from ...version import __version__
-from ..samplers import diagnostics
-from ..samplers.optimize import objective
-from .limits import pressed_limits
-from .reference import far_spectra
 from .result import INDEPENDENT, Result
 
 EXTERNAL = "external"  # the method of a user's own sampler
@@ -26,18 +25,6 @@ _MULTIMODAL = (
 )
 
 
-class Found(NamedTuple):
-    """What any method gives."""
-
-    z: np.ndarray  # shape (chains, draws, parameters)
-    stats: dict[str, np.ndarray]  # for each draw, from a sampler
-    center: np.ndarray  # z at the peak
-    is_multimodal: bool  # whether there is a separate peak of similar height
-    info: Record
-    best: np.ndarray | None = None  # z at the maximum, from an optimiser
-    settled: bool = True  # whether that optimiser came to rest
-
-
 def as_result(model: Model, method: str, settings: Record, seed: int, found: Found) -> Result:
     posterior = model.posterior
     info: Record = {"method": method, "seed": seed, "settings": settings, "model": model.describe()}
@@ -45,7 +32,7 @@ def as_result(model: Model, method: str, settings: Record, seed: int, found: Fou
     info |= found.info
     problems, info["converged"], info["convergence"] = _judge(posterior, method, settings, found)
     # A source counts once in each bin that it lights.
-    pressed = pressed_limits(posterior, found.z, found.center, 1 - largest_spill(posterior))
+    pressed = pressed_limits(posterior, found.z, found.center, 1 - posterior.spill)
     info["pressed_limits"] = [limit._asdict() for limit in pressed]
     if found.best is None:
         best = found.z.reshape(-1, posterior.size)[found.stats["lp"].argmax()]
@@ -54,7 +41,7 @@ def as_result(model: Model, method: str, settings: Record, seed: int, found: Fou
         best, info["best_lp"] = found.best, -objective(posterior, in_z=False)(found.best)[0]
     info["versions"] = _versions()
     at_best = {name: float(value) for name, value in named_samples(model, best).items()}
-    far = far_spectra(posterior, at_best)
+    far = far_spectra(posterior.datasets, at_best)
     info["objections"] = [*map(str, pressed), *[_MULTIMODAL] * found.is_multimodal, *far]
     problems = info["objections"] + problems
     for message in problems:
@@ -86,16 +73,9 @@ def _judge(
 
 def _correlations(posterior: Posterior) -> list[str]:
     """The warning of a result until it is calibrated."""
-    causes = []
-    if None in spills(posterior):
-        causes.append("a response does not say how far the PSF spills between them")
-    elif has_correlated_bins(posterior):
-        spill = largest_spill(posterior)
-        causes.append(f"two photons from one source land in different bins {spill:.0%} of the time")
-    if has_correlated_bands(posterior):
-        causes.append("a bin's photons in different bands may share a source")
+    causes = posterior.correlations
     remedy = "Calibration corrects that"
-    if not posterior.simulator.has_photons:
+    if not posterior.has_simulator:
         remedy += ", given a response from build_response, or many bins with a geometry"
     text = f"{INDEPENDENT}, and may be too narrow: {', and '.join(causes)}. {remedy}."
     return [text] if causes else []

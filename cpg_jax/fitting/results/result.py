@@ -8,18 +8,18 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ...guards import as_floats, known_name, unitless
-from ...model.coordinate import entry_name
+from ...inference.coordinate import entry_name
 from ...model.derived import has_bands, named_samples, samples_between
 from ...model.model import Model
 from ...types import Numbers, Record
 from .bands import (
     SourceCountBands,
     describe_populations,
+    describe_spectra,
     extrapolation_notes,
     quantiles,
     remainders,
 )
-from .spectra import describe_spectra
 from .table import FINDINGS, as_table
 
 INDEPENDENT = "These intervals take bins as independent"

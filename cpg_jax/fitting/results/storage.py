@@ -2,25 +2,30 @@
 
 import io
 import json
+import re
 from urllib.parse import unquote
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import xarray as xr
 
 from ... import machine
 from ...files.access import PathLike, check_version, expanded, reading, refuse_overwrite, writing
+from ...guards import warn
+from ...inference.parallel import in_parallel
+from ...inference.target import once_per_model
 from ...kernels.compiling import quick_jit
 from ...model.model import Model
-from ...model.posterior import Posterior, once_per_model
+from ...model.posterior import Posterior
 from ...types import Record
-from ..samplers.parallel import in_parallel
 from .bands import QUANTILES, SourceCountBands
-from .consistency import check_result
 from .result import Result
 
 FORMAT_VERSION = 1
 _DRAWS = ("chain", "draw")
+_NOTICEABLE = 0.05  # in the log-posterior
+_REBUILT = 1e-3  # relative: the most by which building a response anew moves it
 
 
 def _escape(name: str) -> str:
@@ -173,3 +178,29 @@ def load_result(path: PathLike, model: Model | None = None) -> Result:
         if model is not None:
             check_result(result, model, str(path))
         return result
+
+
+def _unordered(priors: dict[str, str]) -> list[tuple[str, list[str]]]:
+    return [(name, sorted(re.split(r"[(), ]+", prior))) for name, prior in priors.items()]
+
+
+def check_result(result: Result, model: Model, name: str) -> None:
+    """Refuse a model that is not the one fitted; warn of one that is only near it."""
+    stored, given = result.info["model"], model.describe()
+    is_ordered = "overview" in result.info  # which 027b2a7 did not record
+    if _unordered(stored["priors"]) != _unordered(given["priors"]) or any(
+        stored[key] != given[key] for key in ["fixed", "datasets"] + ["priors"] * is_ordered
+    ):
+        raise ValueError("it is the fit of another model: the priors or data differ")
+    space, recorded = model.posterior.space, result.info["best_lp"]
+    best = {key: result.best[key] for key in model.parameters}
+    log_prior = float(space.log_priors(jnp.asarray(space.z_given(best)))[0])
+    found = model.log_likelihood(best) + log_prior
+    if not np.isfinite(log_prior + recorded) or (change := abs(found - recorded)) < _NOTICEABLE:
+        return
+    message = (
+        f"the log-posterior at its best fit is {found:.2f}, where the fit found {recorded:.2f}"
+    )
+    if not change < 1 + _REBUILT * abs(recorded):
+        raise ValueError(f"it is the fit of another model, image or response: {message}")
+    warn(f"The model is not quite the one that {name} was fitted with: {message}.")

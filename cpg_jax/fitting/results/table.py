@@ -4,7 +4,7 @@ import textwrap
 
 import numpy as np
 
-from ...model.coordinate import entry_name
+from ...inference.coordinate import entry_name
 from ...types import Record
 
 FINDINGS = ("significance", "upper_limit", "injection_test")

@@ -5,7 +5,7 @@ of P(k), each times (1 - s) (λ_e + Σ x_e e^(-sx)), where the last sum is over 
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -99,8 +99,7 @@ class BandedContours(Contours):
         return sums, per_rate, [marks.photons(own, mu) for marks, own, mu in triples]
 
     def solve(self, inputs: SolverInputs) -> Solution | None:
-        assert isinstance(inputs, BandedSolverInputs)
-        if (parts := self.parts(inputs)) is None:
+        if (parts := self.parts(cast(BandedSolverInputs, inputs))) is None:
             return None
         light, bad, values = parts[:3]
         colour = light.log_colour(parts.log_shares)

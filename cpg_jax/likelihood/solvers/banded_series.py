@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -11,9 +10,10 @@ from jax import Array
 
 from ...kernels import correlation
 from ...kernels.probability import poisson, up_to_one, with_ratios
+from ...types import Record
 from ..marks import BandRates, BandWeights, is_dark, split, weighted
-from .layout import CLOSED, slices
-from .series import Group, SolverInputs
+from .layout import CLOSED, Layout, slices
+from .series import Group, SolverInputs, Table
 
 
 @dataclass(frozen=True)
@@ -39,19 +39,20 @@ class BandedSolverInputs(SolverInputs):
         return split(weights, [own.weights.shape[1] for own in self.marks], 0)
 
     @property
-    def _whole(self) -> object:
-        return list(self.marks), self.light
+    def _whole(self) -> Record:
+        return {"marks": list(self.marks), "light": self.light}
 
-    def _by_series(
-        self, sizes: list[int], table: Array, scale: Array, whole: object, groups: Sequence[Group]
+    def by_series(
+        self, groups: Sequence[Group], layout: Layout, table: Table | None = None
     ) -> Array:
-        marks, light = cast(tuple[list[BandWeights], BandRates], whole)
-        joined, tables = Group.joined(groups), self.by_population(table)
+        sizes, (rows, scale) = [size for _, size in layout], table or self.table(layout)
+        marks, light = self.marks, self.light
+        joined, tables = Group.joined(groups), self.by_population(rows)
         light, bad = light.at(joined.bins, joined.counts)
         beyond = joined.counts >= sizes[-1]  # only traced counts can be
         counts = jnp.where(bad | beyond, 0, joined.counts).astype(np.int32)
         averaged = [own.averaged(part) for own, part in zip(marks, tables, strict=True)]
-        by_photon = [(part * np.arange(len(table))[:, None]).T for part in tables]
+        by_photon = [(part * np.arange(len(rows))[:, None]).T for part in tables]
         rate, solved = light.rate, list[tuple[Array, Array, list[Array]]]()
         parts = slices([(group.bins.size,) for group in groups])
         for group, part, size in zip(groups, parts, sizes, strict=True):

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 
 import jax.numpy as jnp
-from jax import Array
 
-from ...types import Floats
+from ...types import Real
 from . import layout as layouts
 from .contours import Contours
+from .evaluation import Evaluation
 from .panel_series import by_panel_series
 from .route import Route
 from .series import Group, SolverInputs
@@ -19,8 +19,8 @@ def solve(
     groups: Sequence[Group],
     contours: Contours | None,
     route: Route,
-    cutoff: Floats,
-) -> Solution:
+    cutoff: Real = -jnp.inf,
+) -> Evaluation:
     """By the quickest solver that suits the counts, as the ``route`` says, and the populations.
 
     A solver returns None for populations that it cannot take. Series take any.
@@ -28,24 +28,26 @@ def solve(
     Args:
         cutoff: a log-likelihood below which outlying bins may be left approximate.
     """
+    solution = None
     if not groups:
-        return Solution([])
-    if route.has_outliers:
-        return _by_thinning(inputs, groups, route, cutoff)
-    if contours is not None:
+        solution = Solution([])
+    elif inputs.mesh is not None:
+        solution = Solution(inputs.on_devices(groups, route.layout))
+    elif route.has_outliers:
+        solution = _by_thinning(inputs, groups, route, cutoff)
+    elif contours is not None:
         solution = contours.solve(inputs)
     elif inputs.may_use_panels and route.n_bins > layouts.TINY:
         solution = by_panel_series(inputs, groups, route.layout)
-    else:
-        solution = None
-    return solution or Solution(inputs.in_full(groups, route.layout))
+    solution = solution or Solution([inputs.by_series(groups, route.layout)])
+    return Evaluation(solution, inputs, groups, route)
 
 
 def _by_thinning(
-    inputs: SolverInputs, groups: Sequence[Group], route: Route, cutoff: Floats
+    inputs: SolverInputs, groups: Sequence[Group], route: Route, cutoff: Real
 ) -> Solution:
     """Series for the ordinary bins, and thinning for the few that are very bright."""
     layout, n = route.layout, len(groups) - route.outlying
-    parts: list[Array] = inputs.in_full(groups[:n], layout[:n])
-    left = jnp.where(inputs.valid, cutoff - sum(part.sum() for part in parts), jnp.inf)
-    return Solution([*parts, inputs.outlying(groups[n:], layout[n:], left)])
+    ordinary = inputs.by_series(groups[:n], layout[:n])
+    left = jnp.where(inputs.valid, cutoff - ordinary.sum(), jnp.inf)
+    return Solution([ordinary, inputs.outlying(groups[n:], layout[n:], left)])

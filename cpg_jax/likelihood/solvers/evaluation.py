@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ...kernels.ties import computed_once
-from ...types import Floats
+from ...types import Real
 from . import layout as layouts
 from .fallback import total_if, values_if
 from .route import Route
@@ -46,7 +46,7 @@ class Evaluation:
         error_bound = jnp.where(self.inputs.valid, accuracy.error_bound.sum(), 0.0)
         return self._if_valid(accuracy.estimate), error_bound
 
-    def total_above(self, cutoff: Floats) -> Array:
+    def total_above(self, cutoff: Real) -> Array:
         """The estimates' total, with the worst of them redone unless it is far below a cutoff."""
         if (accuracy := self.solution.accuracy) is None:
             return self.total()

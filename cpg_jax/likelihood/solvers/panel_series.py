@@ -28,7 +28,7 @@ def by_panel_series(
     if (found := inputs.on_panels((n_panels,))) is None:
         return None
     table = panels.poisson_rows(size, n_panels) @ found.rows
-    log_prob = jnp.concatenate(inputs.from_table(groups, layout, table, jnp.zeros(size)))
+    log_prob = inputs.by_series(groups, layout, (table, jnp.zeros(size)))
 
     value, counts = lax.stop_gradient((log_prob, Group.joined(groups).counts))
     error = contour.QUADRATURE * contour.poisson_peak(counts) * jnp.exp(-value)

@@ -1,9 +1,8 @@
 """ln P in each bin by power series, which are exact."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
-from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +17,13 @@ from ...kernels.panels import Cuts, OnPanels
 from ...kernels.probability import log_probability, poisson, up_to_one
 from ...kernels.ties import computed_once
 from ...sources.base import Tabulated
-from ...types import Floats
+from ...types import Floats, Record
 from .coefficients import Nodes, coefficients, for_each, in_basis, tables
 from .fallback import values_if
 from .layout import CLOSED, SHORTEST, Layout, slices
 
 AXIS = "bins"
+Table = tuple[Array, Array]  # as ``tables`` gives it
 
 
 def split_by_bin(array: Floats) -> PartitionSpec:
@@ -79,52 +79,21 @@ class SolverInputs:
         resolved = jnp.array([part.resolved for part in parts]).all()
         return OnPanels(jnp.hstack([part.rows for part in parts]), resolved)
 
-    def in_full(self, groups: Sequence[Group], layout: Layout) -> list[Array]:
-        """From series as long as the counts, which all share one table. The parts are in order."""
-        table, scale = tables(self.populations, self.nodes, max(layout[-1][1], SHORTEST))
-        return self.from_table(groups, layout, table, scale)
-
-    def from_table(
-        self, groups: Sequence[Group], layout: Layout, table: Array, scale: Array
-    ) -> list[Array]:
-        sizes = [size for _, size in layout]
-        if self.mesh is None:
-            return [self._by_series(sizes, table, scale, self._whole, groups)]
-
-        def on_device(table: Array, scale: Array, whole: object, own: list[Group]) -> list[Array]:
-            values = self._by_series(sizes, table, scale, whole, own)
-            return [values[part] for part in slices([(group.bins.size,) for group in own])]
-
-        whole, split = PartitionSpec(), PartitionSpec(AXIS)
-        specs = whole, whole, whole, jax.tree.map(split_by_bin, list(groups))
-        shared_out = jax.shard_map(
-            on_device, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False
-        )
-        return shared_out(table, scale, self._whole, list(groups))
-
-    @property
-    def _is_poisson(self) -> bool:
-        """Whether the closed form takes the place of every series."""
-        return self.method == "auto" and not self.populations
-
-    @property
-    def _whole(self) -> object:
-        """The arrays besides the table of which every device needs all."""
-        return self.rate
-
-    def _by_series(
-        self, sizes: list[int], table: Array, scale: Array, whole: object, groups: Sequence[Group]
+    def by_series(
+        self, groups: Sequence[Group], layout: Layout, table: Table | None = None
     ) -> Array:
+        """From series as long as the counts, which all share the populations' ``table``."""
+        sizes, (rows, scale) = [size for _, size in layout], table or self.table(layout)
         # What can be done for all the groups at once is compiled once.
         joined, parts = Group.joined(groups), slices([(group.bins.size,) for group in groups])
-        rate, counts = joined.rates(cast(Array, whole)), joined.counts
+        rate, counts = joined.rates(self.rate), joined.counts
         bad = guards.not_finite_or_negative(rate) | (counts < 0) | (counts != jnp.floor(counts))
         beyond = counts >= sizes[-1]  # only traced counts can be, and they are all in one group
         rate, counts = (
             jnp.where(bad, 0.0, rate),
             jnp.where(bad | beyond, 0, counts).astype(np.int32),
         )
-        values, by_column = [], table.T  # cut this way, its gradient need not transpose μ
+        values, by_column = [], rows.T  # cut this way, its gradient need not transpose μ
         for group, part, size in zip(groups, parts, sizes, strict=True):
             if self._is_poisson:
                 values.append(poisson(rate[part], counts[part]))
@@ -136,14 +105,41 @@ class SolverInputs:
                 values.append(log_probability(self.method, nu, scale[:size], counts[part]))
         return jnp.where(bad, -jnp.inf, jnp.where(beyond, jnp.nan, jnp.concatenate(values)))
 
+    def table(self, layout: Layout) -> Table:
+        return tables(self.populations, self.nodes, max(layout[-1][1], SHORTEST))
+
+    def on_devices(self, groups: Sequence[Group], layout: Layout) -> list[Array]:
+        """``by_series`` on each device's own bins. There is a part for each group."""
+
+        def on_device(table: Table, shared: Record, own: list[Group]) -> list[Array]:
+            values = replace(self, **shared).by_series(own, layout, table)
+            return [values[part] for part in slices([(group.bins.size,) for group in own])]
+
+        whole, split = PartitionSpec(), PartitionSpec(AXIS)
+        specs = whole, whole, jax.tree.map(split_by_bin, list(groups))
+        shared_out = jax.shard_map(
+            on_device, mesh=self.mesh, in_specs=specs, out_specs=split, check_vma=False
+        )
+        return shared_out(self.table(layout), self._whole, list(groups))
+
+    @property
+    def _is_poisson(self) -> bool:
+        """Whether the closed form takes the place of every series."""
+        return self.method == "auto" and not self.populations
+
+    @property
+    def _whole(self) -> Record:
+        """The fields of which every device needs all."""
+        return {"rate": self.rate}
+
     def only(self, wanted: Array, joined: Group, layout: Layout) -> Array:
-        """``in_full`` for the ``wanted`` bins of a whole layout, and zero for the rest.
+        """``by_series`` for the ``wanted`` bins of a whole layout, and zero for the rest.
 
         Those are given no counts, which spares the solvers.
         """
         joined = joined.replaced(counts=joined.counts * wanted)
         groups = [jax.tree.map(itemgetter((..., part)), joined) for part in slices(layout)]
-        return jnp.where(wanted, jnp.concatenate(self.in_full(groups, layout)), 0.0)
+        return jnp.where(wanted, self.by_series(groups, layout), 0.0)
 
     def outlying(self, groups: Sequence[Group], layout: Layout, cutoff: Array) -> Array:
         """ln P of the brightest bins: by thinning, and in full where that is not accurate.

@@ -11,9 +11,8 @@ from ...kernels.compiling import quick_jit
 from ...sources.base import SourceCounts
 from ...types import Values
 from ..dataset import Dataset
-from ..density import TemplateMixture
-from ..expected import mean_map
-from .light import light_and_grain, log_typical_flux
+from ..density import Emission
+from .detectability import light_and_grain, log_typical_flux
 
 _STANDS_OUT = 3.0  # standard deviations of a bin's counts
 _FEWEST_COUNTS = 2.0  # that can be told to come from one source
@@ -43,17 +42,18 @@ class NoiseEstimate:
     def __init__(
         self,
         dataset: Dataset,
-        populations: Sequence[SourceCounts | TemplateMixture],
+        emission: Emission,
         values: Values,
     ) -> None:
         bright = {t.name: float(t.brightness(values)) for t in dataset.terms}
-        maps = {t.name: mean_map(dataset, t, values) * bright[t.name] for t in dataset.terms}
+        maps = {t.name: dataset.mean_map(t, values) * bright[t.name] for t in dataset.terms}
         self.signals = {
             term.name: Signal(term.norm(values) * maps[term.name].sum(), _shares(maps[term.name]))
             for term in dataset.terms
         }
         names = [term.name for term in dataset.terms if term.form]
-        sources = list(zip(names, populations, dataset.responses, strict=True))
+        laws = [own.counts for own in emission.populations]
+        sources = list(zip(names, laws, dataset.responses, strict=True))
         thresholds = dict.fromkeys(names, max(dataset.observed.max(), _FEWEST_COUNTS))
         for _ in range(_PASSES):
             for name, population, response in sources:
@@ -87,10 +87,7 @@ def _shares(light: np.ndarray) -> np.ndarray:
     return light / light.sum() if light.sum() > 0 else np.full(light.size, 1 / light.size)
 
 
-def _signal(
-    population: SourceCounts | TemplateMixture, exposure: np.ndarray, threshold: float, eps: float
-) -> Signal:
-    population = population.population if isinstance(population, TemplateMixture) else population
+def _signal(population: SourceCounts, exposure: np.ndarray, threshold: float, eps: float) -> Signal:
     per_exposure, log_flux = _measure()(population, threshold / eps)
     light, grain = np.array(per_exposure) * exposure.sum()
     log_flux = np.nan_to_num(log_flux, posinf=0, neginf=0)

@@ -15,21 +15,18 @@ the logs of their sum and ratio. So the map is a bijection with an exact Jacobia
 ``ReparamScales`` hold: poor scales make sampling slow, and cannot change the posterior.
 """
 
-from collections.abc import Callable, Mapping
-from functools import cached_property, partial
+from collections.abc import Mapping
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from ...kernels.compiling import quick_jit
+from ...inference.coordinates import Reparameterization
 from ...types import Floats, Real
 from ..density import Density
 from ..modulation import Smooth
 from ..slots import value_of
-from ..space import Expansion, expand
 from . import warps
 from .detectability import (
     Detectability,
@@ -50,12 +47,12 @@ _RAREST = 1e-4  # a wall that cuts off less of a prior than this is taken to cut
 _BEND, _SQUEEZE = 0.08, 20.0  # past a wall z is compressed this much, after a bend this wide
 
 
-class Reparameterization:
+class MeasuredParameters(Reparameterization):
     """The measured coordinates of one model. y has an entry for each parameter, in their order."""
 
     def __init__(self, density: Density, roles: Roles) -> None:
-        self.density, self.roles = density, roles
-        self.space, self._priors = density.space, density.space.coordinates
+        super().__init__(density.space)
+        self.density, self.roles, self._priors = density, roles, density.space.coordinates
         self._plain = [name for name in self._priors if name not in roles.limits]
         self.field_blocks: dict[Smooth, slice] = {}  # their places in the scales
         for field in density.smooth_fields:
@@ -64,18 +61,15 @@ class Reparameterization:
 
     @property
     def scale_indices(self) -> list[int]:
-        """The coordinates that say how bright a population's sources are."""
         return [self.space.names.index(e.scale) for e in self.roles.emitters if e.scale]
 
     @property
     def unchanged(self) -> list[bool]:
-        """Whether each coordinate is just z."""
         changed = {*self.roles.limits, *(emitter.faint_index for emitter in self.roles.emitters)}
         changed |= {field.coefficients for field in self.field_blocks}
         return [name not in changed for name, c in self._priors.items() for _ in range(c.size)]
 
     def values_and_prior(self, y: Array, scales: ReparamScales) -> tuple[Array, Array]:
-        """x, and the priors' log density in y."""
         found: Named = dict(self.space.split(y))
         log_terms: list[Real] = []
         values: Named = {name: self._priors[name].value(found[name]) for name in self._plain}
@@ -131,7 +125,6 @@ class Reparameterization:
         return self.space.join(values), jnp.asarray(sum(log_terms))
 
     def coordinates(self, z: Array, scales: ReparamScales) -> Array:
-        """y at a point of the priors' coordinates."""
         values: Named = dict(self.space.values(z))
         found: Named = dict(self.space.split(z))
         for field, block in self.field_blocks.items():
@@ -232,21 +225,6 @@ class Reparameterization:
         if isinstance(tree, Leaf):
             shift += detectabilities[tree].significance + jnp.log(scales.reaches[i])
         return shift
-
-    @cached_property
-    def expansion(self) -> Callable[[Floats, ReparamScales], Expansion]:
-        """An ``Expansion`` in y, compiled: a function of y and the scales."""
-        return quick_jit(partial(expand, self.values_and_prior), "light")
-
-    @cached_property
-    def compiled_values(self) -> Callable[[np.ndarray, ReparamScales], tuple[Array, Array]]:
-        """``values_and_prior`` for rows of y."""
-        return quick_jit(jax.vmap(self.values_and_prior, (0, None)), "light")
-
-    @cached_property
-    def compiled_coordinates(self) -> Callable[[np.ndarray, ReparamScales], Array]:
-        """``coordinates`` for rows of z."""
-        return quick_jit(jax.vmap(self.coordinates, (0, None)), "light")
 
 
 def _errors(field: Smooth, block: slice, values: Named, scales: ReparamScales) -> Array:

@@ -6,11 +6,10 @@ import numpy as np
 
 from ...types import Values
 from ..dataset import Dataset
-from ..expected import mean_map
 from ..modulation import Smooth
 from .detectability import ReparamScales
 from .noise import NoiseEstimate
-from .reparameterization import Reparameterization
+from .reparameterization import MeasuredParameters
 from .trees import Emitter, Leaf, Tree, emitters_in, leaves, splits
 
 _BENDS_AWAY = 5.0  # a limit's softness is this many times smaller than its distance from the peak
@@ -22,7 +21,7 @@ _DETECTED = 3.0  # standard deviations
 _FARTHEST = 500.0  # e-folds; more could overflow
 
 
-def blank_scales(reparam: Reparameterization, datasets: Sequence[Dataset]) -> ReparamScales:
+def blank_scales(reparam: MeasuredParameters, datasets: Sequence[Dataset]) -> ReparamScales:
     """Valid scales that know nothing of the counts, and so expect no cliff anywhere."""
     emitters = reparam.roles.emitters
     totals = [datasets[e.dataset].means[e.name].sum(axis=1) for e in emitters]
@@ -47,17 +46,17 @@ def blank_scales(reparam: Reparameterization, datasets: Sequence[Dataset]) -> Re
 
 
 def scales_at(
-    reparam: Reparameterization, datasets: Sequence[Dataset], z: np.ndarray, informative: bool
+    reparam: MeasuredParameters, datasets: Sequence[Dataset], z: np.ndarray, informative: bool
 ) -> ReparamScales:
     """The scales for the images in ``datasets``, whose posterior peaks near ``z``.
 
     If the images are not ``informative``, the scales are those of the prior.
     """
     values = reparam.space.at(z)
-    all_inputs = reparam.density.all_inputs(values, [dataset.arrays.maps for dataset in datasets])
+    emissions = reparam.density.emissions(values, [dataset.arrays.maps for dataset in datasets])
     scales = blank_scales(reparam, datasets)._replace(softness=_softness(reparam, values))
-    for d, (dataset, inputs) in enumerate(zip(datasets, all_inputs, strict=True)):
-        noise = NoiseEstimate(dataset, dataset.one_for_each_term(inputs), values)
+    for d, (dataset, emission) in enumerate(zip(datasets, emissions, strict=True)):
+        noise = NoiseEstimate(dataset, emission, values)
         for emitter in (emitter for emitter in reparam.roles.emitters if emitter.dataset == d):
             _set_peak(scales, emitter, noise, values)
             if emitter.term.modulation:
@@ -69,7 +68,7 @@ def scales_at(
     return scales
 
 
-def _softness(reparam: Reparameterization, values: Values) -> np.ndarray:
+def _softness(reparam: MeasuredParameters, values: Values) -> np.ndarray:
     """Limits bend as gently as they can without distorting the coordinates at the peak.
 
     An amount's upper limit bends late: unseen bright sources can take a total flux far above its
@@ -104,7 +103,7 @@ def _set_peak(
 def _set_field(
     scales: ReparamScales,
     emitter: Emitter,
-    reparam: Reparameterization,
+    reparam: MeasuredParameters,
     dataset: Dataset,
     noise: NoiseEstimate,
     values: Values,
@@ -112,7 +111,7 @@ def _set_field(
     term = emitter.term
     if not isinstance(term.modulation, Smooth):  # which keeps the template's counts
         plain = np.asarray(term.weights(values)) @ dataset.means[term.name].sum(axis=1)
-        scales.exposures[emitter.row] *= max(mean_map(dataset, term, values).sum() / plain, 1e-100)
+        scales.exposures[emitter.row] *= max(dataset.mean_map(term, values).sum() / plain, 1e-100)
         return
     signal, block = noise.signals[term.name], reparam.field_blocks[term.modulation]
     pulls = dataset.supports[term.name].arrays[0] * (
@@ -123,7 +122,7 @@ def _set_field(
 
 
 def _set_floor(
-    scales: ReparamScales, emitter: Emitter, reparam: Reparameterization, noise: NoiseEstimate
+    scales: ReparamScales, emitter: Emitter, reparam: MeasuredParameters, noise: NoiseEstimate
 ) -> None:
     """Below the floor, sources would not be grainy enough to see if they gave all the light."""
     i = emitter.row
@@ -143,7 +142,7 @@ def _log_squeeze(plateau: float) -> float:
 
 def _set_errors(
     scales: ReparamScales,
-    reparam: Reparameterization,
+    reparam: MeasuredParameters,
     dataset: int,
     noise: NoiseEstimate,
     values: Values,
@@ -188,7 +187,7 @@ def _light(tree: Tree, noise: NoiseEstimate) -> float:
 def _set_leaf(
     scales: ReparamScales,
     leaf: Leaf,
-    reparam: Reparameterization,
+    reparam: MeasuredParameters,
     noise: NoiseEstimate,
     error: float,
     pool: float | None,

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from cpg_jax.fitting.calibration.bright import BrightBins, brightest
+from cpg_jax.model.scores import BrightBins, brightest
 
 SHARES = np.array([0.6, 0.3, 0.1])
 SCORES = np.array([-1.0, 1.0, 3.0])  # their mean is 0, and their variance 1.8

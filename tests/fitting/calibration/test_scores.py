@@ -6,8 +6,9 @@ import pytest
 
 import cpg_jax as cpg
 from cpg_jax import machine
-from cpg_jax.fitting.calibration import scores
-from cpg_jax.fitting.calibration.images import simulate_images
+from cpg_jax.inference.calibration.information import from_simulations
+from cpg_jax.inference.parallel import simulate_images
+from cpg_jax.model.posterior import _scorer
 
 VALUES = {"ps.n_sources": 900.0, "ps.total_flux": 6e4}
 
@@ -32,7 +33,7 @@ def test_the_information_is_that_of_the_images_one_by_one(
     monkeypatch.setattr(machine, "on_accelerator", lambda: is_wide)
     posterior = bright_model(sigma).posterior
     at, images = images_at(posterior, 0)
-    curvature, variance = scores.information(posterior, at, images, False)
+    curvature, variance = from_simulations(posterior, at, images, np.eye(2), False)
 
     exact = cpg.Likelihood(np.full(64, 1200), posterior.datasets[0].responses, method="logsumexp")
     by_bin, z = jax.jit(jax.jacfwd(posterior.log_likelihood_bins)), posterior.unconstrain(VALUES)
@@ -45,5 +46,5 @@ def test_the_information_is_that_of_the_images_one_by_one(
 def test_one_compilation_serves_every_image_and_a_second_calibration(bright_model):
     posterior = bright_model().posterior
     for seed in range(3):
-        scores.information(posterior, *images_at(posterior, seed, 100), False)
-    assert scores.scorer_of(posterior, 0)._compiled._cache_size() == 1
+        from_simulations(posterior, *images_at(posterior, seed, 100), np.eye(2), False)
+    assert _scorer(posterior, 0)._compiled._cache_size() == 1

@@ -5,8 +5,8 @@ import pytest
 from scipy import special
 
 import cpg_jax as cpg
-from cpg_jax.fitting.calibration import calibrate
-from cpg_jax.fitting.calibration.shift import toward_prior
+from cpg_jax.fitting import calibrate
+from cpg_jax.inference.calibration.reshape import toward_prior
 
 pytestmark = pytest.mark.slow
 

@@ -181,7 +181,8 @@ def test_nptfits_weights_as_they_are_are_refused():
 @pytest.mark.parametrize("hash_seed", "012")
 def test_a_prior_is_described_alike_in_every_process(hash_seed):
     code = (
-        "import numpyro.distributions as d; from cpg_jax.model.coordinate import Coordinate as C;"
+        "import numpyro.distributions as d;"
+        "from cpg_jax.inference.coordinate import Coordinate as C;"
         "print(*(C('a', p) for p in (d.Gamma(2., 3.), d.Normal(5., 1.), d.StudentT(4., 1., 2.))))"
     )
     run = subprocess.run(

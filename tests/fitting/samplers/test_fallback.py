@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
-from cpg_jax.fitting.samplers.nuts.run import Run
+from cpg_jax.inference.nuts.run import Run
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")]
 SETTINGS = {"chains": 2, "warmup": 50, "draws": 50, "starts": 2, "progress": False}
@@ -13,7 +13,7 @@ SETTINGS["calibrate"] = False
 
 def assert_exact(result):
     posterior = result.require_model().posterior
-    exact = posterior.density.at_rows(result.z, posterior.data, with_prior=False)
+    exact = posterior.log_likelihoods(result.z)
     np.testing.assert_allclose(result.stats["total_log_likelihood"], exact, rtol=0, atol=1e-6)
 
 
@@ -41,7 +41,7 @@ def test_chains_cross_into_a_region_that_they_do_not_and_resume_there(
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr(Run, "advance", interrupted)
-        patch.setattr("cpg_jax.fitting.samplers.nuts.sample._CHECKPOINT_SECONDS", 0.0)
+        patch.setattr("cpg_jax.inference.nuts.sample._CHECKPOINT_SECONDS", 0.0)
         cpg.fit(model, checkpoint=tmp_path / "run.npz", **SETTINGS)
     assert np.load(tmp_path / "run.npz")["run.is_wary"]
     resumed = cpg.fit(model, checkpoint=tmp_path / "run.npz", **SETTINGS)

@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from cpg_jax.fitting.samplers.gaussian import Gaussian
-from cpg_jax.fitting.samplers.nuts.refinement import DRAWS, refined
-from cpg_jax.fitting.samplers.nuts.transport import Transport, bounded
+from cpg_jax.inference.nuts.refinement import DRAWS, refined
+from cpg_jax.inference.nuts.transport import Transport, bounded
+from cpg_jax.inference.optimize import Gaussian
 
 NUISANCE = np.arange(22) < 20
 BENDS, WIDTHS = np.linspace(-0.2, 0.2, 20), np.linspace(0.3, 1.0, 20)

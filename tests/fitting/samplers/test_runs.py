@@ -12,10 +12,10 @@ import pytest
 import cpg_jax as cpg
 from cpg_jax import machine
 from cpg_jax.fitting.checkpoint import OtherRunError
-from cpg_jax.fitting.samplers import diagnostics
-from cpg_jax.fitting.samplers.nuts import run as runs
-from cpg_jax.fitting.samplers.nuts import sample
-from cpg_jax.fitting.samplers.nuts.kernel import kernel_of
+from cpg_jax.inference import diagnostics
+from cpg_jax.inference.nuts import run as runs
+from cpg_jax.inference.nuts import sample
+from cpg_jax.inference.nuts.kernel import kernel_of
 
 DATA = Path(__file__).parents[2] / "data"
 COUNTS = [4, 0, 9, 3, 12, 5, 0, 7, 2, 15, 6, 0, 3, 8, 4, 11]

@@ -1,1 +1,0 @@
-"""Ways to explore a posterior: optimisers, NUTS, SVI, and other libraries' samplers."""

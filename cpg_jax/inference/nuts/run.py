@@ -1,0 +1,235 @@
+"""The chains of one run: their states, their tuning and their draws so far."""
+
+from functools import partial
+from typing import Self
+
+import jax
+import numpy as np
+
+from ... import machine
+from ...types import Floats, Record
+from ..optimize import Gaussian, objective_in
+from ..parallel import batch_size, in_parallel
+from ..peak import Found, Peak, prior_axes
+from ..target import Data, Target, Tree
+from . import refinement
+from .kernel import STATS, TOO_ROUGH, Kernel, State, Tuning
+from .schedule import Schedule
+from .transport import Transport
+
+Draws = dict[str, np.ndarray]  # z, y and statistics, each with chains and draws as its first axes
+
+
+_FIRST_STEP = 0.3  # standard deviations of the Gaussian at the peak
+_DRAWS_PER_COORDINATE = 20  # distinct ones, to fit a transport
+_FEWEST_TO_REFINE = 100  # draws
+_HOPELESS = 12.0  # jumps are given up if every long one has lost this much in ln(posterior)
+# A chain starts no further below the peak than this, in ln(posterior). A draw from a Gaussian loses
+# a half for each parameter, so one that loses far more has landed on a cliff.
+_OVERSHOOT, _OVERSHOOT_EACH = 20.0, 2.0
+_UNSETTLED = 8  # the first eighth of the warm-up is left out, as the chains were on their way
+
+
+def _placed(target: Target, tree: Tree, chain: int) -> Tree:
+    """``tree`` on the chain's own device, or on all of those that share the bins."""
+    devices = machine.devices()
+    if len(devices) == 1 or target.is_sharded:
+        return target.on_devices(tree)
+    return jax.device_put(tree, devices[chain % len(devices)])
+
+
+def _data_for(target: Target, chain: int) -> Data:
+    data = target.approximate_data
+    return data if target.is_sharded else _placed(target, data, chain)
+
+
+def _state(y: np.ndarray, log_posterior: float, gradient: np.ndarray, key: Floats) -> State:
+    numbers = np.array([log_posterior, np.log(_FIRST_STEP), 0.0, -np.inf])
+    return State(y, numbers[0], gradient, numbers[1], numbers[2], numbers[3], np.asarray(key))
+
+
+def _is_batched(target: Target, chains: int) -> bool:
+    return 1 < chains == batch_size(target, chains)
+
+
+def _stacked(states: list[State]) -> State:
+    return State(*map(np.stack, zip(*states, strict=True)))
+
+
+def compile_kernel(target: Target, kernel: Kernel, chains: int) -> None:
+    """From the arguments' shapes alone, which can be done before the peak is known."""
+    y = np.zeros(target.size)
+    transport = Transport.of_gaussian(Gaussian(y, np.eye(y.size)), target.nuisance)
+    tuning = Tuning(target.coordinates(None).scales, transport, *np.ones(2))
+    state = _state(y, 0.0, y, jax.random.PRNGKey(0))
+    nuts_step = kernel.nuts_step
+    if _is_batched(target, chains):
+        nuts_step, state = kernel.nuts_step_together, _stacked([state] * chains)
+    nuts_step.lower(*_placed(target, (state, tuning), 0), _data_for(target, 0)).compile()
+
+
+def as_found(
+    target: Target, draws: Draws, center: np.ndarray, is_multimodal: bool, info: Record
+) -> Found:
+    z = draws["z"]
+    stats = {name: values for name, values in draws.items() if name not in ("y", "z")}
+    stats["lp"] = stats["total_log_likelihood"] + target.space.compiled_log_priors(z)[0]
+    stats["diverging"], stats["n_steps"] = stats["diverging"] > 0, stats["n_steps"].astype(int)
+    info = {"divergences": int(stats["diverging"].sum()), **info}
+    return Found(z, stats, center, is_multimodal, info)
+
+
+class Run:
+    """Everything that a checkpoint holds.
+
+    Attributes:
+        warmup_draws: y at every iteration that is not kept: (chains, iterations, parameters).
+        log_steps: ln of the step size at each iteration since the coordinates last changed.
+        draws: those that are kept.
+        has_fallback: whether an estimate has been too rough, so that the fallback is compiled in.
+    """
+
+    def __init__(
+        self,
+        target: Target,
+        kernel: Kernel,
+        peak: Peak,
+        schedule: Schedule,
+        states: list[State],
+    ) -> None:
+        self.target, self.kernel, self.peak = target, kernel, peak
+        self.schedule, self.states = schedule, states
+        self.transport = Transport.of_gaussian(peak.laplace, target.nuisance)
+        self.warmup_draws = np.zeros((len(states), 0, target.size))
+        self.log_steps = np.zeros((len(states), 0))
+        self.draws: Draws = {}
+        self.gradients, self.has_fallback = 0, False
+        axes = prior_axes(target, peak.coordinates, peak.laplace.center)
+        self._prior_widths = np.linalg.norm(axes, axis=1)
+        self._data = [_data_for(target, chain) for chain in range(len(states))]
+
+    @classmethod
+    def starting_at(
+        cls,
+        target: Target,
+        kernel: Kernel,
+        peak: Peak,
+        schedule: Schedule,
+        seed: int,
+        y: np.ndarray,
+    ) -> Self:
+        """A chain for each row of ``y``, which is drawn towards the peak if it is far below it."""
+        center, states = peak.laplace.center, []
+        lowest = objective_in(target, peak.coordinates.expansion)(center)[0]
+        lowest += _OVERSHOOT + _OVERSHOOT_EACH * center.size
+        function = objective_in(target, peak.coordinates.expansion, -lowest)
+        for chain, start in enumerate(y):
+            while function(start)[0] > lowest:
+                start = (start + center) / 2
+            potential, slope = function(start)
+            key = jax.random.fold_in(jax.random.PRNGKey(seed), chain)
+            states.append(_state(start, -potential, -slope, key))
+        return cls(target, kernel, peak, schedule, states)
+
+    @property
+    def n_draws(self) -> int:
+        return self.draws["z"].shape[1] if self.draws else 0
+
+    def advance(self, n: int) -> None:
+        """Run n iterations of every chain, and do what the schedule asks after them."""
+        coordinates, schedule, size = self.peak.coordinates, self.schedule, self.target.size
+        jump = schedule.jumping and bool(coordinates.reparam.scale_indices)
+        switches = np.array([schedule.target_accept, schedule.is_tuning])
+        tuning = Tuning(coordinates.scales, self.transport, *switches)
+        together = _is_batched(self.target, len(self.states))
+        starts = list(enumerate([_stacked(self.states)] if together else self.states))
+        while True:
+            iterate = partial(self._iterate, n, tuning, jump)
+            ends, by_chain = zip(*in_parallel(self.target, iterate, starts), strict=True)
+            if self.has_fallback or not any(
+                np.any(end.log_posterior > TOO_ROUGH / 2) for end in ends
+            ):
+                break
+            self.add_fallback()
+        self.states = (
+            [State(*own) for own in zip(*ends[0], strict=True)] if together else list(ends)
+        )
+        rows = np.reshape(by_chain, (len(self.states), n, -1))
+        y, stats = rows[..., :size], dict(zip(STATS, np.moveaxis(rows, 2, 0)[size:], strict=True))
+        self.gradients += int(np.sum(stats["n_steps"] + jump))
+        if schedule.is_tuning:
+            self._learn(y, np.log(stats["step_size"]))
+        else:
+            log_likelihood = stats.pop("log_posterior") - coordinates.log_prior(y)
+            self.keep(
+                {"y": y, "z": coordinates.z_of(y), "total_log_likelihood": log_likelihood, **stats}
+            )
+
+    def add_fallback(self) -> None:
+        self.has_fallback = True
+        self._data = [self.target.with_fallback(data) for data in self._data]
+
+    def _iterate(
+        self, n: int, tuning: Tuning, jump: bool, start: tuple[int, State]
+    ) -> tuple[State, np.ndarray]:
+        """A chain or a batch of them after n iterations, and the kernel's rows. Nothing leaves the
+        device until the end."""
+        (chain, state), kernel, rows = start, self.kernel, []
+        nuts_step, flux_jump = kernel.nuts_step, kernel.flux_jump
+        if state.y.ndim > 1:
+            nuts_step, flux_jump = kernel.nuts_step_together, kernel.flux_jump_together
+        (state, tuning), data = _placed(self.target, (state, tuning), chain), self._data[chain]
+        for _ in range(n):
+            state, row, proposal = nuts_step(state, tuning, data)
+            state = flux_jump(state, proposal, tuning, data) if jump else state
+            rows.append(row)
+        return jax.device_get(state), np.stack(jax.device_get(rows), axis=-2)
+
+    def keep(self, draws: Draws) -> None:
+        self.draws = {
+            name: np.hstack([self.draws[name], new]) if self.draws else new
+            for name, new in draws.items()
+        }
+
+    def _learn(self, y: np.ndarray, log_steps: np.ndarray) -> None:
+        schedule = self.schedule
+        schedule.tuned += y.shape[1]
+        self.warmup_draws = np.hstack([self.warmup_draws, y])
+        self.log_steps = np.hstack([self.log_steps, log_steps])
+        if not schedule.is_tuning or schedule.tuned in schedule.refits:
+            # The chains pool their steps, as each one's is noisy and may suit only one region.
+            # The first third are left out: the step was still on its way.
+            log_step = self.log_steps[:, self.log_steps.shape[1] // 3 :].mean()
+            self.states = [s._replace(log_step=log_step, tuned=np.zeros(())) for s in self.states]
+            self.log_steps = self.log_steps[:, :0]
+            schedule.jumping = bool(max(s.best_jump for s in self.states) > -_HOPELESS)
+            if schedule.is_tuning:
+                self.refit()
+
+    def refit(self) -> None:
+        """Fit the transport to the later warm-up draws, if there are enough."""
+        y = self.warmup_draws[:, self.warmup_draws.shape[1] // _UNSETTLED :].reshape(
+            -1, self.warmup_draws.shape[2]
+        )
+        nuisance = self.target.nuisance
+        needed = _DRAWS_PER_COORDINATE * max(np.sum(~nuisance), 1)
+        if min(np.unique(column).size for column in y.T) >= needed:
+            self.transport = Transport.of_draws(y, self._prior_widths, self.peak.laplace, nuisance)
+        if nuisance.any() and not nuisance.all() and len(y) >= _FEWEST_TO_REFINE:
+            self._refine(y[np.linspace(0, len(y) - 1, refinement.DRAWS).astype(int)])
+
+    def _refine(self, y: np.ndarray) -> None:
+        function = objective_in(self.target, self.peak.coordinates.expansion)
+        distinct, which = np.unique(y, axis=0, return_inverse=True)
+        slopes = np.array([slope for _, slope in in_parallel(self.target, function, distinct)])
+        leading = int(np.sum(~self.target.nuisance))
+        self.transport = refinement.refined(self.transport, leading, y, -slopes[which.ravel()])
+
+    def retune(self) -> None:
+        """Learn from the draws so far in place of keeping them, and tune again more carefully."""
+        kept = self.schedule.inherited
+        self.warmup_draws = np.hstack([self.warmup_draws, self.draws["y"][:, kept:]])
+        self.draws = {name: values[:, :kept] for name, values in self.draws.items()}
+        self.schedule.retune()
+        self.states = [state._replace(tuned=np.zeros(())) for state in self.states]
+        self.refit()

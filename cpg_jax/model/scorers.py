@@ -1,0 +1,126 @@
+"""The compiled scores of a batch of bins, each with a count."""
+
+import math
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .. import guards
+from ..inference.parallel import batch_size
+from ..inference.target import Target
+from ..kernels.compiling import quick_jit
+from ..likelihood.likelihood import Likelihood
+from ..types import Floats
+from .density import Argument, Arrays, Density, Maps
+
+Scores = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+Given = tuple[Floats, ...]  # what sets the light in a batch, besides what is differentiated
+
+_MOST_ERROR = 1e-3  # in a batch's ln(likelihood); the scatter of the scores is far less well known
+# A batch is the work of one image, or of this many terms of series if that is more; and on an
+# accelerator of up to this many times that.
+_LEAST_TERMS, _WIDEST = 300_000, 32
+_TERMS_EACH, _BYTES_PER_TERM = 16, 112  # that a bin costs besides its count; in each derivative
+# Room for the batches of a later calibration: a factor on the counts, and a share of the ranks.
+_ROOM, _ROOM_AT_THE_ENDS, _RANKS = 1.1, 1.5, 0.05
+
+
+class Scorer:
+    """Compiled scores for one data set, and a likelihood with room for all its batches so far."""
+
+    def __init__(self, density: Density, i: int) -> None:
+        self._density, self._i = density, i
+        self._compiled = quick_jit(jax.jacfwd(self._by_bin, has_aux=True))
+        self._roomy: Likelihood | None = None
+        self._limits = np.zeros((0, 0))
+
+    def _inputs(self, x: Array, arrays: Given) -> tuple[list[Argument], Array]:
+        values = self._density.space.split(x)
+        return self._density.inputs(values, self._i, Maps(arrays[0], {}))
+
+    def _by_bin(
+        self, x: Array, like: Likelihood, arrays: Given
+    ) -> tuple[Array, tuple[Array, Array]]:
+        parts, error_bound = like.estimated_parts(*self._inputs(x, arrays))
+        return parts, (parts[:, 1:], error_bound)
+
+    def at(self, x: Floats, data: Arrays) -> Scores:
+        """The scores by x of a batch of bins with some counts: shape (bins, 1 + any bands,
+        parameters); and those bands' ln π."""
+        maps = np.asarray(data.maps.plain)
+        return lambda bins, counts: self._scores(x, (maps[..., bins],), data, bins, counts)
+
+    def batches(self, target: Target, like: Likelihood, counts: np.ndarray) -> np.ndarray:
+        """The places of some ordered counts, dealt out in turn so that all the rows are alike."""
+        if self._roomy is None:
+            terms = max(like.working_bytes / _BYTES_PER_TERM, _LEAST_TERMS)
+            terms *= batch_size(target, _WIDEST, (1 + target.size) * _BYTES_PER_TERM * terms)
+            size = math.ceil(counts.size / math.ceil(np.sum(counts + _TERMS_EACH) / terms))
+            self._limits = np.zeros((0, size))
+        size = self._limits.shape[1]
+        n_batches = -(-counts.size // size)
+        # A few are repeated, to fill the last row.
+        slots = np.arange(size * n_batches).reshape(size, n_batches).T
+        places = slots * counts.size // slots.size
+        if self._roomy is None or not all(map(self._roomy.route.fits, counts[places])):
+            seen = np.vstack([self._limits, counts[places]])
+            self._limits = np.stack([seen.min(axis=0), seen.max(axis=0)])
+            self._roomy = like.approximate(_widened(self._limits))
+        return places
+
+    def _scores(
+        self, x: Floats, arrays: Given, data: Arrays, bins: np.ndarray, counts: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        assert self._roomy is not None
+        like = self._roomy.of_bins(data.likelihood, bins, counts)
+        arrays = like.on_devices(arrays)
+        scores, (log_shares, error_bound) = self._compiled(x, like, arrays)
+        if not error_bound < _MOST_ERROR:
+            scores, (log_shares, _) = self._compiled(x, like.by_series(), arrays)
+        return np.asarray(scores), np.asarray(log_shares)
+
+
+class FieldScorer(Scorer):
+    """A field's parameters reach a bin only through its rate. So the likelihood is differentiated
+    by the populations' parameters and by the rate in each band, however many there are."""
+
+    def __init__(self, density: Density, i: int) -> None:
+        super().__init__(density, i)
+        space, names = density.space, (n for t in density.terms[i] if t.form for n in t.parameters)
+        self._moving = np.flatnonzero(space.entries_of(names))
+
+        def rate(x: Array, maps: Maps) -> tuple[Array, Array]:
+            return (self._density.rate(space.split(x), i, maps),) * 2
+
+        self._rate = quick_jit(jax.jacfwd(rate, has_aux=True), "light")
+
+    def _inputs(self, x: Array, arrays: Given) -> tuple[list[Argument], Array]:
+        (fit, rate), n = arrays, self._moving.size
+        values = self._density.space.split(jnp.asarray(fit).at[self._moving].add(x[:n]))
+        raised = x[n:].reshape(*rate.shape[:-1], 1) + rate
+        return self._density.populations(values, self._i), raised
+
+    def at(self, x: Floats, data: Arrays) -> Scores:
+        slopes, rate = map(np.asarray, self._rate(x, data.maps))
+        slopes, n = slopes.reshape(-1, *slopes.shape[-2:]), self._moving.size
+        still = np.zeros(n + len(slopes))
+
+        def scores(bins: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            own, log_shares = self._scores(still, (x, rate[..., bins]), data, bins, counts)
+            whole = own[..., n:] @ slopes[:, bins].swapaxes(0, 1)
+            whole[..., self._moving] += own[..., :n]
+            return whole, log_shares
+
+        return scores
+
+
+def _widened(limits: np.ndarray) -> np.ndarray:
+    """The least and the largest count at each rank, with room."""
+    ranks = np.arange(limits.shape[1])
+    least = limits[0, (ranks * (1 - _RANKS)).astype(int)] / _ROOM
+    most = limits[1, ranks + (_RANKS * ranks[::-1]).astype(int)] * _ROOM
+    least[0], most[-1] = limits[0, 0] / _ROOM_AT_THE_ENDS, limits[1, -1] * _ROOM_AT_THE_ENDS
+    return np.floor([least, most]).clip(0, guards.MAX_COUNT)

@@ -1,0 +1,128 @@
+"""The scatter of the likelihood's gradient over simulated images.
+
+A bin's score depends on its own count alone, and the images repeat most counts. So each distinct
+pair of a bin and a count is scored once, in batches that share one compilation. In bands of energy,
+that gives the score of the total and the score of one photon in each band.
+"""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from scipy import sparse
+
+from ..inference.parallel import with_progress
+from ..inference.space import Expansion
+from ..inference.target import BinScores, Target
+from .dataset import Dataset
+from .scorers import Scorer
+
+_SHARE, _MOST = 0.1, 100  # of the bins: past those, images differ little at one rank
+
+
+def of_images(
+    target: Target,
+    scorer: Scorer,
+    dataset: Dataset,
+    at: Expansion,
+    images: np.ndarray,
+    progress: bool,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each image's score, and the sum over all their bins of the squares of its parts."""
+    (n_images, *_, n_bins), data = images.shape, dataset.arrays
+    times = np.ones((n_images, 1, n_bins))  # that each part of a bin's score counts
+    if images.ndim > 2:
+        times, images = np.hstack([times, images]), images.sum(axis=1)
+    pairs, which = np.unique(images.astype(int) * n_bins + np.arange(n_bins), return_inverse=True)
+    counts, bins = np.divmod(pairs, n_bins)
+    (owners, part, place), n_parts = np.nonzero(times), times.shape[1]
+    which, bright = which.reshape(images.shape), brightest(images if n_parts > 1 else images[:, :0])
+    columns = which[owners, place] * n_parts + part
+    shape = n_images, pairs.size * n_parts
+    holders = sparse.csc_array((times[owners, part, place], (owners, columns)), shape)
+    batches, scores = scorer.batches(target, data.likelihood, counts), scorer.at(at.x, data)
+    shares = 1 / np.bincount(batches.ravel())
+    kept, row = np.unique(np.take_along_axis(which, bright, 1), return_inverse=True)
+    by_photon = np.zeros((kept.size, n_parts - 1, 1 + target.size))  # ln π, and its score
+
+    def scored(places: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        own, log_shares = scores(bins[places], counts[places] * 1.0)
+        own, is_kept = own @ at.jacobian, np.isin(places, kept)
+        rows = np.searchsorted(kept, places[is_kept])
+        by_photon[rows, :, 0], by_photon[rows, :, 1:] = log_shares[is_kept], own[is_kept, 1:]
+        own, shared = (a.reshape(-1, a.shape[-1]) for a in (own, own * shares[places, None, None]))
+        held = holders[:, (places[:, None] * n_parts + np.arange(n_parts)).ravel()]
+        return held @ shared, (held.sum(axis=0) * own.T) @ shared
+
+    found = with_progress(target, scored, list(batches), "scoring" if progress else None)
+    if n_parts > 1:
+        by_band = np.take_along_axis(times[:, 1:], bright[:, None], 2).swapaxes(1, 2)
+        photons, observed = by_photon[row.reshape(bright.shape)], dataset.observed
+        simulated = BrightBins(by_band, photons[..., 0], photons[..., 1:])
+        found.append(simulated.changes(observed[brightest(observed)]))
+    totals, squares = zip(*found, strict=True)
+    return np.sum(totals, axis=0), np.sum(squares, axis=0)
+
+
+def of_bins(
+    target: Target, scorer: Scorer, dataset: Dataset, at: Expansion, progress: bool
+) -> BinScores:
+    """Each bin's score in the observed image, and the sum of the squares of their parts."""
+    data = dataset.arrays
+    at, order = jax.device_get(at), np.argsort(dataset.observed, kind="stable")
+    times = np.vstack([np.ones(order.size), *(dataset.fitted if dataset.fitted.ndim > 1 else [])]).T
+    batches = order[scorer.batches(target, data.likelihood, dataset.observed[order])]
+    scores, parts = scorer.at(at.x, data), np.zeros((*times.shape, target.size))
+
+    def score(bins: np.ndarray) -> None:
+        own = scores(bins, dataset.observed[bins] * 1.0)[0] @ at.jacobian
+        parts[bins] = np.where(times[bins, :, None] > 0, own, 0.0)
+
+    with_progress(target, score, list(batches), "scoring" if progress else None)
+    weighted = times[..., None] * parts
+    has_sources = any(term.form for term in dataset.terms)
+    points = dataset.known_bins.center_points.T[dataset.used] if has_sources else None
+    return BinScores(weighted.sum(axis=1), np.tensordot(weighted, parts, ([0, 1], [0, 1])), points)
+
+
+def brightest(totals: np.ndarray) -> np.ndarray:
+    """The places of those bins, from the brightest down, for counts on the last axis."""
+    number = min(int(np.ceil(_SHARE * totals.shape[-1])), _MOST)
+    return np.argsort(-totals, axis=-1, kind="stable")[..., :number]
+
+
+class BrightBins(NamedTuple):
+    """The simulated images' brightest bins, in bands. The first axes are image, rank and band.
+
+    One source's photons share its spectrum, so the colour score of a bin with k counts has a
+    variance that grows as k (1 + ρ (k - 1)). A few bright sources then set an image's error on a
+    spectrum, and the mean over all possible images suits hardly any of them. So each simulated
+    image's brightest bins are reweighted to stand for the observed ones of the same rank.
+    """
+
+    counts: np.ndarray
+    log_shares: np.ndarray  # ln π
+    scores: np.ndarray  # of one photon, by each parameter
+
+    @property
+    def correlation(self) -> float:
+        """ρ, from how far the colours' χ² exceeds a multinomial's."""
+        totals = self.counts.sum(axis=2, keepdims=True)
+        pairs = self.counts * (self.counts - 1)
+        log_shares = np.where(pairs > 0, self.log_shares, 0.0)
+        alike = (pairs * np.exp(-log_shares) / np.maximum(totals, 1)).sum()
+        others = np.maximum(totals - 1, 0).sum()
+        return float(np.clip(alike / others - 1, 0, 1)) if others else 0.0
+
+    def changes(self, observed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """To each image's score and to the sum of squares, for the totals observed at each rank."""
+        totals, rho = np.maximum(self.counts.sum(axis=2), 1), self.correlation
+        ratios = observed / totals
+        weights = np.sqrt(ratios * (1 + rho * (observed - 1)) / (1 + rho * (totals - 1)))
+        scores = np.where(self.counts[..., None] > 0, self.scores, 0.0)
+        photons = scores.reshape(-1, scores.shape[-1])
+        added = ((ratios - 1)[..., None] * self.counts).ravel()
+        return (
+            np.einsum("ir,ire,irep->ip", weights - 1, self.counts, scores),
+            (added * photons.T) @ photons,
+        )
