@@ -85,7 +85,7 @@ def compare(workload: Workload, seed: int, n: int) -> bool:
     @jax.jit
     def untrusted(z: jax.Array, data: Data) -> jax.Array:
         inputs = posterior.density.inputs(posterior.constrain(z), 0, data[0].maps)
-        accuracy = data[0].likelihood._evaluation(*inputs).solution.accuracy
+        accuracy = data[0].likelihood._solved(*inputs).solution.accuracy
         return (~accuracy.trusted).mean() if accuracy else np.nan
 
     passed = True

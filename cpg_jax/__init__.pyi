@@ -91,10 +91,10 @@ from .model.model import ModelWarning as ModelWarning
 from .model.posterior import Posterior as Posterior
 from .model.wrapper import LogProbability as LogProbability
 from .responses.averages import background_map as background_map
+from .responses.averages import scrambled_map as scrambled_map
 from .responses.build import build_response as build_response
 from .responses.build import diffuse_map as diffuse_map
 from .responses.nptf import psf_correction as psf_correction
-from .responses.scrambled import scrambled_map as scrambled_map
 from .scenarios import Scenario as Scenario
 from .scenarios import load_scenario as load_scenario
 from .simulation.images import Simulation as Simulation

@@ -7,7 +7,7 @@ from ..energy.band import SAME_ENERGY, Band, limits, shown
 from ..energy.bands import Bands
 from ..files.spectra import read_spectrum
 from ..types import Record
-from .schema.band import BandTable
+from .schema.instrument import BandTable
 
 Ends = tuple[float, float]
 

@@ -1,4 +1,4 @@
-"""The [data.mask] table."""
+"""The [data.mask] table, and the place on the sky that such a table has."""
 
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar

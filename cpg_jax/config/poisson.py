@@ -10,9 +10,9 @@ from ..files.diffuse import as_intensity, is_text, read_background
 from ..files.kinds import kinds_in
 from ..files.spectra import read_isotropic
 from ..model.components import Pattern
+from ..responses.averages import scrambled_map
 from ..responses.diffuse import DiffuseEmission
 from ..responses.folded import from_the_sky
-from ..responses.scrambled import scrambled_map
 from ..sky.maps import SkyMap, mean_counts
 from .data import Data
 from .schema.table import Entry

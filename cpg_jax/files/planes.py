@@ -1,4 +1,4 @@
-"""Choosing among a cube's planes, or adding them up."""
+"""A cube's planes: their energies, and choosing among them or adding them up."""
 
 import re
 from collections.abc import Sequence

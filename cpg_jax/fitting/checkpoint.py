@@ -11,10 +11,10 @@ import numpy as np
 
 from ..files.access import PathLike, check_version, expanded, reading, writing
 from ..inference.coordinates import MeasuredCoordinates
-from ..inference.nuts.kernel import Kernel, State
 from ..inference.nuts.run import Run
 from ..inference.nuts.sample import StoredRun
 from ..inference.nuts.schedule import Schedule
+from ..inference.nuts.transition import State, Transition
 from ..inference.nuts.transport import Transport
 from ..inference.optimize import Gaussian
 from ..inference.peak import Peak
@@ -169,13 +169,13 @@ class CurrentRun:
     def finished(self, target: Target, warmup: int) -> None:
         return None  # only its schedule can tell
 
-    def resumed(self, target: Target, kernel: Kernel, start: object) -> Run:
+    def resumed(self, target: Target, transition: Transition, start: object) -> Run:
         fields = self._fields
         laplace = Gaussian(**fields["laplace"])
         peak = Peak(self._coordinates(target), laplace, bool(fields["peak"]["is_multimodal"]))
         schedule = Schedule(**{name: value.item() for name, value in fields["schedule"].items()})
         states = [State(*values) for values in zip(*State(**fields["chain"]), strict=True)]
-        run = Run(target, kernel, peak, schedule, states)
+        run = Run(target, transition, peak, schedule, states)
         run.transport, run.draws = Transport(**fields["transport"]), fields["draws"]
         run.warmup_draws, run.log_steps = fields["run"]["warmup_draws"], fields["run"]["log_steps"]
         run.gradients = int(fields["run"]["gradients"])

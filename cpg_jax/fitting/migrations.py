@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 
 from ..energy.band import FLUX_UNITS
-from ..inference.nuts.kernel import Kernel
 from ..inference.nuts.run import Draws, Run, as_found
 from ..inference.nuts.sample import StoredRun
 from ..inference.nuts.schedule import RETUNING, Schedule
+from ..inference.nuts.transition import Transition
 from ..inference.optimize import objective
 from ..inference.peak import Found, Peak
 from ..inference.target import Target
@@ -66,14 +66,14 @@ class _Version1Run:
         return as_found(target, self._draws(target, warmup), center, is_multimodal, {})
 
     def resumed(
-        self, target: Target, kernel: Kernel, start: Callable[[int], tuple[Peak, Schedule]]
+        self, target: Target, transition: Transition, start: Callable[[int], tuple[Peak, Schedule]]
     ) -> Run:
         """It keeps the stored draws, and tunes afresh from where each chain had got to."""
         peak, schedule = start(self._identity["draws"])
         draws, warmup, seed = self._draws(target, 0), schedule.length, self._identity["seed"]
         draws["y"] = peak.coordinates.y_of(draws["z"])
         schedule.length = max(warmup - self._rows.shape[1], RETUNING)
-        run = Run.starting_at(target, kernel, peak, schedule, seed, draws["y"][:, -1])
+        run = Run.starting_at(target, transition, peak, schedule, seed, draws["y"][:, -1])
         run.keep({name: values[:, warmup:] for name, values in draws.items()})
         run.warmup_draws, run.gradients = draws["y"], int(draws["n_steps"].sum())
         schedule.inherited = run.n_draws

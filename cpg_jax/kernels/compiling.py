@@ -1,9 +1,10 @@
-"""How the library's own functions are compiled, and applied to any number of draws."""
+"""How the library's own functions are traced and compiled, and applied to any number of draws."""
 
+import functools
 import threading
 from collections.abc import Callable
 from functools import cache, wraps
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import jax
 import numpy as np
@@ -27,6 +28,7 @@ _ON_A_CPU: dict[Use, Record] = {
 }
 # JAX fills in a cached trace's derivative rules on first use, and fails if two threads do so.
 _TRACING = threading.RLock()
+Output = TypeVar("Output")
 
 
 @cache
@@ -84,3 +86,32 @@ def in_blocks(
         return whole.reshape(points.shape[:-1] + whole.shape[1:])
 
     return jax.tree.map(joined, *(function(block, *arguments) for block in padded))
+
+
+def traced_once(
+    function: Callable[..., Output], static: str | None = None
+) -> Callable[..., Output]:
+    """``jax.jit``, with one trace shared by a value and its custom derivative rule.
+
+    JAX runs derivative rules under an empty mesh and values under none, and caches the two
+    apart. Naming the current mesh makes them the same.
+    """
+    compiled = jax.jit(function, static_argnames=static)
+
+    @functools.wraps(function)
+    def call(*args: object) -> Output:
+        with jax.sharding.use_abstract_mesh(jax.sharding.get_abstract_mesh()):
+            return compiled(*args)
+
+    return call
+
+
+def as_one_step(function: Callable[..., Output]) -> Callable[..., Output]:
+    """For the part of a derivative rule that takes no tangents. It must close over no arrays.
+
+    JAX searches every loop and branch of a rule for what depends on the tangents, which is slow.
+    It passes over a call that has a rule of its own, so this gives one: the usual derivative.
+    """
+    step = jax.custom_jvp(function)
+    step.defjvp(functools.partial(jax.jvp, function))
+    return step

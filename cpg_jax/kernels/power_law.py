@@ -23,10 +23,10 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
 from ..types import Real
+from .compiling import as_one_step, traced_once
 from .gamma import LARGEST_LOG, gamma_integral, log_factorials
 from .law import Law, at_anchors, log_weights, segment_limits
 from .ties import computed_once
-from .tracing import as_one_step, traced_once
 
 MAX_INDEX = 128  # the run down to j = 1 spans at most this many rows
 _LEAST_FACTOR = 1e-150  # a smaller one is never inverted: it is that of the row j = n

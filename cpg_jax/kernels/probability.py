@@ -9,8 +9,8 @@ import numpy as np
 from jax import Array, lax
 
 from . import correlation, fourier, logsumexp, recursion
+from .compiling import traced_once
 from .redo import Solution, redone
-from .tracing import traced_once
 
 RECURSION_LIMIT = 192  # on a CPU the recursion beats the transform for series up to this long
 # The coefficients solved at a time. A transform's must stay in the cache. The recursion's passes

@@ -10,10 +10,10 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 
 from . import panels
+from .compiling import as_one_step, traced_once
 from .gamma import LARGEST_LOG, power_integral
 from .law import Law, at_anchors, segment_limits
 from .ties import computed_once
-from .tracing import as_one_step, traced_once
 
 
 class _Parts(NamedTuple):

@@ -124,7 +124,9 @@ class BandedLikelihood(Likelihood):
         Returns:
             π, the chance that a photon of each bin is in each band.
         """
-        parts = self.by_series().estimated_parts(*self._arguments(populations, rate))[0][:, 1:].T
+        populations, rate = self._arguments(populations, rate)
+        rate = jnp.broadcast_to(rate, self._band_counts.counts.T.shape)
+        parts = self.by_series().estimated_parts(populations, rate)[0][:, 1:].T
         shares = jnp.where(is_dark(parts), 0.0, jnp.exp(parts))
         totals = by_place(self, jnp.concatenate([jnp.zeros(0), *(g.counts for g in self._groups)]))
         return jnp.where(totals > 0, shares, jnp.nan)

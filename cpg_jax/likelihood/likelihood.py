@@ -25,6 +25,7 @@ from .response import Response
 from .solvers import layout as layouts
 from .solvers.choice import solve
 from .solvers.contours import Contours
+from .solvers.evaluation import Evaluation
 from .solvers.route import Route
 from .solvers.series import AXIS, Group, SolverInputs
 from .sorted_bins import SortedBins
@@ -234,6 +235,9 @@ class Likelihood(SortedBins):
             valid &= population.is_valid()
         return SolverInputs(laws, self._nodes, jnp.asarray(rate), valid, self.method, self._mesh)
 
+    def _solved(self, populations: list[Source], rate: Array) -> Evaluation:
+        return solve(self._inputs(populations, rate), *self._plan)
+
     @property
     def _plan(self) -> tuple[Sequence[Group], Contours | None, Route]:
         return self._groups, self._contours, self.route
@@ -241,12 +245,12 @@ class Likelihood(SortedBins):
 
 @jax.jit
 def _total(like: Likelihood, populations: list[Source], rate: Array) -> Array:
-    return solve(like._inputs(populations, rate), *like._plan).total()
+    return like._solved(populations, rate).total()
 
 
 @jax.jit
 def _per_bin(like: Likelihood, populations: list[Source], rate: Array) -> Array:
-    return by_place(like, solve(like._inputs(populations, rate), *like._plan).by_bin())
+    return by_place(like, like._solved(populations, rate).by_bin())
 
 
 def by_place(like: Likelihood, values: Array) -> Array:

@@ -84,7 +84,7 @@ Argument = SourceCounts | TemplateMixture | SpectralPopulation  # of a likelihoo
 class Sources(NamedTuple):
     """A population at some values of the parameters."""
 
-    counts: SourceCounts  # of those of its sources that are not masked
+    dnds: SourceCounts  # of those of its sources that are not masked
     spectrum: SpectralModel | None  # None if the image has no bands
     weights: Array  # of its templates
 
@@ -113,7 +113,8 @@ def _norms(term: Term, values: Values) -> Array:
 
 
 class Density:
-    """Everything about a model but its arrays, so that compiled code serves any counts."""
+    """Turns the parameters' values into each likelihood's arguments. It holds none of a model's
+    arrays, so compiled code serves any counts."""
 
     def __init__(
         self,

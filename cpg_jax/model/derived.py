@@ -13,8 +13,6 @@ from ..inference.target import once_per_model
 from ..kernels.compiling import in_blocks, quick_jit
 from ..likelihood.response import Response
 from ..sky.bins import SQUARE_DEGREES
-from ..sources.free_form import FreeFormCounts
-from ..sources.power_law import BrokenPowerLaw
 from ..types import Real, Values
 from .dataset import Dataset
 from .model import Model
@@ -123,15 +121,10 @@ def _in_region(dataset: Dataset, values: Values, fluxes: dict[str, Real]) -> dic
 
 def _of_population(term: Term, values: Values) -> dict[str, Real]:
     population = term.population(values)
-    found = {"n_sources": population.n_sources, "total_flux": population.total_flux}
-    if isinstance(population, FreeFormCounts):
-        found |= {
-            f"dnds_{i}": at for i, at in enumerate(population.dnds(population.knots), start=1)
-        }
-    elif isinstance(population, BrokenPowerLaw):
-        found["amplitude"] = population.amplitude
-        found |= {f"break_{i + 1}": population.breaks[i] for i in range(len(population.breaks))}
-    return {f"{term.name}.{key}": value for key, value in found.items()}
+    totals = {"n_sources": population.n_sources, "total_flux": population.total_flux}
+    return {
+        f"{term.name}.{key}": value for key, value in {**totals, **population.derived()}.items()
+    }
 
 
 @once_per_model

@@ -16,7 +16,7 @@ from ..types import Floats
 from .colouring import Colouring
 from .components import Component, Interpolated, Mixture, Parameter, Poisson, Population, SharedFlux
 from .fields import FunctionField, SmoothField, SourceFactors, TemplateField
-from .forms import LISTS, choose_form, domain, is_built_in, with_defaults
+from .forms import LISTS, MAY_BE_ZERO, choose_form, domain, is_built_in, with_defaults
 from .modulation import Catalogued, Formula, Modulation, Smooth, Support
 from .slots import Argument, Slot
 from .terms import Factor, Hat, Product, Term, Weight
@@ -24,7 +24,6 @@ from .terms import Factor, Hat, Product, Term, Weight
 Limits = tuple[float, float]
 
 _FAR_TAIL = 1e-3  # of a prior, which may lie outside a parameter's domain
-_NEVER_ZERO = ("n_sources", "sigma")
 # What a component's other parameters and its derived quantities are called.
 _OWN_NAMES = ("norm", "total_flux", "counts", "intensity", "flux_fraction", "photon_index", "field")
 
@@ -216,7 +215,8 @@ class Flattener:
                 names = (entry_name(f"{owner}.{key}", (i,)) for i in range(len(given)))
                 pairs = zip(names, given, strict=True)
                 return tuple(self.slot(name, value, domain(form, key)) for name, value in pairs)
-            return self.slot(f"{owner}.{key}", given, domain(form, key), key not in _NEVER_ZERO)
+            edges = key in MAY_BE_ZERO or not is_built_in(form)
+            return self.slot(f"{owner}.{key}", given, domain(form, key), edges)
         is_list = isinstance(given, list | tuple) or np.asarray(given).ndim
         items = list(given) if is_list and isinstance(given, Iterable) else [given]
         stem = f"{owner}.{LISTS.get(key, key)}"

@@ -17,6 +17,11 @@ from ..types import Floats, Numbers, Real
 
 Form = Callable[..., SourceCounts]
 LISTS = {"indices": "index", "breaks": "break", "break_ratios": "break_ratio"}
+# Each parameter of the built-in forms, but for the indices, has its limits here. A fixed value may
+# lie on a limit only if it is one of the fluxes or amounts that MAY_BE_ZERO.
+MAY_BE_ZERO = ("total_flux", "flux", "median_flux", "amplitude")
+_DOMAINS = dict.fromkeys([*MAY_BE_ZERO, "n_sources", "sigma", "breaks"], (0.0, np.inf))
+_DOMAINS["break_ratios"] = 0.0, 1.0
 
 
 def natural(
@@ -104,4 +109,4 @@ def domain(form: object, key: str, position: int = 0, length: int = 1) -> tuple[
     if key == "indices":
         first, last = (2, 1) if form is natural else (1, 2)
         return first if position == 0 else -MAX_INDEX, last if position == length - 1 else MAX_INDEX
-    return (0, 1) if key == "break_ratios" else (0, np.inf)
+    return _DOMAINS[key]

@@ -224,7 +224,7 @@ class Posterior(Target):
     def cumulative(self, z: np.ndarray, i: int, bands: Sequence[slice]) -> np.ndarray:
         dataset, values = self.datasets[i], self.space.at(z)
         sources, rate = self.emissions(values)[i]
-        laws, responses = [own.counts for own in sources], dataset.responses_at(values)
+        laws, responses = [own.dnds for own in sources], dataset.responses_at(values)
         cubes, found = np.atleast_2d(dataset.fitted, np.asarray(rate)), []
         for chosen in bands:  # their sum is an image with a likelihood of its own
             counts, mean = (cube[chosen].sum(axis=0) for cube in cubes)

@@ -46,7 +46,7 @@ class Simulator:
         emissions = self._density.emissions(values, [own.arrays.maps for own in self._datasets])
         simulations = []
         for i, (dataset, emission) in enumerate(zip(self._datasets, emissions, strict=True)):
-            laws = [sources.counts for sources in emission.populations]
+            laws = [sources.dnds for sources in emission.populations]
             if np.any(np.asarray(emission.rate) < 0) or not _all_valid(laws):
                 raise ValueError(f"the parameters are outside their domain: {dict(values)}")
             catalogues = []
@@ -69,7 +69,7 @@ class Simulator:
             names = [term.name for term in dataset.terms if term.form]
             if name in names:
                 j = names.index(name)
-                sources = self._density.sources(values, i)[j]._replace(counts=law)
+                sources = self._density.sources(values, i)[j]._replace(dnds=law)
                 _expose(images[i], dataset.used, self._cameras[i][j], sources, rng, 0)
         return images
 
@@ -97,9 +97,7 @@ def _expose(
     for camera, weight in zip(cameras, np.asarray(sources.weights), strict=True):
         catalogue = _NO_SOURCES
         if weight > 0:
-            image, catalogue = camera.population(
-                rng, sources.counts, limit, sources.spectrum, weight
-            )
+            image, catalogue = camera.population(rng, sources.dnds, limit, sources.spectrum, weight)
             counts += image[:, used].reshape(counts.shape)
         catalogues.append(catalogue)
     return catalogues

@@ -61,6 +61,10 @@ class Tabulated(Frozen):
     def on_panels(self, log_eps: Array, cuts: Cuts) -> OnPanels | None:
         """The population as contour sums need it; None if it has only a ``table``.
 
+        That is a row for each of ``panels.integrals`` and ``panels.nodes``, with a column for each
+        ε; ``smooth_panels`` makes them from F dN/dF. It is ``resolved`` if the panels follow dN/dF
+        to rounding: the slope of ln(F dN/dF) is within ``panels.STEEPEST`` wherever it matters.
+
         :meta private:
         """
         return None
@@ -89,6 +93,29 @@ class SourceCounts(Tabulated):
         Args:
             flux: in the model's unit of flux; an array of any shape.
         """
+
+    @property
+    def log_typical_flux(self) -> Real:
+        """ln of a flux that stays put when a slope changes, as the mean flux and a break do not.
+
+        A built-in form with an ``n_sources`` must give it, as that is sampled by it. Zero says that
+        the scale of flux has no such role.
+
+        :meta private:
+        """
+        return 0.0
+
+    def _log_flux_about(self, knee: Real) -> Array:
+        """The second moment over the first, both cut off at ten times the knee."""
+        flux, square = self.integral(np.array([1.0, 2.0]), 0.0, 10.0 * knee)
+        return jnp.log(square / flux)
+
+    def derived(self) -> dict[str, Real]:
+        """What a result reports besides N and the total flux, by name.
+
+        :meta private:
+        """
+        return {}
 
     def moment(self, order: ArrayLike, low: ArrayLike = 0.0, high: ArrayLike = np.inf) -> Array:
         """∫ F^order dN/dF dF over low < F ≤ high; inf where it diverges.

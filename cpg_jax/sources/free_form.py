@@ -65,6 +65,9 @@ class FreeFormCounts(BrokenPowerLaw):
         """The fluxes, from faint to bright."""
         return self.breaks[::-1]
 
+    def derived(self) -> dict[str, Real]:
+        return {f"dnds_{i}": at for i, at in enumerate(self.dnds(self.knots), start=1)}
+
     def __repr__(self) -> str:
         return f"FreeFormCounts({self.knots}, {self.dnds(self.knots)})"
 

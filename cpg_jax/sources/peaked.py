@@ -58,6 +58,10 @@ class SingleFlux(SourceCounts):
     def quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
         return jnp.full_like(u, self.flux)
 
+    @property
+    def log_typical_flux(self) -> Real:
+        return jnp.log(self.flux)
+
     def is_valid(self) -> Array:
         return (self._number >= 0) & (self.flux >= 0) & jnp.isfinite(self._number * self.flux)
 
@@ -117,6 +121,10 @@ class LogNormal(SourceCounts):
     def quantile(self, u: Array, order: int, low: ArrayLike, high: ArrayLike) -> Array:
         centre, sign, start, end = self._range(order, low, high)
         return jnp.exp(centre + sign * self.sigma * ndtri(start + u * (end - start)))
+
+    @property
+    def log_typical_flux(self) -> Real:
+        return self._log_flux_about(self.median_flux * jnp.exp(self.sigma**2))
 
     def is_valid(self) -> Array:
         finite = jnp.isfinite(self._number * self.median_flux * self.sigma)

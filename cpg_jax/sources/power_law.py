@@ -194,6 +194,15 @@ class BrokenPowerLaw(SourceCounts):
         s = jnp.where(slope > 0, bright - distance, faint + distance)
         return self.breaks[0] * jnp.exp(jnp.take_along_axis(s, segment, axis=-1)[..., 0])
 
+    @property
+    def log_typical_flux(self) -> Real:
+        first = self.breaks[0]
+        return self._log_flux_about(first) if len(self.breaks) == 1 else jnp.log(first)
+
+    def derived(self) -> dict[str, Real]:
+        breaks = {f"break_{i}": at for i, at in enumerate(self.breaks, start=1)}
+        return {"amplitude": self.amplitude, **breaks}
+
     def is_valid(self) -> Array:
         return (
             jnp.isfinite(self.amplitude * self.breaks[0])

@@ -219,7 +219,7 @@ def test_an_index_that_would_change_the_psf_is_objected_to(tmp_path, index, is_f
     spectrum = cpg.PowerLawSpectrum(cpg.uniform(-2, 4))
     sources = cpg.Population("ps", response, "single_flux", n_sources=9, flux=1, spectrum=spectrum)
     model = cpg.Model(ONES[:2], [sources])
-    assert bool(far_spectra(model.posterior, {"ps.photon_index": index})) == is_far
+    assert bool(far_spectra(model.posterior.datasets, {"ps.photon_index": index})) == is_far
 
 
 def test_a_folded_cube_serves_as_an_array_and_keeps_its_folding_while_it_is_a_cube():

@@ -12,7 +12,6 @@ from astropy.table import Table
 import cpg_jax as cpg
 from cpg_jax.cli import demo, main
 from cpg_jax.cli.folder import file_stem
-from cpg_jax.fitting.checkpoint import Checkpoint
 
 ROOT = Path(__file__).parents[2]
 CONFIG = ROOT / "tests/data/config_v1.toml"
@@ -144,8 +143,7 @@ def test_the_demos_posterior_near_a_slope_of_two_is_dynestys():
 
 def test_the_demo_takes_over_the_settings_of_an_earlier_demos_checkpoint(tmp_path):
     earlier = {"chains": 2, "target_accept": 0.9}
-    model = cpg.Model([1], [cpg.Poisson("a", 1.0, 1.0)])
-    Checkpoint(tmp_path / "checkpoint.npz", {"seed": 0, **earlier}, model).save({})
+    np.savez(tmp_path / "checkpoint.npz", format_version=2, identity=json.dumps(earlier))
     assert demo.sampler(tmp_path / "checkpoint.npz") == earlier
     assert demo.sampler(ROOT / "tests/data/checkpoint_v2.npz") == {} == demo.sampler(tmp_path / "x")
 

@@ -5,7 +5,7 @@ import pytest
 
 import cpg_jax as cpg
 from cpg_jax.inference import starts
-from cpg_jax.inference.nuts.kernel import Kernel
+from cpg_jax.inference.nuts.transition import Transition
 from cpg_jax.inference.parallel import batch_size
 from cpg_jax.kernels.compiling import working_space
 
@@ -67,7 +67,7 @@ def test_chains_in_a_batch_make_the_same_draws(bright_model, accelerator_with, m
     settings["calibrate"] = False
     expected = cpg.fit(bright_model(sigma), **settings)
     accelerator_with()
-    monkeypatch.setattr(Kernel, "flux_jump", None)
+    monkeypatch.setattr(Transition, "flux_jump", None)
     found = cpg.fit(bright_model(sigma), **settings)
     np.testing.assert_allclose(found.z, expected.z, atol=1e-5)
     assert found.info["gradients"] == expected.info["gradients"]

@@ -76,7 +76,7 @@ def test_a_kernel_is_ten_calls_from_fit(monkeypatch, module, name, level):
         return started
 
     monkeypatch.setattr(run.Run, "starting_at", starting_at)
-    monkeypatch.setattr(sample, "compile_kernel", lambda *arguments: None)
+    monkeypatch.setattr(sample, "compile_transition", lambda *arguments: None)
     monkeypatch.setattr(run, "in_parallel", lambda target, f, items: list(map(f, items)))
     response = cpg.Response(np.geomspace(0.1, 1, 20), np.full((64, 20), 1e-3))
     number = cpg.log_uniform(1, 1e4)

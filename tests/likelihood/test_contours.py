@@ -80,9 +80,7 @@ def approximate(like):
 
 
 def trusted(like, form):
-    return jax.jit(
-        lambda u: like._evaluation([form(u)], RATE * 10 ** u[-1]).solution.accuracy.trusted
-    )
+    return jax.jit(lambda u: like._solved([form(u)], RATE * 10 ** u[-1]).solution.accuracy.trusted)
 
 
 @pytest.mark.parametrize(
@@ -122,7 +120,7 @@ def test_an_estimate_is_never_more_than_its_error_bound_too_low(approximate, exa
 def test_the_reference_cases_of_large_counts():
     cases = json.loads((ROOT / "tests/data/log_prob_cases.json").read_text())
     cases = [c for c in cases if 700 < c["count"] < 3400 and len(c["breaks"]) == 1]
-    function = jax.jit(lambda like, law, rate: like._evaluation([law], rate).solution)
+    function = jax.jit(lambda like, law, rate: like._solved([law], rate).solution)
     n_trusted = 0
     for case in cases:
         like = cpg.Likelihood(np.zeros(9), [cpg.Response(case["eps"], [case["mu"]] * 9)])

@@ -54,9 +54,9 @@ def test_outliers_agree_with_the_recursion(like, in_full, law):
 
 
 def test_values_are_approximate_only_below_a_cutoff(like):
-    exact = like.log_prob([KINKED], RATE)
+    exact = float(like.log_prob([KINKED], RATE))
     above, below = (like.estimate([KINKED], RATE, exact + more)[0] for more in (-1e-6, 10))
-    assert above == pytest.approx(exact, rel=1e-14) and 1e-3 < abs(below - exact) < 0.2
+    assert float(above) == pytest.approx(exact, rel=1e-14) and 1e-3 < abs(below - exact) < 0.2
 
 
 @pytest.mark.slow

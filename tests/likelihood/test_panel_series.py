@@ -56,7 +56,7 @@ def exact():
     "function", [schechter, pytest.param(rounded, marks=pytest.mark.slow), bump]
 )
 def test_a_formula_is_trusted_only_where_its_error_is_within_the_bound(like, exact, function):
-    quick = jax.jit(lambda u: like._evaluation([own(function)(u)], jnp.array(2.5)).solution)
+    quick = jax.jit(lambda u: like._solved([own(function)(u)], jnp.array(2.5)).solution)
     fine = jax.jit(lambda u: exact.log_prob_bins([own(function, 400)(u)], 2.5))
     order, shares = np.argsort(COUNTS, kind="stable"), []
     for u in draws(40):
@@ -71,7 +71,7 @@ def test_a_formula_is_trusted_only_where_its_error_is_within_the_bound(like, exa
 def test_values_and_gradients_agree_with_and_without_the_fallback(like, exact, form):
     total = jax.jit(jax.value_and_grad(lambda u, like: like.log_prob([form(u)], 2.5)))
     trusted = jax.jit(
-        lambda u: like._evaluation([form(u)], jnp.array(2.5)).solution.accuracy.trusted.all()
+        lambda u: like._solved([form(u)], jnp.array(2.5)).solution.accuracy.trusted.all()
     )
     for u in draws(20):
         (value, gradient), (expected, slopes) = total(u, like), total(u, exact)
@@ -84,6 +84,6 @@ def test_values_and_gradients_agree_with_and_without_the_fallback(like, exact, f
 def test_a_power_law_beside_a_log_normal_goes_on_panels_too():
     populations = [cpg.BrokenPowerLaw(5.0, [9.0], [2.6, -1.0]), log_normal(np.zeros(3))]
     ours, theirs = (cpg.Likelihood(COUNTS, [RESPONSE] * 2, method=m) for m in ("auto", "logsumexp"))
-    assert ours._evaluation(populations, jnp.array(2.5)).solution.accuracy.trusted.all()
+    assert ours._solved(populations, jnp.array(2.5)).solution.accuracy.trusted.all()
     values = (like.log_prob_bins(populations, 2.5) for like in (ours, theirs))
     np.testing.assert_allclose(*values, rtol=1e-10)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
-from cpg_jax.responses import build, congruent
+from cpg_jax.responses import congruent, sweep
 
 RING, NESTED = cpg.HealpixBins(16), cpg.HealpixBins(16, "nested", "equatorial")
 NARROW, WIDE = cpg.GaussianPSF(1.0), cpg.KingPSF(2.0, 2.0)
@@ -54,7 +54,7 @@ def both_ways(case, monkeypatch):
 
     responses = []
     for way in (watched, lambda plan: plan):
-        monkeypatch.setattr(build, "sharing_work", way)
+        monkeypatch.setattr(sweep, "sharing_work", way)
         responses.append(cpg.build_response(*arguments, accuracy=0.1, progress=False))
     return responses[0], changed[0], responses[1]
 

@@ -1,10 +1,11 @@
-"""The keys of [instrument] and [response]."""
+"""The keys of [instrument], [band] and [response]."""
 
 from collections.abc import Sequence
 from typing import Annotated
 
 from pydantic import Discriminator
 
+from ...energy.band import FLUX_UNITS
 from ...responses.build import METHODS
 from ...types import Record
 from .files import Extension, File, Map, MapFile
@@ -196,3 +197,39 @@ class ResponseTable(Table, title="Response"):
     accuracy: Annotated[Number, about("Multiplies the numbers of sources, points and nodes.")] = 1.0
     tolerance: Annotated[Number, about("Coarsens the result, which speeds the fit.")] = 0.0
     seed: Annotated[int, about("For sampling.")] = 0
+
+
+class SpectrumFile(File, title="Spectrum file"):
+    """A table of energy and dN/dE. A path alone will do if its header has the energy's unit."""
+
+    unit: Annotated[str | None, about("Of the energy, if the file names none.")] = None
+
+
+Spectrum = Annotated[
+    Annotated[str, OTHERWISE] | Annotated[SpectrumFile, AS_TABLE], by_form(AS_TABLE)
+]
+
+
+class BandTable(Table, title="Energy band"):
+    """The [energies](inputs.md#energy) to fit, the sources' spectrum, and what flux means."""
+
+    energy: Annotated[
+        Amount,
+        about(
+            'Such as `["2 GeV", "20 GeV"]`. It chooses the planes or the events. Leave it out if '
+            "`counts` or `events` chooses them itself."
+        ),
+    ] = None
+    edges: Annotated[
+        Amount,
+        about(
+            'In its place, to fit in [several bands](bands.md): such as `["1 keV", "2 keV", '
+            '"4 keV"]`, or a pair for each band. The spectrum here is then their reference.'
+        ),
+    ] = None
+    photon_index: Annotated[Number | None, about("Γ, for sources with dN/dE ∝ E^-Γ.")] = None
+    spectrum: Annotated[Spectrum | None, about("In its place: a table of their spectrum.")] = None
+    flux: Annotated[str, Choice(FLUX_UNITS), about("What flux counts, per cm² per s.")] = "photons"
+    flux_band: Annotated[
+        Amount, about("The energies between which flux is quoted; by default the band's own.")
+    ] = None

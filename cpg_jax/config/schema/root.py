@@ -5,11 +5,10 @@ from typing import Annotated
 from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from ...fitting.settings import DEFAULTS
-from .band import BandTable
 from .components import ComponentTable
 from .data import DataTable
 from .files import CatalogueFile
-from .instrument import InstrumentTable, ResponseTable
+from .instrument import BandTable, InstrumentTable, ResponseTable
 from .table import Table
 from .values import Choice, Number, PassedOn, about
 

@@ -13,8 +13,8 @@ from ..parallel import batch_size, in_parallel
 from ..peak import Found, Peak, prior_axes
 from ..target import Data, Target, Tree
 from . import refinement
-from .kernel import STATS, TOO_ROUGH, Kernel, State, Tuning
 from .schedule import Schedule
+from .transition import STATS, TOO_ROUGH, State, Transition, Tuning
 from .transport import Transport
 
 Draws = dict[str, np.ndarray]  # z, y and statistics, each with chains and draws as its first axes
@@ -56,15 +56,15 @@ def _stacked(states: list[State]) -> State:
     return State(*map(np.stack, zip(*states, strict=True)))
 
 
-def compile_kernel(target: Target, kernel: Kernel, chains: int) -> None:
+def compile_transition(target: Target, transition: Transition, chains: int) -> None:
     """From the arguments' shapes alone, which can be done before the peak is known."""
     y = np.zeros(target.size)
     transport = Transport.of_gaussian(Gaussian(y, np.eye(y.size)), target.nuisance)
     tuning = Tuning(target.coordinates(None).scales, transport, *np.ones(2))
     state = _state(y, 0.0, y, jax.random.PRNGKey(0))
-    nuts_step = kernel.nuts_step
+    nuts_step = transition.nuts_step
     if _is_batched(target, chains):
-        nuts_step, state = kernel.nuts_step_together, _stacked([state] * chains)
+        nuts_step, state = transition.nuts_step_together, _stacked([state] * chains)
     nuts_step.lower(*_placed(target, (state, tuning), 0), _data_for(target, 0)).compile()
 
 
@@ -92,12 +92,12 @@ class Run:
     def __init__(
         self,
         target: Target,
-        kernel: Kernel,
+        transition: Transition,
         peak: Peak,
         schedule: Schedule,
         states: list[State],
     ) -> None:
-        self.target, self.kernel, self.peak = target, kernel, peak
+        self.target, self.transition, self.peak = target, transition, peak
         self.schedule, self.states = schedule, states
         self.transport = Transport.of_gaussian(peak.laplace, target.nuisance)
         self.warmup_draws = np.zeros((len(states), 0, target.size))
@@ -112,7 +112,7 @@ class Run:
     def starting_at(
         cls,
         target: Target,
-        kernel: Kernel,
+        transition: Transition,
         peak: Peak,
         schedule: Schedule,
         seed: int,
@@ -129,7 +129,7 @@ class Run:
             potential, slope = function(start)
             key = jax.random.fold_in(jax.random.PRNGKey(seed), chain)
             states.append(_state(start, -potential, -slope, key))
-        return cls(target, kernel, peak, schedule, states)
+        return cls(target, transition, peak, schedule, states)
 
     @property
     def n_draws(self) -> int:
@@ -172,12 +172,12 @@ class Run:
     def _iterate(
         self, n: int, tuning: Tuning, jump: bool, start: tuple[int, State]
     ) -> tuple[State, np.ndarray]:
-        """A chain or a batch of them after n iterations, and the kernel's rows. Nothing leaves the
+        """A chain or a batch of them after n iterations, and a row for each. Nothing leaves the
         device until the end."""
-        (chain, state), kernel, rows = start, self.kernel, []
-        nuts_step, flux_jump = kernel.nuts_step, kernel.flux_jump
+        (chain, state), transition, rows = start, self.transition, []
+        nuts_step, flux_jump = transition.nuts_step, transition.flux_jump
         if state.y.ndim > 1:
-            nuts_step, flux_jump = kernel.nuts_step_together, kernel.flux_jump_together
+            nuts_step, flux_jump = transition.nuts_step_together, transition.flux_jump_together
         (state, tuning), data = _placed(self.target, (state, tuning), chain), self._data[chain]
         for _ in range(n):
             state, row, proposal = nuts_step(state, tuning, data)

@@ -14,9 +14,9 @@ from .. import diagnostics
 from ..peak import Found, Peak, find_peak
 from ..streams import Stream
 from ..target import Target
-from .kernel import Kernel, kernel_of
-from .run import Run, as_found, compile_kernel
+from .run import Run, as_found, compile_transition
 from .schedule import FIRST_DRAWS, Schedule
+from .transition import Transition, transition_of
 
 _CHECKPOINT_SECONDS = 5.0
 _SHORTEST_CHAIN = 100  # draws, however many chains there are, so that split R-hat means something
@@ -45,7 +45,7 @@ class StoredRun(Protocol):
         """The whole run, if it can be had without a sampler."""
 
     def resumed(
-        self, target: Target, kernel: Kernel, start: Callable[[int], tuple[Peak, Schedule]]
+        self, target: Target, transition: Transition, start: Callable[[int], tuple[Peak, Schedule]]
     ) -> Run:
         """The run, ready to go on. ``start`` finds a peak and plans for some number of draws."""
 
@@ -90,8 +90,8 @@ def sample(
 
 def _opened(target: Target, settings: Settings, seed: int, stored: StoredRun | None) -> Run:
     fills_the_cores = settings.chains >= machine.n_cores() and not target.is_sharded
-    kernel = kernel_of(target, settings.max_tree_depth, fills_the_cores)
-    fresh, kernel.is_used = not kernel.is_used, True
+    transition = transition_of(target, settings.max_tree_depth, fills_the_cores)
+    fresh, transition.is_used = not transition.is_used, True
 
     def start(draws: int) -> tuple[Peak, Schedule]:
         goal = settings.draws or min(draws, settings.max_draws)
@@ -103,16 +103,16 @@ def _opened(target: Target, settings: Settings, seed: int, stored: StoredRun | N
             np.zeros(target.size), target.approximate_data, np.zeros(())
         )
         with machine.ThreadPool(1) as pool:  # compile the sampler while the peak is found
-            compiling = pool.submit(compile_kernel, target, kernel, settings.chains)
+            compiling = pool.submit(compile_transition, target, transition, settings.chains)
             peak = find_peak(target, seed, settings.starts)
             compiling.result()
         return peak, schedule
 
     if stored:
-        return stored.resumed(target, kernel, start)
+        return stored.resumed(target, transition, start)
     peak, schedule = start(max(FIRST_DRAWS // settings.chains, _SHORTEST_CHAIN))
     starts = peak.laplace.draw(Stream.FIRST_STATES.generator(seed), settings.chains)
-    return Run.starting_at(target, kernel, peak, schedule, seed, starts)
+    return Run.starting_at(target, transition, peak, schedule, seed, starts)
 
 
 def _next_stretch(run: Run, settings: Settings) -> int:

@@ -6,16 +6,17 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.nn import softplus
 
 from ...sources.base import SourceCounts
-from ...sources.peaked import LogNormal, SingleFlux
 from ...sources.power_law import BrokenPowerLaw
 from ...types import Floats, Real, Values
-from .trees import Emitter, Leaf
+from .trees import Emitter, Leaf, Split
+from .warps import Step
 
 _TINY = 1e-150
 _OCTAVES = np.array([0.5, 1.0, 2.0])  # a threshold is blurred over these, to round its corner
-_REACH = 10.0  # how far above its knee a population's typical flux looks
+_SHARPNESS = 4.0  # the power at which a smooth maximum is taken
 
 
 class ReparamScales(NamedTuple):
@@ -67,12 +68,12 @@ def _unit_population(emitter: Emitter, known: Values) -> SourceCounts:
 def typical_shift(emitter: Emitter, shapes: Values) -> Real:
     """ln of the typical flux over the mean flux, or over the flux that is a parameter."""
     if emitter.is_natural:
-        return finite(log_typical_flux(_unit_population(emitter, shapes)))
+        return finite(_unit_population(emitter, shapes).log_typical_flux)
     if not emitter.scale:
         return 0.0
     amount = "amplitude" if "amplitude" in emitter.term.arguments else "n_sources"
     population = emitter.term.population({**shapes, emitter.scale: 1.0}, **{amount: 1.0})
-    return finite(log_typical_flux(population))
+    return finite(population.log_typical_flux)
 
 
 def log_total_flux(emitter: Emitter, log_amount: Real, known: Values) -> Floats:
@@ -146,20 +147,47 @@ def light_and_grain(population: SourceCounts, threshold: Real) -> tuple[Array, A
     return (flux + cuts * number).mean(), (square / cuts + cuts * number).mean()
 
 
-def log_typical_flux(population: SourceCounts) -> Real:
-    """ln of a flux that stays put when a slope changes, as the mean flux and a break do not.
+def steps_to_ratio(
+    split: Split,
+    detectabilities: Mapping[Leaf, Detectability],
+    log_fluxes: Mapping[Emitter, Real],
+    scales: ReparamScales,
+) -> list[Step]:
+    """From the split's coordinate to ln(the first side's light over the second's)."""
+    steps: list[Step] = []
+    for sign, side in [(1, split.first), (-1, split.second)]:
+        if isinstance(side, Leaf) and any(emitter.term.form for emitter in side.emitters):
+            own = _steps_to_odds(side, detectabilities[side], log_fluxes, scales)
+            steps += [step._replace(sign=sign * step.sign) for step in own]
+    return steps
 
-    It is the second moment over the first, both cut off at the bright end.
-    """
-    if isinstance(population, SingleFlux):
-        return jnp.log(population.flux)
-    if isinstance(population, LogNormal):
-        knee = population.median_flux * jnp.exp(population.sigma**2)
-    elif not isinstance(population, BrokenPowerLaw):
-        return 0.0  # the flux scale of a user's function has no role
-    elif len(population.breaks) == 1:
-        knee = population.breaks[0]
-    else:
-        return jnp.log(population.breaks[0])
-    flux, square = population.integral(np.array([1.0, 2.0]), 0.0, _REACH * knee)
-    return jnp.log(square / flux)
+
+def _steps_to_odds(
+    leaf: Leaf,
+    detectability: Detectability,
+    log_fluxes: Mapping[Emitter, Real],
+    scales: ReparamScales,
+) -> list[Step]:
+    emitter, steps = leaf.emitters[0], []
+    i = emitter.row
+
+    # Where sources are so bright and few that none need be in view, it is the prior on a shared
+    # flux, and not the image, that holds their light down.
+    if emitter.shares and emitter.number:
+        steps.append(Step(shift=-softplus(log_fluxes[emitter] - scales.log_hidings[i])))
+
+    if not emitter.shares:
+        steps.append(Step(log_factor=scales.log_depths[i], sign=-1))
+
+    # Undetected sources have a share that is free up to a limit, which falls as they get grainier.
+    log_excess = jnp.log(scales.reaches[i]) + detectability.significance
+    steps.append(Step(log_factor=-softplus(_SHARPNESS * log_excess) / _SHARPNESS))
+
+    # Detected ones with a minor share have it fixed by their grain. The shift is made in the
+    # log-odds of a power of the share, so that it multiplies the share until that is near one.
+    power = 1 + (_SHARPNESS - 1) * scales.tilts[i]
+    steps.append(
+        Step(shift=scales.tilts[i] * (scales.log_significances[i] - detectability.significance))
+    )
+    steps.append(Step(log_factor=-jnp.log(power), scale=power, sign=-1))
+    return steps

@@ -12,7 +12,7 @@ from ...sources.base import SourceCounts
 from ...types import Values
 from ..dataset import Dataset
 from ..density import Emission
-from .detectability import light_and_grain, log_typical_flux
+from .detectability import light_and_grain
 
 _STANDS_OUT = 3.0  # standard deviations of a bin's counts
 _FEWEST_COUNTS = 2.0  # that can be told to come from one source
@@ -52,7 +52,7 @@ class NoiseEstimate:
             for term in dataset.terms
         }
         names = [term.name for term in dataset.terms if term.form]
-        laws = [own.counts for own in emission.populations]
+        laws = [own.dnds for own in emission.populations]
         sources = list(zip(names, laws, dataset.responses, strict=True))
         thresholds = dict.fromkeys(names, max(dataset.observed.max(), _FEWEST_COUNTS))
         for _ in range(_PASSES):
@@ -105,4 +105,4 @@ def _variance(counts: np.ndarray, terms: Sequence[Signal]) -> np.ndarray:
 @cache
 def _measure() -> jax.stages.Wrapped:
     """A population's light and grain at a threshold, and ln of its typical flux."""
-    return quick_jit(lambda p, at: (light_and_grain(p, at), log_typical_flux(p)), "light")
+    return quick_jit(lambda p, at: (light_and_grain(p, at), p.log_typical_flux), "light")

@@ -34,10 +34,10 @@ from .detectability import (
     detectability_of,
     log_total_flux,
     steepest_faint_index,
+    steps_to_ratio,
     typical_shift,
 )
 from .roles import Roles
-from .shares import steps_to_ratio
 from .trees import Emitter, Leaf, Tree, emitters_in, gather, leaves, splits, spread
 from .warps import Step
 

@@ -10,12 +10,11 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
-from cpg_jax import machine
 from cpg_jax.fitting.checkpoint import OtherRunError
 from cpg_jax.inference import diagnostics
 from cpg_jax.inference.nuts import run as runs
 from cpg_jax.inference.nuts import sample
-from cpg_jax.inference.nuts.kernel import kernel_of
+from cpg_jax.inference.nuts.run import Run
 
 DATA = Path(__file__).parents[2] / "data"
 COUNTS = [4, 0, 9, 3, 12, 5, 0, 7, 2, 15, 6, 0, 3, 8, 4, 11]
@@ -162,18 +161,18 @@ def test_a_version_2_checkpoint_goes_on(model, reference, tmp_path):
 
 
 def test_iterations_move_nothing_between_host_and_device(model, reference, monkeypatch):
-    kernel = kernel_of(model.posterior, 8, machine.n_cores() == 1)
-    iterate, calls = kernel.iterate, []
+    iterate, calls = Run._iterate, []
 
-    def guarded(state, tuning, data, jump):
-        calls.append((state, tuning, data))
-        with jax.transfer_guard("disallow"):
-            return jax.block_until_ready(iterate(state, tuning, data, jump=True))
+    def guarded(run, n, tuning, jump, start):
+        calls.append((start[1], tuning, run._data[0], run.transition))
+        with jax.transfer_guard("disallow"):  # but for the explicit ones at its start and its end
+            return iterate(run, n, tuning, True, start)
 
-    monkeypatch.setattr(kernel, "iterate", guarded)
+    monkeypatch.setattr(Run, "_iterate", guarded)
     with pytest.warns(cpg.ModelWarning):
         cpg.fit(model, chains=1, warmup=0, draws=5, progress=False)
-    assert len(calls) == 5 and "callback" not in kernel.nuts_step.lower(*calls[0]).as_text()
+    *arguments, transition = calls[0]
+    assert "callback" not in transition.nuts_step.lower(*arguments).as_text()
 
 
 def test_bad_chains_are_called_bad():

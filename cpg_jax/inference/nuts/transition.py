@@ -47,7 +47,7 @@ class Tuning(NamedTuple):
     adapting: Floats  # 1 while the step is tuned, and 0 once it is fixed
 
 
-class Kernel:
+class Transition:
     """Compiled iterations for one model, which serve any image and any tuning.
 
     A population can look like diffuse emission, like a few bright sources, or be absent, and
@@ -131,10 +131,11 @@ class Kernel:
 
 
 @once_per_model
-def kernel_of(target: Target, max_tree_depth: int, fills_the_cores: bool) -> Kernel:
-    return Kernel(target, max_tree_depth, fills_the_cores)
+def transition_of(target: Target, max_tree_depth: int, fills_the_cores: bool) -> Transition:
+    return Transition(target, max_tree_depth, fills_the_cores)
 
 
+@jax.jit
 def _cutoff(state: State, log_prior: Floats) -> Floats:
     """The log-likelihood below which a point with this prior is negligible beside the chain's."""
     return state.log_posterior - NEGLIGIBLE - log_prior
