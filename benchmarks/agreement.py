@@ -19,8 +19,8 @@ import numpy as np
 from timing.harness import Workload
 
 import cpg_jax as cpg
+from cpg_jax.inference import target
 from cpg_jax.likelihood.solvers.solution import is_too_rough
-from cpg_jax.model import posterior as posteriors
 from cpg_jax.model.density import Data
 
 jax.config.update("jax_enable_x64", True)
@@ -52,7 +52,7 @@ def fitted(model: cpg.Model, seed: int) -> cpg.Result:
         too_rough[answer := bool(is_too_rough(*arguments))] += 1
         return answer
 
-    with patch.object(posteriors, "is_too_rough", counted):
+    with patch.object(target, "is_too_rough", counted):
         result = cpg.fit(
             model, seed=seed, chains=2, warmup=150, draws=300, calibrate=False, progress=False
         )
