@@ -1,21 +1,24 @@
 """Whether default fits converge, on the kinds of field that are hard to sample.
 
-    python benchmarks/convergence.py [--seed N] [--fields N] [--kinds KIND ...] [--out DIR]
+    python benchmarks/convergence.py [--seed N] [--fields N] [--kinds KIND ...] [--compare]
+                                     [--out DIR]
 
 Each field is simulated photon by photon through the demo's instrument, and fitted by
 ``cpg.fit(model)`` with the paper's priors. The run resumes where it stopped, and exits non-zero
-unless every fit converges with at most 0.2% of its draws diverged.
+unless every fit converges with at most 0.2% of its draws diverged. With ``--compare`` each is also
+fitted uncompressed, and five quantiles of every parameter must agree within Monte Carlo error.
 """
 
 import argparse
 import sys
 import time
 import warnings
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 
 import jax
 import numpy as np
+from arviz_stats.base import array_stats
 from journal import Journal, code_version
 
 import cpg_jax as cpg
@@ -24,6 +27,7 @@ jax.config.update("jax_enable_x64", True)
 
 KINDS = ("demo", "bright-slope", "faint-slope", "twenty-sources", "half-diffuse", "all-diffuse")
 MAX_R_HAT, MIN_ESS, MAX_DIVERGED = 1.01, 400, 0.002
+QUANTILES, MAX_SIGMAS = (0.025, 0.16, 0.5, 0.84, 0.975), 4.0  # 1,500 pass that nine times in ten
 INSTRUMENT, BINS = cpg.nustar(exposure=2e5), cpg.FlatBins(12, 0.2 / 12)
 TEMPLATE, BACKGROUND = cpg.Template(1.0, BINS.padded(0.1)), cpg.background_map(INSTRUMENT, BINS)
 N_SOURCES, FLUX, RATE = 600.0, 1.5e-3, 0.01  # the demo's
@@ -71,10 +75,25 @@ def first_model(kind: str) -> cpg.Model:
     return cpg.Model(np.round(1.1 * np.quantile(pilots, 0.85, axis=0)), [sky, detector])
 
 
-def trial(kind: str, seed: int, field: int) -> dict:
+def sigmas_apart(ours: cpg.Result, theirs: cpg.Result) -> float:
+    """The most by which the two runs' shares of draws below a common quantile differ."""
+    found = []
+    for name in ours.parameters:
+        for share in QUANTILES:
+            edge = np.quantile(np.append(ours[name], theirs[name]), share)
+            below = [1.0 * (result.samples[name] <= edge) for result in (ours, theirs)]
+            variance = (
+                share * (1 - share) * sum(1 / array_stats.ess(b, method="mean") for b in below)
+            )
+            found.append(abs(below[0].mean() - below[1].mean()) / np.sqrt(variance))
+    return float(max(found))
+
+
+def trial(kind: str, seed: int, field: int, compare: bool) -> dict:
     model = first_model(kind).with_counts(simulate(kind, [seed, KINDS.index(kind), field]))
-    start = time.perf_counter()
-    result = cpg.fit(model, seed=(seed * 100_003 + field) % 2**32, calibrate=False, progress=False)
+    start, fit = time.perf_counter(), partial(cpg.fit, model, calibrate=False, progress=False)
+    result = fit(seed=(seed := (seed * 100_003 + field) % 2**32))
+    seconds = time.perf_counter() - start
     mixing = result.info["convergence"].values()
     return {
         "converged": result.converged,
@@ -84,13 +103,20 @@ def trial(kind: str, seed: int, field: int) -> dict:
         "draws": result.stats["diverging"].size,
         "retunes": result.info["retunes"],
         "gradients": result.info["gradients"],
-        "seconds": time.perf_counter() - start,
+        "seconds": seconds,
+        "compression": result.info["compression"],
+        "sigmas": sigmas_apart(result, fit(seed=seed ^ 2**31, compress=False)) if compare else 0.0,
     }
 
 
 def passes(fit: dict) -> bool:
     mixed = fit["r_hat"] < MAX_R_HAT and fit["ess"] >= MIN_ESS
-    return fit["converged"] and mixed and fit["diverged"] <= MAX_DIVERGED
+    return (
+        fit["converged"]
+        and mixed
+        and fit["diverged"] <= MAX_DIVERGED
+        and fit["sigmas"] < MAX_SIGMAS
+    )
 
 
 def report(kind: str, fits: list[dict]) -> None:
@@ -102,9 +128,12 @@ def report(kind: str, fits: list[dict]) -> None:
         f" ESS {min(fit['ess'] for fit in fits):.0f},"
         f" diverged {max(fit['diverged'] for fit in fits):.2%};"
         f" {sum(fit['retunes'] > 0 for fit in fits)} retuned;"
+        f" {sum(bool(fit['compression']) for fit in fits)} compressed;"
         f" gradients per effective sample: median {np.median(costs):.0f}, most {max(costs):.0f}",
         flush=True,
     )
+    if apart := max(fit["sigmas"] for fit in fits):
+        print(f"{'':>14}  quantiles are within {apart:.1f} sigma of an uncompressed run's")
     for field, fit in enumerate(fits):
         if not passes(fit):
             print(f"  MISS: field {field}: {fit}")
@@ -115,6 +144,7 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--fields", type=int, default=10, help="of each kind")
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
+    parser.add_argument("--compare", action="store_true", help="with uncompressed runs")
     parser.add_argument("--out", type=Path, default=Path("results/convergence"))
     args = parser.parse_args()
     if args.fields < 1:
@@ -122,7 +152,10 @@ def main() -> int:
     warnings.simplefilter("ignore", cpg.ModelWarning)
     journal, passed = Journal(args.out / f"seed{args.seed}-{code_version(__file__)}.jsonl"), True
     for kind in args.kinds:
-        fits = [journal.entry(f"{kind} {i}", trial, kind, args.seed, i) for i in range(args.fields)]
+        fits = [
+            journal.entry(f"{kind} {i} {args.compare}", trial, kind, args.seed, i, args.compare)
+            for i in range(args.fields)
+        ]
         report(kind, fits)
         passed &= all(map(passes, fits))
         jax.clear_caches()

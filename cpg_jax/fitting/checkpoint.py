@@ -18,16 +18,18 @@ from ..inference.nuts.transition import State, Transition
 from ..inference.nuts.transport import Transport
 from ..inference.optimize import Gaussian
 from ..inference.peak import Peak
-from ..inference.target import Target
+from ..inference.target import Compression, Target
 from ..model.model import Model
 from ..types import Record
-from .migrations import comparable_settings, earlier_run
+from .migrations import comparable_settings, earlier_run, updated
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _ROUNDING, _LEAST = 1e-8, 1e-4  # relative and absolute: machines and releases agree far better
 # The arrays are named "group.key". A key is the name of its field, unless it is in _FIELDS.
 _KEYS = {
     "run": "lessons log_steps gradients is_wary",
+    "compressor": "builds kept",
+    "compression": "weights room",
     "schedule": "length goal target_accept tuned retunes inherited leaping",
     "gauge": "softness exposures offsets thresholds amounts log_fluxes log_totals log_floors "
     "log_squeezes log_hidings grain_weights light_weights log_significances reaches log_depths "
@@ -35,7 +37,7 @@ _KEYS = {
     "laplace": "center factor",
     "peak": "rival",
     "transport": "center linear bends log_widths tapers order",
-    "chain": "y log_posterior gradient log_step tuned best_leap key",
+    "chain": "y log_posterior followed gradient too_rough log_step tuned best_leap key",
     "draws": "y z total_log_likelihood diverging n_steps acceptance_rate energy step_size",
 }
 _FIELDS = {
@@ -91,7 +93,9 @@ class Checkpoint:
         wanted = comparable_settings(self._identity, stored.version, stored.identity, self._model)
         if changed := [key for key, value in wanted.items() if stored.identity.get(key) != value]:
             raise self._of_another(", ".join(changed))
-        if not self._has_same_density(run := earlier_run(*stored) or CurrentRun(stored.arrays)):
+        if not self._has_same_density(
+            run := earlier_run(*stored) or CurrentRun(updated(stored.version, stored.arrays))
+        ):
             raise self._of_another("model (the data, a form, a prior or the components' order)")
         return run
 
@@ -122,6 +126,8 @@ def as_arrays(run: Run) -> dict[str, np.ndarray]:
     """None of them comes from inside NumPyro."""
     fields = {
         "run": vars(run),
+        "compression": run.compressor.chosen._asdict() if run.compressor.chosen else {},
+        "compressor": vars(run.compressor),
         "schedule": vars(run.schedule),
         "gauge": run.peak.coordinates.scales._asdict(),
         "laplace": vars(run.peak.laplace),
@@ -134,7 +140,7 @@ def as_arrays(run: Run) -> dict[str, np.ndarray]:
         f"{group}.{key}": np.asarray(fields[group][_FIELDS.get(key, key)])
         for group, keys in _KEYS.items()
         for key in keys.split()
-        if fields[group]  # there are no draws during the warm-up
+        if fields[group]  # there may be no draws yet, and no compression
     }
 
 
@@ -178,7 +184,12 @@ class CurrentRun:
         run = Run(target, transition, peak, schedule, states)
         run.transport, run.draws = Transport(**fields["transport"]), fields["draws"]
         run.warmup_draws, run.log_steps = fields["run"]["warmup_draws"], fields["run"]["log_steps"]
-        run.gradients = int(fields["run"]["gradients"])
+        run.gradients, compressor = int(fields["run"]["gradients"]), run.compressor
+        compressor.builds = int(fields["compressor"]["builds"])
+        compressor.kept = fields["compressor"]["kept"]
+        if stored := fields["compression"]:
+            compressor.chosen = Compression(stored["weights"], int(stored["room"]))
+            compressor.data = target.compressed(compressor.chosen)
         if fields["run"].get("has_fallback"):
             run.add_fallback()
         return run

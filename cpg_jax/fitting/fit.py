@@ -39,7 +39,9 @@ def fit(
 
             - ``"nuts"``: ``chains=4, warmup=300, target_accept=0.85, max_tree_depth=8``. It goes
               on until it has converged, up to ``max_draws=10000`` for each chain, and retunes, to
-              a higher target, if draws diverge. Give ``draws`` for exactly that many.
+              a higher target, if draws diverge. Give ``draws`` for exactly that many. A long run
+              follows a compressed likelihood, and corrects each step by the exact one;
+              ``compress`` asks for that, or forbids it.
             - ``"map"``: ``draws=4000`` from the Laplace approximation
             - ``"svi"``: ``steps=800, draws=4000``
             - ``"emcee"``: ``walkers=32, warmup=500, draws=1500`` (per walker)

@@ -19,8 +19,21 @@ _COLUMNS = ("potential_energy", "diverging", "n_steps", "acceptance_rate", "ener
 
 
 def earlier_run(version: int, identity: Record, arrays: dict[str, np.ndarray]) -> StoredRun | None:
-    """None if the arrays are as today's."""
+    """None if the arrays are as today's, or can be ``updated``."""
     return _Version1Run(identity, arrays) if version == 1 else None
+
+
+def updated(version: int, arrays: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    """A run of version 2 followed the exact likelihood, and goes on doing so."""
+    if version != 2:
+        return arrays
+    log_posterior = arrays["chain.log_posterior"]
+    return arrays | {
+        "chain.followed": log_posterior,
+        "chain.too_rough": np.zeros(log_posterior.shape, bool),
+        "compressor.builds": np.zeros((), int),
+        "compressor.kept": np.zeros(2),
+    }
 
 
 def comparable_settings(wanted: Record, version: int, identity: Record, model: Model) -> Record:
@@ -30,7 +43,7 @@ def comparable_settings(wanted: Record, version: int, identity: Record, model: M
     and a HEALPix response with other last digits. The stored densities are then the only check.
     Version 2 may have labelled flux in photons or erg, though the instrument had no area.
     """
-    unknown = set()
+    unknown = {"compress"} if version < 3 else set()
     if version == 1 or identity.get("model") in [model.fingerprint(u) for u in FLUX_UNITS.values()]:
         unknown.add("model")
     if version == 1 and wanted["draws"] is None:  # it recorded a number even if none was given

@@ -12,6 +12,7 @@ DEFAULTS: dict[str, Record] = {
         "max_draws": 10_000,
         "target_accept": 0.85,
         "max_tree_depth": 8,
+        "compress": None,
     },
     "map": {"starts": 8, "draws": 4000},
     "svi": {"starts": 8, "steps": 800, "draws": 4000},
@@ -32,7 +33,11 @@ def settings_for(method: str, given: Record, n_parameters: int = 0) -> Record:
             raise ValueError(f"{method} has no setting {key!r}. {guards.suggestion(key, settings)}")
         if value is None and settings[key] is None:
             continue
-        if key != "target_accept":
+        if key == "compress":
+            if not isinstance(value, bool):
+                raise ValueError(f"compress must be true or false, not {value!r}")
+            settings[key] = value
+        elif key != "target_accept":
             settings[key] = guards.whole_number(key, value, 0 if key == "warmup" else 1)
         elif isinstance(value, float) and 0 < value < 1:
             settings[key] = value

@@ -72,14 +72,17 @@ class MeasuredCoordinates:
         return in_blocks(self.reparam.compiled_coordinates, z, self.scales)
 
     def z_of(self, y: np.ndarray) -> np.ndarray:
-        x = in_blocks(self.reparam.compiled_values, y, self.scales)[0]
+        x = self.values_and_prior(y)[0]
         z = self.reparam.space.z_of(x)  # infinite where a value has rounded to its limit
         return np.where(
             self.reparam.unchanged, y, np.where(np.isinf(z), FARTHEST_Z * np.sign(z), z)
         )
 
+    def values_and_prior(self, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return in_blocks(self.reparam.compiled_values, y, self.scales)
+
     def log_prior(self, y: np.ndarray) -> np.ndarray:
-        return in_blocks(self.reparam.compiled_values, y, self.scales)[1]
+        return self.values_and_prior(y)[1]
 
     def dz_dy(self, y: np.ndarray) -> np.ndarray:
         dx_dz = np.diag(self.reparam.space.expansion(self.z_of(y), 1.0).jacobian)

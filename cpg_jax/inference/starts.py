@@ -69,7 +69,7 @@ def _climbs(target: Target, seed: int, starts: int) -> tuple[np.ndarray, bool]:
 @once_per_model
 def _batched(target: Target) -> Callable[[np.ndarray, Data], tuple[Array, Array]]:
     def log_posterior(z: Array, data: Data) -> Array:
-        log_likelihood, _ = target.estimate(target.space.vector(z), data, _ANYWHERE)
+        log_likelihood = target.estimate(target.space.vector(z), data, _ANYWHERE).total
         return log_likelihood + target.log_prior(z)
 
     return quick_jit(jax.vmap(jax.value_and_grad(log_posterior), (0, None)))

@@ -28,6 +28,7 @@ class Stream(IntEnum):
     LIMIT_SKIES = 13  # with a trial number of sources
     INJECTION = 14
     TRUE_VECTORS = 15  # the vectors that a config's truth leaves out
+    COMPRESSION = 16  # the draws at which a likelihood is compressed
 
     def generator(self, seed: int, *item: int) -> np.random.Generator:
         return np.random.default_rng([seed, self.value, *item])

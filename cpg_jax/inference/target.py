@@ -13,7 +13,7 @@ from jax import Array
 
 from .. import guards
 from ..kernels.compiling import quick_jit, working_space
-from ..likelihood.solvers.solution import NEGLIGIBLE, is_too_rough
+from ..likelihood.solvers.solution import NEGLIGIBLE, Estimate, is_too_rough
 from ..types import Floats, Numbers, Real, Values
 from .coordinates import MeasuredCoordinates, Reparameterization
 from .space import Expansion, ParameterSpace
@@ -32,6 +32,13 @@ class BinScores(NamedTuple):
     scores: np.ndarray  # shape (bins, coordinates)
     squares: np.ndarray  # the sum of the outer products of their independent parts
     points: np.ndarray | None  # where the bins lie, if they may be correlated
+
+
+class Compression(NamedTuple):
+    """All that a target needs to make the same compressed data again."""
+
+    weights: np.ndarray  # on each of the likelihood's terms; most are zero
+    room: int  # to which the target pads its arrays, in any way that it likes
 
 
 class Target(ABC):
@@ -139,8 +146,8 @@ class Target(ABC):
     # The log density.
 
     @abstractmethod
-    def estimate(self, x: Array, data: Data, cutoff: Real) -> tuple[Array, Array]:
-        """The log-likelihood at the parameters' values x, and a bound on its error: pure JAX.
+    def estimate(self, x: Array, data: Data, cutoff: Real) -> Estimate:
+        """The log-likelihood at the parameters' values x: pure JAX.
 
         It may be rough, whatever the bound, where it is surely below ``cutoff``.
         """
@@ -186,6 +193,24 @@ class Target(ABC):
                     break
             value, gradient = at.posterior(value, gradient)
         return float(value), np.asarray(gradient)
+
+    @property
+    def likelihood_terms(self) -> Callable[..., Estimate]:
+        """``estimate``, compiled."""
+        return _likelihood_terms(self)
+
+    @property
+    def gradient_seconds(self) -> float:
+        """About how long a gradient takes on a CPU, by a count of its work."""
+        return 0.0
+
+    def compressions(self, weights: np.ndarray, old: Compression | None) -> list[Compression]:
+        """The ways in which it can sum its terms with these weights, from the quickest."""
+        return []
+
+    def compressed(self, chosen: Compression) -> Data:
+        """Data whose ``estimate`` is about that sum, with no bound on its error."""
+        raise NotImplementedError
 
     def gradient_bytes(self) -> float:
         """The memory that each point of a batch of gradients takes."""
@@ -251,7 +276,17 @@ def once_per_model(
 
 @once_per_model
 def _likelihood_gradient(target: Target) -> jax.stages.Wrapped:
-    return quick_jit(jax.value_and_grad(target.estimate, has_aux=True))
+    return quick_jit(with_gradient(target))
+
+
+@once_per_model
+def _likelihood_terms(target: Target) -> jax.stages.Wrapped:
+    return quick_jit(target.estimate)
+
+
+def with_gradient(target: Target) -> Callable[..., tuple[tuple[Array, Array], Array]]:
+    """The total and the error bound of ``estimate``, and the total's gradient."""
+    return jax.value_and_grad(lambda *arguments: target.estimate(*arguments)[:2], has_aux=True)
 
 
 @once_per_model

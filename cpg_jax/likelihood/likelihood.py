@@ -28,6 +28,7 @@ from .solvers.contours import Contours
 from .solvers.evaluation import Evaluation
 from .solvers.route import Route
 from .solvers.series import AXIS, Group, SolverInputs
+from .solvers.solution import Estimate
 from .sorted_bins import SortedBins
 
 # A population; or in bands of energy, a population with its spectrum.
@@ -166,7 +167,7 @@ class Likelihood(SortedBins):
     @jax.jit
     def estimate(
         self, populations: Sequence[Source], rate: ArrayLike, cutoff: Real = -np.inf
-    ) -> tuple[Array, Array]:
+    ) -> Estimate:
         """``log_prob`` and a bound on its error, which is zero unless this is ``approximate``.
 
         The true total is no more than the bound above the estimate; and if the bound is small, it
@@ -176,11 +177,11 @@ class Likelihood(SortedBins):
         :meta private:
         """
         evaluation = solve(self._inputs(*self._arguments(populations, rate)), *self._plan, cutoff)
+        terms, error_bound = evaluation.estimates()
         if self._mode == "approximate":
-            estimates, error_bound = evaluation.estimates()
-            return estimates.sum(), error_bound
+            return Estimate(terms.sum(), error_bound, terms)
         total = evaluation.total() if self._mode == "exact" else evaluation.total_above(cutoff)
-        return total, jnp.zeros(())
+        return Estimate(total, jnp.zeros(()), terms)
 
     @jax.jit
     def estimated_parts(

@@ -108,6 +108,14 @@ class SortedBins(Frozen):
         """About how much memory a value and its gradient take."""
         return working_bytes(self.route.layout, self._task.nodes)
 
+    @property
+    def cost(self) -> float:
+        """About how many seconds they take on a CPU.
+
+        :meta private:
+        """
+        return 1e-9 * self.route.cost(self._task) if self._groups else 0.0
+
     def approximate(self, images: np.ndarray) -> Self:
         """A likelihood for fitting or scoring the rows of ``images``: give it one with ``of_bins``.
 

@@ -11,12 +11,13 @@ from jax import Array
 from .. import guards
 from ..inference.coordinates import MeasuredCoordinates
 from ..inference.space import Expansion, ParameterSpace
-from ..inference.target import BinScores, Pair, Target, Tree, once_per_model
+from ..inference.target import BinScores, Compression, Pair, Target, Tree, once_per_model
 from ..likelihood.cumulative import cumulative_probability
+from ..likelihood.solvers.solution import Estimate
 from ..simulation.images import Simulation
 from ..simulation.photons import MAX_CATALOGUE
 from ..types import Floats, Numbers, Real, Seed, Values
-from . import scores
+from . import compression, scores
 from .approximations import correlations
 from .dataset import Dataset
 from .density import Data, Density, Emission
@@ -158,13 +159,24 @@ class Posterior(Target):
 
     # The rest is what a Target must have. Its docstrings are there.
 
-    def estimate(self, x: Array, data: Data, cutoff: Real) -> tuple[Array, Array]:
-        values = self.space.split(x)
+    def estimate(self, x: Array, data: Data, cutoff: Real) -> Estimate:
+        values, terms = self.space.split(x), []
         total, error_bound = self.density.of_catalogues(values), jnp.zeros(())
         for i, (likelihood, maps) in enumerate(data):
-            own, error = likelihood.estimate(*self.density.inputs(values, i, maps), cutoff)
-            total, error_bound = total + own, error_bound + error
-        return total, error_bound
+            own = likelihood.estimate(*self.density.inputs(values, i, maps), cutoff)
+            total, error_bound = total + own.total, error_bound + own.error_bound
+            terms.append(own.terms)
+        return Estimate(total, error_bound, jnp.concatenate(terms))
+
+    @property
+    def gradient_seconds(self) -> float:
+        return sum(arrays.likelihood.cost for arrays in self.approximate_data)
+
+    def compressions(self, weights: np.ndarray, old: Compression | None) -> list[Compression]:
+        return compression.choices(self.datasets, weights, old)
+
+    def compressed(self, chosen: Compression) -> Data:
+        return compression.arrays(self.datasets, chosen)
 
     def log_likelihoods(self, z: np.ndarray) -> np.ndarray:
         return self.density.at_rows(z, self.data, with_prior=False)

@@ -60,14 +60,25 @@ def test_starts_in_batches_reach_the_same_peaks(bright_model, accelerator_with, 
     np.testing.assert_allclose(starts.rough_peaks(posterior, 0, 5)[0], expected, atol=1e-4)
 
 
+def without_single_chains(self, *arguments, start=Transition.__init__):
+    start(self, *arguments)
+    self.alone = self.alone._replace(correct=None)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("sigma", [0.5, 0.1], ids=["by contours", "with their fallback"])
-def test_chains_in_a_batch_make_the_same_draws(bright_model, accelerator_with, monkeypatch, sigma):
+@pytest.mark.parametrize(
+    ("sigma", "compress"),
+    [(0.5, False), (0.1, False), (0.5, True)],
+    ids=["by contours", "with their fallback", "compressed"],
+)
+def test_chains_in_a_batch_make_the_same_draws(
+    bright_model, accelerator_with, monkeypatch, sigma, compress
+):
     settings = {"chains": 3, "warmup": 10, "draws": 15, "starts": 1, "progress": False}
-    settings["calibrate"] = False
+    settings |= {"calibrate": False, "compress": compress}
     expected = cpg.fit(bright_model(sigma), **settings)
     accelerator_with()
-    monkeypatch.setattr(Transition, "flux_jump", None)
+    monkeypatch.setattr(Transition, "__init__", without_single_chains)
     found = cpg.fit(bright_model(sigma), **settings)
     np.testing.assert_allclose(found.z, expected.z, atol=1e-5)
     assert found.info["gradients"] == expected.info["gradients"]

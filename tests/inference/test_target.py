@@ -8,15 +8,17 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
+from cpg_jax.inference import compression
 from cpg_jax.inference.calibration.godambe import Sandwich
 from cpg_jax.inference.calibration.information import from_simulations
 from cpg_jax.inference.coordinate import Coordinate
 from cpg_jax.inference.nuts import run, sample
 from cpg_jax.inference.parallel import simulate_images
 from cpg_jax.inference.space import ParameterSpace
-from cpg_jax.inference.target import Target
+from cpg_jax.inference.target import Compression, Target
 from cpg_jax.kernels import contour
 from cpg_jax.likelihood.solvers import series
+from cpg_jax.likelihood.solvers.solution import Estimate
 
 N, COPIES = 100, 4
 
@@ -24,14 +26,15 @@ N, COPIES = 100, 4
 class Repeated(Target):
     """N measurements of a mean, with unit errors. Their copies count as independent."""
 
-    has_simulator = True
+    has_simulator, observed = True, [np.zeros(N * COPIES)]
 
     def __init__(self):
         (data,) = self.draw({"mean": 3.0}, np.random.default_rng(0))
         super().__init__(ParameterSpace([Coordinate("mean", cpg.uniform(-10, 10))]), data)
 
     def estimate(self, x, data, cutoff):
-        return -jnp.sum((data - x[0]) ** 2) / 2, jnp.zeros(())
+        terms = -((data - x[0]) ** 2) / 2
+        return Estimate(terms.sum(), jnp.zeros(()), terms)
 
     def draw(self, values, rng):
         return [rng.normal(values["mean"], 1.0, N).repeat(COPIES)]
@@ -40,7 +43,30 @@ class Repeated(Target):
         by_bin = (images - at.x[0])[..., None] * at.jacobian[0]
         return by_bin.sum(axis=1), np.einsum("ibp,ibq->pq", by_bin, by_bin)
 
-    log_likelihoods = observed = require_simulator = bin_scores = cumulative = None
+    log_likelihoods = require_simulator = bin_scores = cumulative = None
+
+
+class Spoiled(Repeated):
+    """Its compressed data are moved, by 0.8 of the posterior's standard deviation."""
+
+    def compressions(self, weights, old):
+        return [Compression(weights, 0)]
+
+    def compressed(self, chosen):
+        return self.data + 0.8 * (N * COPIES) ** -0.5
+
+
+@pytest.mark.parametrize("is_noticed", [True, False])
+def test_a_spoiled_compression_leaves_the_posterior_right(monkeypatch, is_noticed):
+    if not is_noticed:
+        monkeypatch.setattr(compression, "_error_of", lambda *arguments: 0.0)
+        monkeypatch.setattr(compression, "_MOST_BUILDS", 1000)
+    target, settings = Spoiled(), sample.Settings(2, 2, 100, 2000, 2000, 0.85, 8, compress=True)
+    found = sample.sample(target, settings, 0, False, None)
+    record = found.info["compression"]
+    assert record is None if is_noticed else record["steps_kept"] < 0.8
+    errors = (target.space.physical(found.z)["mean"] - target.data.mean()) * (N * COPIES) ** 0.5
+    assert abs(errors.mean()) < 0.15 and errors.std() == pytest.approx(1, abs=0.1)
 
 
 def test_nuts_samples_any_target_and_calibration_widens_it():
@@ -83,6 +109,6 @@ def test_a_kernel_is_ten_calls_from_fit(monkeypatch, module, name, level):
     sources = cpg.Population("ps", response, n_sources=number, total_flux=1e4, indices=[3, -2])
     counts = np.random.default_rng(0).poisson(level, 64)
     with pytest.raises(InterruptedError) as stopped:
-        cpg.fit(cpg.Model(counts, [sources]), starts=1, progress=False)
+        cpg.fit(cpg.Model(counts, [sources]), starts=1, compress=False, progress=False)
     callers = stopped.value.args[0]
     assert callers[0] == "fit" and "potential" in callers and len(callers) <= 10, callers

@@ -107,7 +107,7 @@ def test_each_bin_agrees_in_value_and_gradient_over_a_wide_prior(like, exact, fo
     ("form", "size"), [(one_break, 5), (log_normal, 4), pytest.param(own_form, 4, marks=slow)]
 )
 def test_an_estimate_is_never_more_than_its_error_bound_too_low(approximate, exact, form, size):
-    estimate = jax.jit(lambda u: approximate.estimate([form(u)], RATE))
+    estimate = jax.jit(lambda u: approximate.estimate([form(u)], RATE)[:2])
     in_full, error_bounds = jax.jit(lambda u: exact.log_prob([form(u)], RATE)), []
     for u in draws(size, 30):
         (value, error_bound), expected = estimate(u), in_full(u)

@@ -8,6 +8,7 @@ import pytest
 from scipy import integrate, stats
 
 import cpg_jax as cpg
+from cpg_jax.likelihood.solvers.solution import Estimate
 from cpg_jax.model.density import Density
 from cpg_jax.model.measured import warps
 from cpg_jax.model.measured.detectability import light_and_grain
@@ -46,13 +47,19 @@ def test_with_the_likelihood_off_the_draws_follow_the_priors(name, decades, gaug
     model = forms.model_of(name, decades)
     monkeypatch.setattr(Density, "log_likelihood", lambda self, values, data: jnp.zeros(()))
     monkeypatch.setattr(
-        cpg.Posterior, "estimate", lambda self, x, data, cutoff: (0.0 * x.sum(),) * 2
+        cpg.Posterior, "estimate", lambda self, x, data, cutoff: Estimate(0.0 * x.sum(), 0.0, x)
     )
     if gauged:
         about = cpg.Posterior.coordinates
         monkeypatch.setattr(cpg.Posterior, "coordinates", lambda self, z, _=None: about(self, z))
     result = cpg.fit(
-        model, draws=2000, target_accept=0.9, starts=1, calibrate=False, progress=False
+        model,
+        draws=2000,
+        target_accept=0.9,
+        starts=1,
+        compress=False,
+        calibrate=False,
+        progress=False,
     )
 
     rng = np.random.default_rng(1)

@@ -29,6 +29,10 @@ class NutsTable(Table, title="NUTS"):
     max_draws: Annotated[Count, about("Without `draws`, the most for each.")] = _NUTS["max_draws"]
     target_accept: Annotated[PassedOn[float], about("From 0 to 1.")] = _NUTS["target_accept"]
     max_tree_depth: Annotated[Count, about("At most 15.")] = _NUTS["max_tree_depth"]
+    compress: Annotated[
+        bool | None,
+        about("Follow a compressed likelihood, and correct it. By default, if that saves time."),
+    ] = None
 
 
 class MaximumTable(Table, title="MAP"):

@@ -1,5 +1,6 @@
 """The chains of one run: their states, their tuning and their draws so far."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Self
 
@@ -8,13 +9,16 @@ import numpy as np
 
 from ... import machine
 from ...types import Floats, Record
+from ..compression import Compressor, sample_at, wide_draws
 from ..optimize import Gaussian, objective_in
 from ..parallel import batch_size, in_parallel
 from ..peak import Found, Peak, prior_axes
+from ..space import Expansion
+from ..streams import Stream
 from ..target import Data, Target, Tree
 from . import refinement
-from .schedule import Schedule
-from .transition import STATS, TOO_ROUGH, State, Transition, Tuning
+from .schedule import STRETCH, Schedule
+from .transition import KEPT, STATS, State, Transition, Tuning, cutoff
 from .transport import Transport
 
 Draws = dict[str, np.ndarray]  # z, y and statistics, each with chains and draws as its first axes
@@ -27,6 +31,10 @@ _HOPELESS = 12.0  # jumps are given up if every long one has lost this much in l
 # A chain starts no further below the peak than this, in ln(posterior). A draw from a Gaussian loses
 # a half for each parameter, so one that loses far more has landed on a cliff.
 _OVERSHOOT, _OVERSHOOT_EACH = 20.0, 2.0
+
+# A compression is made again if a chain keeps under this share of a stretch's steps; or if a
+# stretch that is corrected as one step has under this chance.
+_POOR, _AMISS = 0.6, 0.1
 _UNSETTLED = 8  # the first eighth of the warm-up is left out, as the chains were on their way
 
 
@@ -44,8 +52,8 @@ def _data_for(target: Target, chain: int) -> Data:
 
 
 def _state(y: np.ndarray, log_posterior: float, gradient: np.ndarray, key: Floats) -> State:
-    numbers = np.array([log_posterior, np.log(_FIRST_STEP), 0.0, -np.inf])
-    return State(y, numbers[0], gradient, numbers[1], numbers[2], numbers[3], np.asarray(key))
+    here, log_step, tuned, best = np.array([log_posterior, np.log(_FIRST_STEP), 0.0, -np.inf])
+    return State(y, here, here, gradient, np.array(False), log_step, tuned, best, np.asarray(key))
 
 
 def _is_batched(target: Target, chains: int) -> bool:
@@ -56,15 +64,23 @@ def _stacked(states: list[State]) -> State:
     return State(*map(np.stack, zip(*states, strict=True)))
 
 
-def compile_transition(target: Target, transition: Transition, chains: int) -> None:
-    """From the arguments' shapes alone, which can be done before the peak is known."""
+def compile_transition(
+    target: Target, transition: Transition, chains: int, compresses: bool
+) -> None:
+    """From the arguments' shapes alone, which can be done before the peak is known.
+
+    Those of a compression are not known until then, so only its correction is compiled.
+    """
+    if compresses:
+        target.likelihood_terms(np.zeros(target.size), _data_for(target, 0), np.array(np.inf))
+        return
     y = np.zeros(target.size)
     transport = Transport.of_gaussian(Gaussian(y, np.eye(y.size)), target.nuisance)
     tuning = Tuning(target.coordinates(None).scales, transport, *np.ones(2))
     state = _state(y, 0.0, y, jax.random.PRNGKey(0))
-    nuts_step = transition.nuts_step
+    nuts_step = transition.alone.nuts
     if _is_batched(target, chains):
-        nuts_step, state = transition.nuts_step_together, _stacked([state] * chains)
+        nuts_step, state = transition.together.nuts, _stacked([state] * chains)
     nuts_step.lower(*_placed(target, (state, tuning), 0), _data_for(target, 0)).compile()
 
 
@@ -87,6 +103,7 @@ class Run:
         log_steps: ln of the step size at each iteration since the coordinates last changed.
         draws: those that are kept.
         has_fallback: whether an estimate has been too rough, so that the fallback is compiled in.
+        compressor: which has the likelihood that NUTS follows, if that is not the exact one.
     """
 
     def __init__(
@@ -107,6 +124,7 @@ class Run:
         axes = prior_axes(target, peak.coordinates, peak.laplace.center)
         self._prior_widths = np.linalg.norm(axes, axis=1)
         self._data = [_data_for(target, chain) for chain in range(len(states))]
+        self.compressor = Compressor(target)
 
     @classmethod
     def starting_at(
@@ -135,10 +153,19 @@ class Run:
     def n_draws(self) -> int:
         return self.draws["z"].shape[1] if self.draws else 0
 
+    @property
+    def _jumps(self) -> bool:
+        return self.schedule.jumping and bool(self.peak.coordinates.reparam.scale_indices)
+
+    @property
+    def _corrects_each_step(self) -> bool:
+        """In the warm-up, which is not kept, a stretch can be corrected as one step."""
+        return self._jumps or not (self.compressor.chosen and self.schedule.is_tuning)
+
     def advance(self, n: int) -> None:
         """Run n iterations of every chain, and do what the schedule asks after them."""
         coordinates, schedule, size = self.peak.coordinates, self.schedule, self.target.size
-        jump = schedule.jumping and bool(coordinates.reparam.scale_indices)
+        jump = self._jumps
         switches = np.array([schedule.target_accept, schedule.is_tuning])
         tuning = Tuning(coordinates.scales, self.transport, *switches)
         together = _is_batched(self.target, len(self.states))
@@ -146,16 +173,20 @@ class Run:
         while True:
             iterate = partial(self._iterate, n, tuning, jump)
             ends, by_chain = zip(*in_parallel(self.target, iterate, starts), strict=True)
-            if self.has_fallback or not any(
-                np.any(end.log_posterior > TOO_ROUGH / 2) for end in ends
-            ):
+            if self.has_fallback or not any(np.any(end.too_rough) for end in ends):
                 break
             self.add_fallback()
         self.states = (
             [State(*own) for own in zip(*ends[0], strict=True)] if together else list(ends)
         )
         rows = np.reshape(by_chain, (len(self.states), n, -1))
-        y, stats = rows[..., :size], dict(zip(STATS, np.moveaxis(rows, 2, 0)[size:], strict=True))
+        y, stats = (
+            rows[..., :size],
+            dict(zip((*STATS, KEPT), np.moveaxis(rows, 2, 0)[size:], strict=True)),
+        )
+        kept, builds = stats.pop(KEPT), self.compressor.builds
+        self.compressor.kept += [np.nansum(kept), np.isfinite(kept).sum()]
+        is_poor = np.nanmean(kept, axis=1).min() < (_POOR if self._corrects_each_step else _AMISS)
         self.gradients += int(np.sum(stats["n_steps"] + jump))
         if schedule.is_tuning:
             self._learn(y, np.log(stats["step_size"]))
@@ -164,6 +195,28 @@ class Run:
             self.keep(
                 {"y": y, "z": coordinates.z_of(y), "total_log_likelihood": log_likelihood, **stats}
             )
+        if self.compressor.chosen and builds == self.compressor.builds and is_poor:
+            self.compress(is_needed=True)
+
+    def compress(self, is_needed: bool) -> None:
+        """Have the compressor look at the draws so far; or before any, at the peak's Gaussian."""
+        rng = Stream.COMPRESSION.generator(*np.asarray(self.states[0].key))
+        draws = self.warmup_draws[:, self.warmup_draws.shape[1] // _UNSETTLED :]
+        draws = np.hstack([draws, self.draws["y"]]) if self.draws else draws
+        # The latest draws count twice, as they show where a chain is stuck.
+        y = wide_draws(np.vstack([*draws, *draws[:, -STRETCH:]]), self.peak.laplace, rng)
+        highest = float(max(state.log_posterior for state in self.states))
+        sample = partial(sample_at, self.target, self.peak.coordinates, self._data[0], highest)
+        if self.compressor.update(sample, y, is_needed):
+            self.states = [self._followed(state) for state in self.states]
+
+    def _followed(self, state: State) -> State:
+        at = jax.device_get(self.peak.coordinates.expansion(state.y))
+        data = self.compressor.data if self.compressor.chosen else self._data[0]
+        found = self.target.likelihood_gradient(at.x, data, np.array(-np.inf))
+        (value, _), gradient = jax.device_get(found)
+        followed, gradient = at.posterior(value, gradient)
+        return state._replace(followed=followed, gradient=gradient)
 
     def add_fallback(self) -> None:
         self.has_fallback = True
@@ -174,15 +227,34 @@ class Run:
     ) -> tuple[State, np.ndarray]:
         """A chain or a batch of them after n iterations, and a row for each. Nothing leaves the
         device until the end."""
-        (chain, state), transition, rows = start, self.transition, []
-        nuts_step, flux_jump = transition.nuts_step, transition.flux_jump
-        if state.y.ndim > 1:
-            nuts_step, flux_jump = transition.nuts_step_together, transition.flux_jump_together
+        (chain, state), rows = start, []
+        steps = self.transition.together if state.y.ndim > 1 else self.transition.alone
         (state, tuning), data = _placed(self.target, (state, tuning), chain), self._data[chain]
-        for _ in range(n):
-            state, row, proposal = nuts_step(state, tuning, data)
-            state = flux_jump(state, proposal, tuning, data) if jump else state
+        quick = (
+            _placed(self.target, self.compressor.data, chain) if self.compressor.chosen else data
+        )
+
+        def exact(at: Expansion, state: State) -> Sequence[jax.Array]:
+            arguments = at.x, data, cutoff(state, at.log_prior)
+            return (
+                steps.value(*arguments)[:2]
+                if self.compressor.chosen
+                else steps.gradient(*arguments)[0]
+            )
+
+        judged = state  # the last state that has an exact density
+        for i in range(n):
+            state, row = steps.nuts(state, tuning, quick)
+            if self._corrects_each_step or i == n - 1:
+                at = steps.expand(state.y, tuning.scales)
+                state, row, proposal = steps.correct(judged, state, row, at, exact(at, judged))
+                judged = state
             rows.append(row)
+            if jump:
+                at = steps.expand(proposal, tuning.scales)
+                found = steps.gradient(at.x, quick, cutoff(state, at.log_prior))
+                there = exact(at, state) if self.compressor.chosen else found[0]
+                state = judged = steps.jump(state, proposal, at, found, there)
         return jax.device_get(state), np.stack(jax.device_get(rows), axis=-2)
 
     def keep(self, draws: Draws) -> None:
@@ -205,6 +277,9 @@ class Run:
             schedule.jumping = bool(max(s.best_jump for s in self.states) > -_HOPELESS)
             if schedule.is_tuning:
                 self.refit()
+                # The peak's Gaussian may have been too poor a guide for a first compression.
+                if self.compressor.chosen or self.compressor.builds == 1:
+                    self.compress(is_needed=not self.compressor.chosen)
 
     def refit(self) -> None:
         """Fit the transport to the later warm-up draws, if there are enough."""

@@ -19,6 +19,10 @@ from .schedule import FIRST_DRAWS, Schedule
 from .transition import Transition, transition_of
 
 _CHECKPOINT_SECONDS = 5.0
+# A run of about this many gradients in an iteration repays a compression in this many seconds.
+_GRADIENTS, _REPAID = 10, 10.0
+_MOST_TERMS = 250_000  # bins: a compression is chosen from 5 kB for each
+_MOST_PARAMETERS = 40  # with more, the bins' terms vary in more ways than a compression has bins
 _SHORTEST_CHAIN = 100  # draws, however many chains there are, so that split R-hat means something
 
 
@@ -33,6 +37,7 @@ class Settings:
     max_draws: int
     target_accept: float
     max_tree_depth: int
+    compress: bool | None = None
 
 
 class StoredRun(Protocol):
@@ -84,6 +89,7 @@ def sample(
         "fallback": run.has_fallback,
         "retunes": run.schedule.retunes,
         "final_target_accept": run.schedule.target_accept,
+        "compression": run.compressor.record(),
     }
     return as_found(target, run.draws, run.peak.z, run.peak.is_multimodal, info)
 
@@ -92,6 +98,7 @@ def _opened(target: Target, settings: Settings, seed: int, stored: StoredRun | N
     fills_the_cores = settings.chains >= machine.n_cores() and not target.is_sharded
     transition = transition_of(target, settings.max_tree_depth, fills_the_cores)
     fresh, transition.is_used = not transition.is_used, True
+    compresses = _compresses(target, settings)
 
     def start(draws: int) -> tuple[Peak, Schedule]:
         goal = settings.draws or min(draws, settings.max_draws)
@@ -103,7 +110,9 @@ def _opened(target: Target, settings: Settings, seed: int, stored: StoredRun | N
             np.zeros(target.size), target.approximate_data, np.zeros(())
         )
         with machine.ThreadPool(1) as pool:  # compile the sampler while the peak is found
-            compiling = pool.submit(compile_transition, target, transition, settings.chains)
+            compiling = pool.submit(
+                compile_transition, target, transition, settings.chains, compresses
+            )
             peak = find_peak(target, seed, settings.starts)
             compiling.result()
         return peak, schedule
@@ -112,7 +121,21 @@ def _opened(target: Target, settings: Settings, seed: int, stored: StoredRun | N
         return stored.resumed(target, transition, start)
     peak, schedule = start(max(FIRST_DRAWS // settings.chains, _SHORTEST_CHAIN))
     starts = peak.laplace.draw(Stream.FIRST_STATES.generator(seed), settings.chains)
-    return Run.starting_at(target, transition, peak, schedule, seed, starts)
+    run = Run.starting_at(target, transition, peak, schedule, seed, starts)
+    if compresses:
+        run.compress(is_needed=True)
+    return run
+
+
+def _compresses(target: Target, settings: Settings) -> bool:
+    """By default, if the run is long enough to repay it, and a few bins can stand for the rest."""
+    n_terms = sum(counts.shape[-1] for counts in target.observed)
+    if target.is_sharded or n_terms > _MOST_TERMS or settings.compress is False:
+        return False
+    iterations = settings.chains * settings.warmup + settings.chains * (settings.draws or 0)
+    iterations += 0 if settings.draws else FIRST_DRAWS
+    is_worth_it = _GRADIENTS * iterations * target.gradient_seconds > _REPAID
+    return settings.compress or (is_worth_it and target.size <= _MOST_PARAMETERS)
 
 
 def _next_stretch(run: Run, settings: Settings) -> int:

@@ -38,6 +38,14 @@ class Solution(NamedTuple):
         return jnp.concatenate([jnp.zeros(0), *self.parts])
 
 
+class Estimate(NamedTuple):
+    """A log-likelihood as a fit takes it."""
+
+    total: Array
+    error_bound: Array  # the most by which the true total can lie above it
+    terms: Array  # ln P in each bin, in order of the counts, with nothing redone
+
+
 def is_too_rough(error_bound: Real, log_posterior: Real, reference: Real) -> Floats:
     """Whether a ``Likelihood.estimate`` is too rough for a point whose log-posterior matters only
     as far as it nears a ``reference``. Nothing nears +inf, and everything nears -inf."""

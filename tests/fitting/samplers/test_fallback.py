@@ -8,7 +8,7 @@ from cpg_jax.inference.nuts.run import Run
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")]
 SETTINGS = {"chains": 2, "warmup": 50, "draws": 50, "starts": 2, "progress": False}
-SETTINGS["calibrate"] = False
+SETTINGS |= {"calibrate": False, "compress": False}
 
 
 def assert_exact(result):

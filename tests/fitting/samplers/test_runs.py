@@ -152,10 +152,12 @@ def test_a_version_1_checkpoint_of_a_set_length_ends_there(tmp_path):
     assert result["flat.norm"].mean() == pytest.approx(5.05, abs=0.2)
 
 
-def test_a_version_2_checkpoint_goes_on(model, reference, tmp_path):
-    path = copy_of("checkpoint_v2.npz", tmp_path)
+@pytest.mark.parametrize(("version", "compress"), [(2, None), (3, True)])
+def test_a_later_checkpoint_goes_on(model, reference, tmp_path, version, compress):
+    path = copy_of(f"checkpoint_v{version}.npz", tmp_path)
     stored = np.load(path)["draws.z"]
-    result = cpg.fit(model, checkpoint=path, **STORED)
+    result = cpg.fit(model, checkpoint=path, compress=compress, **STORED)
+    assert bool(result.info["compression"]) == bool(compress)
     np.testing.assert_array_equal(result.z[:, : stored.shape[1]], stored)
     assert_agrees(result, reference)
 
@@ -172,7 +174,7 @@ def test_iterations_move_nothing_between_host_and_device(model, reference, monke
     with pytest.warns(cpg.ModelWarning):
         cpg.fit(model, chains=1, warmup=0, draws=5, progress=False)
     *arguments, transition = calls[0]
-    assert "callback" not in transition.nuts_step.lower(*arguments).as_text()
+    assert "callback" not in transition.alone.nuts.lower(*arguments).as_text()
 
 
 def test_bad_chains_are_called_bad():

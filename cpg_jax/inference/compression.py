@@ -1,0 +1,179 @@
+"""Choosing a few bins, with weights, whose terms add up to nearly the whole log-likelihood.
+
+Over a posterior, the bins' ln P vary in only tens of independent ways. Positive weights on as many
+bins reproduce the sum in every one of those ways (Carathéodory's theorem), and non-negative least
+squares finds them.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import optimize
+
+from ..types import Record
+from .coordinates import MeasuredCoordinates
+from .optimize import Gaussian
+from .parallel import in_parallel
+from .target import Compression, Data, Target
+
+_DRAWS, _TESTED = 480, 100  # at which every bin is evaluated, to make a compression and to test it
+_WIDER = 1.3  # than the posterior seems, is the region in which a compression is made to serve
+_MOST_BUILDS = 8
+_HELD_OUT = 4  # one in so many draws is kept to judge the weights
+_RANKS = (32, 64, 128)  # the numbers of bins that are tried
+# The scatter in ln L that is aimed at, that is good enough to keep, and that is worth using at all.
+_AIM, _GOOD, _USABLE = 0.1, 0.25, 0.6
+_TRUSTED = 0.01  # the most error that a draw's exact value may have
+_FAR = 30.0  # typical falls of the log-posterior, past which a draw says nothing of it
+
+
+class Sample(NamedTuple):
+    """The likelihood at some draws.
+
+    Attributes:
+        importance: one near the posterior, and less further out, where errors matter less.
+    """
+
+    x: np.ndarray
+    totals: np.ndarray
+    terms: np.ndarray  # shape (draws, bins), less the first draw's
+    importance: np.ndarray
+
+    def rows(self, chosen: np.ndarray) -> "Sample":
+        return Sample(*(values[chosen] for values in self))
+
+    def scatter(self, errors: np.ndarray) -> float:
+        """Of errors in ln L at the draws. A constant does not count."""
+        errors = np.nan_to_num(errors, nan=1e9).clip(-1e9, 1e9)
+        errors = errors - np.average(errors, weights=self.importance**2)
+        return float(np.linalg.norm(errors * self.importance) / np.linalg.norm(self.importance))
+
+
+def sample_at(
+    target: Target, coordinates: MeasuredCoordinates, data: Data, peak: float, y: np.ndarray
+) -> Sample | None:
+    """None if too few of the draws y are near enough to the ``peak`` of the log-posterior."""
+    x, log_prior = coordinates.values_and_prior(y)
+    typical = target.size + 4.0  # about twice what a draw from the posterior falls
+    cutoffs = np.nan_to_num(peak - _FAR * typical - log_prior)
+    first = np.asarray(target.likelihood_terms(x[0], data, cutoffs[0]).terms)
+    first = np.where(np.isfinite(first), first, 0.0)
+    terms = np.zeros((len(y), first.size), np.float32)
+
+    def one(i: int) -> tuple[float, float]:
+        found = target.likelihood_terms(x[i], data, cutoffs[i])
+        terms[i] = np.asarray(found.terms) - first
+        return float(found.total), float(found.error_bound)
+
+    totals, error_bounds = np.transpose(in_parallel(target, one, range(len(y))))
+    falls = (peak - totals - log_prior) / typical
+    kept = (falls < _FAR) & (error_bounds < _TRUSTED) & np.isfinite(terms.sum(axis=1))
+    if kept.sum() < len(y) / 3:
+        return None
+    return Sample(x[kept], totals[kept], terms[kept], 1 / np.maximum(falls[kept], 1.0))
+
+
+def wide_draws(draws: np.ndarray, laplace: Gaussian, rng: np.random.Generator) -> np.ndarray:
+    """Points a little further out than some rows of draws; or with none, than a Gaussian's."""
+    if not draws.size:
+        return Gaussian(laplace.center, _WIDER * laplace.factor).draw(rng, _DRAWS)
+    y, one, other = draws[rng.integers(len(draws), size=(3, _DRAWS))]
+    return y + rng.random((_DRAWS, 1)) * (one - other) * _WIDER / 2
+
+
+class Compressor:
+    """A run's compression, which it tests, makes again, and if need be gives up.
+
+    Attributes:
+        chosen: the compression, or None while there is none.
+        data: what the target made of that.
+        builds: how often one has been made or tried.
+        kept: the sum of the correction's chances of keeping a step since then, and their number.
+    """
+
+    def __init__(self, target: Target) -> None:
+        self._target, self.builds, self.kept = target, 0, np.zeros(2)
+        self.chosen: Compression | None = None
+        self.data: Data = None
+
+    def update(
+        self, sample_of: Callable[[np.ndarray], Sample | None], y: np.ndarray, is_needed: bool
+    ) -> bool:
+        """Compress about the points y, and say so; unless no new compression ``is_needed``, and the
+        present one passes a test at some of them."""
+        if not is_needed:
+            sample = sample_of(y[:_TESTED])
+            if not sample or _error_of(self._target, sample, self.data) < _GOOD:
+                return False
+        self.builds, self.kept, found = self.builds + 1, np.zeros(2), None
+        if self.builds <= _MOST_BUILDS and (sample := sample_of(y)):
+            found = _compress(self._target, sample, self.chosen)
+        self.chosen, self.data = found or (None, None)
+        return True
+
+    def record(self) -> Record | None:
+        """As a result reports it."""
+        if self.chosen is None:
+            return None
+        kept = float(self.kept[0] / self.kept[1]) if self.kept[1] else None
+        bins = int(np.count_nonzero(self.chosen.weights))
+        return {"bins": bins, "builds": self.builds, "steps_kept": kept}
+
+
+def _compress(
+    target: Target, sample: Sample, old: Compression | None
+) -> tuple[Compression, Data] | None:
+    """The quickest compression that follows the likelihood at these draws, if any does.
+
+    It keeps the shapes of an ``old`` one if it can, as other shapes must be compiled again.
+    """
+    fewest, best = np.count_nonzero(old.weights) if old else 0, (np.inf, np.zeros(0))
+    is_held = np.arange(len(sample.x)) % _HELD_OUT == 0
+    weights_for, held = _weigher(sample.rows(~is_held)), sample.rows(is_held)
+    for rank in (rank for rank in _RANKS if rank >= fewest):
+        weights = weights_for(rank)
+        error = held.scatter(held.terms @ (weights - 1))
+        best = min(best, (error, weights), key=lambda pair: pair[0])
+        if error < _AIM:
+            break
+    error, weights = best
+    for compression in (
+        target.compressions(weights, old) if error < _USABLE and weights.any() else ()
+    ):
+        compressed = target.compressed(compression)
+        if _error_of(target, held, compressed) < max(_GOOD, 1.2 * error):
+            return compression, compressed
+    return None
+
+
+def _error_of(target: Target, sample: Sample, compressed: Data) -> float:
+    anywhere = np.array(-np.inf)
+    found = [target.likelihood_gradient(x, compressed, anywhere) for x in sample.x]
+    totals = [float(total) if np.isfinite(slope).all() else np.nan for (total, _), slope in found]
+    return sample.scatter(totals - sample.totals)
+
+
+def _weigher(sample: Sample) -> Callable[[int], np.ndarray]:
+    """A function that gives weights on at most some number of bins."""
+    importance = sample.importance.astype(np.float32)
+    rows = sample.terms - importance**2 @ sample.terms / (importance @ importance)
+    rows *= importance[:, None]
+    n_bins = rows.shape[1]
+    blocks = (rows[:, i : i + 4096].astype(float) for i in range(0, n_bins, 4096))
+    sizes, ways = np.linalg.eigh(sum(block @ block.T for block in blocks))
+    order = np.argsort(-sizes)[: max(_RANKS)]
+    order = order[sizes[order] > 1e-13 * sizes.max()]  # the rest is rounding
+    features = (ways[:, order] / np.sqrt(sizes[order])).T.astype(np.float32) @ rows
+
+    def weights_for(rank: int) -> np.ndarray:
+        if n_bins <= rank:
+            return np.ones(n_bins)
+        own = np.vstack([np.full(n_bins, n_bins**-0.5), features[: rank - 1]])
+        lengths = np.linalg.norm(own, axis=0)
+        try:
+            return optimize.nnls(own / lengths, own.sum(axis=1), maxiter=100 * rank)[0] / lengths
+        except RuntimeError:  # it did not converge, and these weights will fail their test
+            return np.zeros(n_bins)
+
+    return weights_for

@@ -1,0 +1,75 @@
+"""NUTS on a compressed likelihood has the exact one's posterior."""
+
+import numpy as np
+import pytest
+
+import cpg_jax as cpg
+from cpg_jax.inference.nuts.run import Run
+
+pytestmark = pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")
+SETTINGS = {"chains": 2, "starts": 1, "calibrate": False, "progress": False}
+BINS, PSF = cpg.FlatBins(20, 1.0), cpg.Instrument(cpg.GaussianPSF(0.3))
+EVEN = cpg.Template(1.0, BINS, margin=1)
+BANDS = cpg.BandedInstrument(cpg.Bands(["1 keV", "2 keV", "4 keV"], 2), [PSF, PSF])
+
+
+def model_of(instrument=PSF, field=None, seed=0):
+    law = cpg.BrokenPowerLaw.from_natural(300, 3000, [3.0, -1.0])
+    rate = [1.5, 1.5] if instrument.bands else 3.0
+    counts = cpg.simulate(instrument, BINS, [(law, EVEN)], rate=rate, seed=seed).counts
+    response = cpg.build_response(instrument, BINS, EVEN, accuracy=0.2, progress=False)
+    priors = {"n_sources": cpg.log_uniform(10, 1e4), "total_flux": cpg.log_uniform(100, 1e5)}
+    sources = cpg.Population("ps", response.coarsened(0.03), indices=[3.0, -1.0], **priors)
+    sky = cpg.Poisson("sky", np.ones(counts.shape), cpg.uniform(0.5, 6), field=field)
+    return cpg.Model(counts, [sources, sky])
+
+
+MODELS = {
+    "one band": model_of,
+    "bands": lambda: model_of(BANDS),
+    "a field": lambda: model_of(field=cpg.GaussianField(12.0, 0.1)),
+    "joint": lambda: cpg.Model.joint([model_of(), model_of(seed=1)]),
+}
+
+
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n != "one band")) for n in MODELS]
+)
+def test_a_few_bins_stand_for_all_and_each_draw_has_its_exact_likelihood(name):
+    model = MODELS[name]()
+    result = cpg.fit(model, compress=True, warmup=60, draws=60, **SETTINGS)
+    record = result.info["compression"]
+    assert record["bins"] <= 128 and record["steps_kept"] > 0.85
+    exact = model.posterior.log_likelihoods(result.z[:, ::10])
+    np.testing.assert_allclose(result.stats["total_log_likelihood"][:, ::10], exact, 0, 1e-6)
+
+
+@pytest.mark.slow
+def test_the_quantiles_are_those_of_an_uncompressed_run():
+    model = model_of()
+    ours, theirs = (cpg.fit(model, compress=c, draws=2500, **SETTINGS) for c in (True, False))
+    assert ours.converged and ours.info["compression"] and theirs.info["compression"] is None
+    for name in model.parameters:
+        shares = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
+        found = np.mean(ours[name][:, None] < np.quantile(theirs[name], shares), axis=0)
+        errors = np.sqrt(shares * (1 - shares) * 2 / 1500)  # of effective samples in each
+        assert np.all(abs(found - shares) < 3.5 * errors)
+
+
+@pytest.mark.slow
+def test_a_compressed_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
+    model, settings = model_of(), SETTINGS | {"compress": True, "warmup": 100, "draws": 50}
+    whole, advance = cpg.fit(model, **settings), Run.advance
+
+    def interrupted(run, n):
+        if run.schedule.tuned > 20:
+            raise KeyboardInterrupt
+        advance(run, n)
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Run, "advance", interrupted)
+        patch.setattr("cpg_jax.inference.nuts.sample._CHECKPOINT_SECONDS", 0.0)
+        cpg.fit(model, checkpoint=tmp_path / "run.npz", **settings)
+    resumed = cpg.fit(model, checkpoint=tmp_path / "run.npz", **settings)
+    np.testing.assert_array_equal(resumed.z, whole.z)
+    assert resumed.info["compression"] == whole.info["compression"] is not None

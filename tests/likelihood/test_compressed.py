@@ -1,0 +1,43 @@
+"""The stand-ins for a likelihood, against the likelihood itself."""
+
+import jax
+import numpy as np
+import pytest
+
+import cpg_jax as cpg
+from cpg_jax.likelihood.compressed import MOST_BINS, FluxGrid
+from cpg_jax.model.density import TemplateMixture
+
+COUNTS = np.array([0, 1, 2, 5, 14, 40, 130, 700])
+EPS = np.append(0.0, np.geomspace(1e-3, 1, 40))
+MU = np.random.default_rng(0).uniform(0.2, 1, (2, COUNTS.size, EPS.size)) / 4000
+RESPONSES, SHARES = [cpg.Response(EPS, mu) for mu in MU], np.array([0.3, 0.7])
+RATE, WEIGHTS = 0.5 + np.sqrt(COUNTS), np.arange(1.0, 9.0)
+LAWS = {
+    "power law": lambda u: cpg.BrokenPowerLaw(2 * u[0], [30 * u[1]], [2.3 * u[2], 1.2]),
+    "log-normal": lambda u: cpg.LogNormal(200 * u[0], 20 * u[1], 1.5 * u[2]),
+}
+
+
+@pytest.mark.parametrize("name", ["power law", pytest.param("log-normal", marks=pytest.mark.slow)])
+def test_a_grid_of_flux_follows_each_bin_and_the_gradient(name):
+    grid = FluxGrid.of([RESPONSES], COUNTS, WEIGHTS, COUNTS.max(), FluxGrid.n_nodes(COUNTS) + 9)
+    exact = cpg.Likelihood(
+        COUNTS, [cpg.Response(EPS, np.tensordot(SHARES, MU, 1))], method="logsumexp"
+    )
+
+    def ours(u):
+        mixture = TemplateMixture(LAWS[name](u), SHARES, None)
+        return grid.estimate([mixture], u[3] * np.resize(RATE, MOST_BINS), -np.inf)[::2]
+
+    def theirs(u):
+        terms = exact.log_prob_bins([LAWS[name](u)], u[3] * RATE)
+        return terms @ WEIGHTS, terms
+
+    both = [jax.jit(jax.value_and_grad(function, has_aux=True)) for function in (ours, theirs)]
+    for u in np.random.default_rng(1).uniform(0.9, 1.4, (5, 4)):
+        ((total, terms), slope), ((wanted, by_bin), wanted_slope) = (f(u) for f in both)
+        np.testing.assert_allclose(terms[: COUNTS.size], by_bin, rtol=0, atol=2e-3)
+        np.testing.assert_allclose(total, wanted, rtol=0, atol=0.03)
+        np.testing.assert_allclose(slope, wanted_slope, rtol=0.01, atol=0.05)
+    assert both[0](np.array([1.0, 1.0, 0.3, -1.0]))[0][0] == -np.inf
