@@ -129,7 +129,8 @@ def cube_of(
         if (bins := bins or getattr(plane, "bins", None)) is not None:
             bins.require_same("a plane of counts" if energies else "counts", plane)
     name = "counts" if energies else getattr(planes[0], "name", "counts")
-    cube = np.array([whole_counts(plane) for plane in as_floats(name, planes)])
+    # Each plane is converted by itself, as a list of masked arrays would lose their masks.
+    cube = as_floats(name, [whole_counts(as_floats(name, plane)) for plane in planes])
     if energies and cube.ndim < 2:
         raise ValueError(f"counts must have an image for each band, not shape {cube.shape}")
     if bins is None or not energies:

@@ -56,11 +56,15 @@ class Histogram:
         np.add.at(self._mass.reshape(-1), cells, weights * (1 - share))
         np.add.at(self._mass.reshape(-1), cells + 1, weights * share)
 
+    def nodes_and_masses(self) -> tuple[np.ndarray, np.ndarray]:
+        """``eps``, and a row of ``mu`` for each of its own."""
+        if self._tolerance is None:
+            return self._nodes, self._mass[:, 1:]
+        return coarsen(np.append(0.0, self._nodes), self._mass, self._tolerance)
+
     def response(self, used: np.ndarray) -> Response:
         """With its rows in the ``used`` bins."""
-        eps, mu = self._nodes, self._mass[:, 1:]
-        if self._tolerance is not None:
-            eps, mu = coarsen(np.append(0.0, self._nodes), self._mass, self._tolerance)
+        eps, mu = self.nodes_and_masses()
         return Response(eps, _on_all_bins(mu, used))
 
 

@@ -78,8 +78,7 @@ def psf_correction(
     histogram = Histogram(1, 1.0, None, accuracy)
     for weights, eps in in_threads(plan.batch, len(batches), "ρ(f)", progress):
         histogram.add(0 * eps.indices, eps.data[None], weights.repeat(np.diff(eps.indptr)))
-    response = histogram.response(np.ones(1, bool))
-    f, (weight,) = np.array(response.eps), np.array(response.mu)
+    f, (weight,) = histogram.nodes_and_masses()
     if not weight.any():
         raise ValueError("no unmasked bin has any exposure")
     return f, weight / (f @ weight)

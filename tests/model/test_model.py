@@ -175,3 +175,15 @@ def test_a_mask_on_other_bins_is_refused():
     nested = cpg.SkyMap(np.zeros(12), cpg.HealpixBins(1, "nested"), "mask.fits")
     with pytest.raises(ValueError, match="mask.fits lies on other bins: its order"):
         cpg.Model(cpg.SkyMap(np.ones(12), cpg.HealpixBins(1)), [cpg.Poisson("a", 1.0, 1.0)], nested)
+
+
+@pytest.mark.parametrize("in_bands", [False, True])
+def test_a_masked_arrays_hidden_counts_are_never_fitted(in_bands):
+    image = np.ma.array([3, 999, 4], mask=[0, 1, 0])
+    counts, bands = (
+        ([image] * 2, cpg.Bands(["1 keV", "2 keV", "4 keV"], 2)) if in_bands else (image, None)
+    )
+    sky = [cpg.Poisson("sky", np.ones(np.shape(counts)), cpg.uniform(0, 9))]
+    with pytest.raises(ValueError, match="is nan"):
+        cpg.Model(counts, sky, bands=bands)
+    assert cpg.Model(counts, sky, image.mask, bands=bands).posterior.observed[0].max() == 4

@@ -1,4 +1,5 @@
 import astropy.units as u
+import jax
 import numpy as np
 import pytest
 from scipy.special import ndtr
@@ -124,3 +125,10 @@ def test_bins_that_see_only_the_wings_of_a_one_bin_template_are_not_lumpy():
         return np.trapezoid(inside**2, x)
 
     assert response.moment(2)[2] == pytest.approx(along_axis(2) * along_axis(0), rel=0.01, abs=0)
+
+
+def test_the_psf_correction_needs_no_64_bit_jax():
+    instrument, bins = cpg.Instrument(cpg.GaussianPSF(0.4)), cpg.FlatBins(4, 1.0)
+    with jax.enable_x64(False):
+        f, weight = cpg.psf_correction(instrument, bins, accuracy=0.1, progress=False)
+    assert f.dtype == np.float64 and f @ weight == pytest.approx(1, rel=1e-12)
