@@ -100,8 +100,11 @@ class Compressor:
     def update(
         self, sample_of: Callable[[np.ndarray], Sample | None], y: np.ndarray, is_needed: bool
     ) -> bool:
-        """Compress about the points y, and say so; unless no new compression ``is_needed``, and the
-        present one passes a test at some of them."""
+        """Make a new compression about the points y, or give up. Returns whether either happened.
+
+        Unless a new one ``is_needed``, the present one is tested at some of the points first, and
+        kept if it passes.
+        """
         if not is_needed:
             sample = sample_of(y[:_TESTED])
             if not sample or _error_of(self._target, sample, self.data) < _GOOD:
@@ -138,9 +141,9 @@ def _compress(
         if error < _AIM:
             break
     error, weights = best
-    for compression in (
-        target.compressions(weights, old) if error < _USABLE and weights.any() else ()
-    ):
+    if not (error < _USABLE and weights.any()):
+        return None
+    for compression in target.compressions(weights, old):
         compressed = target.compressed(compression)
         if _error_of(target, held, compressed) < max(_GOOD, 1.2 * error):
             return compression, compressed
@@ -148,6 +151,7 @@ def _compress(
 
 
 def _error_of(target: Target, sample: Sample, compressed: Data) -> float:
+    """The scatter of the compressed ln L about the exact one; huge if a gradient is not finite."""
     anywhere = np.array(-np.inf)
     found = [target.likelihood_gradient(x, compressed, anywhere) for x in sample.x]
     totals = [float(total) if np.isfinite(slope).all() else np.nan for (total, _), slope in found]

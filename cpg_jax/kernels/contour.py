@@ -60,6 +60,12 @@ class Contour(NamedTuple):
         line = (self.damping + 2j * np.pi * np.arange(self.n_nodes)) / self.period
         return -np.expm1(-line) if self.is_circle else line
 
+    def multiplicities(self) -> np.ndarray:
+        """How many terms of the whole sum each node stands for: two, if it has a conjugate."""
+        found = np.full(self.n_nodes, 2.0)
+        found[[0, -1] if self.is_circle else 0] = 1.0
+        return found
+
     def tilts(self) -> np.ndarray:
         """θ, for P(X > T) ≤ e^(ψ(-θ) - θT)."""
         return _CHERNOFF / math.exp(panels.edges(self.n_panels)[-1])
@@ -80,8 +86,7 @@ class Contour(NamedTuple):
         """What a bin's rate, its count and a constant add to each term's exponent; the last two
         less the first term's. The tilts have no terms. Shape (3, real or imaginary, nodes, 1)."""
         s = self.nodes()
-        log_z, doubled = np.log(1 - s) - np.log(1 - s[0]), np.full(s.size, math.log(2.0))
-        doubled[[0, -1] if self.is_circle else 0] = 0.0  # the others have conjugates
+        log_z, doubled = np.log(1 - s) - np.log(1 - s[0]), np.log(self.multiplicities())
         terms = np.stack([-s, -log_z, doubled - log_z * (not self.is_circle)])
         terms = np.hstack([terms, np.tile([[0], [0], [NOTHING]], _CHERNOFF.size)])
         return np.stack([terms.real, terms.imag], axis=1)[..., None]

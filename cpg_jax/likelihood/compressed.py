@@ -52,7 +52,7 @@ class WeightedBins(Frozen):
         return Estimate(terms @ self.weights, jnp.zeros(()), terms)
 
 
-class Panels(Frozen):
+class FluxPanels(Frozen):
     """One population's grid of flux. A dN/dF is then just its moments on each panel.
 
     The first row is for the sources below the grid, and the last for the number above it.
@@ -82,7 +82,7 @@ class FluxGrid(Frozen):
     no loop in it. The error is that of a slightly smoothed dN/dF, and does not grow in the tails.
     """
 
-    panels: list[Panels]  # for each population
+    panels: list[FluxPanels]  # for each population
     matrix: Array  # from all the moments to Re ψ at every bin's nodes, and then Im ψ
     fixed: Array  # shape (2, nodes): the rest of each term's exponent, but for the rate
     by_rate: Array  # likewise, -s
@@ -101,8 +101,9 @@ class FluxGrid(Frozen):
     ) -> Self:
         """For some bins of an image whose ``largest`` count is given.
 
-        ``responses`` has those bins' for each template of each population. The arrays are padded
-        to ``room`` nodes and ``MOST_BINS`` bins, so that other bins can share compiled code.
+        ``responses`` has a list for each population, with those bins' response to each of its
+        templates. The arrays are padded to ``room`` contour nodes and ``MOST_BINS`` bins, so that
+        another choice of bins can share compiled code.
         """
         contours = [_contour(int(count)) for count in counts]
         nodes, grids, blocks = [contour.nodes() for contour in contours], [], []
@@ -111,7 +112,7 @@ class FluxGrid(Frozen):
             least = max(eps[eps > 0].min(), _WINGS * eps.max())
             faintest = _FAINT / eps.max()
             n_panels = math.ceil(math.log(_reach(largest) / least / faintest))
-            grids.append(Panels.between(faintest, n_panels))
+            grids.append(FluxPanels.between(faintest, n_panels))
             for part in templates:
                 x, rows = np.asarray(part.eps) * faintest, np.asarray(part.mu)
                 by_bin = zip(nodes, counts, rows, strict=True)
@@ -133,7 +134,7 @@ class FluxGrid(Frozen):
 
     @staticmethod
     def n_nodes(counts: np.ndarray) -> int:
-        """The room that bins with these counts need."""
+        """How many contour nodes bins with these counts need in all."""
         return sum(_contour(int(count)).n_nodes for count in counts)
 
     def estimate(self, populations: Sequence[Source], rate: Array, cutoff: Real) -> Estimate:
@@ -154,7 +155,7 @@ class FluxGrid(Frozen):
 
 
 def _reach(count: float) -> float:
-    """A source with more counts than this is as good as infinitely bright."""
+    """The counts from one source past which, to a bin with ``count``, it is infinitely bright."""
     return where_it_drops(max(int(count), 1), _LEFT_OUT)
 
 
@@ -170,10 +171,8 @@ def _contour(count: int) -> Contour:
 
 def _log_factors(contour: Contour, count: float) -> np.ndarray:
     """ln of the factor on e^ψ at each node."""
-    doubled = np.full(contour.n_nodes, 2.0)
-    doubled[[0, -1] if contour.is_circle else 0] = 1.0  # the others have conjugates
     power = count + (not contour.is_circle)
-    return np.log(doubled / contour.period) - power * np.log(1 - contour.nodes())
+    return np.log(contour.multiplicities() / contour.period) - power * np.log(1 - contour.nodes())
 
 
 def _to_psi(

@@ -168,7 +168,7 @@ class Likelihood(SortedBins):
     def estimate(
         self, populations: Sequence[Source], rate: ArrayLike, cutoff: Real = -np.inf
     ) -> Estimate:
-        """``log_prob`` and a bound on its error, which is zero unless this is ``approximate``.
+        """``log_prob``, its terms, and a bound on its error: zero unless this is ``approximate``.
 
         The true total is no more than the bound above the estimate; and if the bound is small, it
         is that close. Where the total is surely below ``cutoff`` it may be rough whatever the
@@ -191,7 +191,7 @@ class Likelihood(SortedBins):
 
         :meta private:
         """
-        evaluation = solve(self._inputs(*self._arguments(populations, rate)), *self._plan)
+        evaluation = self._solved(*self._arguments(populations, rate))
         if self._mode == "exact":
             return by_place(self, evaluation.by_bin())[:, None], jnp.zeros(())
         estimates, error_bound = evaluation.estimates()
@@ -236,7 +236,7 @@ class Likelihood(SortedBins):
             valid &= population.is_valid()
         return SolverInputs(laws, self._nodes, jnp.asarray(rate), valid, self.method, self._mesh)
 
-    def _solved(self, populations: list[Source], rate: Array) -> Evaluation:
+    def _solved(self, populations: list[Source], rate: Floats) -> Evaluation:
         return solve(self._inputs(populations, rate), *self._plan)
 
     @property

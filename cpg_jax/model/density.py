@@ -78,10 +78,10 @@ class Arrays(NamedTuple):
 Data = Sequence[Arrays]  # for each data set
 
 
-Argument = SourceCounts | TemplateMixture | SpectralPopulation  # of a likelihood
+LikelihoodPopulation = SourceCounts | TemplateMixture | SpectralPopulation
 
 
-class Sources(NamedTuple):
+class PopulationValues(NamedTuple):
     """A population at some values of the parameters."""
 
     dnds: SourceCounts  # of those of its sources that are not masked
@@ -92,7 +92,7 @@ class Sources(NamedTuple):
 class Emission(NamedTuple):
     """All that lights one data set's bins, at some values of the parameters."""
 
-    populations: list[Sources]
+    populations: list[PopulationValues]
     rate: Array
 
 
@@ -128,10 +128,10 @@ class Density:
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
         return Density, (self.space, self.terms, self.sizes)  # without the compiled code
 
-    def sources(self, values: Values, i: int) -> list[Sources]:
+    def sources(self, values: Values, i: int) -> list[PopulationValues]:
         """The populations of data set i."""
         return [
-            Sources(
+            PopulationValues(
                 t.in_image(values),
                 t.colouring.at(values) if t.colouring else None,
                 t.weights(values),
@@ -140,9 +140,9 @@ class Density:
             if t.form
         ]
 
-    def populations(self, values: Values, i: int) -> list[Argument]:
+    def populations(self, values: Values, i: int) -> list[LikelihoodPopulation]:
         """The same as its likelihood takes them. In bands, each comes once for each template."""
-        found: list[Argument] = []
+        found: list[LikelihoodPopulation] = []
         names = (term.name for term in self.terms[i] if term.form)
         for name, (counts, spectrum, weights) in zip(names, self.sources(values, i), strict=True):
             if spectrum:
@@ -153,7 +153,9 @@ class Density:
                 found.append(counts)
         return found
 
-    def inputs(self, values: Values, i: int, maps: Maps) -> tuple[list[Argument], Array]:
+    def inputs(
+        self, values: Values, i: int, maps: Maps
+    ) -> tuple[list[LikelihoodPopulation], Array]:
         """The arguments of the ``log_prob`` of data set i."""
         return self.populations(values, i), self.rate(values, i, maps)
 

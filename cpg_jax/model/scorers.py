@@ -14,7 +14,7 @@ from ..inference.target import Target
 from ..kernels.compiling import quick_jit
 from ..likelihood.likelihood import Likelihood
 from ..types import Floats
-from .density import Argument, Arrays, Density, Maps
+from .density import Arrays, Density, LikelihoodPopulation, Maps
 
 Scores = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 Given = tuple[Floats, ...]  # what sets the light in a batch, besides what is differentiated
@@ -37,7 +37,7 @@ class Scorer:
         self._roomy: Likelihood | None = None
         self._limits = np.zeros((0, 0))
 
-    def _inputs(self, x: Array, arrays: Given) -> tuple[list[Argument], Array]:
+    def _inputs(self, x: Array, arrays: Given) -> tuple[list[LikelihoodPopulation], Array]:
         values = self._density.space.split(x)
         return self._density.inputs(values, self._i, Maps(arrays[0], {}))
 
@@ -97,7 +97,7 @@ class FieldScorer(Scorer):
 
         self._rate = quick_jit(jax.jacfwd(rate, has_aux=True), "light")
 
-    def _inputs(self, x: Array, arrays: Given) -> tuple[list[Argument], Array]:
+    def _inputs(self, x: Array, arrays: Given) -> tuple[list[LikelihoodPopulation], Array]:
         (fit, rate), n = arrays, self._moving.size
         values = self._density.space.split(jnp.asarray(fit).at[self._moving].add(x[:n]))
         raised = x[n:].reshape(*rate.shape[:-1], 1) + rate

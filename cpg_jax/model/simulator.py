@@ -17,7 +17,7 @@ from ..simulation.photons import Camera, Catalogue
 from ..sources.base import SourceCounts
 from ..types import Values
 from .dataset import Dataset
-from .density import Density, Sources
+from .density import Density, PopulationValues
 
 # For a template of weight zero, which keeps its place among the catalogues.
 _NO_SOURCES = Catalogue(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, int), complete=True)
@@ -88,7 +88,7 @@ def _expose(
     counts: np.ndarray,
     used: np.ndarray,
     cameras: list[Camera],
-    sources: Sources,
+    sources: PopulationValues,
     rng: np.random.Generator,
     limit: float,
 ) -> list[Catalogue]:

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
+from cpg_jax.inference.nuts.run import Run
 
 
 @pytest.fixture(scope="package")
@@ -20,3 +21,21 @@ def bright_model():
         return model
 
     return make
+
+
+@pytest.fixture
+def interrupt(monkeypatch):
+    """Begins a fit with a checkpoint, and stops it as soon as ``when(run)`` is true."""
+
+    def stopped(when, model, checkpoint, **settings):
+        def advance(run, n, original=Run.advance):
+            if when(run):
+                raise KeyboardInterrupt
+            original(run, n)
+
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr(Run, "advance", advance)
+            patch.setattr("cpg_jax.inference.nuts.sample._CHECKPOINT_SECONDS", 0.0)
+            cpg.fit(model, checkpoint=checkpoint, **settings)
+
+    return stopped

@@ -34,7 +34,7 @@ _OVERSHOOT, _OVERSHOOT_EACH = 20.0, 2.0
 
 # A compression is made again if a chain keeps under this share of a stretch's steps; or if a
 # stretch that is corrected as one step has under this chance.
-_POOR, _AMISS = 0.6, 0.1
+_LEAST_KEPT, _LEAST_KEPT_WHOLE = 0.6, 0.1
 _UNSETTLED = 8  # the first eighth of the warm-up is left out, as the chains were on their way
 
 
@@ -165,13 +165,12 @@ class Run:
     def advance(self, n: int) -> None:
         """Run n iterations of every chain, and do what the schedule asks after them."""
         coordinates, schedule, size = self.peak.coordinates, self.schedule, self.target.size
-        jump = self._jumps
         switches = np.array([schedule.target_accept, schedule.is_tuning])
         tuning = Tuning(coordinates.scales, self.transport, *switches)
         together = _is_batched(self.target, len(self.states))
         starts = list(enumerate([_stacked(self.states)] if together else self.states))
         while True:
-            iterate = partial(self._iterate, n, tuning, jump)
+            iterate = partial(self._iterate, n, tuning)
             ends, by_chain = zip(*in_parallel(self.target, iterate, starts), strict=True)
             if self.has_fallback or not any(np.any(end.too_rough) for end in ends):
                 break
@@ -180,14 +179,13 @@ class Run:
             [State(*own) for own in zip(*ends[0], strict=True)] if together else list(ends)
         )
         rows = np.reshape(by_chain, (len(self.states), n, -1))
-        y, stats = (
-            rows[..., :size],
-            dict(zip((*STATS, KEPT), np.moveaxis(rows, 2, 0)[size:], strict=True)),
-        )
+        y, columns = rows[..., :size], np.moveaxis(rows, 2, 0)[size:]
+        stats = dict(zip((*STATS, KEPT), columns, strict=True))
         kept, builds = stats.pop(KEPT), self.compressor.builds
         self.compressor.kept += [np.nansum(kept), np.isfinite(kept).sum()]
-        is_poor = np.nanmean(kept, axis=1).min() < (_POOR if self._corrects_each_step else _AMISS)
-        self.gradients += int(np.sum(stats["n_steps"] + jump))
+        least = _LEAST_KEPT if self._corrects_each_step else _LEAST_KEPT_WHOLE
+        is_poor = np.nanmean(kept, axis=1).min() < least
+        self.gradients += int(np.sum(stats["n_steps"] + self._jumps))
         if schedule.is_tuning:
             self._learn(y, np.log(stats["step_size"]))
         else:
@@ -211,6 +209,7 @@ class Run:
             self.states = [self._followed(state) for state in self.states]
 
     def _followed(self, state: State) -> State:
+        """The state with the density and gradient of the likelihood that NUTS now follows."""
         at = jax.device_get(self.peak.coordinates.expansion(state.y))
         data = self.compressor.data if self.compressor.chosen else self._data[0]
         found = self.target.likelihood_gradient(at.x, data, np.array(-np.inf))
@@ -223,7 +222,7 @@ class Run:
         self._data = [self.target.with_fallback(data) for data in self._data]
 
     def _iterate(
-        self, n: int, tuning: Tuning, jump: bool, start: tuple[int, State]
+        self, n: int, tuning: Tuning, start: tuple[int, State]
     ) -> tuple[State, np.ndarray]:
         """A chain or a batch of them after n iterations, and a row for each. Nothing leaves the
         device until the end."""
@@ -250,7 +249,7 @@ class Run:
                 state, row, proposal = steps.correct(judged, state, row, at, exact(at, judged))
                 judged = state
             rows.append(row)
-            if jump:
+            if self._jumps:
                 at = steps.expand(proposal, tuning.scales)
                 found = steps.gradient(at.x, quick, cutoff(state, at.log_prior))
                 there = exact(at, state) if self.compressor.chosen else found[0]

@@ -132,8 +132,8 @@ def _compresses(target: Target, settings: Settings) -> bool:
     n_terms = sum(counts.shape[-1] for counts in target.observed)
     if target.is_sharded or n_terms > _MOST_TERMS or settings.compress is False:
         return False
-    iterations = settings.chains * settings.warmup + settings.chains * (settings.draws or 0)
-    iterations += 0 if settings.draws else FIRST_DRAWS
+    draws = settings.chains * settings.draws if settings.draws else FIRST_DRAWS
+    iterations = settings.chains * settings.warmup + draws
     is_worth_it = _GRADIENTS * iterations * target.gradient_seconds > _REPAID
     return settings.compress or (is_worth_it and target.size <= _MOST_PARAMETERS)
 

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
-from cpg_jax.inference.nuts.run import Run
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")
 SETTINGS = {"chains": 2, "starts": 1, "calibrate": False, "progress": False}
@@ -57,19 +56,10 @@ def test_the_quantiles_are_those_of_an_uncompressed_run():
 
 
 @pytest.mark.slow
-def test_a_compressed_run_goes_on_from_its_checkpoint(tmp_path, monkeypatch):
+def test_a_compressed_run_goes_on_from_its_checkpoint(tmp_path, interrupt):
     model, settings = model_of(), SETTINGS | {"compress": True, "warmup": 100, "draws": 50}
-    whole, advance = cpg.fit(model, **settings), Run.advance
-
-    def interrupted(run, n):
-        if run.schedule.tuned > 20:
-            raise KeyboardInterrupt
-        advance(run, n)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Run, "advance", interrupted)
-        patch.setattr("cpg_jax.inference.nuts.sample._CHECKPOINT_SECONDS", 0.0)
-        cpg.fit(model, checkpoint=tmp_path / "run.npz", **settings)
+    whole = cpg.fit(model, **settings)
+    interrupt(lambda run: run.schedule.tuned > 20, model, tmp_path / "run.npz", **settings)
     resumed = cpg.fit(model, checkpoint=tmp_path / "run.npz", **settings)
     np.testing.assert_array_equal(resumed.z, whole.z)
     assert resumed.info["compression"] == whole.info["compression"] is not None

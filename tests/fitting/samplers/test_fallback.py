@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
-from cpg_jax.inference.nuts.run import Run
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")]
 SETTINGS = {"chains": 2, "warmup": 50, "draws": 50, "starts": 2, "progress": False}
@@ -24,7 +23,7 @@ def test_a_fit_that_the_contours_resolve_needs_no_fallback(bright_model):
 
 
 def test_chains_cross_into_a_region_that_they_do_not_and_resume_there(
-    bright_model, tmp_path, monkeypatch
+    bright_model, tmp_path, interrupt
 ):
     """The panels resolve no log-normal narrower than 0.15, and the image allows any width."""
     model = bright_model(cpg.uniform(0.05, 0.4))
@@ -32,17 +31,7 @@ def test_chains_cross_into_a_region_that_they_do_not_and_resume_there(
     assert result.info["fallback"] is True and 0.05 < np.mean(result["ps.sigma"] < 0.15) < 0.7
     assert_exact(result)
 
-    advance = Run.advance
-
-    def interrupted(run, n):
-        if run.n_draws:
-            raise KeyboardInterrupt
-        advance(run, n)
-
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Run, "advance", interrupted)
-        patch.setattr("cpg_jax.inference.nuts.sample._CHECKPOINT_SECONDS", 0.0)
-        cpg.fit(model, checkpoint=tmp_path / "run.npz", **SETTINGS)
+    interrupt(lambda run: run.n_draws, model, tmp_path / "run.npz", **SETTINGS)
     assert np.load(tmp_path / "run.npz")["run.is_wary"]
     resumed = cpg.fit(model, checkpoint=tmp_path / "run.npz", **SETTINGS)
     np.testing.assert_array_equal(resumed.z, result.z)

@@ -165,10 +165,11 @@ def test_a_later_checkpoint_goes_on(model, reference, tmp_path, version, compres
 def test_iterations_move_nothing_between_host_and_device(model, reference, monkeypatch):
     iterate, calls = Run._iterate, []
 
-    def guarded(run, n, tuning, jump, start):
+    def guarded(run, n, tuning, start):
+        assert run._jumps
         calls.append((start[1], tuning, run._data[0], run.transition))
         with jax.transfer_guard("disallow"):  # but for the explicit ones at its start and its end
-            return iterate(run, n, tuning, True, start)
+            return iterate(run, n, tuning, start)
 
     monkeypatch.setattr(Run, "_iterate", guarded)
     with pytest.warns(cpg.ModelWarning):
