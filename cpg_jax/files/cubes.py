@@ -32,7 +32,8 @@ def read_cube(
             a list with an image for each band. A cube that does not say its energies must have a
             plane for each band.
         bands: the ``Bands`` that are wanted.
-        like, options: as for ``read_map``, but for ``band``.
+        like: as for ``read_map``.
+        **options: those of ``read_map``, but for ``band``.
 
     Example:
         >>> stored = cpg.Bands(["1 keV", "2 keV", "4 keV", "8 keV"], 2)

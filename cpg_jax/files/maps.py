@@ -160,7 +160,8 @@ def read_mask(
 
     Args:
         path: as for ``read_map``.
-        like, options: as for ``read_map``.
+        like: as for ``read_map``.
+        **options: those of ``read_map``.
         good: the value that marks the pixels to use: 1 for X-ray and Gammapy masks, and 0 for
             NPTFit's.
     """

@@ -84,7 +84,8 @@ def mask_catalogue(
         radius: in degrees, or a quantity; or the name of a column that states its unit.
         above: masks only the sources whose value in each of these columns is at least this, such
             as ``{"Signif_Avg": 10}``.
-        columns, hdu: as for ``read_events``.
+        columns: the names of the two columns of positions, as for ``read_events``.
+        hdu: the name or number of the extension that holds the table.
 
     Returns:
         A map that is true where excluded.

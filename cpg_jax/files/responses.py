@@ -100,7 +100,8 @@ def load_response(
 
     Args:
         path: the FITS file.
-        instrument, template: those that it was built from.
+        instrument: the one that it was built from.
+        template: the one that it was built from.
         bins: those that it was built on.
     """
     response = read_response(path, instrument, template, bins)

@@ -42,6 +42,7 @@ def pressed_limits(
     A limit of the parameter's domain, such as a flux of zero, cannot be moved and is passed over.
 
     Args:
+        target: the posterior.
         z: the draws, before any calibration.
         center: the peak.
         weight: the factor on ln(likelihood) that allows for correlated bins.

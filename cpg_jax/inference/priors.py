@@ -57,7 +57,8 @@ def uniform(low: float, high: float) -> dist.Distribution:
     """A prior uniform between two limits.
 
     Args:
-        low, high: its limits, in the parameter's own unit.
+        low: its lower limit, in the parameter's own unit.
+        high: its upper limit.
     """
     return dist.Uniform(*_limits(low, high))
 
@@ -66,7 +67,8 @@ def log_uniform(low: float, high: float) -> dist.Distribution:
     """A prior uniform in the logarithm. The limits are values, not logarithms.
 
     Args:
-        low, high: its limits, which are positive.
+        low: its lower limit, which is positive.
+        high: its upper limit.
     """
     return dist.LogUniform(*_limits(low, high, 0.0))
 
@@ -75,7 +77,8 @@ def uniform_angle(low: float, high: float) -> dist.Distribution:
     """A prior on a slope n, uniform in the angle arctan n. The limits are slopes.
 
     Args:
-        low, high: the least and the greatest slope.
+        low: the least slope.
+        high: the greatest slope.
     """
     return UniformAngle(*_limits(low, high))
 

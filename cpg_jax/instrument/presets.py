@@ -65,7 +65,12 @@ def nustar(
 
     Args:
         exposure: in seconds: a number, a map or a function of position.
-        pointings, effective_area, psf, efficiency, exposure_at, band: as for ``Instrument``.
+        pointings: the observations; by default one, at the middle of the image.
+        effective_area: on the axis, in any form that ``Instrument`` takes.
+        psf: in place of the model's own.
+        efficiency: from 0 to 1, where a photon lands.
+        exposure_at: where an exposure map acts, as for ``Instrument``.
+        band: the energies of the counts, and what flux means.
         vignetting: as for ``Instrument``; or true, for the model's own.
     """
     if isinstance(vignetting, str):

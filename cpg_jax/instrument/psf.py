@@ -64,7 +64,8 @@ class PSF(ABC):
 
         Args:
             rng: a NumPy random generator.
-            x, y: the sources' places, in degrees.
+            x: the sources' first coordinate, in degrees.
+            y: their second.
 
         Returns:
             dx and dy, in degrees.
@@ -77,7 +78,8 @@ class PSF(ABC):
         out. The response builder uses this and the simulator uses ``draw``.
 
         Args:
-            x, y: the sources' places in degrees, of shape (sources,).
+            x: the sources' first coordinate in degrees, of shape (sources,).
+            y: their second.
             turns: one number for each source.
             n: the most points to use.
 

@@ -40,6 +40,9 @@ def remainder_left(
     """None if a population's results are those of all its sources.
 
     Args:
+        counts: the image, on its pixels.
+        excluded: true for each pixel that is masked.
+        pixels: where those lie.
         stated: what the user says of the holes: one of ``CHOICES``, or None.
         is_catalogue: whether the mask was made from a list of sources.
     """

@@ -73,7 +73,8 @@ class Bins(ABC):
         """The flat number of the bin at each position, or -1: ``locate`` without its checks.
 
         Args:
-            x, y: arrays of one shape, in degrees in the bins' frame.
+            x: x or longitude, in degrees in the bins' frame.
+            y: y or latitude, in the same shape.
 
         Returns:
             Whole numbers in that shape.
@@ -88,7 +89,8 @@ class Bins(ABC):
 
         Args:
             bins: flat bin numbers.
-            u, v: from 0 to 1.
+            u: the first coordinate on the unit square, from 0 to 1.
+            v: the second.
 
         Returns:
             x and y in degrees, in the shape that the arguments broadcast to.
@@ -115,7 +117,9 @@ class Bins(ABC):
         """``position`` as points.
 
         Args:
-            bins, u, v: as for ``position``.
+            bins: flat bin numbers.
+            u: the first coordinate on the unit square, from 0 to 1.
+            v: the second.
 
         Returns:
             Points, with one more axis in front than the arguments have.
@@ -279,7 +283,8 @@ class Bins(ABC):
         """The image of counts from event positions, given as for ``locate``.
 
         Args:
-            x, y: as for ``locate``.
+            x: x or longitude in degrees; or a ``SkyCoord``.
+            y: y or latitude in degrees, unless x is a ``SkyCoord``.
 
         Returns:
             Whole numbers in the shape of the bins.
@@ -301,7 +306,8 @@ class Bins(ABC):
         ``center`` is in the bins' frame, or is a ``SkyCoord``. Bins on either edge are kept.
 
         Args:
-            inner, outer: the ring's radii, in degrees or as quantities.
+            inner: the ring's inner radius, in degrees or as a quantity.
+            outer: its outer radius.
             center: in degrees in the bins' frame, or a ``SkyCoord``.
 
         Returns:

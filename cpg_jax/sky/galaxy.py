@@ -59,7 +59,8 @@ def disc_map(
 
     Args:
         bins: the image's bins, such as a map's ``bins``.
-        height, radius: in kpc.
+        height: the disc's scale height, in kpc.
+        radius: its scale radius, in kpc.
         mask: as for ``halo_map``.
 
     Returns:

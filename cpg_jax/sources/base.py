@@ -125,7 +125,8 @@ class SourceCounts(Tabulated):
 
         Args:
             order: the power of F.
-            low, high: fluxes, in the model's unit.
+            low: the least flux, in the model's unit.
+            high: the greatest flux.
         """
         power, start, end = jnp.broadcast_arrays(
             as_floats("order", order),
@@ -143,7 +144,8 @@ class SourceCounts(Tabulated):
 
         Args:
             order: the power of F.
-            low, high: arrays of fluxes, of one shape.
+            low: an array of the least fluxes.
+            high: the greatest fluxes, in the same shape.
         """
 
     @abstractmethod
@@ -153,7 +155,8 @@ class SourceCounts(Tabulated):
         Args:
             u: numbers between 0 and 1, of any shape.
             order: the power of F.
-            low, high: fluxes, in the model's unit.
+            low: the least flux, in the model's unit.
+            high: the greatest flux.
 
         Returns:
             Fluxes in the shape of ``u``.

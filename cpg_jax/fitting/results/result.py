@@ -139,7 +139,8 @@ class Result:
         ``flux_fraction`` gains ``flux_fraction_between``. They replace any from earlier limits.
 
         Args:
-            low, high: fluxes, in the model's unit.
+            low: the least flux, in the model's unit.
+            high: the greatest flux.
 
         Returns:
             A new result.

@@ -34,9 +34,8 @@ def toward_prior(
     The likelihood is evaluated, because its expected curvature is no guide to a component that
     the data press against zero: a step by that curvature runs far past the upper limit.
 
-    Args:
-        y: draws, or the peak alone.
-        axes: a square root of a rough covariance, to set the search's scale.
+    ``y`` holds draws, or the peak alone. ``axes`` is a square root of a rough covariance, which
+    sets the search's scale.
     """
     still, rows = np.zeros(y.shape[-1]), y.reshape(-1, y.shape[-1])
     if power >= 1:

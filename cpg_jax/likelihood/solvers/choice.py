@@ -23,10 +23,8 @@ def solve(
 ) -> Evaluation:
     """By the quickest solver that suits the counts, as the ``route`` says, and the populations.
 
-    A solver returns None for populations that it cannot take. Series take any.
-
-    Args:
-        cutoff: a log-likelihood below which outlying bins may be left approximate.
+    A solver returns None for populations that it cannot take. Series take any. Below a
+    log-likelihood of ``cutoff``, outlying bins may be left approximate.
     """
     solution = None
     if not groups:
