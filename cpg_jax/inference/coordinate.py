@@ -196,8 +196,13 @@ class Coordinate:
     @cached_property
     def _quantiles(self) -> tuple[np.ndarray, np.ndarray]:
         """The cumulative prior on a grid of z; NumPyro has no ``icdf`` for many distributions."""
+        prior = self.prior
         try:
-            draws = self.z(self.prior.sample(jax.random.key(0), (1000,)))
+            if type(prior) is dist.Beta:  # whose sampler takes seconds to compile
+                shapes = prior.concentration1, prior.concentration0
+                draws = self.z(np.random.default_rng(0).beta(*shapes, 1000))
+            else:
+                draws = self.z(prior.sample(jax.random.key(0), (1000,)))
         except NotImplementedError:
             raise ValueError(f"{self.name} needs a proper prior, which can be sampled") from None
         low, middle, high = np.quantile(draws[np.isfinite(draws)], [0.16, 0.5, 0.84])

@@ -235,6 +235,15 @@ class Instrument:
             return None
         return max(float(exposure.values.max()), 1e-300)
 
+    @property
+    def at_landing(self) -> list[object]:
+        """The numbers, maps and functions that act where a photon lands.
+
+        :meta private:
+        """
+        exposure = [self.exposure_field.source] * bool(self.landing_peak)
+        return [self.efficiency_field.source, self.holes, *exposure]
+
     def dead_pixels(self, pixels: Bins) -> np.ndarray:
         """True for each of ``pixels`` that records nothing, so that its counts must be left out.
 
@@ -358,16 +367,24 @@ class View:
         cos, sin = np.cos(bearing), np.sin(bearing)
         return dx * cos + dy * sin, dy * cos - dx * sin
 
+    def displaced(
+        self, points: np.ndarray, x: np.ndarray, y: np.ndarray, dx: np.ndarray, dy: np.ndarray
+    ) -> np.ndarray:
+        """Where photons land, given their sources and offsets."""
+        dx, dy = self._in_our_frame(points if self.pointing is None else self._axis, dx, dy)
+        if self.pointing is None:
+            return self.space.displace(points, dx, dy)
+        x, y = x + dx, y + dy
+        return self.space.displace(
+            self._axis, x * self._cos - y * self._sin, x * self._sin + y * self._cos
+        )
+
     def land(
         self, points: np.ndarray, x: np.ndarray, y: np.ndarray, dx: np.ndarray, dy: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Where photons land, given their sources and offsets, and η there."""
-        dx, dy = self._in_our_frame(points if self.pointing is None else self._axis, dx, dy)
-        if self.pointing is None:
-            landed = self.space.displace(points, dx, dy)
-        else:
+        """Where photons land, and η there."""
+        landed = self.displaced(points, x, y, dx, dy)
+        if self.pointing is not None:
+            dx, dy = self._in_our_frame(self._axis, dx, dy)
             x, y = x + dx, y + dy
-            landed = self.space.displace(
-                self._axis, x * self._cos - y * self._sin, x * self._sin + y * self._cos
-            )
         return landed, self.efficiency(landed, x, y)

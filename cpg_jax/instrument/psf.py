@@ -93,6 +93,14 @@ class PSF(ABC):
         """Whether ``quadrature`` can be used."""
         return type(self).quadrature is not PSF.quadrature
 
+    @property
+    def is_uniform(self) -> bool:
+        """Whether its rule is that of a round profile, which is the same for every source.
+
+        :meta private:
+        """
+        return type(self).quadrature is CircularPSF.quadrature
+
     def containment(self, fraction: float) -> float:
         """The radius in degrees that holds ``fraction`` of the photons (roughly, if it varies).
 

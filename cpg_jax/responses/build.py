@@ -108,7 +108,7 @@ def _as_nptf(
     exposure = mean_exposure(instrument, bins, used, accuracy)[used]
     histogram = Histogram(used.sum(), f.max() * exposure.max(), eps, accuracy)
     for fraction, mass in zip(f, weight, strict=True):
-        histogram.add(np.arange(used.sum()), fraction * exposure[None], mass * share[used])
+        histogram.adding(np.arange(used.sum()), fraction * exposure[None], mass * share[used])()
     return histogram.response(used), f**2 @ weight
 
 

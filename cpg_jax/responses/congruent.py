@@ -12,7 +12,6 @@ import numpy as np
 from scipy import sparse
 
 from ..instrument.instrument import Instrument
-from ..instrument.psf import CircularPSF
 from ..sky.bins import Bins
 from ..sky.healpix import HealpixBins
 from ..sky.maps import SkyMap
@@ -45,13 +44,10 @@ def sharing_work(plans: list[Integration]) -> list[Integration]:
 
 def _is_the_same_everywhere(instrument: Instrument, pixels: Bins) -> bool:
     """Whether a photon's fate depends on nothing but its offset and the pixel that it lands in."""
-    psf = instrument.psf
-    at_landing = [instrument.efficiency_field.source, instrument.holes]
-    if instrument.landing_peak:
-        at_landing.append(instrument.exposure_field.source)
+    psf, at_landing = instrument.psf, instrument.at_landing
     return (
         not instrument.pointings
-        and type(psf).quadrature is CircularPSF.quadrature
+        and psf.is_uniform
         and psf.frame in (None, pixels.frame)
         and not any(callable(field) for field in at_landing)
         and not any(isinstance(f, SkyMap) and pixels.difference(f.known_bins) for f in at_landing)

@@ -1,5 +1,8 @@
 """Collecting weighted values of ε into μ."""
 
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
 from scipy import sparse
 
@@ -45,16 +48,19 @@ class Histogram:
         )
         self._mass = np.zeros((n_rows, self._nodes.size + 1))  # column 0 is ε = 0
 
-    def add(self, rows: np.ndarray, eps: np.ndarray, weights: np.ndarray) -> None:
-        """``eps`` has shape (1, entries), for its one band."""
+    def adding(self, rows: np.ndarray, eps: np.ndarray, weights: np.ndarray) -> Callable[[], None]:
+        """A call that adds these values. Any thread may prepare one, and they are made in turn.
+
+        ``eps`` has shape (1, entries), for its one band.
+        """
         (values,) = eps
         if values.max(initial=0) > self._nodes[-1] * (1 + 1e-9):
             raise ValueError(f"eps ends at {self._nodes[-1]:g}, but ε reaches {values.max():g}")
         upper, share = share_between_nodes(values, self._nodes)
         share = np.minimum(share, 1.0)
         cells = rows * self._mass.shape[1] + upper
-        np.add.at(self._mass.reshape(-1), cells, weights * (1 - share))
-        np.add.at(self._mass.reshape(-1), cells + 1, weights * share)
+        masses = np.append(weights * (1 - share), weights * share)
+        return partial(np.add.at, self._mass.reshape(-1), np.append(cells, cells + 1), masses)
 
     def nodes_and_masses(self) -> tuple[np.ndarray, np.ndarray]:
         """``eps``, and a row of ``mu`` for each of its own."""
@@ -79,19 +85,25 @@ class ColourHistogram:
         self._waiting: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
         self._means = np.zeros((n_bands, n_rows))
 
-    def add(self, rows: np.ndarray, eps: np.ndarray, weights: np.ndarray) -> None:
-        """``eps`` has shape (bands, entries)."""
-        total = eps.sum(axis=0)
-        colours = eps / total
-        shade = (np.linspace(0, _SHADES - 1, len(eps)) @ colours + 0.5).astype(int)
+    def adding(self, rows: np.ndarray, eps: np.ndarray, weights: np.ndarray) -> Callable[[], None]:
+        """As in ``Histogram``, for ``eps`` of shape (bands, entries)."""
+        total, (n_rows, n_cells) = eps.sum(axis=0), self._mass.shape
+        shade = (np.linspace(0, _SHADES - 1, len(eps)) @ eps / total + 0.5).astype(int)
         upper, share = share_between_nodes(total, self._rungs)
         share, has_lower = np.minimum(share, 1.0), upper > 0
-        cells = np.append(upper, upper - has_lower) * _SHADES + np.tile(shade, 2)
-        mass = np.append(weights * share, weights * (1 - share) * has_lower)
-        for e, colour in enumerate(colours):
-            self._colours[e] += np.bincount(cells, mass * np.tile(colour, 2), self._mass.shape[1])
-            self._means[e] += np.bincount(rows, weights * eps[e], self._mass.shape[0])
-        self._waiting.append((mass, np.tile(rows, 2), cells))
+        cells = np.stack([upper, upper - has_lower], 1) * _SHADES + shade[:, None]
+        mass = np.stack([weights * share, weights * (1 - share) * has_lower], 1)
+        starts, by_entry = np.arange(total.size + 1), np.ascontiguousarray(eps.T)
+        to_cells = (mass / total[:, None]).ravel(), cells.ravel(), 2 * starts
+        colours = sparse.csc_array(to_cells, (n_cells, total.size)) @ by_entry
+        means = sparse.csc_array((weights, rows, starts), (n_rows, total.size)) @ by_entry
+        part = sparse.coo_array((mass.ravel(), (rows.repeat(2), cells.ravel())), self._mass.shape)
+        return partial(self._add, part.tocsr().tocoo(), colours.T, means.T)
+
+    def _add(self, mass: sparse.coo_array, colours: np.ndarray, means: np.ndarray) -> None:
+        self._colours += colours
+        self._means += means
+        self._waiting.append((mass.data, mass.row, mass.col))
         if sum(len(part[0]) for part in self._waiting) > _BUFFER:
             self._add_up()
 

@@ -1,8 +1,9 @@
 """ε for every source and bin: the PSF and efficiency integrated over the bin."""
 
+from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -22,11 +23,25 @@ _MAX_WORK = 1e11
 Photons = Callable[[list[View], np.ndarray], list[np.ndarray]]
 
 _FOR_WINGS, _DEARER = 16, 4  # times the PSF's points, if that is at most this many times the work
-_THREADS, _IN_FLIGHT = 8, 32  # at most, and batches at a time: both bound the memory
+_THREADS, _IN_FLIGHT = 8, 2  # at most, and batches for each at a time: both bound the memory
 # Points of the PSF's rule: this many for each photon that a source is expected to send, so that its
 # map is far smoother than its image; in steps of four, so that sources go in few groups.
 _PER_PHOTON, _FEWEST, _MOST = 50, 4**6, 4**10
 _BATCH = 2**18  # points, to bound the memory
+
+
+class Pairs(NamedTuple):
+    """The sources and bins that see each other."""
+
+    keys: np.ndarray  # source × the number of bins + bin
+    eps: np.ndarray  # shape (bands, pairs)
+
+    @classmethod
+    def merged(cls, parts: list["Pairs"]) -> "Pairs":
+        """The parts as one, with ε summed over the pairs that share a key."""
+        keys, pair = np.unique(np.concatenate([part.keys for part in parts]), return_inverse=True)
+        eps = np.hstack([part.eps for part in parts])
+        return cls(keys, np.array([np.bincount(pair, row, keys.size) for row in eps]))
 
 
 def kappas(views: list[View], points: np.ndarray) -> list[np.ndarray]:
@@ -43,11 +58,13 @@ def in_threads(
 ) -> Iterator[Found]:
     """Each batch's result, in order."""
     bar = tqdm(total=n_batches, desc=label, disable=not progress, leave=False, delay=1)
-    with ThreadPool(min(n_cores(), _THREADS)) as pool, bar:
-        for start in range(0, n_batches, _IN_FLIGHT):
-            for result in pool.map(batch, range(start, min(start + _IN_FLIGHT, n_batches))):
-                yield result
-                bar.update()
+    threads = min(n_cores(), _THREADS)
+    with ThreadPool(threads) as pool, bar:
+        waiting = deque(pool.submit(batch, i) for i in range(min(_IN_FLIGHT * threads, n_batches)))
+        for i in range(len(waiting), len(waiting) + n_batches):
+            yield waiting.popleft().result()
+            waiting.extend([pool.submit(batch, i)] if i < n_batches else [])
+            bar.update()
 
 
 @dataclass(frozen=True)
@@ -114,7 +131,7 @@ class Integration:
             photons = [own for plan in plans for own in plan.photons(plan.views, points)]
             return float(np.sum(photons, axis=0).max(initial=0))
 
-        return max(map(in_batch, range(len(plans[0].batches))))
+        return max(in_threads(in_batch, len(plans[0].batches), "", False))
 
     def batch(self, i: int) -> tuple[np.ndarray, sparse.csr_array]:
         """A batch's source weights, and ε as a sparse (source, bin) matrix."""

@@ -77,7 +77,7 @@ def psf_correction(
     plan = replace(plan, bins=landing, batches=batches, photons=_shares, detected_only=False)
     histogram = Histogram(1, 1.0, None, accuracy)
     for weights, eps in in_threads(plan.batch, len(batches), "ρ(f)", progress):
-        histogram.add(0 * eps.indices, eps.data[None], weights.repeat(np.diff(eps.indptr)))
+        histogram.adding(0 * eps.indices, eps.data[None], weights.repeat(np.diff(eps.indptr)))()
     f, (weight,) = histogram.nodes_and_masses()
     if not weight.any():
         raise ValueError("no unmasked bin has any exposure")

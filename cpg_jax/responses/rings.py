@@ -5,32 +5,18 @@ the slow step, of finding where the points land, is taken once.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 from scipy import sparse
 
 from ..instrument.instrument import Instrument, View
 from ..instrument.psf import CircularPSF, spiral, strata
-from .integrate import Integration
+from .integrate import Integration, Pairs
 from .sources import REACH
 
 _MORE_POINTS, _WIDER = 1.5, 1.3  # a factor on them, if one PSF is this much wider than another
 _POINTS = 2**16  # at a time, to stay in the cache
-
-
-class Pairs(NamedTuple):
-    """The sources and bins that see each other."""
-
-    keys: np.ndarray  # source × the number of bins + bin
-    eps: np.ndarray  # shape (bands, pairs)
-
-    @classmethod
-    def merged(cls, parts: list["Pairs"]) -> "Pairs":
-        """The parts as one, with ε summed over the pairs that share a key."""
-        keys, pair = np.unique(np.concatenate([part.keys for part in parts]), return_inverse=True)
-        eps = np.hstack([part.eps for part in parts])
-        return cls(keys, np.array([np.bincount(pair, row, keys.size) for row in eps]))
 
 
 def _geometry(instrument: Instrument) -> str:
@@ -60,7 +46,7 @@ class Rings:
     def of(cls, plans: list[Integration]) -> Self | None:
         """None unless the instruments differ only in round PSFs and in how much they detect."""
         instruments = [plan.views[0].instrument for plan in plans]
-        psfs = [i.psf for i in instruments if type(i.psf).quadrature is CircularPSF.quadrature]
+        psfs = [i.psf for i in instruments if i.psf.is_uniform]
         if len(psfs) < len(plans) or plans[0].seed is not None:
             return None
         if len(set(map(_geometry, instruments))) > 1:
@@ -74,6 +60,13 @@ class Rings:
         mean = within.mean(axis=0)
         weights = np.diff([np.interp(edges, mean, own) for own in within]).T
         return cls(plans, np.interp(middles, mean, grid), weights / weights.sum(axis=0))
+
+    def rule(self, points: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Where the points land in the first pointing, and their weights in each band."""
+        view = self.plans[0].views[0]
+        x, y = (a[:, None] for a in view.detector(points))
+        landed = view.displaced(points[..., None], x, y, *spiral(self.radii, turns))
+        return landed, np.broadcast_to(self.weights.T[:, None], (len(self.plans), *landed[0].shape))
 
     def batch(self, i: int) -> tuple[np.ndarray, Pairs]:
         """A batch's source weights, and their ε."""

@@ -1,5 +1,6 @@
 """A response, by sweeping a template's sources through the instrument of each band."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -9,8 +10,9 @@ from ..likelihood.response import Response
 from ..types import Numbers
 from .congruent import sharing_work
 from .histogram import ColourHistogram, Histogram
-from .integrate import Integration, in_threads
-from .rings import Pairs, Rings
+from .integrate import Integration, Pairs, in_threads
+from .rings import Rings
+from .shifted import Shifted
 
 
 def _band_by_band(plans: list[Integration], i: int) -> tuple[np.ndarray, Pairs]:
@@ -44,17 +46,29 @@ def swept(
     """
     plans = sharing_work(plain)
     rings = Rings.of(plans) if folding and plans is plain else None
-    batch, bound = rings.batch if rings else partial(_band_by_band, plans), Integration.bound(plans)
+    batch = rings.batch if rings else partial(_band_by_band, plans)
+    if shifted := Shifted.of(plans, rings.rule if rings else None, accuracy):
+        batch, plans = shifted.batch, shifted.plans
+    bound = Integration.bound(plans)
     histogram = (
         ColourHistogram(used.sum(), folding, bound, accuracy)
         if folding
         else Histogram(used.sum(), bound, eps, accuracy)
     )
-    row, same_bin, any_bins = np.cumsum(used) - 1, 1e-300, 1e-300
-    for weights, (keys, eps) in in_threads(batch, len(plans[0].batches), "response", progress):
-        kept = used[keys % used.size] & eps.any(axis=0)
-        (source, landing), eps = np.divmod(keys[kept], used.size), eps[:, kept]
-        histogram.add(row[landing], eps, weights[source])
-        same_bin += weights[source] @ eps.sum(axis=0) ** 2
-        any_bins += weights @ np.bincount(source, eps.sum(axis=0), weights.size) ** 2
+    row = np.cumsum(used) - 1
+
+    def reduced(i: int) -> tuple[Callable[[], None], float, float]:
+        weights, (keys, eps) = batch(i)
+        (source, landing), total = np.divmod(keys, used.size), eps.sum(axis=0)
+        if not (kept := used[landing] & (total > 0)).all():
+            source, landing, total, eps = (
+                a.compress(kept, -1) for a in (source, landing, total, eps)
+            )
+        own, by_source = weights[source], np.bincount(source, total, weights.size)
+        return histogram.adding(row[landing], eps, own), own @ total**2, weights @ by_source**2
+
+    same_bin = any_bins = 1e-300
+    for add, same, either in in_threads(reduced, len(plans[0].batches), "response", progress):
+        add()
+        same_bin, any_bins = same_bin + same, any_bins + either
     return histogram.response(used), same_bin / any_bins

@@ -38,7 +38,11 @@ class Grid(PointBins):
         self._set_shape(tuple(whole_number("shape", side) for side in sides))
 
     @abstractmethod
-    def _to_pixel(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]: ...
+    def to_pixel(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The column and the row of each point, which need not be in the image.
+
+        :meta private:
+        """
 
     @abstractmethod
     def _from_pixel(self, column: np.ndarray, row: np.ndarray) -> np.ndarray: ...
@@ -52,12 +56,12 @@ class Grid(PointBins):
         return self.locate_points(points, _NUDGE)
 
     def locate_points(self, points: np.ndarray, nudge: float = 0.0) -> np.ndarray:
-        column, row = (np.floor(place + nudge) for place in self._to_pixel(points))
+        column, row = (np.floor(place + nudge) for place in self.to_pixel(points))
         inside = (column >= 0) & (column < self.shape[1]) & (row >= 0) & (row < self.shape[0])
         return np.where(inside, row * self.shape[1] + column, -1).astype(int)
 
     def locate_nearest(self, points: np.ndarray) -> np.ndarray:
-        column, row = (np.nan_to_num(a).clip(-1, 1e9).astype(int) for a in self._to_pixel(points))
+        column, row = (np.nan_to_num(a).clip(-1, 1e9).astype(int) for a in self.to_pixel(points))
         return np.ravel_multi_index((row, column), self.shape, mode="clip")
 
     def place(self, bins: np.ndarray, u: Real, v: Real) -> np.ndarray:
@@ -132,7 +136,7 @@ class FlatBins(Grid):
         self.center = position("center", center)
         self._corner = np.array(self.center) - np.array(self.shape[::-1]) * self.bin_size / 2
 
-    def _to_pixel(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def to_pixel(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         column, row = ((points[i] - self._corner[i]) / self.bin_size for i in range(2))
         return column, row
 
@@ -202,7 +206,7 @@ class WCSBins(Grid):
         wcs.wcs.lonpole = 180.0  # the default differs at a pole
         return cls(wcs, plane.shape)
 
-    def _to_pixel(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def to_pixel(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         wcs = self.wcs.deepcopy()  # wcslib is not safe to share between threads
         world = SPHERE.coordinates(points)[self._order]
         column, row = wcs.all_world2pix(*world, 0, quiet=True)
@@ -237,7 +241,7 @@ class WCSBins(Grid):
             return f"its WCS is {other.frame}, not {self.frame}"
         # Not on the very edges, which in an all-sky image are one and the same meridian.
         probes = np.meshgrid(*(np.linspace(0.1, side - 0.1, 7) for side in self.shape[::-1]))
-        shift = np.nanmax(abs(np.array(other._to_pixel(self._from_pixel(*probes))) - probes))
+        shift = np.nanmax(abs(np.array(other.to_pixel(self._from_pixel(*probes))) - probes))
         return "" if shift < _SAME_GRID else f"its WCS differs, by up to {shift:.3g} pixels"
 
     @cached_property

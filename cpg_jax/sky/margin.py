@@ -33,7 +33,7 @@ class TrimmedGrid(PointBins):
         return self.grid._from_pixel(*np.broadcast_arrays(left + u * width, bottom + v * height))
 
     def locate_points(self, points: np.ndarray) -> np.ndarray:
-        axes = zip(self.grid._to_pixel(points), self.shape[::-1], self.trim, strict=True)
+        axes = zip(self.grid.to_pixel(points), self.shape[::-1], self.trim, strict=True)
         inside = [(place >= trim) & (place < side - trim) for place, side, trim in axes]
         return np.where(inside[0] & inside[1], self.grid.locate_points(points), -1)
 

@@ -110,7 +110,7 @@ def _neighbours(bins: Grid | HealpixBins, points: np.ndarray) -> tuple[np.ndarra
         longitude, latitude = (a * units.deg for a in SPHERE.coordinates(points))
         return bilinear_interpolation_weights(longitude, latitude, bins.nside, bins.order)
     pairs = []
-    for place, side in zip(bins._to_pixel(points), bins.shape[::-1], strict=True):
+    for place, side in zip(bins.to_pixel(points), bins.shape[::-1], strict=True):
         place = (np.nan_to_num(place) - 0.5).clip(0, side - 1)
         first = place.astype(int)
         pairs.append(
