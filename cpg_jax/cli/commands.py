@@ -58,6 +58,7 @@ def run(args: Namespace) -> int:
             (compiled := cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
             if os.access(compiled, os.W_OK):
                 jax.config.update("jax_compilation_cache_dir", str(compiled))
+                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
     if getattr(args, "seed", None) is not None:
         check_seed(args.seed)
     with warnings.catch_warnings(category=ModelWarning, action="ignore"):  # results print them

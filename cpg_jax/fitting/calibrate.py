@@ -9,6 +9,7 @@ from .. import guards
 from ..inference.calibration import godambe
 from ..inference.calibration.information import TooFewBinsError, from_neighbours, from_simulations
 from ..inference.calibration.reshape import reshaped, toward_prior
+from ..inference.compression import as_in_run
 from ..inference.parallel import simulate_images
 from ..inference.peak import prior_axes
 from ..inference.target import Target
@@ -119,7 +120,8 @@ def calibrate(result: Result, simulations: int | None = None, *, progress: bool 
     sandwich = godambe.Sandwich(*found, prior)
 
     is_gaussian, power = result.info["method"] in ("map", "svi"), sandwich.mean_power
-    shift = toward_prior(target, coordinates, center if is_gaussian else y, sandwich.axes, power)
+    quick = as_in_run(target, result.info.get("compression"))
+    shift = toward_prior(quick, coordinates, center if is_gaussian else y, sandwich.axes, power)
     adjusted = godambe.stretch(y, sandwich.before(), sandwich.after) + shift
     stretched = result.with_draws(_possible(result, coordinates.z_of(adjusted)))
     names = [name for name in stretched if name in result.samples]  # a stored one may lack some

@@ -48,10 +48,17 @@ def negated(log_posterior: float, gradient: np.ndarray) -> ValueAndGradient:
 
 
 def minimize(
-    function: Objective, start: np.ndarray, basis: np.ndarray, tolerance: float = 1e-6
+    function: Objective,
+    start: np.ndarray,
+    basis: np.ndarray,
+    tolerance: float = 1e-6,
+    flat: float = 0.0,
 ) -> tuple[np.ndarray, float]:
-    """The lowest point that L-BFGS finds in ``start + basis @ y``, and the value there."""
-    return minimize_together(lambda rows: [function(rows[0])], [start], basis, tolerance)[0]
+    """The lowest point that L-BFGS finds in ``start + basis @ y``, and the value there.
+
+    It stops once a few steps have gained less than ``tolerance``, or the slope by y is ``flat``.
+    """
+    return minimize_together(lambda rows: [function(rows[0])], [start], basis, tolerance, flat)[0]
 
 
 def minimize_together(
@@ -59,9 +66,10 @@ def minimize_together(
     starts: Sequence[np.ndarray],
     basis: np.ndarray,
     tolerance: float,
+    flat: float = 0.0,
 ) -> list[tuple[np.ndarray, float]]:
     """``minimize`` from each start, in step, with a ``function`` of rows of points."""
-    descents = [_descent(start, basis, tolerance) for start in starts]
+    descents = [_descent(start, basis, tolerance, flat) for start in starts]
     asked, found = {i: next(descent) for i, descent in enumerate(descents)}, {}
     while asked:
         for i, answer in zip(list(asked), function(np.array(list(asked.values()))), strict=True):
@@ -73,7 +81,7 @@ def minimize_together(
     return [found[i] for i in range(len(starts))]
 
 
-def _descent(start: np.ndarray, basis: np.ndarray, tolerance: float) -> Descent:
+def _descent(start: np.ndarray, basis: np.ndarray, tolerance: float, flat: float) -> Descent:
     """Descend from ``start`` in steps of at most one prior width.
 
     The line search runs on the host, so one compiled gradient serves every fit.
@@ -83,6 +91,8 @@ def _descent(start: np.ndarray, basis: np.ndarray, tolerance: float) -> Descent:
     gradient = gradient @ basis
     state, stalled = _initial_state(y), 0
     for _ in range(_MOST_STEPS if np.isfinite(value) and y.size else 0):
+        if np.linalg.norm(gradient) < flat:
+            break
         direction, state = _direction(gradient, state, y)
         direction = -np.asarray(direction)
         if not gradient @ direction < 0:

@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from functools import wraps
 from typing import Any, Concatenate, NamedTuple, ParamSpec, Self, TypeVar, cast
 
@@ -34,11 +34,34 @@ class BinScores(NamedTuple):
     points: np.ndarray | None  # where the bins lie, if they may be correlated
 
 
+class Sample(NamedTuple):
+    """The likelihood at some draws.
+
+    Attributes:
+        importance: one near the posterior, and less further out, where errors matter less.
+    """
+
+    x: np.ndarray
+    totals: np.ndarray
+    terms: np.ndarray  # shape (draws, bins), less the first draw's
+    importance: np.ndarray
+
+    def rows(self, chosen: np.ndarray) -> "Sample":
+        return Sample(*(values[chosen] for values in self))
+
+    def scatter(self, errors: np.ndarray) -> float:
+        """Of errors in ln L at the draws. A constant does not count."""
+        errors = np.nan_to_num(errors, nan=1e9).clip(-1e9, 1e9)
+        errors = errors - np.average(errors, weights=self.importance**2)
+        return float(np.linalg.norm(errors * self.importance) / np.linalg.norm(self.importance))
+
+
 class Compression(NamedTuple):
     """All that a target needs to make the same compressed data again."""
 
     weights: np.ndarray  # on each of the likelihood's terms; most are zero
     room: int  # to which the target pads its arrays, in any way that it likes
+    tables: Sequence[np.ndarray] = ()  # anything else that it has fitted
 
 
 class Target(ABC):
@@ -52,11 +75,13 @@ class Target(ABC):
         is_sharded: whether the data are spread over several devices.
         has_simulator: whether ``draw`` gives images with the true correlations between bins.
         has_geometry: whether ``bin_scores`` can say where the bins lie.
+        stand_in: compressed data that take the place of ``approximate_data``, in a copy.
         spill: the chance that two photons of a source land in different bins.
         correlations: in plain words, each reason why the likelihood's terms are not independent.
     """
 
     is_exact = is_sharded = has_simulator = has_geometry = False
+    stand_in: Data = None
     spill: float = 0.0
     correlations: Sequence[str] = ()
 
@@ -159,7 +184,7 @@ class Target(ABC):
     @property
     def approximate_data(self) -> Data:
         """Data for a quicker ``estimate``. Where that is too rough, it must be given ``data``."""
-        return self.data
+        return self.data if self.stand_in is None else self.stand_in
 
     def with_fallback(self, data: Data) -> Data:
         """Approximate data whose ``estimate`` itself redoes what is too rough."""
@@ -204,13 +229,24 @@ class Target(ABC):
         """About how long a gradient takes on a CPU, by a count of its work."""
         return 0.0
 
-    def compressions(self, weights: np.ndarray, old: Compression | None) -> list[Compression]:
-        """The ways in which it can sum its terms with these weights, from the quickest."""
+    def compressions(
+        self, weights: np.ndarray, old: Compression | None, sample: Sample
+    ) -> Iterable[Compression]:
+        """The ways in which it can stand some bins for all, from the quickest.
+
+        The ``weights`` on its terms were found at the draws of the ``sample``.
+        """
         return []
 
     def compressed(self, chosen: Compression) -> Data:
         """Data whose ``estimate`` is about that sum, with no bound on its error."""
         raise NotImplementedError
+
+    def following(self, chosen: Compression) -> Self:
+        """A copy whose ``value_and_gradient`` is that of the compressed likelihood."""
+        new = copy.copy(self)
+        new.stand_in = self.compressed(chosen)
+        return new
 
     def gradient_bytes(self) -> float:
         """The memory that each point of a batch of gradients takes."""

@@ -101,7 +101,7 @@ class BandedLikelihood(Likelihood):
             _check_counts(cube, used)
         total = cube.sum(axis=0)
         super().__init__(total, responses, mask, method, max_count=max_count, devices=devices)
-        self._band_counts = self.on_devices(_band_counts(cube, used))
+        self._band_counts = self.on_devices(band_counts(cube, used))
         self._band_eps = self.on_devices(tuple(response.band_eps for response in responses))
         self._gains = self.on_devices(tuple(response._gains() for response in responses))
         self._foldings = tuple(response.folding for response in responses)
@@ -154,7 +154,7 @@ class BandedLikelihood(Likelihood):
         used[self._in_order()[0] if self._groups else []] = True
         _check_counts(cube, used)
         new = super().with_counts(cube.sum(axis=0))
-        return new.replaced(_band_counts=self.on_devices(_band_counts(cube, used)))
+        return new.replaced(_band_counts=self.on_devices(band_counts(cube, used)))
 
     def padded_for(self, images: np.ndarray) -> Self:
         """As in ``Likelihood``, for shape (images, bands, unmasked bins).
@@ -174,7 +174,7 @@ class BandedLikelihood(Likelihood):
         rows = source._in_order()[0][bins]
         gains = jax.tree.map(lambda a: np.asarray(a)[rows], source._gains)
         new = super().of_bins(source, bins, np.atleast_2d(counts).sum(axis=0))
-        tally = _band_counts(cube, np.ones(bins.size, bool))
+        tally = band_counts(cube)
         return new.replaced(_band_counts=self.on_devices(tally), _gains=self.on_devices(gains))
 
     @property
@@ -245,10 +245,11 @@ def _check_counts(cube: np.ndarray, used: np.ndarray) -> None:
     guards.check_counts("counts", cube, used.reshape(cube.shape[1:]))
 
 
-def _band_counts(cube: np.ndarray, used: np.ndarray) -> BandCounts:
+def band_counts(cube: np.ndarray, used: np.ndarray | bool = True) -> BandCounts:
+    """A cube's counts in the ``used`` bins, and none in the others."""
     is_traced = guards.is_traced(cube)
     xp, log_gamma = (jnp, jax.scipy.special.gammaln) if is_traced else (np, special.gammaln)
-    counts = xp.where(used.reshape(-1, 1), cube.reshape(len(cube), -1).T, 0.0)
+    counts = xp.where(np.reshape(used, (-1, 1)), cube.reshape(len(cube), -1).T, 0.0)
     log_ways = log_gamma(counts.sum(axis=1) + 1) - log_gamma(counts + 1).sum(axis=1)
     bad = guards.not_finite_or_negative(counts) | (counts != xp.floor(counts))
     return BandCounts(counts, xp.where(bad.any(axis=1), -np.inf, log_ways))

@@ -135,6 +135,10 @@ class SortedBins(Frozen):
         """With these counts, for which it has room, in some of the unmasked bins of ``source``."""
         return self._filled(self.route, np.arange(bins.size), counts, source._in_order()[1][bins])
 
+    def in_fewer_groups(self) -> Self:
+        """For ``of_bins`` to fill, where series will run too few times to repay much compiling."""
+        return self.replaced(route=self.route._replace(layout=layouts.merged(self.route.layout)))
+
     def by_series(self) -> Self:
         """A copy with no contour sums."""
         return self.replaced(

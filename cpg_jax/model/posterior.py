@@ -1,7 +1,7 @@
 """A model as the ``Target`` of inference."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Self
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from .. import guards
 from ..inference.coordinates import MeasuredCoordinates
 from ..inference.space import Expansion, ParameterSpace
-from ..inference.target import BinScores, Compression, Pair, Target, Tree, once_per_model
+from ..inference.target import BinScores, Compression, Pair, Sample, Target, Tree, once_per_model
 from ..likelihood.cumulative import cumulative_probability
 from ..likelihood.solvers.solution import Estimate
 from ..simulation.images import Simulation
@@ -88,6 +88,7 @@ class Posterior(Target):
 
     def _of(self, datasets: Sequence[Dataset]) -> Self:
         new = copy.copy(self)
+        new.stand_in = None
         new.datasets, new.data = tuple(datasets), [dataset.arrays for dataset in datasets]
         return new
 
@@ -172,8 +173,11 @@ class Posterior(Target):
     def gradient_seconds(self) -> float:
         return sum(arrays.likelihood.cost for arrays in self.approximate_data)
 
-    def compressions(self, weights: np.ndarray, old: Compression | None) -> list[Compression]:
-        return compression.choices(self.datasets, weights, old)
+    def compressions(
+        self, weights: np.ndarray, old: Compression | None, sample: Sample
+    ) -> Iterator[Compression]:
+        for plain in compression.choices(self.datasets, weights, old):
+            yield compression.with_expansions(self, self.density, self.datasets, plain, sample)
 
     def compressed(self, chosen: Compression) -> Data:
         return compression.arrays(self.datasets, chosen)
@@ -186,7 +190,9 @@ class Posterior(Target):
 
     @property
     def approximate_data(self) -> Data:
-        return self.data if self.is_exact else [dataset.approximate for dataset in self.datasets]
+        return (
+            self.data if self.is_exact else self.stand_in or [d.approximate for d in self.datasets]
+        )
 
     def with_fallback(self, data: Data) -> Data:
         return [arrays._replace(likelihood=arrays.likelihood.with_fallback()) for arrays in data]
@@ -238,11 +244,12 @@ class Posterior(Target):
         sources, rate = self.emissions(values)[i]
         laws, responses = [own.dnds for own in sources], dataset.responses_at(values)
         cubes, found = np.atleast_2d(dataset.fitted, np.asarray(rate)), []
+        largest = dataset.observed.max()
         for chosen in bands:  # their sum is an image with a likelihood of its own
             counts, mean = (cube[chosen].sum(axis=0) for cube in cubes)
             limits = np.stack([np.maximum(counts - 1, 0), counts])
             summed = [response.of_bands(chosen) for response in responses]
-            below, at_most = cumulative_probability(limits, laws, summed, mean)
+            below, at_most = cumulative_probability(limits, laws, summed, mean, largest)
             found.append([below * (counts > 0), at_most])
         return dataset.image(np.swapaxes(found, 0, 1))
 
@@ -262,5 +269,5 @@ def _capped(image: np.ndarray, dataset: Dataset) -> np.ndarray:
     cap = np.clip(_CAP_OVER_BRIGHTEST * dataset.observed.max(), _LOWEST_CAP, guards.MAX_COUNT)
     counts = image.reshape(*dataset.fitted.shape[:-1], -1)[..., dataset.used]
     if counts.ndim == 1:
-        return counts.clip(0, cap)
-    return np.floor(counts * np.minimum(cap / np.maximum(counts.sum(axis=0), 1), 1.0))
+        return counts.clip(0, cap).astype(np.int32)
+    return (counts * np.minimum(cap / np.maximum(counts.sum(axis=0), 1), 1.0)).astype(np.int32)

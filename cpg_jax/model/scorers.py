@@ -68,7 +68,7 @@ class Scorer:
         if self._roomy is None or not all(map(self._roomy.route.fits, counts[places])):
             seen = np.vstack([self._limits, counts[places]])
             self._limits = np.stack([seen.min(axis=0), seen.max(axis=0)])
-            self._roomy = like.approximate(_widened(self._limits))
+            self._roomy = like.approximate(_widened(self._limits)).in_fewer_groups()
         return places
 
     def _scores(

@@ -29,17 +29,13 @@ def of_images(
     progress: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each image's score, and the sum over all their bins of the squares of its parts."""
-    (n_images, *_, n_bins), data = images.shape, dataset.arrays
-    times = np.ones((n_images, 1, n_bins))  # that each part of a bin's score counts
-    if images.ndim > 2:
-        times, images = np.hstack([times, images]), images.sum(axis=1)
-    pairs, which = np.unique(images.astype(int) * n_bins + np.arange(n_bins), return_inverse=True)
+    n_bins, data, cubes = images.shape[-1], dataset.arrays, images
+    images = images.sum(axis=1) if images.ndim > 2 else images
+    pairs, which = _distinct_pairs(images)
     counts, bins = np.divmod(pairs, n_bins)
-    (owners, part, place), n_parts = np.nonzero(times), times.shape[1]
-    which, bright = which.reshape(images.shape), brightest(images if n_parts > 1 else images[:, :0])
-    columns = which[owners, place] * n_parts + part
-    shape = n_images, pairs.size * n_parts
-    holders = sparse.csc_array((times[owners, part, place], (owners, columns)), shape)
+    holders = _holders(which, pairs.size, cubes if cubes.ndim > 2 else None)
+    n_parts = holders.shape[1] // pairs.size
+    bright = brightest(images if n_parts > 1 else images[:, :0])
     batches, scores = scorer.batches(target, data.likelihood, counts), scorer.at(at.x, data)
     shares = 1 / np.bincount(batches.ravel())
     kept, row = np.unique(np.take_along_axis(which, bright, 1), return_inverse=True)
@@ -52,16 +48,37 @@ def of_images(
         by_photon[rows, :, 0], by_photon[rows, :, 1:] = log_shares[is_kept], own[is_kept, 1:]
         own, shared = (a.reshape(-1, a.shape[-1]) for a in (own, own * shares[places, None, None]))
         held = holders[:, (places[:, None] * n_parts + np.arange(n_parts)).ravel()]
-        return held @ shared, (held.sum(axis=0) * own.T) @ shared
+        return held @ shared, (held.sum(axis=0, dtype=float) * own.T) @ shared
 
     found = with_progress(target, scored, list(batches), "scoring" if progress else None)
     if n_parts > 1:
-        by_band = np.take_along_axis(times[:, 1:], bright[:, None], 2).swapaxes(1, 2)
+        by_band = np.take_along_axis(cubes, bright[:, None], 2).swapaxes(1, 2)
         photons, observed = by_photon[row.reshape(bright.shape)], dataset.observed
         simulated = BrightBins(by_band, photons[..., 0], photons[..., 1:])
         found.append(simulated.changes(observed[brightest(observed)]))
     totals, squares = zip(*found, strict=True)
     return np.sum(totals, axis=0), np.sum(squares, axis=0)
+
+
+def _distinct_pairs(images: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each distinct count × the number of bins + bin, in order; and which each image has."""
+    ordered, n_bins = np.sort(images.astype(np.int32), axis=0), images.shape[1]
+    is_new = np.vstack([np.ones(n_bins, bool), ordered[1:] > ordered[:-1]])
+    pairs = np.sort(ordered[is_new].astype(np.int64) * n_bins + np.nonzero(is_new)[1])
+    keys = (image.astype(np.int64) * n_bins + np.arange(n_bins) for image in images)
+    return pairs, np.array([np.searchsorted(pairs, own).astype(np.int32) for own in keys])
+
+
+def _holders(which: np.ndarray, n_pairs: int, cubes: np.ndarray | None) -> sparse.csc_array:
+    """The times that each image counts each part of each pair's score."""
+    n_parts, rows = 1 if cubes is None else 1 + cubes.shape[1], []
+    for i, own in enumerate(which):
+        times = np.vstack([np.ones(own.size), *(() if cubes is None else cubes[i])])
+        part, place = np.nonzero(times)
+        columns = (own[place].astype(np.int64) * n_parts + part).astype(np.int32)
+        entries = times[part, place].astype(np.float32), columns, np.array([0, part.size], np.int32)
+        rows.append(sparse.csr_array(entries, (1, n_pairs * n_parts)))
+    return sparse.vstack(rows, "csr").tocsc()
 
 
 def of_bins(

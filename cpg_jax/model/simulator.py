@@ -12,6 +12,7 @@ from ..likelihood.banded_response import BandedResponse
 from ..likelihood.draws import counts_by_node, draw_counts
 from ..likelihood.response import Response
 from ..responses.sky_response import Origin
+from ..responses.sources import REACH, cells_in_reach
 from ..simulation.images import Simulation
 from ..simulation.photons import Camera, Catalogue
 from ..sources.base import SourceCounts
@@ -19,6 +20,7 @@ from ..types import Values
 from .dataset import Dataset
 from .density import Density, PopulationValues
 
+_MOSTLY = 0.75  # of a template's sources: if more are near the image, none is left out
 # For a template of weight zero, which keeps its place among the catalogues.
 _NO_SOURCES = Catalogue(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, int), complete=True)
 
@@ -41,6 +43,12 @@ class Simulator:
         """For each data set and population, a camera for each template."""
         return [[list(map(_camera, parts)) for parts in dataset] for dataset in self._origins]
 
+    @cached_property
+    def _near_cameras(self) -> list[list[list[Camera]]]:
+        """The same, for only the sources that can light the unmasked bins."""
+        pairs = zip(self._origins, self._datasets, strict=True)
+        return [[[_camera(o, d.keeps.ravel()) for o in parts] for parts in own] for own, d in pairs]
+
     def draw(self, values: Values, rng: np.random.Generator, limit: float = 0) -> list[Simulation]:
         """An image for each data set. Populations of up to ``limit`` sources are listed whole."""
         emissions = self._density.emissions(values, [own.arrays.maps for own in self._datasets])
@@ -52,7 +60,8 @@ class Simulator:
             catalogues = []
             if self.has_photons:
                 counts = rng.poisson(emission.rate)
-                for cameras, sources in zip(self._cameras[i], emission.populations, strict=True):
+                by_population = self._cameras if limit else self._near_cameras
+                for cameras, sources in zip(by_population[i], emission.populations, strict=True):
                     catalogues += _expose(counts, dataset.used, cameras, sources, rng, limit)
             else:
                 counts = _bin_by_bin(rng, laws, dataset.responses_at(values), emission.rate)
@@ -70,13 +79,18 @@ class Simulator:
             if name in names:
                 j = names.index(name)
                 sources = self._density.sources(values, i)[j]._replace(dnds=law)
-                _expose(images[i], dataset.used, self._cameras[i][j], sources, rng, 0)
+                _expose(images[i], dataset.used, self._near_cameras[i][j], sources, rng, 0)
         return images
 
 
-def _camera(origin: Origin | None) -> Camera:
+def _camera(origin: Origin | None, used: np.ndarray | None = None) -> Camera:
     assert origin and origin.instrument and origin.template
-    return Camera(origin.instrument, origin.bins, origin.template)
+    template = origin.template
+    if used is not None:
+        reach = max(one.psf.containment(REACH) for one in origin.instrument.instruments)
+        near = template.only(cells_in_reach(template, reach, origin.bins, used)[0])
+        template = near if 0 < near.total < _MOSTLY * template.total else template
+    return Camera(origin.instrument, origin.bins, template)
 
 
 @jax.jit

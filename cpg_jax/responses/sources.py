@@ -71,6 +71,22 @@ def _bin_area(bins: Bins, used: np.ndarray) -> float:
     return float(np.quantile(areas[areas > 0], 0.1))
 
 
+def cells_in_reach(
+    template: Template, reach: float, bins: Bins, used: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The template's cells with sources within ``reach`` of the used bins, and their least gaps."""
+    bins.require_frame("the template", template.bins)
+    pixels, owner = bins.as_pixels
+    targets = np.flatnonzero((owner >= 0) & used[owner])
+    cells = np.flatnonzero(template.mass)
+    _, distance = pixels.nearest(template.bins.center_points[:, cells], targets)
+    margin = pixels.radii(targets[:: targets.size // 20_000 + 1]).max()
+    near = distance <= reach + margin + 10 * np.sqrt(template.bins.areas.max())  # a cheap first cut
+    cells = cells[near]
+    gap = distance[near] - margin - template.bins.radii(cells)
+    return cells[gap <= reach], gap[gap <= reach]
+
+
 def source_batches(
     template: Template,
     psfs: Sequence[PSF],
@@ -84,17 +100,7 @@ def source_batches(
     def widest(fraction: float) -> float:
         return max(psf.containment(fraction) for psf in psfs)
 
-    bins.require_frame("the template", template.bins)
-    pixels, owner = bins.as_pixels
-    targets = np.flatnonzero((owner >= 0) & used[owner])
-    cells = np.flatnonzero(template.mass)
-    _, distance = pixels.nearest(template.bins.center_points[:, cells], targets)
-    margin = pixels.radii(targets[:: targets.size // 20_000 + 1]).max()
-    reach = widest(REACH)
-    near = distance <= reach + margin + 10 * np.sqrt(template.bins.areas.max())  # a cheap first cut
-    cells = cells[near]
-    gap = distance[near] - margin - template.bins.radii(cells)
-    cells, gap = cells[gap <= reach], gap[gap <= reach]
+    cells, gap = cells_in_reach(template, widest(REACH), bins, used)
     if cells.size == 0:
         return []
 

@@ -1,5 +1,6 @@
 """The spatial distribution T(x) of a population or of diffuse emission."""
 
+import copy
 from collections.abc import Callable
 from functools import partial
 
@@ -128,6 +129,16 @@ class Template:
     @property
     def total(self) -> float:
         return float(self._cumulative[-1])
+
+    def only(self, cells: np.ndarray) -> "Template":
+        """The same template, with no sources outside some of its pixels.
+
+        :meta private:
+        """
+        new = copy.copy(self)
+        new.mass = np.bincount(cells, self.mass[cells], self.mass.size)
+        new._cumulative = np.cumsum(new.mass)
+        return new
 
     def density(self, points: np.ndarray) -> np.ndarray:
         """Proportional, within one pixel, to the density of sources.

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
-from cpg_jax.likelihood.compressed import MOST_BINS, FluxGrid
+from cpg_jax.likelihood.flux_grid import MOST_BINS, BinContours, FluxGrid
 from cpg_jax.model.density import TemplateMixture
 
 COUNTS = np.array([0, 1, 2, 5, 14, 40, 130, 700])
@@ -21,7 +21,7 @@ LAWS = {
 
 @pytest.mark.parametrize("name", ["power law", pytest.param("log-normal", marks=pytest.mark.slow)])
 def test_a_grid_of_flux_follows_each_bin_and_the_gradient(name):
-    grid = FluxGrid.of([RESPONSES], COUNTS, WEIGHTS, COUNTS.max(), FluxGrid.n_nodes(COUNTS) + 9)
+    grid = FluxGrid.of([RESPONSES], COUNTS, WEIGHTS, COUNTS.max(), BinContours.n_nodes(COUNTS) + 9)
     exact = cpg.Likelihood(
         COUNTS, [cpg.Response(EPS, np.tensordot(SHARES, MU, 1))], method="logsumexp"
     )

@@ -14,6 +14,7 @@ from ..target import Target
 
 _POINTS = 200  # at most this many are averaged over
 _TOLERANCE = 0.01  # in the mean log density
+_FLAT = 0.05  # standard deviations that Newton's method would still move, at which a shift is found
 _TAIL = 6.0  # degrees of freedom of the proposal
 _SMOOTHING = 0.25  # of the spread, by which repeated points are blurred
 _PAIRS = 2  # of opposite points of the nuisance vectors
@@ -65,7 +66,7 @@ def toward_prior(
         values, slopes = zip(*in_parallel(target, objective, rows + shift), strict=True)
         return np.mean(values) - noise @ shift, np.mean(slopes, axis=0) - noise
 
-    return minimize(cost, still, axes, _TOLERANCE)[0]
+    return minimize(cost, still, axes, _TOLERANCE, flat=_FLAT)[0]
 
 
 def reshaped(
