@@ -41,7 +41,9 @@ def redone(found: Solution, nu: Array, scale: Array, counts: Array, in_bulk: boo
             if width > 1:  # the first is repeated to fill the last pass
                 places = jnp.flatnonzero(found.untrusted, size=width, fill_value=places[0])
             p, b = lax.div(places, n_bins), lax.rem(places, n_bins)
-            log_ratio, ratios = _by_logs(nu[p, :, b].T, scale[p], counts[p, b], in_bulk)
+            # With one bin in all, XLA would see that no pass differs, and solve it before the loop.
+            wanted = counts[p, b] * found.untrusted[p, b]
+            log_ratio, ratios = _by_logs(nu[p, :, b].T, scale[p], wanted, in_bulk)
             return Solution(
                 found.log_ratio.at[p, b].set(log_ratio),
                 found.ratios.at[p, :, b].set(ratios.T),
