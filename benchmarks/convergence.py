@@ -26,6 +26,7 @@ import cpg_jax as cpg
 jax.config.update("jax_enable_x64", True)
 
 KINDS = ("demo", "bright-slope", "faint-slope", "twenty-sources", "half-diffuse", "all-diffuse")
+KINDS += ("faint-cut-off",)
 MAX_R_HAT, MIN_ESS, MAX_DIVERGED = 1.01, 400, 0.002
 QUANTILES, MAX_SIGMAS = (0.025, 0.16, 0.5, 0.84, 0.975), 4.0  # 1,500 pass that nine times in ten
 INSTRUMENT, BINS = cpg.nustar(exposure=2e5), cpg.FlatBins(12, 0.2 / 12)
@@ -40,6 +41,8 @@ def simulate(kind: str, seed: list[int]) -> np.ndarray:
         slopes[0] = rng.uniform(2.1, 2.5)
     elif kind == "faint-slope":
         number, slopes[1] = 3000.0, rng.uniform(0.8, 0.98)
+    elif kind == "faint-cut-off":  # its brightest sources give about ten counts
+        number, flux, slopes = 5000.0, FLUX / 2, [30.0, rng.uniform(0.0, 0.9)]
     elif kind == "twenty-sources":
         number, flux = 20.0, FLUX / 10
     elif kind == "half-diffuse":
@@ -61,10 +64,13 @@ def response() -> cpg.Response:
 def first_model(kind: str) -> cpg.Model:
     """Sized for a bright image of its kind, so that most fields reuse its compiled code."""
     pilots = np.sort([simulate(kind, [2**31, i]).ravel() for i in range(40)], axis=1)
-    total_flux, steepest = cpg.log_uniform(1e-12, 1.0), 1 if kind == "faint-slope" else 0
+    total_flux, steepest = cpg.log_uniform(1e-12, 1.0), 1 if kind.startswith("faint") else 0
     priors = {
         "n_sources": cpg.log_uniform(0.1, 1e20),
-        "indices": [cpg.uniform_angle(2, 5), cpg.uniform_angle(-3, steepest)],
+        "indices": [
+            cpg.uniform_angle(2, 30 if "cut" in kind else 5),
+            cpg.uniform_angle(-3, steepest),
+        ],
     }
     if kind.endswith("diffuse"):
         parts = [cpg.Population("sources", response(), **priors), cpg.Poisson("cxb", response())]

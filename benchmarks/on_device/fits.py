@@ -16,7 +16,10 @@ from cpg_jax.cli import demo
 from .jobs import Report, accelerators_code
 
 EXAMPLE = Path(__file__).parents[2] / "examples/fermi_gc.py"
-_SUMMARY = "{}: {bins:,} bins, fitted in {fit_s:.0f} s and calibrated in {calibration_s:.0f} s; {}"
+_SUMMARY = (
+    "{}: {bins:,} bins, {chains} chain(s), fitted in {fit_s:.0f} s and calibrated in "
+    "{calibration_s:.0f} s; {}"
+)
 _LEVELS = np.array([0.16, 0.5, 0.84])
 _DEVIATIONS = 4.5  # of Monte Carlo error, by which two runs' quantiles may differ
 _INFLATION = 0.25  # by which the logarithms of their calibrations' factors may
@@ -67,6 +70,7 @@ def fitted(build: Callable[[], cpg.Model], method: str, as_accelerator: bool) ->
     ess = {name: min(row["ess"], row["ess_tail"]) for name, row in mixing.items()}
     figures = {
         "bins": model.describe()["datasets"][0]["bins"],
+        "chains": len(result.z),
         "converged": result.converged,
         "fit_s": middle - start,
         "calibration_s": time.perf_counter() - middle,

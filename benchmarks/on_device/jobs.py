@@ -13,6 +13,7 @@ import jax
 
 import cpg_jax as cpg
 from cpg_jax import machine
+from cpg_jax.inference.nuts.transition import POOLED
 
 
 class Report(NamedTuple):
@@ -37,6 +38,7 @@ def accelerators_code() -> Iterator[None]:
     with (
         patch("jax.lax.platform_dependent", lambda *arrays, default, **_: default(*arrays)),
         patch.object(machine, "on_accelerator", lambda: True),
+        patch("cpg_jax.fitting.settings._MOST_CHAINS", POOLED),  # which a CPU can afford
     ):
         yield
     jax.clear_caches()

@@ -1,6 +1,6 @@
 """The image that [data] names: a map, event lists or a Gammapy data set."""
 
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -41,64 +41,55 @@ def _check_source(root: ConfigFile, has_energies: bool) -> None:
         raise ValueError("data.events needs bins to count into: add [data.bins]")
 
 
-def _of_dataset(root: ConfigFile, band: Band) -> Image:
-    observation = read_dataset(root.data.entry("dataset").path, band)
-    return Image(observation.counts, band, observation)
-
-
 def _located(counts: SkyMap) -> SkyMap:
     if counts.bins is None:
         raise ValueError(f"{counts.name} does not say where it lies on the sky: add [data.bins]")
     return counts
 
 
-def read_images(roots: list[ConfigFile], bands: Bands, counts_needed: bool) -> list[Image]:
-    """An image for each band, from the config as it stands in that band."""
-    data = roots[0].data
-    _check_source(roots[0], has_energies=True)
-    if data.has("dataset"):
-        return [_of_dataset(roots[0], band) for band in bands]
-    pixels = _pixels(data)
-    if pixels is not None and not counts_needed:
-        maps = [SkyMap(np.zeros(pixels.shape), pixels)] * len(bands)
-    elif pixels is not None and data.has("events"):
-        return _binned_in_bands(data.entries("events"), pixels, bands)
-    elif all(root.data.counts == data.counts for root in roots):
-        entry = data.entry("counts")
-        with data.blame("counts"):
-            maps = read_cube(entry.path, bands, pixels, **entry.options)
-    else:
-        entries, maps = [root.data.entry("counts") for root in roots], []
-        if whole_files := [entry.path for entry in entries if not entry.options]:
-            each_once(whole_files)
-        if len({(entry.path, repr(entry.options)) for entry in entries}) < len(entries):
-            raise ValueError("data.counts names one image for two bands, so it would count twice")
-        for entry, band in zip(entries, bands, strict=True):
-            maps.append(image_in(entry.path, band, pixels, **entry.options))
-            pixels = pixels or maps[-1].bins
-    return [Image(_located(counts), band) for counts, band in zip(maps, bands, strict=True)]
+def read_images(roots: list[ConfigFile], bands: Bands | None, counts_needed: bool) -> list[Image]:
+    """An image for each band, from the config as it stands in that band.
 
-
-def read_image(root: ConfigFile, counts_needed: bool) -> Image:
-    data, energies = root.data, stated_energies(root.band)
+    With no ``bands`` there is one image, whose file may be what says its energies.
+    """
+    root, data, photons = roots[0], roots[0].data, Photons()
+    energies = bands or stated_energies(root.band)
     _check_source(root, energies is not None)
     if data.has("dataset"):
-        band = read_band(root.band, None)
-        assert band is not None
-        return _of_dataset(root, band)
+        each = bands or [cast(Band, read_band(root.band, None))]
+        observations = [read_dataset(data.entry("dataset").path, band) for band in each]
+        return [Image(own.counts, band, own) for own, band in zip(observations, each, strict=True)]
     pixels = _pixels(data)
-    photons = Photons()
-    says_the_band = energies is None and root.band.given()
-    if pixels is not None and not (counts_needed or says_the_band):
-        counts = SkyMap(np.zeros(pixels.shape), pixels)
+    if pixels is not None and not (counts_needed or energies is None and root.band.given()):
+        maps = [SkyMap(np.zeros(pixels.shape), pixels)] * len(roots)
     elif pixels is not None and data.has("events"):
-        band = None if _counts_all(root) else energies
-        counts = _binned(data.entries("events"), pixels, band, photons)
+        counted = None if not bands and _counts_all(root) else energies
+        maps = _binned(data.entries("events"), pixels, counted, bool(bands), photons)
+    elif bands:
+        maps = _planes(roots, bands, pixels)
     else:
         entry = data.entry("counts")
         options: Record = {"band": energies} | entry.options
-        counts = _located(read_map(entry.path, pixels, **options))
-    return Image(counts, read_band(root.band, counts.energies), from_tiles=photons.n_repeats > 0)
+        maps = [read_map(entry.path, pixels, **options)]
+    maps = list(map(_located, maps))
+    pairs = zip(maps, bands or [read_band(root.band, maps[0].energies)], strict=True)
+    return [Image(counts, band, from_tiles=photons.n_repeats > 0) for counts, band in pairs]
+
+
+def _planes(roots: list[ConfigFile], bands: Bands, pixels: Bins | None) -> list[SkyMap]:
+    """From one cube, or from an image for each band."""
+    data, entries, maps = roots[0].data, [root.data.entry("counts") for root in roots], []
+    if all(root.data.counts == data.counts for root in roots):
+        with data.blame("counts"):
+            return read_cube(entries[0].path, bands, pixels, **entries[0].options)
+    if whole_files := [entry.path for entry in entries if not entry.options]:
+        each_once(whole_files)
+    if len({(entry.path, repr(entry.options)) for entry in entries}) < len(entries):
+        raise ValueError("data.counts names one image for two bands, so it would count twice")
+    for entry, band in zip(entries, bands, strict=True):
+        maps.append(image_in(entry.path, band, pixels, **entry.options))
+        pixels = pixels or maps[-1].bins
+    return maps
 
 
 def _pixels(data: DataTable) -> Bins | None:
@@ -142,30 +133,22 @@ def _alike(entries: list[Entry]) -> list[list[Entry]]:
     return list(groups.values())
 
 
-def _binned_in_bands(entries: list[Entry], pixels: Bins, bands: Bands) -> list[Image]:
-    total, photons = np.zeros((len(bands), *pixels.shape)), Photons()
+def _binned(
+    entries: list[Entry], pixels: Bins, band: Band | Bands | None, has_bands: bool, photons: Photons
+) -> list[SkyMap]:
+    parts, chosen = [], set[Ends]()
     for group in _alike(entries):
-        if "energy" in group[0].options:
+        if has_bands and "energy" in group[0].options:
             raise ValueError(f"{group[0].label} has an energy, beside band.edges: keep one")
-        total += count_events([e.path for e in group], pixels, photons, bands, **group[0].options)
-    name = ", ".join(str(entry.path) for entry in entries)
-    return [
-        Image(SkyMap(plane, pixels, name), band, from_tiles=photons.n_repeats > 0)
-        for plane, band in zip(total, bands, strict=True)
-    ]
-
-
-def _binned(entries: list[Entry], pixels: Bins, band: Band | None, photons: Photons) -> SkyMap:
-    total, chosen = np.zeros(pixels.shape), set[Ends]()
-    for group in _alike(entries):
         options: Record = {"energy": band} | group[0].options
-        total += count_events([entry.path for entry in group], pixels, photons, **options)
+        parts.append(count_events([entry.path for entry in group], pixels, photons, **options))
         if np.iterable(energy := options["energy"]) and all(hasattr(end, "unit") for end in energy):
             chosen.add(limits("energy", energy))
         elif band is not None and energy is not band:
             raise ValueError(f"{group[0].label}.energy has no units, beside band.energy: keep one")
     if len(chosen) > 1:
         raise ValueError("data.events has lists with different energies: give band.energy once")
-    counts = SkyMap(total, pixels, ", ".join(str(entry.path) for entry in entries))
-    counts.energies = next(iter(chosen), None)
-    return counts
+    name, total = ", ".join(str(entry.path) for entry in entries), np.sum(parts, 0, dtype=float)
+    maps = [SkyMap(plane, pixels, name) for plane in total.reshape(-1, *pixels.shape)]
+    maps[0].energies = next(iter(chosen), None)
+    return maps

@@ -12,7 +12,7 @@ from ..guards import warn
 from ..instrument.banded import AnyInstrument, BandedInstrument
 from ..instrument.instrument import Instrument
 from ..sky.maps import SkyMap
-from .counts import read_image, read_images
+from .counts import read_images
 from .data import Data, read_data
 from .instrument import read_instrument
 from .schema.root import ConfigFile
@@ -81,9 +81,7 @@ def read_sky(source: Source, bands: Bands | None, counts_needed: bool, whole_bin
     roots = (bands and source.by_band) or [source.tables] * len(bands or [None])
     if bands and len(roots) != len(bands):
         raise ValueError(f"band.edges makes {len(bands)} bands, and by_band has {len(roots)} items")
-    images = (
-        read_images(roots, bands, counts_needed) if bands else [read_image(roots[0], counts_needed)]
-    )
+    images = read_images(roots, bands, counts_needed)
     slices: list[Slice] = []
     for e, (root, image) in enumerate(zip(roots, images, strict=True)):
         with in_band(bands, e):

@@ -8,8 +8,9 @@ import numpy as np
 from .. import guards
 from ..inference.calibration import godambe
 from ..inference.calibration.information import TooFewBinsError, from_neighbours, from_simulations
-from ..inference.calibration.reshape import reshaped, toward_prior
+from ..inference.calibration.tempering import toward_prior
 from ..inference.compression import as_in_run
+from ..inference.importance import reshaped
 from ..inference.parallel import simulate_images
 from ..inference.peak import prior_axes
 from ..inference.target import Target
@@ -127,7 +128,8 @@ def calibrate(result: Result, simulations: int | None = None, *, progress: bool 
     names = [name for name in stretched if name in result.samples]  # a stored one may lack some
     inflation = {name: widening(stretched[name], result[name]) for name in names}
 
-    if is_gaussian and sandwich.curvature.any() and not target.nuisance.all():
+    has_errors = result.info.get("has_errors", True)
+    if is_gaussian and has_errors and sandwich.curvature.any() and not target.nuisance.all():
         # Temper the likelihood by the average inflation, take the shape of that posterior, and
         # stretch it the rest of the way.
         guide = godambe.stretch(y, sandwich.before(), sandwich.before(power))

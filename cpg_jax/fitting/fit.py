@@ -6,18 +6,20 @@ from typing import Any
 import numpy as np
 
 from .. import guards
-from ..files.access import PathLike
-from ..inference import external, variational
+from ..files.access import PathLike, expanded
+from ..inference import external, importance, variational
 from ..inference.nuts import sample as nuts
 from ..inference.peak import Found, find_peak, gaussian_draws, maximum_a_posteriori
 from ..model.model import Model
 from ..model.posterior import Posterior
 from ..types import Numbers, Record
 from .calibrate import as_requested, check_request
-from .checkpoint import Checkpoint
+from .checkpoint import Checkpoint, read_checkpoint
 from .results.findings import EXTERNAL, as_result
 from .results.result import Result
-from .settings import DEFAULTS, check_seed, require_method, settings_for
+from .settings import DEFAULTS, check_seed, for_many_chains, require_method, settings_for
+
+_FEWEST_TO_CHECK = 2000  # draws of a Gaussian
 
 
 def fit(
@@ -41,8 +43,10 @@ def fit(
               on until it has converged, up to ``max_draws=10000`` for each chain, and retunes, to
               a higher target, if draws diverge. Give ``draws`` for exactly that many. A long run
               follows a compressed likelihood, and corrects each step by the exact one;
-              ``compress`` asks for that, or forbids it.
-            - ``"map"``: ``draws=4000`` from the Laplace approximation
+              ``compress`` asks for that, or forbids it. On a GPU the defaults are up to
+              ``chains=256``, with ``warmup=150`` and ``max_draws=1000``.
+            - ``"map"``: ``draws=4000`` from the Laplace approximation, or if importance sampling
+              shows that to be wrong, from the posterior's true shape
             - ``"svi"``: ``steps=800, draws=4000``
             - ``"emcee"``: ``walkers=32, warmup=500, draws=1500`` (per walker)
             - ``"dynesty"``: ``live_points=300``; it also gives the evidence
@@ -69,6 +73,10 @@ def fit(
     """
     _require_model(model)
     method = guards.one_of("method", method, DEFAULTS)
+    if method == "nuts" and "chains" not in settings:
+        begun = checkpoint and read_checkpoint(expanded(checkpoint))
+        chains = begun.identity.get("chains") if begun else None
+        settings = for_many_chains(model.posterior, settings, chains) | settings
     settings, seed = settings_for(method, settings, len(model.parameters)), check_seed(seed)
     require_method(method)
     request = check_request(model.posterior, calibrate)
@@ -148,7 +156,10 @@ def _from_peak(
         gaussian, settled = variational.fit_gaussian(
             posterior, peak, seed, progress, settings["steps"]
         )
-    z = gaussian_draws(posterior, peak, gaussian, seed, settings["draws"])
-    return Found(
-        z, {}, peak.z, peak.is_multimodal, {}, maximum_a_posteriori(posterior, peak), settled
+    z = gaussian_draws(posterior, peak, gaussian, seed, max(settings["draws"], _FEWEST_TO_CHECK))
+    true = importance.checked(posterior, peak.coordinates, z, seed)
+    z, best = (
+        (z if true is None else true)[:, : settings["draws"]],
+        maximum_a_posteriori(posterior, peak),
     )
+    return Found(z, {}, peak.z, peak.is_multimodal, {}, best, settled, true is not None)

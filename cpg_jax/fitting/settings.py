@@ -1,6 +1,9 @@
 """Each method's settings, with their defaults and checks."""
 
 from .. import guards, machine
+from ..inference.nuts.transition import POOLED
+from ..inference.parallel import batch_size
+from ..inference.target import Target
 from ..types import Record
 
 DEFAULTS: dict[str, Record] = {
@@ -19,6 +22,7 @@ DEFAULTS: dict[str, Record] = {
     "emcee": {"starts": 8, "walkers": 32, "warmup": 500, "draws": 1500},
     "dynesty": {"live_points": 300},
 }
+_MOST_CHAINS = 256
 _DEEPEST_TREE = 15  # one such iteration is 32,767 gradients
 _BYTES_PER_VALUE = 200  # of a draw, with its copies and the quantities derived from it
 
@@ -55,6 +59,17 @@ def settings_for(method: str, given: Record, n_parameters: int = 0) -> Record:
         _BYTES_PER_VALUE * n_draws * (n_parameters + 1), "This fit", "Ask for fewer draws."
     )
     return settings
+
+
+def for_many_chains(target: Target, given: Record, begun_with: int | None) -> Record:
+    """What replaces the defaults of NUTS on an accelerator that has room for many chains at once.
+
+    A run that was ``begun_with`` some number of chains keeps that choice on any machine.
+    """
+    chains = begun_with or 1 << (batch_size(target, _MOST_CHAINS).bit_length() - 1)
+    if chains < POOLED:
+        return {}
+    return {"chains": chains, "warmup": 150} | ({} if given.get("draws") else {"max_draws": 1000})
 
 
 def require_method(method: str) -> None:

@@ -6,12 +6,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
+from .. import machine
 from ..types import Record
 from .coordinates import MeasuredCoordinates
 from .optimize import Gaussian, Objective, laplace_factor, minimize, objective, objective_in
 from .starts import EDGE, rough_peaks
 from .streams import Stream
-from .target import Target
+from .target import Target, once_per_model
 
 # A rival peak is this near in ln(posterior), so that it could hold a tenth of the probability; is
 # this many standard deviations away; and lies across a valley this deep, which chains seldom cross.
@@ -52,6 +53,7 @@ class Found(NamedTuple):
     info: Record
     best: np.ndarray | None = None  # z at the maximum, from an optimiser
     settled: bool = True  # whether that optimiser came to rest
+    has_errors: bool = True  # false if its Gaussian is wrong, and nothing better was found
 
 
 def prior_axes(target: Target, coordinates: MeasuredCoordinates, y: np.ndarray) -> np.ndarray:
@@ -59,9 +61,20 @@ def prior_axes(target: Target, coordinates: MeasuredCoordinates, y: np.ndarray) 
     return np.linalg.solve(coordinates.dz_dy(y), np.diag(target.space.prior_widths))
 
 
+@once_per_model
+def _compile_coordinates(target: Target) -> None:
+    """From their shapes alone, which can be done before the peak is known."""
+    blank, y = target.coordinates(None), np.zeros(target.size)
+    blank.expansion(y), blank.y_of(y), blank.values_and_prior(y)
+
+
 def find_peak(target: Target, seed: int, starts: int) -> Peak:
     """Climb from several points, and measure the highest peak in coordinates that suit it."""
-    rough, informative = rough_peaks(target, seed, starts)
+    target.coordinates(None)  # which both threads will use
+    with machine.ThreadPool(1) as pool:
+        compiling = pool.submit(_compile_coordinates, target)
+        rough, informative = rough_peaks(target, seed, starts)
+        compiling.result()
     coordinates = target.coordinates(rough[0], informative)
     first, *others = coordinates.y_of(rough)
     highest = -objective_in(target, coordinates.expansion)(first)[0]

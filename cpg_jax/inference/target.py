@@ -209,15 +209,26 @@ class Target(ABC):
         They are rough where the posterior is negligible beside ``reference``.
         """
         at = jax.device_get(at)
+        found = self.checked_estimate(at.x, at.log_prior, reference)
         with np.errstate(invalid="ignore", over="ignore"):
-            cutoff = np.asarray(reference - NEGLIGIBLE - at.log_prior)
-            for data in (self.approximate_data, self.data):
-                found = self.likelihood_gradient(at.x, data, cutoff)
-                (value, error_bound), gradient = jax.device_get(found)
-                if not is_too_rough(error_bound, value + at.log_prior, reference):
-                    break
-            value, gradient = at.posterior(value, gradient)
+            value, gradient = at.posterior(*found)
         return float(value), np.asarray(gradient)
+
+    def checked_estimate(
+        self, x: Floats, log_prior: Real, reference: float, with_gradient: bool = True
+    ) -> Pair:
+        """The log-likelihood and any gradient: approximate, unless that is too rough to serve."""
+        with np.errstate(invalid="ignore", over="ignore"):
+            cutoff, gradient = np.asarray(reference - NEGLIGIBLE - log_prior), np.zeros(0)
+            for data in (self.approximate_data, self.data):
+                if with_gradient:
+                    found = self.likelihood_gradient(x, data, cutoff)
+                    (value, error_bound), gradient = jax.device_get(found)
+                else:
+                    value, error_bound = jax.device_get(self.likelihood_terms(x, data, cutoff)[:2])
+                if not is_too_rough(error_bound, value + log_prior, reference):
+                    break
+        return value, gradient
 
     @property
     def likelihood_terms(self) -> Callable[..., Estimate]:

@@ -125,7 +125,9 @@ class BandedResponse(Response):
         return xp.asarray(self._weights) * (eps > 0), (log_eps, None)
 
     def take(self, bins: np.ndarray) -> "BandedResponse":
-        means = None if self._means is None else self._means[:, bins]
+        means: Floats | None = self._means
+        if means is not None:
+            means = (means if is_traced(means) else np.asarray(means))[:, bins]
         own = {"band_eps": self.band_eps, "_means": means, "folding": self.folding}
         return BandedResponse.unchecked(**vars(super().take(bins)), **own)
 

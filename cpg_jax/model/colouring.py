@@ -1,14 +1,16 @@
 """A term's spectrum, as a function of the parameters' values."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
+import jax
 import numpy as np
 
 from ..inference.coordinate import Coordinate
 from ..kernels.compiling import quick_jit
 from ..likelihood.colours import BandFactors, Folding, SpectralModel
-from ..types import Values
+from ..types import Record, Values
 from .slots import Slot, arguments_at, names_in
 
 
@@ -42,4 +44,17 @@ class Colouring:
     def at_medians(self, priors: Mapping[str, Coordinate]) -> BandFactors:
         """The factors on each band's counts, at the priors' medians."""
         middle = {name: priors[name].values_at([0.5])[0] for name in self.fitted}
-        return quick_jit(self.colours, "light")(middle)
+        return self.on_host(middle)
+
+    def on_host(self, values: Values) -> BandFactors:
+        """``colours`` at plain numbers, by code that is compiled once."""
+        return jax.device_get(
+            self._compiled({name: np.asarray(values[name]) for name in self.fitted})
+        )
+
+    @cached_property
+    def _compiled(self) -> Callable[[Values], BandFactors]:
+        return quick_jit(self.colours, "light")
+
+    def __getstate__(self) -> Record:
+        return {key: value for key, value in vars(self).items() if key != "_compiled"}

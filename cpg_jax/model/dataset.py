@@ -200,7 +200,7 @@ class Dataset:
         for term in (term for term in self.terms if term.form):
             response = self.weighted_response(term.name, np.asarray(term.weights(values)))
             if term.colouring:
-                response = cast(BandedResponse, response).coloured(term.colouring.colours(values))
+                response = cast(BandedResponse, response).coloured(term.colouring.on_host(values))
             found.append(response)
         return found
 

@@ -1,7 +1,7 @@
 """Plots of a posterior."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -104,16 +104,13 @@ def corner(
     figure = Figure(figsize=(side, side))  # a layout engine would take as long as the drawing
     left, bottom, far = 1.1 / side, 0.7 / side, 1 - 0.25 / side  # margins, from inches
     figure.subplots_adjust(left, bottom, far, far, wspace=0.08, hspace=0.08)
-    axes = figure.subplots(len(names), len(names), sharex="col", squeeze=False)
+    grid, axes = figure.add_gridspec(len(names), len(names)), {}
 
     def shown(values: np.ndarray, i: int) -> np.ndarray:
         return np.log10(np.maximum(values, 1e-300)) if logs[i] else values
 
-    for row, column in np.ndindex(axes.shape):
-        ax = cast(Axes, axes[row, column])
-        if column > row:
-            ax.set_axis_off()
-            continue
+    for row, column in ((i, j) for i in range(len(names)) for j in range(i + 1)):
+        ax = axes[row, column] = figure.add_subplot(grid[row, column])
         for k, (label, result) in enumerate(results.items()):
             x, y = (shown(result[names[i]], i) for i in (column, row))
             x, y = (a[np.isfinite(x + y)] for a in (x, y))
@@ -126,13 +123,17 @@ def corner(
         for line, i in [(ax.axvline, column), (ax.axhline, row)][: 1 + (row != column)]:
             if truth and names[i] in truth:
                 line(float(shown(np.asarray(truth[names[i]]), i)), color="k", lw=0.8)
-        ax.tick_params(labelsize=7, labelleft=column == 0 < row, left=row != column)
-        ax.set_xlabel(labels[column] if row == len(names) - 1 else "", fontsize=8)
-        ax.set_ylabel(labels[row] if column == 0 < row else "", fontsize=8)
-    for row, column in zip(*np.tril_indices(len(names), -1), strict=True):
-        axes[row, column].set_ylim(axes[row, row].get_xlim())
+        sides = (ax.xaxis, column, row == len(names) - 1), (ax.yaxis, row, column == 0 < row)
+        for edge, i, is_outer in sides:  # inner ticks would take longer to draw than all the rest
+            edge.set_visible(is_outer)
+            edge.set_tick_params(labelsize=7)
+            edge.set_label_text(labels[i] if is_outer else "", fontsize=8)
+    for (row, column), ax in axes.items():
+        ax.set_xlim(axes[column, column].get_xlim())
+        if row != column:
+            ax.set_ylim(axes[row, row].get_xlim())
     if len(results) > 1:
-        figure.legend(*axes[0, 0].get_legend_handles_labels(), loc="upper right")
+        figure.legend(handles=axes[0, 0].get_legend_handles_labels()[0], loc="upper right")
     return with_cautions(figure, *given)
 
 

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import cpg_jax as cpg
+from cpg_jax.fitting.settings import for_many_chains
 from cpg_jax.inference import starts
 from cpg_jax.inference.nuts.transition import Transition
 from cpg_jax.inference.parallel import batch_size
@@ -94,3 +96,25 @@ def test_calibration_in_wide_batches_gives_the_same_inflation(bright_model, acce
     expected = inflation()
     accelerator_with()
     assert inflation() == pytest.approx(expected, rel=1e-5)
+
+
+def test_an_accelerator_gets_as_many_chains_as_it_has_room_for(accelerator_with, monkeypatch):
+    target = cpg.Model([3, 5], [cpg.Poisson("sky", 1.0, cpg.uniform(0, 20))]).posterior
+    monkeypatch.setattr(type(target), "gradient_bytes", lambda self: 1e6)
+    assert for_many_chains(target, {}, None) == {}
+    assert for_many_chains(target, {"draws": 9}, 64) == {"chains": 64, "warmup": 150}
+    for n_bytes, chains in [(1e10, 256), (2e8, 64), (2e7, None)]:
+        accelerator_with(n_bytes)
+        assert for_many_chains(target, {}, None).get("chains") == chains
+        assert for_many_chains(target, {}, 4) == {}
+
+
+def test_hundreds_of_chains_share_a_step_and_find_the_posterior(accelerator_with, monkeypatch):
+    accelerator_with()
+    monkeypatch.setattr(Transition, "__init__", without_single_chains)
+    model = cpg.Model([3, 5, 0], [cpg.Poisson("sky", 1.0, cpg.uniform(0, 50))])
+    result = cpg.fit(model, progress=False)
+    assert result.converged and len(result.z) == 256 and np.ptp(result.stats["step_size"]) == 0
+    shares = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
+    found = stats.gamma(9, scale=1 / 3).cdf(np.quantile(result["sky.norm"], shares))
+    np.testing.assert_allclose(found, shares, atol=0.015)

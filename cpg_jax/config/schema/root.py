@@ -23,7 +23,9 @@ class NutsTable(Table, title="NUTS"):
     """NUTS. It goes on until it has converged, unless `draws` is given."""
 
     starts: Starts = _NUTS["starts"]
-    chains: Annotated[Count, about("Their number.")] = _NUTS["chains"]
+    chains: Annotated[Count, about("Their number. On a GPU the default is up to 256.")] = _NUTS[
+        "chains"
+    ]
     warmup: Annotated[Count, about("Iterations of tuning for each chain.")] = _NUTS["warmup"]
     draws: Annotated[Count | None, about("Exactly this many for each chain.")] = _NUTS["draws"]
     max_draws: Annotated[Count, about("Without `draws`, the most for each.")] = _NUTS["max_draws"]

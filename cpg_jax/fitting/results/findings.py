@@ -29,7 +29,7 @@ def as_result(model: Model, method: str, settings: Record, seed: int, found: Fou
     posterior = model.posterior
     info: Record = {"method": method, "seed": seed, "settings": settings, "model": model.describe()}
     info["overview"] = [facts(dataset) for dataset in posterior.datasets]
-    info |= found.info
+    info |= found.info | ({} if found.has_errors else {"has_errors": False})
     problems, info["converged"], info["convergence"] = _judge(posterior, method, settings, found)
     # A source counts once in each bin that it lights.
     pressed = pressed_limits(posterior, found.z, found.center, 1 - posterior.spill)
@@ -57,7 +57,7 @@ def _judge(
     posterior: Posterior, method: str, settings: Record, found: Found
 ) -> tuple[list[str], bool, dict[str, dict[str, float]]]:
     """The problems in plain words, whether the fit converged, and each parameter's mixing."""
-    problems, converged, by_name = [], found.settled, {}
+    problems, converged, by_name = [], found.settled and found.has_errors, {}
     if method in ("nuts", "emcee", EXTERNAL):
         by_name = diagnostics.mixing_of(posterior, found.z)
         diverging = found.stats.get("diverging", np.zeros(1, bool))
@@ -66,6 +66,11 @@ def _judge(
         problems = diagnostics.complaints(by_name, diverging, standard)
         if not converged and not settings["draws"] and found.z.shape[1] == settings["max_draws"]:
             problems.append(f"The run stopped at max_draws = {settings['max_draws']}: raise that.")
+    elif not found.has_errors:
+        problems.append(
+            f"{method} gives no errors, as importance sampling finds the posterior far from any "
+            'Gaussian. Use method="nuts".'
+        )
     elif not converged:
         problems.append(f'{method} did not come to rest. Check its errors with method="nuts".')
     return problems, converged, {name: row._asdict() for name, row in by_name.items()}

@@ -229,6 +229,8 @@ class Result:
         """
         if not 0 < probability < 1:
             raise ValueError(f"probability must be between 0 and 1, not {probability}")
+        if not self.info.get("has_errors", True):
+            raise ValueError('this fit has no errors, as no Gaussian is near it: use method="nuts"')
         if self[name].ndim > 1:
             raise ValueError(f"{name} is a vector: name an entry, such as {name}[0]")
         tails = [(1 - probability) / 2, (1 + probability) / 2]
@@ -246,6 +248,8 @@ class Result:
                 before = quantiles(self.unadjusted.samples[name])
                 row["inflation"] = self.inflation[name]
                 row["unadjusted"] = dict(zip(_QUANTILE_KEYS, before, strict=True))
+            if not self.info.get("has_errors", True):
+                rows[name] = dict.fromkeys(_QUANTILE_KEYS) | {"best": row["best"]}
         info = {key: value for key, value in self.info.items() if key != "convergence"}
         return plain(
             {

@@ -16,6 +16,8 @@ def as_table(info: Record, summary: Record, truth: dict[str, float] | None) -> s
     if summary["method"] == "map":
         columns["best"] = ".4g"
     columns |= {"inflation": ".2f", "r_hat": ".3f", "ess": ".0f", "ess_tail": ".0f"}
+    if not info.get("has_errors", True):
+        columns = {"truth": ".4g", "best": ".4g"}
     fields = nuisance_entries(summary)
     rows = {name: row for name, row in summary["parameters"].items() if name not in fields}
     for name in set(truth or ()) & set(rows):

@@ -18,7 +18,7 @@ from ..streams import Stream
 from ..target import Data, Target, Tree
 from . import refinement
 from .schedule import STRETCH, Schedule
-from .transition import KEPT, STATS, State, Transition, Tuning, cutoff
+from .transition import KEPT, POOLED, STATS, State, Transition, Tuning, cutoff
 from .transport import Transport
 
 Draws = dict[str, np.ndarray]  # z, y and statistics, each with chains and draws as its first axes
@@ -35,6 +35,8 @@ _OVERSHOOT, _OVERSHOOT_EACH = 20.0, 2.0
 # A compression is made again if a chain keeps under this share of a stretch's steps; or if a
 # stretch that is corrected as one step has under this chance.
 _LEAST_KEPT, _LEAST_KEPT_WHOLE = 0.6, 0.1
+_UNLUCKY = 0.1  # the share of many chains that may do so by chance
+_MOST_TO_FIT = 4000  # draws, for a transport
 _UNSETTLED = 8  # the first eighth of the warm-up is left out, as the chains were on their way
 
 
@@ -184,7 +186,7 @@ class Run:
         kept, builds = stats.pop(KEPT), self.compressor.builds
         self.compressor.kept += [np.nansum(kept), np.isfinite(kept).sum()]
         least = _LEAST_KEPT if self._corrects_each_step else _LEAST_KEPT_WHOLE
-        is_poor = np.nanmean(kept, axis=1).min() < least
+        is_poor = np.quantile(np.nanmean(kept, axis=1), _UNLUCKY, method="lower") < least
         self.gradients += int(np.sum(stats["n_steps"] + self._jumps))
         if schedule.is_tuning:
             self._learn(y, np.log(stats["step_size"]))
@@ -286,6 +288,8 @@ class Run:
             -1, self.warmup_draws.shape[2]
         )
         nuisance = self.target.nuisance
+        if len(self.states) >= POOLED:
+            y = y[np.linspace(0, len(y) - 1, min(len(y), _MOST_TO_FIT)).astype(int)]
         needed = _DRAWS_PER_COORDINATE * max(np.sum(~nuisance), 1)
         if min(np.unique(column).size for column in y.T) >= needed:
             self.transport = Transport.of_draws(y, self._prior_widths, self.peak.laplace, nuisance)

@@ -19,6 +19,7 @@ from .transport import Transport
 
 STATS = ("log_posterior", "diverging", "n_steps", "acceptance_rate", "energy", "step_size")
 KEPT = "kept"  # the last entry of a row: the chance that the correction kept the step
+POOLED = 32  # chains in a batch, from which they tune their step together
 _JUMP = 10.0  # e-folds of typical flux: from like diffuse emission to brighter than any source seen
 _LONG_JUMP = 3.0  # further than NUTS goes by itself
 # Robbins and Monro's rule for ln(step). The delay keeps the first change under a factor of two.
@@ -84,7 +85,7 @@ class Transition:
             quick_jit(_after_jump, "light"),
         )
         self.together = Steps(
-            quick_jit(jax.vmap(self._nuts_step, (0, None, None))),
+            quick_jit(self._nuts_steps),
             quick_jit(jax.vmap(partial(expand, self._reparam.values_and_prior), (0, None))),
             quick_jit(jax.vmap(with_gradient(target), (0, None, 0))),
             quick_jit(jax.vmap(lambda *given: target.estimate(*given)[:2], (0, None, 0))),
@@ -134,6 +135,14 @@ class Transition:
         )
         stats = [end.diverging, end.num_steps, end.accept_prob, end.energy, jnp.exp(state.log_step)]
         return new, jnp.hstack([y, jnp.nan, *stats, jnp.nan])
+
+    def _nuts_steps(self, states: State, tuning: Tuning, data: Data) -> tuple[State, Array]:
+        """For a batch. Many chains share one step size, which then soon settles; and none is left
+        with a short one, for whose long trajectories all would wait."""
+        new, rows = jax.vmap(self._nuts_step, (0, None, None))(states, tuning, data)
+        if len(rows) < POOLED:
+            return new, rows
+        return new._replace(log_step=jnp.full(len(rows), new.log_step.mean())), rows
 
     def _corrected(
         self, state: State, end: State, row: Array, at: Expansion, exact: Sequence[Array]

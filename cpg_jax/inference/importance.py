@@ -1,72 +1,46 @@
-"""Moving draws to a tempered posterior: towards the prior, and to its true shape."""
+"""From the Gaussian about a peak to the posterior's true shape, by importance sampling."""
 
 from collections.abc import Callable
 
 import numpy as np
 from scipy import special, stats
 
-from ..coordinates import MeasuredCoordinates
-from ..optimize import minimize, objective_in
-from ..parallel import in_parallel
-from ..space import Expansion
-from ..streams import Stream
-from ..target import Target
+from .coordinates import MeasuredCoordinates
+from .parallel import in_parallel
+from .streams import Stream
+from .target import Target
 
-_POINTS = 200  # at most this many are averaged over
-_TOLERANCE = 0.01  # in the mean log density
-_FLAT = 0.05  # standard deviations that Newton's method would still move, at which a shift is found
 _TAIL = 6.0  # degrees of freedom of the proposal
 _SMOOTHING = 0.25  # of the spread, by which repeated points are blurred
+_REACH = 5.0  # in ln(posterior)
 _PAIRS = 2  # of opposite points of the nuisance vectors
-_ROUNDS = 4  # after which the guide is given up
+_ROUNDS, _LAST_ROUNDS = 4, 4  # and more, which learn from evener weights, before giving up
 _ENOUGH, _ENOUGH_EACH = 40, 10  # effective points, and more for each parameter, to trust a shape
 _FEWEST_BITS, _MOST_BITS = 7, 11  # a round has 128 points, doubled for two parameters, up to 2,048
+# A Gaussian's quantile is wrong if the share below it errs by this many standard deviations of one
+# draw's chance to lie there, and by this much more.
+_LEVELS, _WRONG, _NOISE = np.array([0.025, 0.16, 0.5, 0.84, 0.975]), 0.15, 0.01
+_WORTH_COMPILING = 2e-3  # seconds for a gradient, above which the value is compiled by itself
 
 
-def toward_prior(
-    target: Target,
-    coordinates: MeasuredCoordinates,
-    y: np.ndarray,
-    axes: np.ndarray,
-    power: float,
-) -> np.ndarray:
-    """The shift of the posterior's points ``y`` that best suits prior × likelihood^power.
+def checked(
+    target: Target, coordinates: MeasuredCoordinates, z: np.ndarray, seed: int
+) -> np.ndarray | None:
+    """A Gaussian's draws z if their quantiles are the posterior's; or else draws of its true shape.
 
-    The likelihood is evaluated, because its expected curvature is no guide to a component that
-    the data press against zero: a step by that curvature runs far past the upper limit.
-
-    ``y`` holds draws, or the peak alone. ``axes`` is a square root of a rough covariance, which
-    sets the search's scale.
+    None if the Gaussian is so far from that shape that it cannot be found.
     """
-    still, rows = np.zeros(y.shape[-1]), y.reshape(-1, y.shape[-1])
-    if power >= 1:
-        return still
-
-    def strengthened(point: np.ndarray) -> Expansion:
-        at = coordinates.expansion(point)
-        return at._replace(log_prior=at.log_prior / power, prior_gradient=at.prior_gradient / power)
-
-    objective = objective_in(target, strengthened)
-    rows = rows[:: -(-len(rows) // _POINTS)]
-    objective(rows[0])  # compile before the threads start
-    values, slopes = map(np.array, zip(*in_parallel(target, objective, rows), strict=True))
-    usable = np.isfinite(values)
-    if not usable.any():
-        return still
-
-    # Over the whole posterior the likelihood's gradient balances the prior's. What these few
-    # points leave unbalanced is noise, and is taken out.
-    rows, value, slope = rows[usable], values[usable].mean(), slopes[usable].mean(axis=0)
-    pull = np.mean([np.asarray(coordinates.expansion(row).prior_gradient) for row in rows], axis=0)
-    noise = slope + (1 / power - 1) * pull
-
-    def cost(shift: np.ndarray) -> tuple[float, np.ndarray]:
-        if not shift.any():
-            return value, slope - noise
-        values, slopes = zip(*in_parallel(target, objective, rows + shift), strict=True)
-        return np.mean(values) - noise @ shift, np.mean(slopes, axis=0) - noise
-
-    return minimize(cost, still, axes, _TOLERANCE, flat=_FLAT)[0]
+    if target.nuisance.all():
+        return z
+    y = reshaped(target, coordinates, coordinates.y_of(z), 1.0, seed)
+    if y is None:
+        return None
+    true = coordinates.z_of(y)
+    true = np.where(target.is_possible(true)[..., None], true, z)
+    ours, theirs = (own.reshape(-1, target.size)[:, ~target.nuisance] for own in (z, true))
+    shares = np.mean(theirs[:, None] < np.quantile(ours, _LEVELS, axis=0), axis=0).T
+    is_right = abs(shares - _LEVELS) < _WRONG * np.sqrt(_LEVELS * (1 - _LEVELS)) + _NOISE
+    return z if is_right.all() else true
 
 
 def reshaped(
@@ -85,7 +59,7 @@ def reshaped(
     Gaussian's own scatter, over which the log-posterior is averaged.
     """
     flat, nuisance = gaussian.reshape(-1, gaussian.shape[-1]), target.nuisance
-    rng, function = Stream.RESHAPING.generator(seed), objective_in(target, coordinates.expansion)
+    rng = Stream.RESHAPING.generator(seed)
     rest, mean = flat[:, ~nuisance], flat.mean(axis=0)
     slopes = np.linalg.lstsq(rest - mean[~nuisance], (flat - mean)[:, nuisance], rcond=None)[0]
 
@@ -99,10 +73,17 @@ def reshaped(
     errors = np.sqrt(power) * scatter[:_PAIRS]  # so that they are integrated out before tempering
     offsets = np.vstack([errors, -errors]) if nuisance.any() else errors[:1]
 
+    # A tempered posterior reaches further, so points far below the middle still matter.
+    near = target.value_and_gradient(coordinates.expansion(mean))[0] - _REACH / power
+    by_itself = target.gradient_seconds > _WORTH_COMPILING
+
+    def log_likelihood(point: tuple[np.ndarray, float]) -> float:
+        return float(target.checked_estimate(*point, near, with_gradient=not by_itself)[0])
+
     def tempered(y: np.ndarray) -> np.ndarray:
-        log_posteriors = -np.array([value for value, _ in in_parallel(target, function, y)])
-        prior = np.nan_to_num(coordinates.log_prior(y), neginf=0.0)
-        return power * (log_posteriors - prior) + prior
+        x, prior = coordinates.values_and_prior(y)
+        found = in_parallel(target, log_likelihood, zip(x, prior, strict=True))
+        return np.nan_to_num(power * np.array(found) + prior, nan=-np.inf, neginf=-np.inf)
 
     def log_density(points: np.ndarray) -> np.ndarray:
         return np.mean([tempered(whole(points) + offset) for offset in offsets], axis=0)
@@ -123,7 +104,7 @@ def _drawn_from(
     enough = _ENOUGH + _ENOUGH_EACH * size
     mean, covariance = flat.mean(axis=0), np.atleast_2d(np.cov(flat.T))
     points, targets, proposals = np.zeros((0, size)), np.zeros(0), []
-    for _ in range(_ROUNDS):
+    for done in range(1, _ROUNDS + _LAST_ROUNDS + 1):
         factor = np.linalg.cholesky(covariance)
         proposals.append((mean, factor))
         new = mean + _student_steps(size, rng) @ factor.T
@@ -131,15 +112,22 @@ def _drawn_from(
         mixture = special.logsumexp([_log_student(points, *p) for p in proposals], axis=0)
         weights = special.softmax(targets - mixture)
         effective = 1 / (weights @ weights)
-        if not effective < 2 * enough:
+        if not effective < (2 if done < _ROUNDS else 1) * enough:
             break
-        trust = effective / (effective + 2 * size)  # in the points, against the last proposal
-        mean = weights @ points
-        scatter = (weights * (points - mean).T) @ (points - mean)
+        guide = weights if done < _ROUNDS else _evened(weights, enough)
+        trust = 1 / (1 + 2 * size * guide @ guide)  # in the points, against the last proposal
+        mean = guide @ points
+        scatter = (guide * (points - mean).T) @ (points - mean)
         covariance = trust * scatter + (1 - trust) * covariance
     if not effective > enough:
         return None
     return _resampled(points, weights, len(flat), rng)
+
+
+def _evened(weights: np.ndarray, number: int) -> np.ndarray:
+    """With the largest ``number`` made equal, so that no few points decide the next proposal."""
+    capped = np.minimum(weights, np.sort(weights)[-min(number, int(np.sum(weights > 0)))])
+    return capped / capped.sum()
 
 
 def _student_steps(size: int, rng: np.random.Generator) -> np.ndarray:
