@@ -28,22 +28,6 @@ jax.config.update("jax_enable_x64", True)
 VALUE, GRADIENT = 1e-9, 1e-6  # relative, or absolute below 1
 
 
-def model_of(workload: Workload, method: str) -> cpg.Model:
-    components = [
-        cpg.Population(
-            f"sources{i}",
-            response,
-            n_sources=cpg.log_uniform(0.1, 1e20),
-            total_flux=cpg.log_uniform(*float(law.total_flux) * np.array([1e-9, 1e3])),
-            indices=[cpg.uniform_angle(2, 5), cpg.uniform_angle(-3, 0)],
-        )
-        for i, (response, law) in enumerate(zip(workload.responses, workload.laws, strict=True))
-    ]
-    if workload.rate.any():
-        components.append(cpg.Poisson("rate", workload.rate, cpg.uniform(0, 2)))
-    return cpg.Model(workload.counts, components, method=method)
-
-
 def fitted(model: cpg.Model, seed: int) -> cpg.Result:
     """Prints how much of the fit needed more than the contour sums."""
     too_rough: Counter[bool] = Counter()
@@ -54,7 +38,14 @@ def fitted(model: cpg.Model, seed: int) -> cpg.Result:
 
     with patch.object(target, "is_too_rough", counted):
         result = cpg.fit(
-            model, seed=seed, chains=2, warmup=150, draws=300, calibrate=False, progress=False
+            model,
+            seed=seed,
+            chains=2,
+            warmup=150,
+            draws=300,
+            compress=False,
+            calibrate=False,
+            progress=False,
         )
     if model.posterior.approximate_data[0].likelihood.route.has_contours:
         steps, used = result.info["gradients"], result.info["fallback"]
@@ -67,7 +58,7 @@ def fitted(model: cpg.Model, seed: int) -> cpg.Result:
 
 def compare(workload: Workload, seed: int, n: int) -> bool:
     print(workload.name, flush=True)
-    ours, theirs = (model_of(workload, method) for method in ("auto", "logsumexp"))
+    ours, theirs = (workload.model(method) for method in ("auto", "logsumexp"))
     result, posterior, rng = fitted(ours, seed), ours.posterior, np.random.default_rng(seed)
     near = rng.choice(result.z.reshape(-1, posterior.size), n)
     anywhere = posterior.from_unit_cube(rng.random((n, posterior.size)))

@@ -1,12 +1,13 @@
 """Whether default fits converge, on the kinds of field that are hard to sample.
 
     python benchmarks/convergence.py [--seed N] [--fields N] [--kinds KIND ...] [--compare]
-                                     [--out DIR]
+                                     [--config CONFIG DATA_DIR] [--out DIR]
 
 Each field is simulated photon by photon through the demo's instrument, and fitted by
 ``cpg.fit(model)`` with the paper's priors. The run resumes where it stopped, and exits non-zero
 unless every fit converges with at most 0.2% of its draws diverged. With ``--compare`` each is also
 fitted uncompressed, and five quantiles of every parameter must agree within Monte Carlo error.
+With ``--config``, that one model is fitted in place of the fields.
 """
 
 import argparse
@@ -22,6 +23,7 @@ from arviz_stats.base import array_stats
 from journal import Journal, code_version
 
 import cpg_jax as cpg
+from cpg_jax.config.config import Config
 
 jax.config.update("jax_enable_x64", True)
 
@@ -97,8 +99,16 @@ def sigmas_apart(ours: cpg.Result, theirs: cpg.Result) -> float:
 
 def trial(kind: str, seed: int, field: int, compare: bool) -> dict:
     model = first_model(kind).with_counts(simulate(kind, [seed, KINDS.index(kind), field]))
+    return judged(model, (seed * 100_003 + field) % 2**32, compare)
+
+
+def of_config(path: Path, data: Path, seed: int, compare: bool) -> dict:
+    return judged(Config(path, data, True, False).model(lambda _: None, False), seed, compare)
+
+
+def judged(model: cpg.Model, seed: int, compare: bool) -> dict:
     start, fit = time.perf_counter(), partial(cpg.fit, model, calibrate=False, progress=False)
-    result = fit(seed=(seed := (seed * 100_003 + field) % 2**32))
+    result = fit(seed=seed)
     seconds = time.perf_counter() - start
     mixing = result.info["convergence"].values()
     return {
@@ -110,7 +120,9 @@ def trial(kind: str, seed: int, field: int, compare: bool) -> dict:
         "retunes": result.info["retunes"],
         "gradients": result.info["gradients"],
         "seconds": seconds,
-        "compression": result.info["compression"],
+        "compression": {
+            k: v for k, v in (result.info["compression"] or {}).items() if k != "chosen"
+        },
         "sigmas": sigmas_apart(result, fit(seed=seed ^ 2**31, compress=False)) if compare else 0.0,
     }
 
@@ -151,12 +163,17 @@ def main() -> int:
     parser.add_argument("--fields", type=int, default=10, help="of each kind")
     parser.add_argument("--kinds", nargs="+", choices=KINDS, default=KINDS)
     parser.add_argument("--compare", action="store_true", help="with uncompressed runs")
+    parser.add_argument("--config", nargs=2, type=Path, metavar=("CONFIG", "DATA_DIR"))
     parser.add_argument("--out", type=Path, default=Path("results/convergence"))
     args = parser.parse_args()
     if args.fields < 1:
         parser.error("--fields must be at least 1")
     warnings.simplefilter("ignore", cpg.ModelWarning)
     journal, passed = Journal(args.out / f"seed{args.seed}-{code_version(__file__)}.jsonl"), True
+    if args.config:
+        fit = of_config(*args.config, args.seed, args.compare)
+        report(args.config[0].stem, [fit])
+        return 0 if passes(fit) else 1
     for kind in args.kinds:
         fits = [
             journal.entry(f"{kind} {i} {args.compare}", trial, kind, args.seed, i, args.compare)

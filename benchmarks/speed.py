@@ -14,7 +14,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
-from timing import bands, posterior, scaling
+from timing import bands, compressed, posterior, scaling
 from timing.harness import FORMS, Workload, first_call, in_own_process, interleaved
 
 jax.config.update("jax_enable_x64", True)
@@ -34,12 +34,15 @@ def compare(workload: Workload) -> list[str]:
     if not np.allclose(list(values.values()), values["auto"], rtol=1e-9, atol=0):
         sys.exit(f"{workload.name}: the values disagree: {values}")
     first, memory = in_own_process(first_call, workload)
-    times = interleaved(calls)
+    times = interleaved(calls | {"compressed": compressed.gradient(workload)})
+    quick = times["compressed"]
     ratios = {name: seconds / times["auto"] for name, seconds in times.items()}
     row = f"{workload.name:12} {times['auto'] * 1e3:9.2f} {first:9.1f} {memory:9.2f}"
     print(
         row,
         *(f"{times[name] * 1e3:9.1f} {ratios[name]:6.1f}x" for name in list(calls)[1:]),
+        f"{quick * 1e3:12.2f}",
+        f"{times['C++'] / quick:6.0f}x" if peer else "",
         flush=True,
     )
     checks = {
@@ -48,6 +51,8 @@ def compare(workload: Workload) -> list[str]:
         >= TARGETS.get(workload.name, 0),
         "8x log-sum-exp": ratios["logsumexp"] >= OVER_LOGSUMEXP.get(workload.name, 0),
     }
+    if peer and (wanted := compressed.TARGETS.get(workload.name)):
+        checks[f"compressed, {wanted}x the C++"] = times["C++"] >= wanted * quick
     return [f"{workload.name}: {target}" for target, met in checks.items() if not met]
 
 
@@ -91,6 +96,7 @@ def main() -> int:
     print(
         f"{'':12} {'ours, ms':>9} {'first, s':>9} {'peak, GB':>9} {'log-sum-exp, ms':>17}",
         f"{'C++, ms':>17}" * has_peer,
+        f"{'compressed, ms':>16}",
     )
     missed = [target for workload in workloads.values() for target in compare(workload)]
     print("Time over a power law's:")

@@ -1,8 +1,10 @@
 """How long a user waits, beside an earlier commit, in new processes with empty caches.
 
-    python benchmarks/wait.py [--against 027b2a7] [--workloads DIR] [--fermi DATA_DIR] [--rounds 3]
+    python benchmarks/wait.py [--against 1747ce4] [--data DATA_DIR] [--only WORD ...] [--out DIR]
 
-The two take turns, and the ratio is of their medians. It exits non-zero if a target is missed.
+Every fit is calibrated and must converge. Each commit fits its own examples, which need ``--data``
+and take over an hour in all. The run resumes where it stopped, and exits non-zero if a target is
+missed or a command takes over 2 GB.
 """
 
 import argparse
@@ -13,80 +15,107 @@ import sys
 import tarfile
 import tempfile
 import time
+import tomllib
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from unittest.mock import patch
+from typing import NamedTuple
 
-import numpy as np
-from timing.harness import Workload, first_call, in_own_process
-
-import cpg_jax as cpg
+from journal import Journal, code_version, verdict
 
 ROOT = Path(__file__).resolve().parents[1]
-FIRST_CALL, DEMO, RESPONSE = 1.0, 0.5, 0.2  # the most of the earlier time that each may take
+MOST_GB = 2.0
+EXAMPLES = {  # the folder of each one's data, and how many times sooner it must end
+    "fermi_high_latitude": ("fermi_healpix", 6),
+    "fermi_bands": ("", 6),
+    "fermi_gc": ("fermi_healpix", 4),
+    "erosita_bands": ("erosita", 4),
+    "fermi_gc_flexible": ("fermi_healpix", 2),
+}
 
 
-def _from(code: Path, function: Callable[..., float], *arguments: object) -> float:
-    if not Path(cpg.__file__).is_relative_to(code):
-        raise RuntimeError(f"{cpg.__file__} was imported, and not the code in {code}")
-    return function(*arguments)
+class Taken(NamedTuple):
+    seconds: float
+    gigabytes: float
 
 
-def timed(function: Callable[..., float], *arguments: object, code: Path) -> float:
-    with patch.object(sys, "path", [str(code), *sys.path]):  # which the new process inherits
-        return in_own_process(_from, code, function, *arguments)[0]
+def python(code: Path, folder: Path, *arguments: object, **variables: str) -> Taken:
+    """Run the package in ``code``, with its caches in ``folder``."""
+    environment = {k: v for k, v in os.environ.items() if not k.startswith("JAX_")} | variables
+    environment |= {"PYTHONPATH": str(code), "CPG_CACHE_DIR": str(folder / "cache")}
+    command, start = [sys.executable, *map(str, arguments)], time.perf_counter()
+    with (log := folder / "log.txt").open("wb") as file:
+        process = subprocess.Popen(command, cwd=folder, env=environment, stdout=file, stderr=file)
+        _, status, usage = os.wait4(process.pid, 0)
+    seconds, text = time.perf_counter() - start, log.read_text(encoding="utf-8")
+    if status or "Converged: no" in " ".join(text.split()):
+        sys.exit(f"{' '.join(command)} failed, or did not converge:\n{text}")
+    return Taken(seconds, usage.ru_maxrss * (1 if sys.platform == "darwin" else 1024) / 1e9)
 
 
-def demo(code: Path) -> float:
-    with tempfile.TemporaryDirectory() as folder:
-        environment = os.environ | {"PYTHONPATH": str(code), "CPG_CACHE_DIR": f"{folder}/cache"}
-        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
-        start, command = time.perf_counter(), [sys.executable, "-m", "cpg_jax", "demo", "--quiet"]
-        subprocess.run(command, cwd=folder, env=environment, check=True, capture_output=True)
-        return time.perf_counter() - start
+def example(name: str, data: Path, code: Path, folder: Path) -> Taken:
+    text = (code / "examples" / f"{name}.toml").read_text(encoding="utf-8")
+    if "calibrate" not in tomllib.loads(text).get("fit", {}) and "\n[fit]" not in text:
+        text += "\n[fit]\ncalibrate = true\n"  # which was not always the default
+    (folder / "config.toml").write_text(text, encoding="utf-8")
+    options = "--data-dir", data / EXAMPLES[name][0], "--out", "out", "--quiet"
+    return python(code, folder, "-m", "cpg_jax", "fit", "config.toml", *options)
 
 
-def high_latitude(folder: Path) -> float:
-    """CPU seconds for the response of examples/fermi_high_latitude.toml."""
-    exposure = cpg.read_map(folder / "fermidata_exposure.npy")
-    start, bins = time.process_time(), exposure.bins
-    instrument, template = cpg.fermi_lat(exposure), cpg.Template(1.0, bins)
-    cpg.build_response(instrument, bins, template, bins.mask_band(50), progress=False)
-    return time.process_time() - start
+def demo(seed: int, code: Path, folder: Path) -> Taken:
+    return python(code, folder, "-m", "cpg_jax", "demo", "--quiet", "--seed", seed, "--out", seed)
+
+
+def readme_map(seed: int, code: Path, folder: Path) -> Taken:
+    script, cache = ROOT / "benchmarks/timing/first_map.py", str(folder / "compiled")
+    return python(code, folder, script, seed, JAX_COMPILATION_CACHE_DIR=cache)
+
+
+def second_image(job: Callable[..., Taken], code: Path, folder: Path) -> Taken:
+    job(0, code, folder)
+    return job(1, code, folder)
+
+
+def response(name: str, code: Path, folder: Path) -> Taken:
+    """Without the time to import the library."""
+    taken = python(code, folder, ROOT / "benchmarks/timing/images.py", name)
+    return taken._replace(seconds=float((folder / "log.txt").read_text("utf-8").split()[-1]))
+
+
+def in_turn(job: Callable[..., Taken], codes: list[Path]) -> list[Taken]:
+    found = []
+    for code in codes:
+        with tempfile.TemporaryDirectory() as folder:
+            found.append(job(code, Path(folder)))
+    return found
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--against", default="027b2a7", metavar="COMMIT")
-    parser.add_argument("--workloads", type=Path, default=ROOT / "benchmarks/workloads")
-    parser.add_argument("--fermi", type=Path, metavar="DATA_DIR", help="also a HEALPix response")
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--only", default="", metavar="WORD", help="the rows with this in them")
+    parser.add_argument("--against", default="1747ce4", metavar="COMMIT")
+    parser.add_argument("--data", type=Path, metavar="DATA_DIR", help="also fit the examples")
+    parser.add_argument("--only", nargs="+", default=[""], metavar="WORD", help="rows with these")
+    parser.add_argument("--out", type=Path, default=Path("results/wait"))
     args = parser.parse_args()
-    jobs = {
-        f"first call, {path.stem}": (partial(timed, first_call, Workload.read(path)), FIRST_CALL)
-        for path in sorted(args.workloads.glob("*.npz"))
-    }
-    jobs["cpg demo"] = demo, DEMO
-    if args.fermi:
-        jobs["HEALPix response, CPU"] = partial(timed, high_latitude, args.fermi), RESPONSE
-    if not (jobs := {name: job for name, job in jobs.items() if args.only in name}):
-        parser.error(f"no row has {args.only} in it")
+    jobs = {f"{name} response": (partial(response, name), 5) for name in ("X-ray", "plain")}
+    for name, job in {"cpg demo": demo, "the README's MAP": readme_map}.items():
+        jobs[name] = partial(job, 0), 2
+        jobs[f"{name}, second image"] = partial(second_image, job), 4
+    for name, (_, target) in EXAMPLES.items() if args.data else ():
+        jobs[f"{name}.toml"] = partial(example, name, args.data.resolve()), target
+    if not (jobs := {name: job for name, job in jobs.items() if any(w in name for w in args.only)}):
+        parser.error(f"no row has {' or '.join(args.only)} in it")
 
-    command, passed = ["git", "-C", str(ROOT), "archive", args.against, "cpg_jax"], True
+    command = ["git", "-C", str(ROOT), "archive", args.against, "cpg_jax", "examples"]
     archive = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
+    journal, passed = Journal(args.out / f"{args.against}-{code_version(__file__)}.jsonl"), True
     with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(earlier, filter="data")
-        print(f"{'':26} {args.against:>9} {'now':>9}")
-        for name, (job, limit) in jobs.items():
-            times = [[job(code=c) for c in (Path(earlier), ROOT)] for _ in range(args.rounds)]
-            before, now = np.median(times, axis=0)
-            verdict = "" if now <= limit * before else f"MISSED {limit}"
-            print(
-                f"{name:26} {before:7.1f} s {now:7.1f} s {now / before:5.2f}", verdict, flush=True
-            )
-            passed &= not verdict
+        print(f"{'':30} {args.against:>9} {'now':>9} {'memory':>8} {'sooner':>7} {'target':>7}")
+        for name, (job, target) in jobs.items():
+            (before, _), (now, memory) = journal.entry(name, in_turn, job, [Path(earlier), ROOT])
+            line = f"{name:30} {before:7.1f} s {now:7.1f} s {memory:5.1f} GB {before / now:6.1f}x"
+            passed &= verdict(f"{line} {target:6}x", before >= target * now and memory <= MOST_GB)
     return 0 if passed else 1
 
 

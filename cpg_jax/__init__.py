@@ -81,6 +81,7 @@ _MODULES = {
     "fitting.detection.injection": ["Injection", "injection_test"],
     "fitting.detection.source_maps": ["SourceMaps", "source_maps", "write_source_maps"],
     "sky.galaxy": ["disc_map", "halo_map"],
+    "config.cache": ["cache_compiled_code"],
     "scenarios": ["Scenario", "load_scenario"],
 }
 _HOME = {name: module for module, names in _MODULES.items() for name in names}

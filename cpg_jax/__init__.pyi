@@ -2,6 +2,7 @@
 
 from . import plots as plots
 from . import special as special
+from .config.cache import cache_compiled_code as cache_compiled_code
 from .energy.band import Band as Band
 from .energy.bands import Bands as Bands
 from .energy.models import FixedSpectrum as FixedSpectrum

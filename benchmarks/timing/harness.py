@@ -98,6 +98,22 @@ class Workload:
     def responses(self) -> list[cpg.Response]:
         return [cpg.Response(self.eps, mu) for mu in self.mu]
 
+    def model(self, method: str = "auto") -> cpg.Model:
+        """With the paper's natural priors."""
+        components = [
+            cpg.Population(
+                f"sources{i}",
+                response,
+                n_sources=cpg.log_uniform(0.1, 1e20),
+                total_flux=cpg.log_uniform(*float(law.total_flux) * np.array([1e-9, 1e3])),
+                indices=[cpg.uniform_angle(2, 5), cpg.uniform_angle(-3, 0)],
+            )
+            for i, (response, law) in enumerate(zip(self.responses, self.laws, strict=True))
+        ]
+        if self.rate.any():
+            components.append(cpg.Poisson("rate", self.rate, cpg.uniform(0, 2)))
+        return cpg.Model(self.counts, components, method=method)
+
     def value_and_grad(self, method: str = "auto", form: str | None = None) -> Callable[[], Any]:
         like = cpg.Likelihood(self.counts, self.responses, method=method)
         populations = self.laws

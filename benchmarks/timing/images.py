@@ -1,8 +1,9 @@
-"""The time to build the responses of two large images."""
+"""Prints the seconds that it takes to build the response of the large image that is named."""
 
+import sys
 import time
-import warnings
 
+import jax
 import numpy as np
 
 import cpg_jax as cpg
@@ -31,8 +32,8 @@ def plain() -> tuple[cpg.Instrument, cpg.Bins, cpg.Template]:
 IMAGES = {"X-ray": x_ray, "plain": plain}
 
 
-def response_seconds(name: str) -> float:
-    start = time.perf_counter()
-    with warnings.catch_warnings(action="ignore"):
-        cpg.build_response(*IMAGES[name](), progress=False)
-    return time.perf_counter() - start
+if __name__ == "__main__":
+    jax.config.update("jax_enable_x64", True)
+    arguments, start = IMAGES[sys.argv[1]](), time.perf_counter()
+    cpg.build_response(*arguments, progress=False)
+    print(time.perf_counter() - start)

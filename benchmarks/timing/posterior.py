@@ -9,7 +9,7 @@ import cpg_jax as cpg
 
 from .harness import Workload, cpg_likelihood, in_own_process
 
-WANTED, TARGET = 1000, 100
+WANTED, TARGET = 1000, 250
 EVALUATIONS_PER_SAMPLE = 65  # emcee's, per effective sample, on this posterior
 
 

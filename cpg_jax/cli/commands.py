@@ -1,8 +1,6 @@
 """What each command does."""
 
-import contextlib
 import json
-import os
 import sys
 import warnings
 from argparse import Namespace
@@ -14,7 +12,7 @@ import numpy as np
 from astropy.table import Table
 
 from .. import machine
-from ..config.cache import cache_folder
+from ..config.cache import cache_compiled_code
 from ..config.config import Config
 from ..config.schema.export import json_schema, markdown
 from ..files.access import writing
@@ -53,12 +51,7 @@ def run(args: Namespace) -> int:
 
         print(inspected(args.files), end="")
         return 0
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        with contextlib.suppress(OSError):
-            (compiled := cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
-            if os.access(compiled, os.W_OK):
-                jax.config.update("jax_compilation_cache_dir", str(compiled))
-                jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+    cache_compiled_code()
     if getattr(args, "seed", None) is not None:
         check_seed(args.seed)
     with warnings.catch_warnings(category=ModelWarning, action="ignore"):  # results print them

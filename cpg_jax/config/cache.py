@@ -1,4 +1,4 @@
-"""Built responses, kept until their inputs change."""
+"""Built responses and compiled code, kept until their inputs change."""
 
 import contextlib
 import hashlib
@@ -7,6 +7,7 @@ import os
 from collections.abc import Callable
 from pathlib import Path
 
+import jax
 import numpy as np
 import platformdirs
 
@@ -24,6 +25,20 @@ def cache_folder() -> Path:
     if chosen := os.environ.get("CPG_CACHE_DIR"):
         return expanded(chosen)
     return platformdirs.user_cache_path("cpg_jax", appauthor=False)
+
+
+def cache_compiled_code() -> None:
+    """Keep what JAX compiles on disk, so that a later process finds it, as the command line does.
+
+    Call it before anything is compiled. The folder is JAX's own, if one is set, and otherwise in
+    ``$CPG_CACHE_DIR`` or the system's place for caches. One that cannot be written is passed over.
+    """
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)  # most programs are small
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        with contextlib.suppress(OSError):
+            (compiled := cache_folder() / "compiled").mkdir(parents=True, exist_ok=True)
+            if os.access(compiled, os.W_OK):
+                jax.config.update("jax_compilation_cache_dir", str(compiled))
 
 
 def digest(*inputs: object) -> str:

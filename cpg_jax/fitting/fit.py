@@ -158,8 +158,6 @@ def _from_peak(
         )
     z = gaussian_draws(posterior, peak, gaussian, seed, max(settings["draws"], _FEWEST_TO_CHECK))
     true = importance.checked(posterior, peak.coordinates, z, seed)
-    z, best = (
-        (z if true is None else true)[:, : settings["draws"]],
-        maximum_a_posteriori(posterior, peak),
-    )
-    return Found(z, {}, peak.z, peak.is_multimodal, {}, best, settled, true is not None)
+    kept, best = z if true is None else true, maximum_a_posteriori(posterior, peak)
+    found = Found(kept[:, : settings["draws"]], {}, peak.z, peak.is_multimodal, {}, best, settled)
+    return found._replace(has_errors=true is not None, gaussian=z)

@@ -54,6 +54,7 @@ class Found(NamedTuple):
     best: np.ndarray | None = None  # z at the maximum, from an optimiser
     settled: bool = True  # whether that optimiser came to rest
     has_errors: bool = True  # false if its Gaussian is wrong, and nothing better was found
+    gaussian: np.ndarray | None = None  # that Gaussian's own draws of z
 
 
 def prior_axes(target: Target, coordinates: MeasuredCoordinates, y: np.ndarray) -> np.ndarray:

@@ -99,6 +99,7 @@ def test_a_fit_against_a_limit_writes_its_files_and_names_the_parameter(capsys):
     assert mocks.summary_in(OUT)["usable"] is False and (OUT / "corner.png").exists()
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="it has no limit on a file's size")
 def test_a_full_disk_is_one_line_and_leaves_nothing():
     Path("c.toml").write_text(CONFIG + "[fit.svi]\nsteps = 100\ndraws = 20000\n")

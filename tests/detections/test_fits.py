@@ -74,6 +74,7 @@ def assert_finds_the_truth(result):
         assert abs(np.median(errors)) < 3 * errors.std() < 0.6
 
 
+@pytest.mark.slow
 def test_the_results_are_the_whole_populations(model, counts, tmp_path):
     assert model.describe()["datasets"][0]["counts"] == counts[counts <= 33].sum()
     result = cpg.fit(model, "map", starts=2, calibrate=40, progress=False)
@@ -103,6 +104,7 @@ def test_a_config_gives_the_same_likelihood(folder, model):
     assert theirs == pytest.approx(model.log_likelihood(values), abs=1e-3)
 
 
+@pytest.mark.slow
 def test_bands_with_one_spectrum_add_only_the_photons_shares(counts, found, model):
     bands = cpg.Bands(["1 keV", "2 keV", "4 keV"], 1.0)  # which share the photons equally
     instrument = cpg.BandedInstrument(bands, INSTRUMENT)

@@ -48,6 +48,7 @@ def test_each_source_is_either_listed_or_left(name):
     np.testing.assert_allclose(found[2], law.n_above(1.0), rtol=0.01)
 
 
+@pytest.mark.slow
 def test_the_gradient_is_that_of_the_value():
     like = cpg.Likelihood([0, 3, 25], [cpg.Response([0.2, 0.9], np.full((3, 2), 0.002))])
 

@@ -23,6 +23,7 @@ def test_a_batch_is_as_wide_as_the_memory_allows(bright_model, accelerator_with)
     assert batch_size(posterior, 8, 1e6) == 3 and batch_size(posterior, 8, 7e6) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["log_normal", pytest.param("free_form", marks=pytest.mark.slow)])
 def test_rows_go_to_an_accelerator_in_batches_that_take_half_its_memory(
     accelerator_kernels, accelerator_with, monkeypatch, form
@@ -109,6 +110,7 @@ def test_an_accelerator_gets_as_many_chains_as_it_has_room_for(accelerator_with,
         assert for_many_chains(target, {}, 4) == {}
 
 
+@pytest.mark.slow
 def test_hundreds_of_chains_share_a_step_and_find_the_posterior(accelerator_with, monkeypatch):
     accelerator_with()
     monkeypatch.setattr(Transition, "__init__", without_single_chains)

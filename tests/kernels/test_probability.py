@@ -38,6 +38,7 @@ def test_a_fast_solver_is_right_wherever_it_trusts_itself(solver, size):
     assert np.mean(shares) > 0.5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("count", "size"), [(2900, 3072), (15_000, 16_384), (90_000, 98_304)])
 def test_a_lone_bright_source_needs_no_fallback(count, size):
     """Far out, P(k) is one source making up what the rate leaves: about ν at k - rate."""

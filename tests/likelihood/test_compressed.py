@@ -1,6 +1,7 @@
 """The stand-ins for a likelihood, against the likelihood itself."""
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
@@ -55,7 +56,7 @@ def test_a_grid_in_bands_follows_each_bin_while_the_spectra_change():
     cube = rng.multinomial(COUNTS, [0.4, 0.3, 0.3]).T * 1.0
     grid = ColourGrid.of([response], cube, WEIGHTS, COUNTS.max(), BinContours.n_nodes(COUNTS) + 9)
     exact, rate = cpg.BandedLikelihood(cube, [response]), np.outer([0.2, 0.3, 0.5], RATE)
-    ours = jax.jit(lambda sources: grid.estimate([sources], rate[:, np.arange(MOST_BINS) % 8], 0))
+    ours = jax.jit(lambda sources: grid.estimate([sources], jnp.tile(rate, MOST_BINS // 8), 0))
     for u in rng.uniform(0.9, 1.4, (3, 4)):
         spectra = Factors(2 * u[3] * rng.uniform(0.85, 1.15, (2, 3)))
         sources = SpectralPopulation(LAWS["power law"](u), spectra, 0.7)
@@ -69,8 +70,8 @@ def test_an_expansion_in_the_rate_follows_more_coefficients_than_it_has_bins():
     response = cpg.Response(EPS, np.outer(rng.uniform(0.2, 1, n_bins), MU[0, 0]))
     exact, few = cpg.Likelihood(counts, [response]), np.argsort(counts)[9::10]
     grid = FluxGrid.of([[response.take(few)]], counts[few], np.ones(60), counts.max(), 1024)
-    laws = [LAWS["power law"](u) for u in rng.uniform(0.95, 1.2, (240, 3))]
-    rates = 6 * np.exp(rng.normal(size=(240, 80)) @ modes)
+    laws = [LAWS["power law"](u) for u in rng.uniform(0.95, 1.2, (400, 3))]
+    rates = 6 * np.exp(rng.normal(size=(400, 80)) @ modes)
     terms = np.array([exact.log_prob_bins([law], r) for law, r in zip(laws, rates, strict=True)])
 
     def estimates(coefficients):
@@ -81,8 +82,8 @@ def test_an_expansion_in_the_rate_follows_more_coefficients_than_it_has_bins():
     blank = Coefficients.blank(np.full(n_bins, 6.0))
     alone = estimates(blank)
     fitted = blank.fitted(
-        alone.terms[:200, :60], np.ones(60), rates[:200], terms[:200], np.ones(200)
+        alone.terms[:360, :60], np.ones(60), rates[:360], terms[:360], np.ones(360)
     )
     at_fixed = np.array([exact.log_prob([law], blank.rate) for law in laws])
     added, wanted = estimates(fitted[0]).total - alone.total, terms.sum(axis=1) - at_fixed
-    assert np.std(wanted[200:]) > 2 and np.std((added - wanted)[200:]) < 0.02
+    assert np.std(wanted[360:]) > 2 and np.std((added - wanted)[360:]) < 0.02

@@ -83,6 +83,7 @@ def trusted(like, form):
     return jax.jit(lambda u: like._solved([form(u)], RATE * 10 ** u[-1]).solution.accuracy.trusted)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("form", "size"),
     [

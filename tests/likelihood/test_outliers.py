@@ -47,12 +47,14 @@ def test_new_counts_gain_and_lose_their_outliers(like):
     assert faint.with_counts(COUNTS).route.layout == like.route.layout
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("law", [SMOOTH, KINKED], ids=["smooth", "kinked"])
 def test_outliers_agree_with_the_recursion(like, in_full, law):
     expected = in_full.log_prob_bins([law], RATE)
     np.testing.assert_allclose(like.log_prob_bins([law], RATE), expected, rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_values_are_approximate_only_below_a_cutoff(like):
     exact = float(like.log_prob([KINKED], RATE))
     above, below = (like.estimate([KINKED], RATE, exact + more)[0] for more in (-1e-6, 10))

@@ -52,6 +52,7 @@ def exact():
     return cpg.Likelihood(COUNTS, [RESPONSE], method="logsumexp")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "function", [schechter, pytest.param(rounded, marks=pytest.mark.slow), bump]
 )
@@ -67,6 +68,7 @@ def test_a_formula_is_trusted_only_where_its_error_is_within_the_bound(like, exa
     assert shares[0] > 0.99 and min(shares) < 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", [log_normal, pytest.param(own(schechter), marks=pytest.mark.slow)])
 def test_values_and_gradients_agree_with_and_without_the_fallback(like, exact, form):
     total = jax.jit(jax.value_and_grad(lambda u, like: like.log_prob([form(u)], 2.5)))

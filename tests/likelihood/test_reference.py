@@ -46,6 +46,7 @@ def test_reference_cases(kind, method):
             assert derivative.tolist() == pytest.approx(case[name], rel=1e-6, abs=1e-6), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORKLOADS)
 def test_workloads(name, request):
     folder = request.getfixturevalue("shared") if name == "fermi_gc" else ROOT / "benchmarks"

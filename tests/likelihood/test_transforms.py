@@ -80,6 +80,7 @@ def standard(p, like):
     return like.log_prob([cpg.BrokenPowerLaw(p[0], p[1], p[2:4])], rate=p[4])
 
 
+@pytest.mark.slow
 def test_no_nan_anywhere_in_the_papers_priors():
     rng = np.random.default_rng(0)
     for u in np.vstack([rng.random((150, 6)), rng.integers(0, 2, (60, 6))]):
@@ -149,6 +150,7 @@ def test_a_likelihood_can_itself_be_differentiated_and_is_immutable():
         like.method = "logsumexp"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("count", "rate"), [(300, 250.0), (430, 400.0), (500, 100.0), (450, 400.0)]
 )
@@ -208,6 +210,7 @@ def test_scores_of_many_faint_bins_match_a_closed_form():
     np.testing.assert_allclose(total, expected.sum(axis=1), rtol=1e-10)
 
 
+@pytest.mark.slow
 def test_it_runs_with_compiling_switched_off():
     like = cpg.Likelihood([0, 3], [cpg.Response([1.0], np.full((2, 1), 0.5))])
     expected = float(like.log_prob([cpg.SingleFlux(3.0, 2.0)], 1.0))

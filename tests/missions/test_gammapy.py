@@ -130,6 +130,7 @@ def instruments(run, dataset):
     ]
 
 
+@pytest.mark.slow
 def test_a_point_source_has_gammapys_counts_and_profile(run, dataset):
     pixels = cpg.read_map(dataset.counts, band=BAND).bins
     place = SkyCoord(*(a[50, 44] for a in pixels.centers), unit="deg")

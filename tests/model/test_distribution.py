@@ -77,6 +77,7 @@ def test_a_node_at_zero_does_not_lose_a_population_of_infinite_flux():
     assert draws.min() > 20
 
 
+@pytest.mark.slow
 def test_a_draw_with_invalid_parameters_is_marked():
     response = cpg.Response([1.0], np.full((50, 1), 0.02))
 

@@ -141,6 +141,7 @@ def test_the_wrapper_keeps_a_pools_workers_from_each_taking_the_gpu(model, monke
     assert os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] == "false"
 
 
+@pytest.mark.slow
 def test_the_wrapper_drives_emcee_in_spawned_processes(model):
     import emcee
 

@@ -62,6 +62,7 @@ def test_quadrature_table_matches_adaptive_integration(name):
                 assert values[j, i] * np.exp(scale[j]) == pytest.approx(expected, rel=1e-9, abs=0)
 
 
+@pytest.mark.slow
 def test_a_narrow_log_normal_is_a_single_flux_with_the_same_gradient():
     like = cpg.Likelihood([0, 7, 150], [cpg.Response([0.3, 1.0], np.full((3, 2), 0.2))])
     single = jax.jit(jax.value_and_grad(lambda p: like.log_prob([cpg.SingleFlux(*p)], 1.0)))

@@ -31,8 +31,10 @@ def as_result(model: Model, method: str, settings: Record, seed: int, found: Fou
     info["overview"] = [facts(dataset) for dataset in posterior.datasets]
     info |= found.info | ({} if found.has_errors else {"has_errors": False})
     problems, info["converged"], info["convergence"] = _judge(posterior, method, settings, found)
+    # Importance sampling can miss the thin end of a ridge that runs up to a limit.
+    widest = found.z if found.gaussian is None else found.gaussian
     # A source counts once in each bin that it lights.
-    pressed = pressed_limits(posterior, found.z, found.center, 1 - posterior.spill)
+    pressed = pressed_limits(posterior, widest, found.center, 1 - posterior.spill)
     info["pressed_limits"] = [limit._asdict() for limit in pressed]
     if found.best is None:
         best = found.z.reshape(-1, posterior.size)[found.stats["lp"].argmax()]

@@ -43,6 +43,7 @@ def built(instrument=None, template=None):
     return cpg.build_response(instrument, BINS, template, accuracy=0.02, progress=False)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")
 def test_a_checkpoint_is_refused_once_the_users_form_is_edited(tmp_path):
     settings = {**SHORT, "checkpoint": tmp_path / "run.npz"}
@@ -178,6 +179,7 @@ def test_nptfits_weights_as_they_are_are_refused():
     assert float(cpg.Response.nptf([1.0], f_ary, f_ary * df_rho_div_f_ary).moment(1)[0]) == 1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("hash_seed", "012")
 def test_a_prior_is_described_alike_in_every_process(hash_seed):
     code = (

@@ -72,6 +72,7 @@ def test_slow_chains_go_on_to_the_cap_and_then_past_it(model, reference, tmp_pat
     assert_agrees(whole, reference)
 
 
+@pytest.mark.slow
 def test_divergences_bring_a_retune_unless_draws_is_given(model):
     with pytest.warns(cpg.ModelWarning):
         fixed = cpg.fit(model, draws=100, **RECKLESS)
