@@ -6,6 +6,7 @@ squares finds them.
 """
 
 from collections.abc import Callable
+from itertools import islice
 
 import numpy as np
 from scipy import optimize
@@ -22,9 +23,9 @@ _MOST_BUILDS = 8
 _HELD_OUT = 4  # one in so many draws is kept to judge the weights
 _RANKS = (32, 64, 128)  # the numbers of bins that are tried
 # The scatter in ln L that is aimed at, that is good enough to keep, and that is worth using at all.
-_AIM, _GOOD, _USABLE = 0.1, 0.25, 0.6
+_AIM, _GOOD, _USABLE = 0.1, 0.25, 0.8
 _SLACK = 1.2  # on the weights' own scatter, for a target's other approximations
-_SERVED = 0.9  # the share of a run's steps that the correction kept
+_KEPT, _SERVED = 0.7, 0.9  # shares of a run's steps: to go on with, and to stand in uncorrected
 _TRUSTED = 0.01  # the most error that a draw's exact value may have
 _FAR = 30.0  # typical falls of the log-posterior, past which a draw says nothing of it
 
@@ -34,7 +35,7 @@ def sample_at(
 ) -> Sample | None:
     """None if too few of the draws y are near enough to the ``peak`` of the log-posterior."""
     x, log_prior = coordinates.values_and_prior(y)
-    typical = target.size + 4.0  # about twice what a draw from the posterior falls
+    typical = target.size / 2 + 2 * target.size**0.5 + 2  # more than most of its draws fall
     cutoffs = np.nan_to_num(peak - _FAR * typical - log_prior)
     first = np.asarray(target.likelihood_terms(x[0], data, cutoffs[0]).terms)
     first = np.where(np.isfinite(first), first, 0.0)
@@ -82,16 +83,19 @@ class Compressor:
         """Make a new compression about the points y, or give up. Returns whether either happened.
 
         Unless a new one ``is_needed``, the present one is tested at some of the points first, and
-        kept if it passes.
+        kept if it passes. It also stays if no other serves, and most of its steps have been kept.
         """
         if not is_needed:
             sample = sample_of(y[:_TESTED])
-            if not sample or _error_of(self._target, sample, self.data) < _GOOD:
+            allowed = _USABLE if self.chosen and self.chosen.tables else _GOOD
+            if not sample or _error_of(self._target, sample, self.data) < allowed:
                 return False
-        self.builds, self.kept, found = self.builds + 1, np.zeros(2), None
+        self.builds, found = self.builds + 1, None
         if self.builds <= _MOST_BUILDS and (sample := sample_of(y)):
             found = _compress(self._target, sample, self.chosen)
-        self.chosen, self.data = found or (None, None)
+        if not found and self.builds <= _MOST_BUILDS and self.kept[0] > _KEPT * self.kept[1]:
+            return False
+        (self.chosen, self.data), self.kept = found or (None, None), np.zeros(2)
         return True
 
     def record(self) -> Record | None:
@@ -117,7 +121,7 @@ def as_in_run(target: Target, record: Record | None) -> Target:
         return target
     chosen, n_terms = record["chosen"], sum(counts.shape[-1] for counts in target.observed)
     weights = np.bincount(chosen["terms"], chosen["weights"], n_terms)
-    return target.following(Compression(weights, chosen["room"]))
+    return target.following(target.compressed(Compression(weights, chosen["room"])))
 
 
 def _compress(
@@ -140,7 +144,8 @@ def _compress(
     error, weights = best
     if not error < _USABLE:  # a target may still find a way to follow its nuisance vectors
         error, weights = _USABLE / _SLACK, weights_for(_RANKS[1]) * target.nuisance.any()
-    for compression in target.compressions(weights, old, fitted) if weights.any() else ():
+    ways = target.compressions(weights, old, fitted) if weights.any() else ()
+    for compression in islice(ways, None if best[0] < _USABLE else 1):
         compressed = target.compressed(compression)
         if _error_of(target, held, compressed) < max(_GOOD, _SLACK * error):
             return compression, compressed

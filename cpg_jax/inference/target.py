@@ -253,10 +253,10 @@ class Target(ABC):
         """Data whose ``estimate`` is about that sum, with no bound on its error."""
         raise NotImplementedError
 
-    def following(self, chosen: Compression) -> Self:
-        """A copy whose ``value_and_gradient`` is that of the compressed likelihood."""
+    def following(self, compressed: Data) -> Self:
+        """A copy whose ``value_and_gradient`` is that of these data, unless they are None."""
         new = copy.copy(self)
-        new.stand_in = self.compressed(chosen)
+        new.stand_in = compressed
         return new
 
     def gradient_bytes(self) -> float:
