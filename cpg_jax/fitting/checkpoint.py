@@ -136,8 +136,7 @@ def as_arrays(run: Run) -> dict[str, np.ndarray]:
         "chain": State(*map(np.stack, zip(*run.states, strict=True)))._asdict(),
         "draws": run.draws,
     }
-    tables = run.compressor.chosen.tables if run.compressor.chosen else ()
-    return {f"table.{i}": table for i, table in enumerate(tables)} | {
+    return {
         f"{group}.{key}": np.asarray(fields[group][_FIELDS.get(key, key)])
         for group, keys in _KEYS.items()
         for key in keys.split()
@@ -149,8 +148,6 @@ class CurrentRun:
     """A ``StoredRun`` from what ``as_arrays`` gave."""
 
     def __init__(self, arrays: dict[str, np.ndarray]) -> None:
-        n_tables = sum(key.startswith("table.") for key in arrays)
-        self._tables = [arrays[f"table.{i}"] for i in range(n_tables)]
         self._fields = {
             group: {
                 _FIELDS.get(key, key): arrays[stored]
@@ -191,7 +188,7 @@ class CurrentRun:
         compressor.builds = int(fields["compressor"]["builds"])
         compressor.kept = fields["compressor"]["kept"]
         if stored := fields["compression"]:
-            compressor.chosen = Compression(stored["weights"], int(stored["room"]), self._tables)
+            compressor.chosen = Compression(stored["weights"], int(stored["room"]))
             compressor.data = target.compressed(compressor.chosen)
         if fields["run"].get("has_fallback"):
             run.add_fallback()

@@ -6,7 +6,7 @@ squares finds them.
 """
 
 from collections.abc import Callable
-from itertools import islice
+from typing import NamedTuple
 
 import numpy as np
 from scipy import optimize
@@ -15,7 +15,7 @@ from ..types import Record
 from .coordinates import MeasuredCoordinates
 from .optimize import Gaussian
 from .parallel import in_parallel
-from .target import Compression, Data, Sample, Target
+from .target import Compression, Data, Target
 
 _DRAWS, _TESTED = 480, 60  # at which every bin is evaluated, to make a compression and to test it
 _WIDER = 1.3  # than the posterior seems, is the region in which a compression is made to serve
@@ -23,11 +23,32 @@ _MOST_BUILDS = 8
 _HELD_OUT = 4  # one in so many draws is kept to judge the weights
 _RANKS = (32, 64, 128)  # the numbers of bins that are tried
 # The scatter in ln L that is aimed at, that is good enough to keep, and that is worth using at all.
-_AIM, _GOOD, _USABLE = 0.1, 0.25, 0.8
-_SLACK = 1.2  # on the weights' own scatter, for a target's other approximations
-_KEPT, _SERVED = 0.7, 0.9  # shares of a run's steps: to go on with, and to stand in uncorrected
+_AIM, _GOOD, _USABLE = 0.1, 0.25, 0.6
+_SERVED = 0.9  # of a run's steps were kept, if its compression may stand in uncorrected
 _TRUSTED = 0.01  # the most error that a draw's exact value may have
 _FAR = 30.0  # typical falls of the log-posterior, past which a draw says nothing of it
+
+
+class Sample(NamedTuple):
+    """The likelihood at some draws.
+
+    Attributes:
+        importance: one near the posterior, and less further out, where errors matter less.
+    """
+
+    x: np.ndarray
+    totals: np.ndarray
+    terms: np.ndarray  # shape (draws, bins), less the first draw's
+    importance: np.ndarray
+
+    def rows(self, chosen: np.ndarray) -> "Sample":
+        return Sample(*(values[chosen] for values in self))
+
+    def scatter(self, errors: np.ndarray) -> float:
+        """Of errors in ln L at the draws. A constant does not count."""
+        errors = np.nan_to_num(errors, nan=1e9).clip(-1e9, 1e9)
+        errors = errors - np.average(errors, weights=self.importance**2)
+        return float(np.linalg.norm(errors * self.importance) / np.linalg.norm(self.importance))
 
 
 def sample_at(
@@ -35,7 +56,7 @@ def sample_at(
 ) -> Sample | None:
     """None if too few of the draws y are near enough to the ``peak`` of the log-posterior."""
     x, log_prior = coordinates.values_and_prior(y)
-    typical = target.size / 2 + 2 * target.size**0.5 + 2  # more than most of its draws fall
+    typical = target.size + 4.0  # about twice what a draw from the posterior falls
     cutoffs = np.nan_to_num(peak - _FAR * typical - log_prior)
     first = np.asarray(target.likelihood_terms(x[0], data, cutoffs[0]).terms)
     first = np.where(np.isfinite(first), first, 0.0)
@@ -83,19 +104,16 @@ class Compressor:
         """Make a new compression about the points y, or give up. Returns whether either happened.
 
         Unless a new one ``is_needed``, the present one is tested at some of the points first, and
-        kept if it passes. It also stays if no other serves, and most of its steps have been kept.
+        kept if it passes.
         """
         if not is_needed:
             sample = sample_of(y[:_TESTED])
-            allowed = _USABLE if self.chosen and self.chosen.tables else _GOOD
-            if not sample or _error_of(self._target, sample, self.data) < allowed:
+            if not sample or _error_of(self._target, sample, self.data) < _GOOD:
                 return False
-        self.builds, found = self.builds + 1, None
+        self.builds, self.kept, found = self.builds + 1, np.zeros(2), None
         if self.builds <= _MOST_BUILDS and (sample := sample_of(y)):
             found = _compress(self._target, sample, self.chosen)
-        if not found and self.builds <= _MOST_BUILDS and self.kept[0] > _KEPT * self.kept[1]:
-            return False
-        (self.chosen, self.data), self.kept = found or (None, None), np.zeros(2)
+        self.chosen, self.data = found or (None, None)
         return True
 
     def record(self) -> Record | None:
@@ -103,16 +121,9 @@ class Compressor:
         if self.chosen is None:
             return None
         kept = float(self.kept[0] / self.kept[1]) if self.kept[1] else None
-        terms = np.flatnonzero(self.chosen.weights)
-        record: Record = {"bins": terms.size, "builds": self.builds, "steps_kept": kept}
-        if not self.chosen.tables:
-            weights = self.chosen.weights[terms].tolist()
-            record["chosen"] = {
-                "terms": terms.tolist(),
-                "weights": weights,
-                "room": self.chosen.room,
-            }
-        return record
+        terms, (weights, room) = np.flatnonzero(self.chosen.weights), self.chosen
+        chosen = {"terms": terms.tolist(), "weights": weights[terms].tolist(), "room": room}
+        return {"bins": terms.size, "builds": self.builds, "steps_kept": kept, "chosen": chosen}
 
 
 def as_in_run(target: Target, record: Record | None) -> Target:
@@ -121,7 +132,7 @@ def as_in_run(target: Target, record: Record | None) -> Target:
         return target
     chosen, n_terms = record["chosen"], sum(counts.shape[-1] for counts in target.observed)
     weights = np.bincount(chosen["terms"], chosen["weights"], n_terms)
-    return target.following(target.compressed(Compression(weights, chosen["room"])))
+    return target.following(Compression(weights, chosen["room"]))
 
 
 def _compress(
@@ -133,8 +144,7 @@ def _compress(
     """
     fewest, best = np.count_nonzero(old.weights) if old else 0, (np.inf, np.zeros(0))
     is_held = np.arange(len(sample.x)) % _HELD_OUT == 0
-    fitted, held = sample.rows(~is_held), sample.rows(is_held)
-    weights_for = weigher(fitted)
+    weights_for, held = _weigher(sample.rows(~is_held)), sample.rows(is_held)
     for rank in (rank for rank in _RANKS if rank >= fewest):
         weights = weights_for(rank)
         error = held.scatter(held.terms @ (weights - 1))
@@ -142,12 +152,11 @@ def _compress(
         if error < _AIM:
             break
     error, weights = best
-    if not error < _USABLE:  # a target may still find a way to follow its nuisance vectors
-        error, weights = _USABLE / _SLACK, weights_for(_RANKS[1]) * target.nuisance.any()
-    ways = target.compressions(weights, old, fitted) if weights.any() else ()
-    for compression in islice(ways, None if best[0] < _USABLE else 1):
+    if not (error < _USABLE and weights.any()):
+        return None
+    for compression in target.compressions(weights, old):
         compressed = target.compressed(compression)
-        if _error_of(target, held, compressed) < max(_GOOD, _SLACK * error):
+        if _error_of(target, held, compressed) < max(_GOOD, 1.2 * error):
             return compression, compressed
     return None
 
@@ -160,7 +169,7 @@ def _error_of(target: Target, sample: Sample, compressed: Data) -> float:
     return sample.scatter(totals - sample.totals)
 
 
-def weigher(sample: Sample) -> Callable[[int], np.ndarray]:
+def _weigher(sample: Sample) -> Callable[[int], np.ndarray]:
     """A function that gives weights on at most some number of bins."""
     importance = sample.importance.astype(np.float32)
     rows = sample.terms - importance**2 @ sample.terms / (importance @ importance)
@@ -176,22 +185,10 @@ def weigher(sample: Sample) -> Callable[[int], np.ndarray]:
         if n_bins <= rank:
             return np.ones(n_bins)
         own = np.vstack([np.full(n_bins, n_bins**-0.5), features[: rank - 1]])
-        return _nnls(own, own.sum(axis=1))
+        lengths = np.linalg.norm(own, axis=0)
+        try:
+            return optimize.nnls(own / lengths, own.sum(axis=1), maxiter=100 * rank)[0] / lengths
+        except RuntimeError:  # it did not converge, and these weights will fail their test
+            return np.zeros(n_bins)
 
     return weights_for
-
-
-def positive_weights(sample: Sample, columns: np.ndarray, totals: np.ndarray) -> np.ndarray:
-    """Those on some columns, whose sum best follows the totals at the sample's draws."""
-    both = np.column_stack([columns, totals])
-    both -= np.average(both, axis=0, weights=sample.importance**2)
-    both *= sample.importance[:, None]
-    return _nnls(both[:, :-1], both[:, -1])
-
-
-def _nnls(matrix: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    lengths = np.linalg.norm(matrix, axis=0) + 1e-300
-    try:
-        return optimize.nnls(matrix / lengths, wanted, maxiter=100 * len(wanted))[0] / lengths
-    except RuntimeError:  # it did not converge, and these weights will fail their test
-        return np.zeros(lengths.size)

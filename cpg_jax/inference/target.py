@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import wraps
 from typing import Any, Concatenate, NamedTuple, ParamSpec, Self, TypeVar, cast
 
@@ -34,34 +34,11 @@ class BinScores(NamedTuple):
     points: np.ndarray | None  # where the bins lie, if they may be correlated
 
 
-class Sample(NamedTuple):
-    """The likelihood at some draws.
-
-    Attributes:
-        importance: one near the posterior, and less further out, where errors matter less.
-    """
-
-    x: np.ndarray
-    totals: np.ndarray
-    terms: np.ndarray  # shape (draws, bins), less the first draw's
-    importance: np.ndarray
-
-    def rows(self, chosen: np.ndarray) -> "Sample":
-        return Sample(*(values[chosen] for values in self))
-
-    def scatter(self, errors: np.ndarray) -> float:
-        """Of errors in ln L at the draws. A constant does not count."""
-        errors = np.nan_to_num(errors, nan=1e9).clip(-1e9, 1e9)
-        errors = errors - np.average(errors, weights=self.importance**2)
-        return float(np.linalg.norm(errors * self.importance) / np.linalg.norm(self.importance))
-
-
 class Compression(NamedTuple):
     """All that a target needs to make the same compressed data again."""
 
     weights: np.ndarray  # on each of the likelihood's terms; most are zero
     room: int  # to which the target pads its arrays, in any way that it likes
-    tables: Sequence[np.ndarray] = ()  # anything else that it has fitted
 
 
 class Target(ABC):
@@ -240,23 +217,18 @@ class Target(ABC):
         """About how long a gradient takes on a CPU, by a count of its work."""
         return 0.0
 
-    def compressions(
-        self, weights: np.ndarray, old: Compression | None, sample: Sample
-    ) -> Iterable[Compression]:
-        """The ways in which it can stand some bins for all, from the quickest.
-
-        The ``weights`` on its terms were found at the draws of the ``sample``.
-        """
+    def compressions(self, weights: np.ndarray, old: Compression | None) -> list[Compression]:
+        """The ways in which it can sum its terms with these weights, from the quickest."""
         return []
 
     def compressed(self, chosen: Compression) -> Data:
         """Data whose ``estimate`` is about that sum, with no bound on its error."""
         raise NotImplementedError
 
-    def following(self, compressed: Data) -> Self:
-        """A copy whose ``value_and_gradient`` is that of these data, unless they are None."""
+    def following(self, chosen: Compression) -> Self:
+        """A copy whose ``value_and_gradient`` is that of the compressed likelihood."""
         new = copy.copy(self)
-        new.stand_in = compressed
+        new.stand_in = self.compressed(chosen)
         return new
 
     def gradient_bytes(self) -> float:

@@ -14,6 +14,7 @@ from jax import Array
 from ..frozen import Frozen
 from ..types import Real
 from .colour_grid import ColourGrid
+from .flux_grid import FluxGrid
 from .likelihood import Likelihood, Source
 from .solvers.solution import Estimate
 
@@ -37,10 +38,13 @@ class WeightedBins(Frozen):
         return Estimate(terms @ self.weights, jnp.zeros(()), terms)
 
 
+FewBins = FluxGrid | ColourGrid | WeightedBins
+
+
 class WithWholeRate(NamedTuple):
     """A compressed likelihood that is given the rate in every bin, as a field needs them all."""
 
-    likelihood: ColourGrid | WeightedBins
+    likelihood: FewBins
     bins: Array
 
     def estimate(self, populations: Sequence[Source], rate: Array, cutoff: Real) -> Estimate:

@@ -1,7 +1,7 @@
 """A model as the ``Target`` of inference."""
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Self
 
 import jax.numpy as jnp
@@ -11,7 +11,7 @@ from jax import Array
 from .. import guards
 from ..inference.coordinates import MeasuredCoordinates
 from ..inference.space import Expansion, ParameterSpace
-from ..inference.target import BinScores, Compression, Pair, Sample, Target, Tree, once_per_model
+from ..inference.target import BinScores, Compression, Pair, Target, Tree, once_per_model
 from ..likelihood.cumulative import cumulative_probability
 from ..likelihood.solvers.solution import Estimate
 from ..simulation.images import Simulation
@@ -173,11 +173,8 @@ class Posterior(Target):
     def gradient_seconds(self) -> float:
         return sum(arrays.likelihood.cost for arrays in self.approximate_data)
 
-    def compressions(
-        self, weights: np.ndarray, old: Compression | None, sample: Sample
-    ) -> Iterator[Compression]:
-        for plain in compression.choices(self.datasets, weights, old):
-            yield compression.with_expansions(self, self.density, self.datasets, plain, sample)
+    def compressions(self, weights: np.ndarray, old: Compression | None) -> list[Compression]:
+        return compression.choices(self.datasets, weights, old)
 
     def compressed(self, chosen: Compression) -> Data:
         return compression.arrays(self.datasets, chosen)

@@ -49,7 +49,7 @@ class Repeated(Target):
 class Spoiled(Repeated):
     """Its compressed data are moved, by 0.8 of the posterior's standard deviation."""
 
-    def compressions(self, weights, old, sample):
+    def compressions(self, weights, old):
         return [Compression(weights, 0)]
 
     def compressed(self, chosen):

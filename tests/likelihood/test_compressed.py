@@ -10,7 +10,6 @@ from cpg_jax.likelihood.banded import SpectralPopulation
 from cpg_jax.likelihood.colour_grid import ColourGrid
 from cpg_jax.likelihood.colours import Factors
 from cpg_jax.likelihood.flux_grid import MOST_BINS, BinContours, FluxGrid
-from cpg_jax.likelihood.rate_expansion import Coefficients, RateExpansion
 from cpg_jax.model.density import TemplateMixture
 
 COUNTS = np.array([0, 1, 2, 5, 14, 40, 130, 700])
@@ -62,28 +61,3 @@ def test_a_grid_in_bands_follows_each_bin_while_the_spectra_change():
         sources = SpectralPopulation(LAWS["power law"](u), spectra, 0.7)
         wanted = exact.log_prob_bins([sources], rate)
         np.testing.assert_allclose(ours(sources).terms[:8], wanted, rtol=0.003, atol=0.005)
-
-
-def test_an_expansion_in_the_rate_follows_more_coefficients_than_it_has_bins():
-    rng, n_bins = np.random.default_rng(3), 600
-    counts, modes = rng.poisson(rng.gamma(4, 2, n_bins)), rng.normal(0, 0.006, (80, n_bins))
-    response = cpg.Response(EPS, np.outer(rng.uniform(0.2, 1, n_bins), MU[0, 0]))
-    exact, few = cpg.Likelihood(counts, [response]), np.argsort(counts)[9::10]
-    grid = FluxGrid.of([[response.take(few)]], counts[few], np.ones(60), counts.max(), 1024)
-    laws = [LAWS["power law"](u) for u in rng.uniform(0.95, 1.2, (400, 3))]
-    rates = 6 * np.exp(rng.normal(size=(400, 80)) @ modes)
-    terms = np.array([exact.log_prob_bins([law], r) for law, r in zip(laws, rates, strict=True)])
-
-    def estimates(coefficients):
-        expansion = RateExpansion(grid, np.resize(few, MOST_BINS), coefficients)
-        function = jax.jit(lambda law, rate: expansion.estimate([law], rate, 0))
-        return jax.tree.map(lambda *a: np.array(a), *map(function, laws, rates))
-
-    blank = Coefficients.blank(np.full(n_bins, 6.0))
-    alone = estimates(blank)
-    fitted = blank.fitted(
-        alone.terms[:360, :60], np.ones(60), rates[:360], terms[:360], np.ones(360)
-    )
-    at_fixed = np.array([exact.log_prob([law], blank.rate) for law in laws])
-    added, wanted = estimates(fitted[0]).total - alone.total, terms.sum(axis=1) - at_fixed
-    assert np.std(wanted[360:]) > 2 and np.std((added - wanted)[360:]) < 0.02

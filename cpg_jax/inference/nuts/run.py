@@ -186,7 +186,6 @@ class Run:
         kept, builds = stats.pop(KEPT), self.compressor.builds
         self.compressor.kept += [np.nansum(kept), np.isfinite(kept).sum()]
         least = _LEAST_KEPT if self._corrects_each_step else _LEAST_KEPT_WHOLE
-        least /= 2 if self.compressor.chosen and self.compressor.chosen.tables else 1  # is rougher
         is_poor = np.quantile(np.nanmean(kept, axis=1), _UNLUCKY, method="lower") < least
         self.gradients += int(np.sum(stats["n_steps"] + self._jumps))
         if schedule.is_tuning:
@@ -298,8 +297,7 @@ class Run:
             self._refine(y[np.linspace(0, len(y) - 1, refinement.DRAWS).astype(int)])
 
     def _refine(self, y: np.ndarray) -> None:
-        target = self.target.following(self.compressor.data)
-        function = objective_in(target, self.peak.coordinates.expansion)
+        function = objective_in(self.target, self.peak.coordinates.expansion)
         distinct, which = np.unique(y, axis=0, return_inverse=True)
         slopes = np.array([slope for _, slope in in_parallel(self.target, function, distinct)])
         leading = int(np.sum(~self.target.nuisance))

@@ -22,7 +22,7 @@ _CHECKPOINT_SECONDS = 5.0
 # A run of about this many gradients in an iteration repays a compression in this many seconds.
 _GRADIENTS, _REPAID = 10, 10.0
 _MOST_TERMS = 250_000  # bins: a compression is chosen from 5 kB for each
-_MOST_PARAMETERS = 40  # but for nuisances; with more, the terms vary in too many ways
+_MOST_PARAMETERS = 40  # with more, the bins' terms vary in more ways than a compression has bins
 _SHORTEST_CHAIN = 100  # draws, however many chains there are, so that split R-hat means something
 
 
@@ -135,7 +135,7 @@ def _compresses(target: Target, settings: Settings) -> bool:
     draws = settings.chains * settings.draws if settings.draws else FIRST_DRAWS
     iterations = settings.chains * settings.warmup + draws
     is_worth_it = _GRADIENTS * iterations * target.gradient_seconds > _REPAID
-    return settings.compress or (is_worth_it and np.sum(~target.nuisance) <= _MOST_PARAMETERS)
+    return settings.compress or (is_worth_it and target.size <= _MOST_PARAMETERS)
 
 
 def _next_stretch(run: Run, settings: Settings) -> int:
