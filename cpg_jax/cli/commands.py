@@ -35,7 +35,7 @@ from ..types import Record
 from . import demo
 from .detection import run_tests
 from .folder import Folder, claimed, file_stem
-from .output import CHECKPOINT, Checks, Sketches, claim_fit, run_checks, write_fit
+from .output import CHECKPOINT, Sketches, claim_fit, run_checks, write_fit
 
 NOT_USABLE = 3  # the exit status of a fit whose files were written, and are not to be used
 
@@ -97,15 +97,11 @@ def _resumable_fit(
         return fit(model, method, **settings(), **options)
 
 
-def _calibrated(
-    args: Namespace, result: Result, request: bool | int, checks: bool = False
-) -> tuple[Result, Sketches, Checks | None]:
-    """Calibrate, if that is needed, while another thread does what that will not change."""
+def _calibrated(args: Namespace, result: Result, request: bool | int) -> tuple[Result, Sketches]:
+    """Calibrate, if that is needed, while another thread draws what it will not change."""
     with machine.ThreadPool(1) as pool:
-        checking = pool.submit(run_checks, result, False) if checks else None
         sketching = pool.submit(Sketches.of, result)
-        calibrated = as_requested(result, request, not args.quiet)
-        return calibrated, sketching.result(), checking.result() if checking else None
+        return as_requested(result, request, not args.quiet), sketching.result()
 
 
 def _status(result: Result) -> int:
@@ -122,7 +118,7 @@ def _demo(args: Namespace, folder: Folder) -> int:
     log("Simulating a NuSTAR field and building its response")
     model, truth, population, sources = demo.field(seed, not args.quiet)
     result = _resumable_fit(args, model, "nuts", seed, partial(demo.sampler, args.out / CHECKPOINT))
-    result, sketches, _ = _calibrated(args, result, True)
+    result, sketches = _calibrated(args, result, True)
     write_fit(
         folder, result, sketches, truth, {"sources": population}, {"simulated": sources}, None
     )
@@ -152,9 +148,10 @@ def _fit(args: Namespace, config: Config, folder: Folder) -> int:
         log(f"Warning: {message}")
     seed = config.seed if args.seed is None else args.seed
     result = _resumable_fit(args, model, method, seed, partial(config.settings, method))
-    result, sketches, checks = _calibrated(args, result, request, config.checks)
+    result, sketches = _calibrated(args, result, request)
     if config.report.flux_limits:
         result = result.between(*config.report.flux_limits)
+    checks = run_checks(result, not args.quiet) if config.checks else None
     result, detection = run_tests(result, config.tests, config.report, log, not args.quiet)
     write_fit(
         folder, result, sketches, config.truth, {}, config.report.catalogues, checks, detection
