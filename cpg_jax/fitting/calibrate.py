@@ -124,18 +124,17 @@ def calibrate(result: Result, simulations: int | None = None, *, progress: bool 
     quick = as_in_run(target, result.info.get("compression"))
     shift = toward_prior(quick, coordinates, center if is_gaussian else y, sandwich.axes, power)
     adjusted = godambe.stretch(y, sandwich.before(), sandwich.after) + shift
-    stretched = result.with_draws(_possible(result, coordinates.z_of(adjusted)))
+    stretched = result.with_draws(target.where_possible(coordinates.z_of(adjusted), result.z))
     names = [name for name in stretched if name in result.samples]  # a stored one may lack some
     inflation = {name: widening(stretched[name], result[name]) for name in names}
 
-    has_errors = result.info.get("has_errors", True)
-    if is_gaussian and has_errors and sandwich.curvature.any() and not target.nuisance.all():
+    if is_gaussian and result.has_errors and sandwich.curvature.any() and not target.nuisance.all():
         # Temper the likelihood by the average inflation, take the shape of that posterior, and
         # stretch it the rest of the way.
         guide = godambe.stretch(y, sandwich.before(), sandwich.before(power))
         if (draws := reshaped(target, coordinates, guide, power, result.info["seed"])) is not None:
             draws = godambe.stretch(draws, sandwich.before(power), sandwich.after)
-            stretched = result.with_draws(_possible(result, coordinates.z_of(draws)))
+            stretched = result.with_draws(target.where_possible(coordinates.z_of(draws), result.z))
     return replace(
         stretched,
         stats={key: value for key, value in result.stats.items() if key not in _AT_THE_DRAWS},
@@ -144,8 +143,3 @@ def calibrate(result: Result, simulations: int | None = None, *, progress: bool 
         inflation=inflation,
         unadjusted=result,
     )
-
-
-def _possible(result: Result, z: np.ndarray) -> np.ndarray:
-    """A draw that was moved outside the parameters' domain stays as it was."""
-    return np.where(result.require_model().posterior.is_possible(z)[..., None], z, result.z)

@@ -24,7 +24,7 @@ _HELD_OUT = 4  # one in so many draws is kept to judge the weights
 _RANKS = (32, 64, 128)  # the numbers of bins that are tried
 # The scatter in ln L that is aimed at, that is good enough to keep, and that is worth using at all.
 _AIM, _GOOD, _USABLE = 0.1, 0.25, 0.6
-_SERVED = 0.9  # of a run's steps were kept, if its compression may stand in uncorrected
+_SERVED = 0.9  # the share of steps that a run must keep, for calibration to use its compression
 _TRUSTED = 0.01  # the most error that a draw's exact value may have
 _FAR = 30.0  # typical falls of the log-posterior, past which a draw says nothing of it
 

@@ -12,9 +12,10 @@ from .target import Target
 
 _TAIL = 6.0  # degrees of freedom of the proposal
 _SMOOTHING = 0.25  # of the spread, by which repeated points are blurred
-_REACH = 5.0  # in ln(posterior)
+_REACH = 5.0  # in ln(posterior) below the guide's middle, down to which values are fully accurate
 _PAIRS = 2  # of opposite points of the nuisance vectors
-_ROUNDS, _LAST_ROUNDS = 4, 4  # and more, which learn from evener weights, before giving up
+_ROUNDS = 4  # of proposals, each fitted to the weighted points so far
+_LAST_ROUNDS = 4  # more, fitted to evener weights, after which the guide is given up
 _ENOUGH, _ENOUGH_EACH = 40, 10  # effective points, and more for each parameter, to trust a shape
 _FEWEST_BITS, _MOST_BITS = 7, 11  # a round has 128 points, doubled for two parameters, up to 2,048
 # A Gaussian's quantile is wrong if the share below it errs by this many standard deviations of one
@@ -35,8 +36,7 @@ def checked(
     y = reshaped(target, coordinates, coordinates.y_of(z), 1.0, seed)
     if y is None:
         return None
-    true = coordinates.z_of(y)
-    true = np.where(target.is_possible(true)[..., None], true, z)
+    true = target.where_possible(coordinates.z_of(y), z)
     ours, theirs = (own.reshape(-1, target.size)[:, ~target.nuisance] for own in (z, true))
     shares = np.mean(theirs[:, None] < np.quantile(ours, _LEVELS, axis=0), axis=0).T
     is_right = abs(shares - _LEVELS) < _WRONG * np.sqrt(_LEVELS * (1 - _LEVELS)) + _NOISE

@@ -133,6 +133,10 @@ class Target(ABC):
         """For rows of z, whether the parameters are in their domain: breaks in order, and so on."""
         return np.ones(z.shape[:-1], bool)
 
+    def where_possible(self, moved: np.ndarray, z: np.ndarray) -> np.ndarray:
+        """The ``moved`` draws, but that one which has left the domain stays as it was in z."""
+        return np.where(self.is_possible(moved)[..., None], moved, z)
+
     @property
     def norms(self) -> set[str]:
         """The parameters that only scale a Poisson component, which may be too faint to matter."""

@@ -1,6 +1,6 @@
 """Quick stand-ins for a likelihood: weighted sums over a few of its bins, for a sampler to follow.
 
-None bounds its error. A sampler that uses one corrects every step by the likelihood itself.
+They give no bound on their error, so a sampler corrects every step by the likelihood itself.
 """
 
 from collections.abc import Sequence

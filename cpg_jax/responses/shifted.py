@@ -32,7 +32,8 @@ _STENCIL_COST, _WORTH = 30_000, 0.3  # photons, besides its own; and the most wo
 _WIDEST = 90.0  # degrees, so that no projection's seam is within reach
 _FARTHEST = 2**19  # pixels, past which a photon is lost
 _MOST_PIXELS = 2**25  # in all the bands
-_PHOTONS, _CELLS, _POINTS = 2**25, 2**15, 2**18  # at a time, to bound the memory
+# These bound the memory: photons in a batch, cells that are compared, and points of a stencil.
+_PHOTONS, _CELLS, _POINTS = 2**25, 2**15, 2**18
 
 
 class _Stencil(NamedTuple):
@@ -76,7 +77,7 @@ class Shifted:
             return None
         return cls(
             [replace(plan, batches=[batch for batch, _ in groups]) for plan in plans],
-            rule or _band_by_band(plans),
+            rule or _rule_for_any_psfs(plans),
             [typical for _, typical in groups],
             fine,
             fine.shape[0] // pixels.shape[0],
@@ -173,7 +174,7 @@ def _landed(
     return plan.views[0].displaced(points[..., None], x[:, None], y[:, None], dx, dy), weights
 
 
-def _band_by_band(plans: list[Integration]) -> Rule:
+def _rule_for_any_psfs(plans: list[Integration]) -> Rule:
     """Each band's own points, which have no weight in the others."""
 
     def rule(points: np.ndarray, turns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -123,6 +123,14 @@ class Result:
         """Whether its intervals leave out correlations that there are, or may be."""
         return any(message.startswith(UNCALIBRATED) for message in self.warnings)
 
+    @property
+    def has_errors(self) -> bool:
+        """False for a MAP or SVI fit whose posterior is far from any Gaussian.
+
+        :meta private:
+        """
+        return self.info.get("has_errors", True)
+
     def with_objection(self, message: str) -> "Result":
         """This result, marked as not to be used for that reason.
 
@@ -229,7 +237,7 @@ class Result:
         """
         if not 0 < probability < 1:
             raise ValueError(f"probability must be between 0 and 1, not {probability}")
-        if not self.info.get("has_errors", True):
+        if not self.has_errors:
             raise ValueError('this fit has no errors, as no Gaussian is near it: use method="nuts"')
         if self[name].ndim > 1:
             raise ValueError(f"{name} is a vector: name an entry, such as {name}[0]")
@@ -248,7 +256,7 @@ class Result:
                 before = quantiles(self.unadjusted.samples[name])
                 row["inflation"] = self.inflation[name]
                 row["unadjusted"] = dict(zip(_QUANTILE_KEYS, before, strict=True))
-            if not self.info.get("has_errors", True):
+            if not self.has_errors:
                 rows[name] = dict.fromkeys(_QUANTILE_KEYS) | {"best": row["best"]}
         info = {key: value for key, value in self.info.items() if key != "convergence"}
         return plain(
