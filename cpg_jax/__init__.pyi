@@ -35,10 +35,10 @@ from .fitting.calibrate import calibrate as calibrate
 from .fitting.checks.halves import Halves as Halves
 from .fitting.checks.halves import compare_halves as compare_halves
 from .fitting.checks.predictive import CountHistogram as CountHistogram
+from .fitting.checks.predictive import band_residuals as band_residuals
 from .fitting.checks.predictive import predictive_histogram as predictive_histogram
+from .fitting.checks.predictive import quantile_residuals as quantile_residuals
 from .fitting.checks.profile import profile_likelihood as profile_likelihood
-from .fitting.checks.residuals import band_residuals as band_residuals
-from .fitting.checks.residuals import quantile_residuals as quantile_residuals
 from .fitting.detection.injection import Injection as Injection
 from .fitting.detection.injection import injection_test as injection_test
 from .fitting.detection.limit import UpperLimit as UpperLimit
@@ -112,10 +112,10 @@ from .sky.maps import SkyMap as SkyMap
 from .sky.regrid import regrid as regrid
 from .sky.template import Template as Template
 from .sources.base import SourceCounts as SourceCounts
-from .sources.custom import CustomCounts as CustomCounts
 from .sources.free_form import FreeFormCounts as FreeFormCounts
 from .sources.peaked import LogNormal as LogNormal
 from .sources.peaked import SingleFlux as SingleFlux
 from .sources.power_law import BrokenPowerLaw as BrokenPowerLaw
+from .sources.smooth import CustomCounts as CustomCounts
 from .sources.smooth import SmoothCounts as SmoothCounts
 from .version import __version__ as __version__

@@ -14,8 +14,12 @@ from .. import plots
 from ..files.access import writing
 from ..files.catalogues import SourceList
 from ..fitting.checks.halves import Halves, compare_halves
-from ..fitting.checks.predictive import CountHistogram, predictive_histogram
-from ..fitting.checks.residuals import band_residuals, quantile_residuals
+from ..fitting.checks.predictive import (
+    CountHistogram,
+    band_residuals,
+    predictive_histogram,
+    quantile_residuals,
+)
 from ..fitting.detection.source_maps import write_source_maps
 from ..fitting.results.result import Result, plain
 from ..fitting.results.storage import save_result

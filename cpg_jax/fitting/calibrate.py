@@ -7,8 +7,8 @@ import numpy as np
 
 from .. import guards
 from ..inference.calibration import godambe
+from ..inference.calibration.godambe import toward_prior
 from ..inference.calibration.information import TooFewBinsError, from_neighbours, from_simulations
-from ..inference.calibration.tempering import toward_prior
 from ..inference.compression import as_in_run
 from ..inference.importance import reshaped
 from ..inference.parallel import simulate_images

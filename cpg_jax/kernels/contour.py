@@ -23,7 +23,7 @@ from ..types import Floats, SameKind
 from . import panels
 from .fourier import sine_and_cosine
 from .gamma import LARGEST_LOG
-from .logsumexp import NOTHING
+from .recursion import NOTHING
 
 QUADRATURE = 1e-14  # the panels' error, as a share of the peak of Poisson(k; X)
 _QUARTER_TURN = np.array([0, np.pi / 2])[:, None, None]  # makes a cosine minus a sine

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from . import correlation, fourier, logsumexp, recursion
+from . import correlation, fourier, recursion
 from .compiling import traced_once
 from .redo import Solution, redone
 
@@ -85,7 +85,11 @@ def with_ratios(
     if method == "auto":
         return _guarded(nu, scale, counts)
     log_ratio, ratios = lax.platform_dependent(
-        nu, scale, counts, cpu=logsumexp.solve, default=partial(logsumexp.solve, every_row=True)
+        nu,
+        scale,
+        counts,
+        cpu=recursion.solve_in_logs,
+        default=partial(recursion.solve_in_logs, every_row=True),
     )
     return nu[0] + log_ratio, ratios
 

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from . import logsumexp
+from . import recursion
 
 # The coefficients that an accelerator takes at once: about as many as keep it busy for the time
 # that it takes to start a kernel.
 _TERMS_PER_PASS = 2**18
-_by_logs = jax.jit(logsumexp.solve, static_argnums=3)  # so that it is traced once
+_by_logs = jax.jit(recursion.solve_in_logs, static_argnums=3)  # so that it is traced once
 
 
 class Solution(NamedTuple):

@@ -11,8 +11,8 @@ from scipy import sparse
 
 from ..guards import is_traced, non_negative, unitless
 from ..types import Floats, Numbers
-from .colour_nodes import coarsen_in_bands
 from .colours import BandFactors, Folding
+from .nodes import coarsen_in_bands
 from .response import Response
 from .solvers.coefficients import Nodes
 

@@ -18,7 +18,7 @@ from ..simulation.images import Simulation
 from ..simulation.photons import MAX_CATALOGUE
 from ..types import Floats, Numbers, Real, Seed, Values
 from . import compression, scores
-from .approximations import correlations
+from .cautions import correlations
 from .dataset import Dataset
 from .density import Data, Density, Emission
 from .measured.reparameterization import MeasuredParameters

@@ -8,9 +8,8 @@ from scipy import sparse
 
 from .. import guards, machine
 from ..likelihood.banded_response import BandedResponse
-from ..likelihood.colour_nodes import coarsen_in_bands
 from ..likelihood.colours import Folding
-from ..likelihood.nodes import coarsen, share_between_nodes
+from ..likelihood.nodes import coarsen, coarsen_in_bands, share_between_nodes
 from ..likelihood.response import Response
 from ..types import Numbers
 

@@ -15,7 +15,7 @@ from astropy.io import fits
 import cpg_jax as cpg
 from cpg_jax.cli import main
 from cpg_jax.instrument.areas import AreaPerKeV
-from cpg_jax.model.approximations import far_spectra
+from cpg_jax.model.cautions import far_spectra
 from cpg_jax.responses.folded import FoldedCube
 
 BANDS = cpg.Bands([1, 2, 4, 8] * u.keV, 2.0)

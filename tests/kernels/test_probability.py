@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
-from cpg_jax.kernels import fourier, logsumexp, recursion
+from cpg_jax.kernels import fourier, recursion
 from cpg_jax.likelihood.solvers.coefficients import coefficients, tables
 
 
@@ -27,7 +27,7 @@ def test_a_fast_solver_is_right_wherever_it_trusts_itself(solver, size):
     shares = []
     for _ in range(12):
         nu, scale, counts = random_bins(rng, size)
-        expected, expected_ratios = jax.jit(logsumexp.solve)(nu, scale, counts)
+        expected, expected_ratios = jax.jit(recursion.solve_in_logs)(nu, scale, counts)
         value, ratios, trusted = jax.jit(solver.solve)(nu, scale, counts)
         error = abs(value - expected) / np.maximum(1, abs(expected + nu[0]))
         assert error[trusted].max() < 3e-10

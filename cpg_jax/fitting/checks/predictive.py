@@ -1,8 +1,9 @@
-"""Whether images drawn from a fit look like the one that it was given."""
+"""Whether an image looks like those that its fit predicts: in its histogram, and bin by bin."""
 
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from ...guards import whole_number
 from ...inference.parallel import simulate_images
@@ -13,6 +14,7 @@ from ..results.result import Result
 _CELLS = 24  # of the histogram at most, evenly spaced in ln(counts)
 _LEAST_VARIANCE = 0.1  # so that a cell that is nearly always empty does not decide the p-value
 _FEWEST_IMAGES = 20  # that can give a p-value below 0.05
+_LARGEST = 6.0  # further out, rounding in the cumulative probability would show
 
 
 @dataclass(frozen=True)
@@ -84,3 +86,44 @@ def _p_value(rows: np.ndarray) -> float:
     """The share of the rows that are at least as far from their mean as the first is."""
     surprise = ((rows - rows.mean(axis=0)) ** 2 / (rows.var(axis=0) + _LEAST_VARIANCE)).sum(axis=1)
     return float(np.mean(surprise >= surprise[0]))
+
+
+def quantile_residuals(result: Result, *, dataset: int = 0) -> np.ndarray:
+    """An image of randomised quantile residuals at the fit; NaN in masked bins.
+
+    Each is a standard normal draw if the model is right, however skewed the bin's counts are.
+    They are cut at ±6. ``dataset`` picks one of a joint model's. Any bands are summed.
+
+    Args:
+        result: from ``fit``, or from ``load_result`` with its model.
+        dataset: which of a joint model's data sets, from 0.
+
+    Returns:
+        An array in the shape of the image.
+    """
+    return _in_bands(result, dataset, [slice(None)])[0]
+
+
+def band_residuals(result: Result, *, dataset: int = 0) -> np.ndarray:
+    """``quantile_residuals`` for the image in each band of energy, along a first axis.
+
+    A wrong spectrum shows as a mean that is not zero in some bands.
+
+    Args:
+        result: from ``fit``, or from ``load_result`` with its model.
+        dataset: which of a joint model's data sets, from 0.
+
+    Returns:
+        An array of shape (bands, ...), with NaN in masked bins.
+    """
+    counts = result.require_model().posterior.observed[dataset]
+    if counts.ndim == 1:
+        raise ValueError("the fit has no bands of energy: use quantile_residuals")
+    return _in_bands(result, dataset, [slice(e, e + 1) for e in range(len(counts))])
+
+
+def _in_bands(result: Result, dataset: int, chosen: list[slice]) -> np.ndarray:
+    below, u = result.require_model().posterior.cumulative(result.center, dataset, chosen)
+    rng, used = Stream.RESIDUALS.generator(result.info["seed"]), ~np.isnan(u)
+    u[used] -= (u - below)[used] * rng.random(used.sum())
+    return special.ndtri(u.clip(0, 1)).clip(-_LARGEST, _LARGEST)

@@ -9,7 +9,7 @@ from ...inference import diagnostics
 from ...inference.limits import pressed_limits
 from ...inference.optimize import objective
 from ...inference.peak import Found
-from ...model.approximations import far_spectra
+from ...model.cautions import far_spectra
 from ...model.derived import named_samples
 from ...model.model import Model
 from ...model.overview import facts

@@ -6,7 +6,7 @@ from scipy import special
 
 import cpg_jax as cpg
 from cpg_jax.fitting import calibrate
-from cpg_jax.inference.calibration.tempering import toward_prior
+from cpg_jax.inference.calibration.godambe import toward_prior
 
 pytestmark = pytest.mark.slow
 
