@@ -49,7 +49,8 @@ from .fitting.detection.source_maps import SourceMaps as SourceMaps
 from .fitting.detection.source_maps import source_maps as source_maps
 from .fitting.detection.source_maps import write_source_maps as write_source_maps
 from .fitting.fit import fit as fit
-from .fitting.fit import result_from_draws as result_from_draws
+from .fitting.own_sampler import Reparameterized as Reparameterized
+from .fitting.own_sampler import result_from_draws as result_from_draws
 from .fitting.results.result import Result as Result
 from .fitting.results.storage import load_result as load_result
 from .fitting.results.storage import save_result as save_result
@@ -75,6 +76,7 @@ from .likelihood.banded import BandedLikelihood as BandedLikelihood
 from .likelihood.banded_response import BandedResponse as BandedResponse
 from .likelihood.likelihood import Likelihood as Likelihood
 from .likelihood.response import Response as Response
+from .model.components import Dependent as Dependent
 from .model.components import Interpolated as Interpolated
 from .model.components import Mixture as Mixture
 from .model.components import Parameter as Parameter
@@ -82,10 +84,12 @@ from .model.components import Poisson as Poisson
 from .model.components import Population as Population
 from .model.components import SharedFlux as SharedFlux
 from .model.detections import Detections as Detections
-from .model.distribution import CPGCounts as CPGCounts
+from .model.embedding.distribution import CPGCounts as CPGCounts
+from .model.embedding.tracing import from_numpyro as from_numpyro
 from .model.fields import FunctionField as FunctionField
 from .model.fields import GaussianField as GaussianField
 from .model.fields import HarmonicField as HarmonicField
+from .model.instrument_errors import uncertain_psf as uncertain_psf
 from .model.known import KnownSources as KnownSources
 from .model.model import Model as Model
 from .model.model import ModelWarning as ModelWarning
@@ -101,8 +105,11 @@ from .scenarios import load_scenario as load_scenario
 from .simulation.images import Simulation as Simulation
 from .simulation.images import simulate as simulate
 from .sky.bins import Bins as Bins
+from .sky.galaxy import bulge_volume as bulge_volume
 from .sky.galaxy import disc_map as disc_map
+from .sky.galaxy import disc_volume as disc_volume
 from .sky.galaxy import halo_map as halo_map
+from .sky.galaxy import halo_volume as halo_volume
 from .sky.healpix import HealpixBins as HealpixBins
 from .sky.images import FlatBins as FlatBins
 from .sky.images import WCSBins as WCSBins
@@ -111,11 +118,13 @@ from .sky.maps import Mask as Mask
 from .sky.maps import SkyMap as SkyMap
 from .sky.regrid import regrid as regrid
 from .sky.template import Template as Template
+from .sky.volume import Volume as Volume
 from .sources.base import SourceCounts as SourceCounts
 from .sources.free_form import FreeFormCounts as FreeFormCounts
 from .sources.peaked import LogNormal as LogNormal
 from .sources.peaked import SingleFlux as SingleFlux
 from .sources.power_law import BrokenPowerLaw as BrokenPowerLaw
+from .sources.scaled import ScaledCounts as ScaledCounts
 from .sources.smooth import CustomCounts as CustomCounts
 from .sources.smooth import SmoothCounts as SmoothCounts
 from .version import __version__ as __version__

@@ -52,6 +52,15 @@ def is_traced(*values: object) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 
+def require_fixed(name: str, value: object) -> None:
+    """Refuse a traced value in what a response is built from, which NumPy does once."""
+    if is_traced(value):
+        raise ValueError(
+            f"{name} cannot be traced. To fit a shape, build a response for each of a few values "
+            "and give them to Interpolated; for a PSF's width, uncertain_psf does that"
+        )
+
+
 def as_floats(name: str, value: object) -> np.ndarray:
     """A NumPy array of native float64; or, for a traced value, the tracer that stands for one."""
     if is_traced(value):

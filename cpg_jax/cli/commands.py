@@ -20,11 +20,11 @@ from ..files.cubes import write_cube
 from ..files.maps import write_map
 from ..files.positions import FRAME_KEYWORD
 from ..files.responses import save_response
-from ..fitting.calibrate import as_requested, check_request
+from ..fitting.calibrate import as_requested, check_request, will_calibrate
 from ..fitting.checkpoint import OtherRunError, UnreadableError
 from ..fitting.detection.source_maps import require_shares
-from ..fitting.fit import fit
 from ..fitting.results.result import Result, require_unspoiled
+from ..fitting.sampling import Plan, require_model, sampled
 from ..fitting.settings import check_seed, require_method
 from ..inference.streams import Stream
 from ..likelihood.response import Response
@@ -77,24 +77,24 @@ def _config(args: Namespace) -> Config:
 
 
 def _resumable_fit(
-    args: Namespace, model: Model, method: str, seed: int, settings: Callable[[], Record]
+    args: Namespace, model: Model, plan: Plan, settings: Callable[[], Record]
 ) -> Result:
     """Uncalibrated. The ``settings`` may depend on the checkpoint."""
-    checkpoint = args.out / CHECKPOINT
-    options: Record = {"seed": seed, "calibrate": False, "progress": not args.quiet}
-    options |= {"overview": False, "checkpoint": checkpoint if method == "nuts" else None}
+    checkpoint, method = args.out / CHECKPOINT, plan.method
+    plan = plan._replace(checkpoint=checkpoint if method == "nuts" else None)
+    require_model(model)
     print(model.overview(), flush=True)
     resuming = method == "nuts" and checkpoint.exists()
     _logger(args)(
         f"Resuming from {checkpoint}" if resuming else f"Compiling, and fitting by {method}"
     )
     try:
-        return fit(model, method, **settings(), **options)
+        return sampled(model, plan, settings())
     except (OtherRunError, UnreadableError) as error:
         if not args.overwrite:
             raise ValueError(f"{error} (--overwrite does that)") from None
         checkpoint.unlink()
-        return fit(model, method, **settings(), **options)
+        return sampled(model, plan, settings())
 
 
 def _calibrated(args: Namespace, result: Result, request: bool | int) -> tuple[Result, Sketches]:
@@ -117,7 +117,8 @@ def _demo(args: Namespace, folder: Folder) -> int:
     log, seed = _logger(args), args.seed or 0
     log("Simulating a NuSTAR field and building its response")
     model, truth, population, sources = demo.field(seed, not args.quiet)
-    result = _resumable_fit(args, model, "nuts", seed, partial(demo.sampler, args.out / CHECKPOINT))
+    plan = Plan("nuts", seed, True, not args.quiet)
+    result = _resumable_fit(args, model, plan, partial(demo.sampler, args.out / CHECKPOINT))
     result, sketches = _calibrated(args, result, True)
     write_fit(
         folder, result, sketches, truth, {"sources": population}, {"simulated": sources}, None
@@ -147,7 +148,8 @@ def _fit(args: Namespace, config: Config, folder: Folder) -> int:
     for message in model.warnings[len(config.warnings) :]:
         log(f"Warning: {message}")
     seed = config.seed if args.seed is None else args.seed
-    result = _resumable_fit(args, model, method, seed, partial(config.settings, method))
+    plan = Plan(method, seed, will_calibrate(model.posterior, request), not args.quiet)
+    result = _resumable_fit(args, model, plan, partial(config.settings, method))
     result, sketches = _calibrated(args, result, request)
     if config.report.flux_limits:
         result = result.between(*config.report.flux_limits)
@@ -162,7 +164,8 @@ def _fit(args: Namespace, config: Config, folder: Folder) -> int:
 def _response(args: Namespace, config: Config, folder: Folder) -> int:
     responses = {
         f"{file_stem(name)}{f'.{i}' if len(parts) > 1 else ''}.response.fits": part
-        for name, parts in config.templates(_logger(args), not args.quiet).items()
+        for name, given in config.templates(_logger(args), not args.quiet).items()
+        for parts in [[one for own in given for one in getattr(own, "templates", [own])]]
         for i, part in enumerate(parts, start=1)
         if isinstance(part, Response)
     }
@@ -188,7 +191,8 @@ def _simulate(args: Namespace, config: Config, folder: Folder) -> int:
     drawn = {}
     if vectors := [name for name, shape in model.posterior.shapes.items() if shape]:
         print(f"Drawing {', '.join(vectors)} from the priors")
-        drawn = space.at(space.z_at(Stream.TRUE_VECTORS.generator(seed).random(space.size)))
+        every = space.at(space.z_at(Stream.TRUE_VECTORS.generator(seed).random(space.size)))
+        drawn = {name: every[name] for name in vectors}
     (simulation,) = model.simulate(drawn | config.truth, seed)
     rows = [
         (i, *source)
@@ -200,13 +204,11 @@ def _simulate(args: Namespace, config: Config, folder: Folder) -> int:
         names=["POPULATION", "X", "Y", "FLUX", "COUNTS"],
         dtype=[int, float, float, float, int],
     )
-    if any(c.photon_index is not None for c in simulation.catalogues):
-        table["PHOTON_INDEX"] = np.concatenate(
-            [
-                c.flux * np.nan if c.photon_index is None else c.photon_index
-                for c in simulation.catalogues
-            ]
-        )
+    for key, unit in [("photon_index", None), ("distance", "kpc")]:
+        parts = [(getattr(c, key), c.flux * np.nan) for c in simulation.catalogues]
+        if any(own is not None for own, _ in parts):
+            table[key.upper()] = np.hstack([blank if own is None else own for own, blank in parts])
+            table[key.upper()].unit = unit
     table["X"].unit = table["Y"].unit = "deg"
     table.meta[FRAME_KEYWORD] = config.data.bins.frame
     image, pixels = config.sky.on_pixels(simulation.counts), config.data.pixels

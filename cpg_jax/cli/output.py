@@ -41,6 +41,7 @@ _PICTURES = (
     "traces",
     "source_counts",
     "number_counts",
+    "luminosity_function",
     "flux_fraction",
     "count_histogram",
     "spectra",
@@ -137,6 +138,8 @@ def _figures(
     figures = {"corner": plots.corner(result, truth=truth)}
     if result.source_counts:
         figures["source_counts"] = plots.source_counts(result, true_counts)
+    if any(bands.luminosity for bands in result.source_counts.values()):
+        figures["luminosity_function"] = plots.luminosity_function(result)
     if any(name.endswith(".flux_fraction") for name in result.samples):
         figures["flux_fraction"] = plots.flux_fraction(result)
     if "spectra" in result.info:

@@ -146,26 +146,30 @@ class Components:
         self._models.add(name)
         return folded(cubes, entry.label, sky, templates.accuracy)
 
-    def built_templates(self, log: Log, progress: bool) -> dict[str, list[Pattern]]:
+    def built_templates(self, log: Log, progress: bool) -> dict[str, list[Pattern | Shape]]:
         return {
             name: [make(log, progress) for make in parts] for name, parts in self._pending.items()
         }
 
     def assemble(
-        self, built: dict[str, list[Pattern]], exposure: np.ndarray | None = None
+        self, built: dict[str, list[Pattern | Shape]], exposure: np.ndarray | None = None
     ) -> list[Component]:
         """The components, with a stand-in for any template that is not in ``built``."""
         return [self._component(name, built, exposure) for name in self._roots]
 
     def _component(
-        self, name: str, built: dict[str, list[Pattern]], exposure: np.ndarray | None
+        self, name: str, built: dict[str, list[Pattern | Shape]], exposure: np.ndarray | None
     ) -> Component:
         table = self._tables[name]
         with table.blame():
             if table.kind == "shared_flux":
                 table.require("components")
                 members = [self._component(m, built, exposure) for m in table.components or []]
-                return SharedFlux(name, members, **read_priors(table, "total_flux", "fractions"))
+                return SharedFlux(
+                    name,
+                    members,
+                    **read_priors(table, "total_flux", "total_luminosity", "fractions"),
+                )
             template = read_shape(table, built.get(name))
             spectrum = None if table.spectrum is None else _spectrum(table.spectrum)
             if table.kind == "known_sources":

@@ -2,19 +2,23 @@
 
 import warnings
 
+import numpy as np
+
 from ..files.access import PathLike
 from ..fitting.calibrate import fewest_simulations
 from ..fitting.settings import DEFAULTS, check_seed, settings_for
 from ..guards import ModelWarning, suggestion, whole_number
-from ..model.components import Pattern
+from ..model.components import Pattern, Shape
 from ..model.flatten import Flattener, flatten
 from ..model.holes import Remainder, remainder_left
 from ..model.model import Model
+from ..model.parameters import STANDARDIZED
 from ..types import Record
 from .band import read_bands
 from .components import Components
 from .detected import read_detections
 from .poisson import Log
+from .priors import read_priors
 from .report import Report, read_report, read_tests
 from .schema.masks import MaskTable
 from .schema.root import FitTable
@@ -62,7 +66,12 @@ class Config:
         flattener = Flattener(len(bands) if bands else None)
         with root.blame("components"):
             terms = flatten(self._components.assemble({}), flattener)
-        self.parameters = [name for name, c in flattener.coordinates.items() if not c.shape]
+        self._errors = read_priors(root.instrument, "psf_scale", "area_scale")
+        with root.instrument.blame():
+            for name, prior in self._errors.items():
+                flattener.slot(name, prior, (0, np.inf))
+        free = (name for name, c in flattener.coordinates.items() if not c.shape)
+        self.parameters = [name.removesuffix(STANDARDIZED) for name in free]
         self.truth = dict(root.truth)
         for name in self.truth:
             if name not in self.parameters:
@@ -110,7 +119,7 @@ class Config:
         """The [fit.<method>] table."""
         return getattr(self._fit, method).given()
 
-    def templates(self, log: Log, progress: bool) -> dict[str, list[Pattern]]:
+    def templates(self, log: Log, progress: bool) -> dict[str, list[Pattern | Shape]]:
         """Each component's responses or maps."""
         return self._components.built_templates(log, progress)
 
@@ -127,6 +136,7 @@ class Config:
             holes=self._holes,
             bands=self.sky.bands,
             flux_unit=self._flux_unit,
+            area_scale=self._errors.get("area_scale"),
         )
         model.warnings = [*self.warnings, *model.warnings]
         return model

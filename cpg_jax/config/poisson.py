@@ -9,7 +9,7 @@ from ..files.datasets import read_dataset
 from ..files.diffuse import as_intensity, is_text, read_background
 from ..files.kinds import kinds_in
 from ..files.spectra import read_isotropic
-from ..model.components import Pattern
+from ..model.components import Pattern, Shape
 from ..responses.averages import scrambled_map
 from ..responses.diffuse import DiffuseEmission
 from ..responses.folded import from_the_sky
@@ -20,7 +20,7 @@ from .sky import Sky, in_band
 
 _BY_ENERGY = {"dataset", "gadf background"}
 Log = Callable[[str], None]
-Pending = Callable[[Log, bool], Pattern]  # takes a log and whether to show progress
+Pending = Callable[[Log, bool], Pattern | Shape]  # takes a log and whether to show progress
 
 
 def intensity_in(entry: Entry, data: Data) -> MapCube | None:

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from typing import cast
 
 import numpyro.distributions as dist
 
 from ..inference import priors
 from ..model.components import (
+    Dependent,
     Interpolated,
     Mixture,
     Parameter,
@@ -28,6 +30,12 @@ _PRIORS: dict[str, Callable[..., dist.Distribution]] = {
     "beta": lambda *numbers: dist.Beta(*numbers, validate_args=True),
     "gamma": lambda *numbers: dist.Gamma(*numbers, validate_args=True),
 }
+# The same without their checks, for numbers that are parameters.
+_FAMILIES = _PRIORS | {
+    "uniform": dist.Uniform,
+    "log_uniform": dist.LogUniform,
+    "uniform_angle": priors.UniformAngle,
+}
 _STAND_IN = 1.0  # for a template that is yet to be built
 
 
@@ -36,7 +44,13 @@ def read_prior(given: float | PriorTable) -> Prior:
         return given
     ((kind, numbers),) = given.kinds.items()
     with given.blame():
-        prior = _PRIORS[kind](*map(float, numbers))
+        inner = [own for own in numbers if isinstance(own, PriorTable)]
+        if any(own.name is None for own in inner):
+            raise ValueError("a prior within another needs a name")
+        if inner:
+            prior = Dependent(_FAMILIES[kind], *map(read_prior, numbers))
+        else:
+            prior = _PRIORS[kind](*map(float, cast(list[float], numbers)))
         return prior if given.name is None else Parameter(given.name, prior)
 
 
@@ -48,7 +62,7 @@ def read_priors(table: Table, *keys: str) -> Record:
     }
 
 
-def read_shape(table: ComponentTable, parts: list[Pattern] | None) -> Pattern | Shape:
+def read_shape(table: ComponentTable, parts: list[Pattern | Shape] | None) -> Pattern | Shape:
     if table.templates is None:
         for key in table.given("weights", "knots", "shape", "axes"):
             raise ValueError(f"{table.name_of(key)} needs a list of templates")
@@ -65,7 +79,7 @@ def read_shape(table: ComponentTable, parts: list[Pattern] | None) -> Pattern | 
     return Mixture(parts, **read_priors(table, "weights"))
 
 
-def _on_axes(parts: list[Pattern], axes: list[AxisTable]) -> Interpolated:
+def _on_axes(parts: list[Pattern | Shape], axes: list[AxisTable]) -> Interpolated:
     knots = {axis.name: axis.knots for axis in axes}
     sizes = [len(axis.knots) for axis in axes]
     if len(knots) < len(axes) or not axes:

@@ -4,12 +4,14 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from ..files.responses import load_response, read_response
 from ..guards import non_negative, positive, warn
 from ..likelihood.response import Response
+from ..model.instrument_errors import over_scales, scale_knots
 from ..model.known import KnownSources
 from ..responses import consistency
 from ..responses.averages import background_map
@@ -18,22 +20,29 @@ from ..responses.diffuse import Intensity
 from ..responses.nptf import mean_exposure
 from ..responses.sky_response import SkyResponse
 from ..sky.bins import Bins
-from ..sky.galaxy import disc_map, halo_map
+from ..sky.galaxy import bulge_volume, disc_map, disc_volume, halo_map, halo_volume
 from ..sky.images import Grid
 from ..sky.maps import SkyMap
 from ..sky.noise import SINGLE
 from ..sky.template import Template
 from ..sky.units import angle
+from ..sky.volume import Volume
 from ..types import Real, Record
 from .cache import cached_response, digest
 from .poisson import Log, Pending, intensity_in
+from .priors import read_priors
 from .report import read_sources
 from .schema.components import ComponentTable
-from .schema.parts import ProfileTable
+from .schema.parts import DensityTable, ProfileTable
 from .schema.table import Entry
 from .sky import Sky
 from .source import Source
 
+_VOLUMES: dict[str, Callable[..., Volume]] = {
+    "bulge": bulge_volume,
+    "halo": halo_volume,
+    "disc": disc_volume,
+}
 _MARGIN_HOLDS = 0.999  # of the PSF, by default: sources further out send the image next to nothing
 
 
@@ -42,6 +51,14 @@ def _profile(table: ProfileTable, pixels: Bins, mask: np.ndarray) -> SkyMap:
     with table.blame():
         make = halo_map if table.profile == "halo" else disc_map
         return make(pixels, mask=mask, **table.given(*keys))
+
+
+def _volume(table: DensityTable, pixels: Bins, mask: np.ndarray | None) -> Volume:
+    table.require("height", "radius") if table.density == "disc" else table.require("slope")
+    with table.blame():
+        return _VOLUMES[table.density](
+            pixels, mask=mask, **table.given(*table.variants[table.density])
+        )
 
 
 class Templates:
@@ -58,6 +75,8 @@ class Templates:
         self.accuracy: float = self._settings["accuracy"]
         self._tolerance = float(non_negative("response.tolerance", table.tolerance))
         self._instrument_inputs = [*source.instrument_inputs, sky.data.band and sky.data.band.ends]
+        self.psf_scale: Any = read_priors(source.tables.instrument, "psf_scale").get("psf_scale")
+        self._widest = 1.0 if self.psf_scale is None else scale_knots(self.psf_scale)[1][-1]
         self._exposures: list[np.ndarray] = []
         self._built: dict[str, Response] = {}
 
@@ -97,7 +116,7 @@ class Templates:
             with component.blame("margin"):
                 return float(non_negative("margin", angle("margin", component.margin)))
         reach = max(part.instrument.psf.containment(_MARGIN_HOLDS) for part in self.sky.slices)
-        return min(reach, np.sqrt(self.data.pixels.areas.sum()))
+        return min(reach * self._widest, np.sqrt(self.data.pixels.areas.sum()))
 
     def _template(
         self, component: ComponentTable, entry: Entry, whole_bins: bool = False
@@ -114,9 +133,14 @@ class Templates:
             margin = (padded.shape[0] - unit.shape[0]) / 2 * unit.sides
         if uniform:
             return Template(1.0, grid, normalize, margin=margin)
+        if isinstance(entry.value, ProfileTable | DensityTable) and component.in_counts:
+            raise ValueError(f"{entry.label} is a profile, and not in counts: remove in_counts")
+        if isinstance(entry.value, DensityTable):
+            extent = Template(1.0, pixels, margin=margin).bins
+            under = pixels.locate_points(extent.center_points)
+            outside = (self.data.pixel_mask.ravel()[under] | (under < 0)).reshape(extent.shape)
+            return _volume(entry.value, extent, None if normalize else outside)
         if isinstance(entry.value, ProfileTable):
-            if component.in_counts:
-                raise ValueError(f"{entry.label} is a profile, and not in counts: remove in_counts")
             profile = _profile(entry.value, pixels, self.data.pixel_mask)
             return Template(profile, normalize=normalize, margin=margin)
         found = self._sources(entry)
@@ -151,12 +175,17 @@ class Templates:
         template, data = self._template(component, entry), self.data
         settings = {**self._settings, "method": method or self._settings["method"]}
 
-        def build(log: Log, progress: bool) -> Response:
+        def build(log: Log, progress: bool, psf_scale: float) -> Response:
+            instrument = (
+                self.instrument if psf_scale == 1 else self.instrument.with_psf_scale(psf_scale)
+            )
             geometry = data.bins.description(), data.mask, template.bins.description()
             name = digest(
                 *geometry,
                 data.pixels.description(),
                 template.mass,
+                *((template.cells, template.edges) if isinstance(template, Volume) else ()),
+                psf_scale,
                 *(part.data.holes for part in self.sky.slices),
                 settings,
                 [data.from_tiles, repr(self.sky.slices[0].instrument.pointings)],  # by the events
@@ -166,14 +195,14 @@ class Templates:
                 response, reused = cached_response(
                     name,
                     lambda: build_response(
-                        self.instrument,
+                        instrument,
                         data.bins,
                         template,
                         data.mask,
                         progress=progress,
                         **settings,
                     ),
-                    self.instrument,
+                    instrument,
                     template,
                 )
                 log(f"{'Reused' if reused else 'Built'} the response for {entry.label}")
@@ -182,7 +211,9 @@ class Templates:
                 )
             return self._built[name]
 
-        return build
+        if self.psf_scale is None:
+            return partial(build, psf_scale=1.0)
+        return lambda log, progress: over_scales(self.psf_scale, partial(build, log, progress))
 
     def catalogue(self, component: ComponentTable) -> Callable[..., KnownSources]:
         """Known sources, out to the PSF's reach: a function of their name and their priors."""
@@ -202,6 +233,10 @@ class Templates:
     def stored_response(self, component: ComponentTable) -> Pending:
         """A response from a file; with its template too, fits with it can be calibrated."""
         path = component.entry("response").path
+        if self.psf_scale is not None:
+            raise ValueError(
+                f"{path} has one PSF, and psf_scale needs several: give only a template"
+            )
         if not component.has("template"):
             response = load_response(path)
         else:

@@ -50,7 +50,7 @@ _FITS = np.array(
 
 
 def _is_prior(value: object) -> bool:
-    return hasattr(value, "log_prob") or hasattr(value, "prior")
+    return any(hasattr(value, mark) for mark in ("log_prob", "prior", "inputs"))
 
 
 def _setting(name: str, value: object, low: float, high: float) -> Setting:

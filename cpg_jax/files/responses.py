@@ -1,18 +1,19 @@
 """Responses as versioned FITS files."""
 
 import json
-from dataclasses import fields
+from dataclasses import fields, replace
 
 import numpy as np
 from astropy.io import fits
 from astropy.wcs import WCS
+from scipy import sparse
 
 from ..instrument.banded import AnyInstrument
 from ..likelihood.banded_response import BandedResponse
 from ..likelihood.colours import Folding
 from ..likelihood.response import Response
 from ..responses import consistency
-from ..responses.sky_response import Origin, SkyResponse, on_sky
+from ..responses.sky_response import Depth, Origin, SkyResponse, on_sky
 from ..sky.bins import Bins
 from ..sky.healpix import HealpixBins
 from ..sky.images import FlatBins, WCSBins
@@ -23,8 +24,8 @@ from ..version import __version__
 from .access import PathLike, check_version, writing
 from .fits import open_fits
 
-FORMAT_VERSION = 2
-_ONE_BAND = 1  # the version that holds all of a response with no bands, and so is written for one
+FORMAT_VERSION = 3
+_ONE_BAND, _IN_BANDS = 1, 2  # a response is written in the first version that holds all of it
 _FOLDING = [field.name for field in fields(Folding)]
 
 
@@ -59,7 +60,7 @@ def save_response(path: PathLike, response: Response, overwrite: bool = False) -
     arrays = {"EPS": np.asarray(response.eps), "MU": np.asarray(response.mu)}
     version = _ONE_BAND
     if isinstance(response, BandedResponse):
-        version, arrays["EPS"] = FORMAT_VERSION, np.asarray(response.band_eps)
+        version, arrays["EPS"] = _IN_BANDS, np.asarray(response.band_eps)
         arrays["MEANS"] = np.asarray(response.band_means).T
         for name in _FOLDING if response.folding else []:
             arrays[f"FOLDING_{name.upper()}"] = getattr(response.folding, name)
@@ -76,6 +77,9 @@ def save_response(path: PathLike, response: Response, overwrite: bool = False) -
         arrays["GEOMETRY"] = np.frombuffer(json.dumps(geometry).encode(), np.uint8)
         arrays |= {name: arrays[name][rows] for name in ("MU", "MEANS") if name in arrays}
         arrays.update(BINS=rows, TEMPLATE=origin.template_share[rows])
+        if depth := origin.depth:
+            version, arrays["SHELLS"] = FORMAT_VERSION, np.array([depth.dilutions, depth.whole])
+            arrays["DEPTH"] = depth.by_bin[rows].toarray()
     primary = fits.PrimaryHDU()
     primary.header["CPGRESP"] = version, "format version of this response"
     primary.header["CREATOR"] = f"cpg_jax {__version__}"
@@ -136,6 +140,12 @@ def read_response(
         share[rows], mask.flat[rows] = hdus["TEMPLATE"].data, False
         built = geometry["spill"], geometry["method"], instrument, template
         origin = Origin(bins, mask, share, *built, signature=geometry.get("instrument"))
+        if "DEPTH" in hdus:
+            dilutions, whole = np.array(hdus["SHELLS"].data, float)
+            by_bin = sparse.coo_array(np.array(hdus["DEPTH"].data, float))
+            entries = by_bin.data, (rows.astype(int)[by_bin.row], by_bin.col)
+            depth = Depth(dilutions, whole, sparse.csr_array(entries, (bins.n_bins, whole.size)))
+            origin = replace(origin, depth=depth)
         return on_sky(_on_all_bins(hdus, bins.n_bins, rows), origin)
 
 

@@ -8,14 +8,20 @@ import numpy as np
 from .. import guards
 from ..inference.calibration import godambe
 from ..inference.calibration.godambe import toward_prior
-from ..inference.calibration.information import TooFewBinsError, from_neighbours, from_simulations
+from ..inference.calibration.information import (
+    TooFewBinsError,
+    from_neighbours,
+    from_simulations,
+    prior_information,
+)
 from ..inference.compression import as_in_run
 from ..inference.importance import reshaped
 from ..inference.parallel import simulate_images
-from ..inference.peak import prior_axes
 from ..inference.target import Target
+from .results.findings import EXTERNAL
 from .results.result import UNCALIBRATED, Result, widening
 from .results.table import FINDINGS
+from .sampling import Plan, needs_tempering, sampled
 
 SIMULATIONS = 300
 _AT_THE_DRAWS = ("lp", "total_log_likelihood")  # the statistics that moving the draws makes wrong
@@ -38,16 +44,19 @@ def _fewest_for(target: Target) -> int:
     return fewest_simulations(int(np.sum(~target.nuisance)))
 
 
+def will_calibrate(target: Target, request: bool | int) -> bool:
+    is_possible = target.has_simulator or target.has_geometry
+    if request is False or request is True and not (target.correlations and is_possible):
+        return False
+    return jax.process_count() == 1  # the simulated images are not shared out between machines
+
+
 def as_requested(result: Result, request: bool | int, progress: bool) -> Result:
     """The result, calibrated if ``request`` is a number, or is true and anything is correlated.
 
     A calibration that fails does not lose the fit, which is then marked as not to be used.
     """
-    target = result.require_model().posterior
-    is_possible = target.has_simulator or target.has_geometry
-    if request is False or request is True and not (target.correlations and is_possible):
-        return result
-    if jax.process_count() > 1:  # the simulated images are not shared out between machines
+    if not will_calibrate(result.require_model().posterior, request):
         return result
     try:
         return calibrate(result, None if request is True else request, progress=progress)
@@ -69,6 +78,9 @@ def calibrate(result: Result, simulations: int | None = None, *, progress: bool 
     SVI fit also takes the posterior's true shape, where its Gaussian is near enough to find it.
     Evidences are not corrected. If a response has no instrument, the scatter comes from the scores
     of neighbouring bins in the image itself, which is noisier and needs the bins' geometry.
+
+    In a hierarchical model each image's likelihood is tempered before it is sampled. A result that
+    was not is fitted again: by NUTS, if its sampler was dynesty or your own.
 
     Args:
         result: from any method of ``fit``.
@@ -106,11 +118,20 @@ def calibrate(result: Result, simulations: int | None = None, *, progress: bool 
         return result
     later = {key: result.info[key] for key in FINDINGS if key in result.info}
     result = result.unadjusted or result
+    if needs_tempering(target) and "powers" not in result.info:
+        method, settings = result.info["method"], result.info["settings"]
+        if method in (EXTERNAL, "dynesty"):
+            method, settings = "nuts", {}
+        again = sampled(
+            result.require_model(), Plan(method, result.info["seed"], True, progress), settings
+        )
+        limits = result.info.get("flux_limits")
+        result = again.between(*limits) if limits else again
+    target = target.tempered(result.info.get("powers"))
 
     coordinates = target.coordinates(result.center)
     center, y = coordinates.y_of(result.center), coordinates.y_of(result.z)
-    whitening = np.linalg.inv(prior_axes(target, coordinates, center))
-    prior, at = whitening.T @ whitening, coordinates.expansion(center)
+    prior, at = prior_information(target, coordinates, center), coordinates.expansion(center)
     if simulations:
         target.require_simulator()
         at_fit = np.tile(result.center, (simulations, 1))

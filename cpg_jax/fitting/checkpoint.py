@@ -84,7 +84,7 @@ class Checkpoint:
 
     def __init__(self, path: PathLike, settings: Record, model: Model) -> None:
         self.path, self._model = expanded(path), model
-        self._identity = settings | {"model": model.fingerprint()}
+        self._identity: Record = settings | {"model": model.fingerprint()}
 
     def load(self) -> StoredRun | None:
         """The run in the file, if there is one. One of another model or settings is refused."""
@@ -103,7 +103,9 @@ class Checkpoint:
         """A user's ``form`` or prior is code, which no hash of names can see into. So the posterior
         is evaluated where the chains stand, and must give the density that they found there."""
         try:
-            found, recorded = run.log_posteriors(self._model.posterior)
+            found, recorded = run.log_posteriors(
+                self._model.posterior.tempered(self._identity.get("powers"))
+            )
         except (TypeError, ValueError, IndexError):  # its arrays are for other parameters
             return False
         return bool(np.allclose(found, recorded, rtol=_ROUNDING, atol=_LEAST))

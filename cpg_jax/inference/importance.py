@@ -83,6 +83,7 @@ def reshaped(
     def tempered(y: np.ndarray) -> np.ndarray:
         x, prior = coordinates.values_and_prior(y)
         found = in_parallel(target, log_likelihood, zip(x, prior, strict=True))
+        prior = prior + (1 - power) * target.extra_terms_at(x)
         return np.nan_to_num(power * np.array(found) + prior, nan=-np.inf, neginf=-np.inf)
 
     def log_density(points: np.ndarray) -> np.ndarray:

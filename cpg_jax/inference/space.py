@@ -108,24 +108,27 @@ class ParameterSpace:
         columns = np.moveaxis(self._joined_on_host(named), -1, 0)
         return dict(zip(self.names, columns.copy(), strict=True))
 
-    def given(self, values: Mapping[str, Numbers]) -> dict[str, Real]:
+    def given(
+        self, values: Mapping[str, Numbers], only: Iterable[str] | None = None
+    ) -> dict[str, Real]:
         """A user's value for each parameter. A vector may be given whole, or entry by entry."""
+        wanted = self.coordinates if only is None else {k: self.coordinates[k] for k in only}
         missing = [
             c.name
-            for c in self.coordinates.values()
+            for c in wanted.values()
             if c.name not in values and not all(entry.name in values for entry in c.entries)
         ]
         if missing:
             raise ValueError(f"no value is given for {', '.join(missing)}")
         found: dict[str, Real] = {}
-        for name, c in self.coordinates.items():
+        for name, c in wanted.items():
             if name in values:
                 value = guards.as_floats(name, values[name])
             else:
                 value = guards.as_floats(name, [values[e.name] for e in c.entries]).reshape(c.shape)
             if value.shape != c.shape:
                 raise ValueError(f"{name} must have shape {c.shape}, not {value.shape}")
-            found[name] = value if c.shape else float(value)
+            found[name] = value if c.shape or guards.is_traced(value) else float(value)
         return found
 
     def values(self, z: Array) -> dict[str, Array]:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from .. import guards
-from ..kernels.compiling import quick_jit, working_space
+from ..kernels.compiling import in_blocks, quick_jit, working_space
 from ..likelihood.solvers.solution import NEGLIGIBLE, Estimate, is_too_rough
 from ..types import Floats, Numbers, Real, Values
 from .coordinates import MeasuredCoordinates, Reparameterization
@@ -53,11 +53,14 @@ class Target(ABC):
         has_simulator: whether ``draw`` gives images with the true correlations between bins.
         has_geometry: whether ``bin_scores`` can say where the bins lie.
         stand_in: compressed data that take the place of ``approximate_data``, in a copy.
+        has_extra_terms: whether ``extra_terms`` is anything but zero.
+        is_hierarchical: whether a prior depends on a free parameter.
         spill: the chance that two photons of a source land in different bins.
         correlations: in plain words, each reason why the likelihood's terms are not independent.
     """
 
     is_exact = is_sharded = has_simulator = has_geometry = False
+    has_extra_terms = is_hierarchical = False
     stand_in: Data = None
     spill: float = 0.0
     correlations: Sequence[str] = ()
@@ -161,6 +164,28 @@ class Target(ABC):
     @abstractmethod
     def log_likelihoods(self, z: np.ndarray) -> np.ndarray:
         """The exact log-likelihood at each row of z."""
+
+    def extra_terms(self, x: Array) -> Array:
+        """The part of the log-likelihood that is exact, and so keeps its weight in calibration."""
+        return jnp.zeros(())
+
+    def with_extra_terms(self, at: Expansion, factor: float = 1.0) -> Expansion:
+        """``at``, with so many times ``extra_terms`` added to its prior."""
+        if not self.has_extra_terms:
+            return at
+        value, gradient = jax.device_get(_extra_gradient(self)(at.x))
+        log_prior, slope = at.posterior(factor * value, factor * gradient)
+        return at._replace(log_prior=log_prior, prior_gradient=slope)
+
+    def extra_terms_at(self, x: np.ndarray) -> np.ndarray | float:
+        """``extra_terms`` for rows of x."""
+        return in_blocks(_extra_values(self), x) if self.has_extra_terms else 0.0
+
+    def tempered(self, powers: Sequence[float] | None) -> Self:
+        """A copy in which each image's likelihood is raised to a power, if any are given."""
+        if powers:
+            raise NotImplementedError
+        return self
 
     @property
     def approximate_data(self) -> Data:
@@ -305,6 +330,16 @@ def _likelihood_gradient(target: Target) -> jax.stages.Wrapped:
 @once_per_model
 def _likelihood_terms(target: Target) -> jax.stages.Wrapped:
     return quick_jit(target.estimate)
+
+
+@once_per_model
+def _extra_gradient(target: Target) -> jax.stages.Wrapped:
+    return quick_jit(jax.value_and_grad(target.extra_terms), "light")
+
+
+@once_per_model
+def _extra_values(target: Target) -> jax.stages.Wrapped:
+    return quick_jit(jax.vmap(target.extra_terms), "light")
 
 
 def with_gradient(target: Target) -> Callable[..., tuple[tuple[Array, Array], Array]]:

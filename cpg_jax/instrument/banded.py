@@ -1,7 +1,9 @@
 """An instrument in several bands of energy."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Self
 
 from .. import guards
 from ..energy.acceptance import Acceptance
@@ -48,6 +50,16 @@ class BandedInstrument:
             )
         self.instruments = tuple(one.for_band(b) for one, b in zip(given, bands, strict=True))
         self.flux_unit = self.instruments[0].flux_unit
+
+    def with_psf_scale(self, factor: float) -> Self:
+        """The same instrument with a wider or a narrower PSF in every band.
+
+        Args:
+            factor: on every photon's distance from its source.
+        """
+        new = copy.copy(self)
+        new.instruments = tuple(one.with_psf_scale(factor) for one in self.instruments)
+        return new
 
     @cached_property
     def folding(self) -> Folding:

@@ -21,7 +21,7 @@ from .exposure import is_vignetted, where_it_acts, with_gaps_in_exposure
 from .parts import Parts, in_band
 from .profiles import PointedPSF, SkyPSF
 from .psf import PSF, DeltaPSF, Offsets, tried
-from .varying import EllipticalPSF, OffAxisPSF
+from .varying import EllipticalPSF, OffAxisPSF, widened
 
 
 class Pointing:
@@ -83,6 +83,7 @@ class Instrument:
 
     holes: Mask | None = None
     stand_ins: tuple[str, ...] = ()
+    _psf_scale = 1.0
     bands = folding = None  # with ``instruments``, these make it a BandedInstrument of one band
 
     def __init__(
@@ -162,7 +163,7 @@ class Instrument:
             )
 
     def _take(self, parts: Parts) -> None:
-        self._parts, self.psf, self.band = parts, parts.psf, parts.band
+        self._parts, self.psf, self.band = parts, widened(parts.psf, self._psf_scale), parts.band
         self._photons_per_flux = parts.band.photons_per_flux if parts.band else 1.0
         unit = guards.matching_unit("exposure", parts.exposure, *guards.EXPOSURE_UNITS)
         self.exposure_field, area = Field("exposure", parts.exposure, unit), parts.area
@@ -188,6 +189,18 @@ class Instrument:
         new._vignetting = Field("vignetting", in_band(self._vignetting.source, band))
         new._take(self._parts.for_band(band))
         new.flux_unit = self._given_unit or new._parts.flux_unit(self._has_area)
+        return new
+
+    def with_psf_scale(self, factor: float) -> Self:
+        """The same instrument with a wider or a narrower PSF.
+
+        Args:
+            factor: on every photon's distance from its source.
+        """
+        guards.require_fixed("a PSF's scale", factor)
+        new = copy.copy(self)
+        new._psf_scale = self._psf_scale * float(guards.positive("factor", factor))
+        new.psf = widened(self._parts.psf, new._psf_scale)
         return new
 
     def with_holes(self, mask: SkyMap | None) -> Self:

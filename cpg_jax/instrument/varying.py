@@ -1,13 +1,14 @@
 """PSFs that change shape with a source's place in the field of view."""
 
 from collections.abc import Sequence
+from typing import cast
 
 import numpy as np
 
 from .. import guards
 from ..sky.units import in_unit
 from ..types import Numbers
-from .psf import PSF, Offsets, Rule
+from .psf import PSF, CircularPSF, Offsets, Rule
 
 
 def _off_axis_angles(off_axis: Numbers, n_values: int, of: str) -> np.ndarray:
@@ -100,3 +101,49 @@ class OffAxisPSF(PSF):
         for psf, members in self._members(x, y):
             offsets[:, members] = psf.draw(rng, x[members], y[members])
         return _to_azimuth(offsets[0], offsets[1], x, y)
+
+
+class _Widened(PSF):
+    """Any PSF, with every offset multiplied by a factor."""
+
+    def __init__(self, psf: PSF, factor: float) -> None:
+        self.psf, self.factor, self.has_density, self.frame = (
+            psf,
+            factor,
+            psf.has_density,
+            psf.frame,
+        )
+
+    def containment(self, fraction: float) -> float:
+        return self.psf.containment(fraction) * self.factor
+
+    def quadrature(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
+        dx, dy, weights = self.psf.quadrature(x, y, turns, n)
+        return dx * self.factor, dy * self.factor, weights
+
+    def draw(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
+        dx, dy = self.psf.draw(rng, x, y)
+        return dx * self.factor, dy * self.factor
+
+
+class _WidenedCircle(CircularPSF):
+    """The same for a round one, which responses are quicker to build for."""
+
+    def __init__(self, psf: CircularPSF, factor: float) -> None:
+        self.psf, self.factor = psf, factor
+
+    def profile(self, radius: np.ndarray) -> np.ndarray:
+        return self.psf.profile(radius / self.factor)
+
+    def radius_grid(self) -> np.ndarray:
+        return self.psf.radius_grid() * self.factor
+
+    def draw_radii(self, rng: np.random.Generator, n: int) -> np.ndarray:
+        return self.psf.draw_radii(rng, n) * self.factor
+
+
+def widened(psf: PSF, factor: float) -> PSF:
+    if factor == 1:
+        return psf
+    is_round = isinstance(psf, CircularPSF) and psf.is_uniform
+    return _WidenedCircle(cast(CircularPSF, psf), factor) if is_round else _Widened(psf, factor)

@@ -62,7 +62,9 @@ def _on_cpu(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array]:
             for whole, piece, before in zip(results, new, old, strict=True)
         )
 
-    first = jnp.where(counts.any(), jnp.argmax(counts > 0) // width, n_tiles)
+    first = jnp.where(
+        counts.any(), lax.argmax(jnp.ravel(counts > 0), 0, jnp.int32).astype(int) // width, n_tiles
+    )
     return lax.fori_loop(first, n_tiles, tile, (nu[0], nu))
 
 

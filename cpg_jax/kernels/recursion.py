@@ -57,7 +57,7 @@ def solve_in_logs(
 
 
 def solve(nu: Array, scale: Array, counts: Array) -> tuple[Array, Array, Array]:
-    """As ``logsumexp.solve``, and whether each bin stayed within floating-point range.
+    """As ``solve_in_logs``, and whether each bin stayed within floating-point range.
 
     Every term is positive, so nothing cancels. If a mean is large enough to overflow the series,
     ν_j is tilted by r^j. A bin starts as many steps late as its count is short of the last row,

@@ -37,7 +37,8 @@ def redone(found: Solution, nu: Array, scale: Array, counts: Array, in_bulk: boo
         width = min(max(_TERMS_PER_PASS // size, 1), n_points * n_bins) if in_bulk else 1
 
         def one_pass(found: Solution) -> Solution:
-            places = jnp.argmax(found.untrusted)[None]
+            # JAX cannot lower a 64-bit argmax in a program that has only a scope of 64 bits.
+            places = lax.argmax(found.untrusted.ravel(), 0, jnp.int32)[None].astype(int)
             if width > 1:  # the first is repeated to fill the last pass
                 places = jnp.flatnonzero(found.untrusted, size=width, fill_value=places[0])
             p, b = lax.div(places, n_bins), lax.rem(places, n_bins)

@@ -127,7 +127,7 @@ class BandedResponse(Response):
     def take(self, bins: np.ndarray) -> "BandedResponse":
         means: Floats | None = self._means
         if means is not None:
-            means = (means if is_traced(means) else np.asarray(means))[:, bins]
+            means = (jnp if is_traced(means, bins) else np).asarray(means)[:, bins]
         own = {"band_eps": self.band_eps, "_means": means, "folding": self.folding}
         return BandedResponse.unchecked(**vars(super().take(bins)), **own)
 

@@ -74,3 +74,20 @@ def draw_counts(
     for subkey, population, response in zip(keys, populations, responses, strict=True):
         counts += counts_by_node(subkey, population, response, summed=True)
     return counts
+
+
+@jax.jit
+def draw_in_bands(
+    key: Array, populations: Sequence[tuple[SourceCounts, Array, Array]], rate: Array
+) -> Array:
+    """The same, of shape (bins, bands). Each population has ε, of shape (bands, nodes), and μ."""
+    first, *keys = random.split(key, len(populations) + 1)
+    counts = _poisson(first, rate)
+    for subkey, (population, eps, mu) in zip(keys, populations, strict=True):
+        own, *by_band = random.split(subkey, len(eps) + 1)
+        left = counts_by_node(own, population, Response(eps.sum(axis=0), mu)) * 1.0
+        for e, band_key in enumerate(by_band):  # each takes its share of what the others left
+            share = jnp.clip(eps[e] / jnp.maximum(eps[e:].sum(axis=0), 1e-300), 0.0, 1.0)
+            taken = random.binomial(band_key, left, share)
+            counts, left = counts.at[:, e].add(taken.sum(axis=1).astype(int)), left - taken
+    return counts

@@ -192,7 +192,7 @@ class Response(Frozen):
             bins: flat bin numbers, in the order that is wanted.
         """
         # They are left on the host, so that a likelihood can share them out.
-        weights = self._weights if is_traced(self._weights) else np.asarray(self._weights)
+        weights = (jnp if is_traced(self._weights, bins) else np).asarray(self._weights)
         return Response.unchecked(eps=self.eps, _weights=weights[bins], _basis=self._basis)
 
     def __repr__(self) -> str:

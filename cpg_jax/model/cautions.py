@@ -9,6 +9,7 @@ from ..inference.coordinate import Coordinate
 from ..instrument.banded import AnyInstrument
 from .dataset import Dataset
 from .modulation import Formula
+from .slots import prior_quantile
 from .terms import Term
 
 _DISTINCT_SIGMA = 3.0
@@ -67,12 +68,13 @@ def empty_population_trap(dataset: Dataset, coordinates: dict[str, Coordinate]) 
     found = []
     for term in dataset.terms:
         slot = term.slot("n_sources")
-        if isinstance(slot, str):
-            few = bool(coordinates[slot].values_at([0.01]).min() < 1)
-        else:
-            few = slot is not None and slot < 1
         flux = coordinates.get(str(term.flux[0].slot)) if term.flux else None
-        if flux and flux.kind == "uniform" and few:
+        if (
+            flux
+            and flux.kind == "uniform"
+            and slot is not None
+            and prior_quantile(slot, coordinates, 0.01) < 1
+        ):
             found.append(
                 f"N of {term.name} can be below 1 while {flux.name} has a uniform prior, so the "
                 "posterior can run to a huge flux in a population with no sources. Keep N above "

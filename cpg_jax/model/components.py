@@ -1,5 +1,6 @@
 """The parts that a model is composed of. They only describe; ``Model`` checks and combines them."""
 
+import copy
 from collections.abc import Callable, Mapping, Sequence
 from typing import TypeAlias
 
@@ -9,13 +10,14 @@ from numpyro.distributions import Distribution
 from .. import guards
 from ..likelihood.colours import SpectralModel
 from ..likelihood.response import Response
+from ..responses.folded import FoldedCube
 from ..sources.base import SourceCounts
 from ..types import Numbers
 from .detections import CatalogueTerm, Detections
 from .fields import TemplateField
 
-# A fixed number, a NumPyro distribution or a ``Parameter``.
-Prior: TypeAlias = "float | Distribution | Parameter"
+# A fixed number, a NumPyro distribution, a ``Parameter`` or a function of those.
+Prior: TypeAlias = "float | Distribution | Parameter | Dependent"
 # Where a component shines: a response, or a map or number in counts.
 Pattern: TypeAlias = Response | Numbers
 
@@ -40,13 +42,52 @@ def _spectrum(name: str, given: object) -> SpectralModel | None:
 class Parameter:
     """A prior with a name of its own. Everything that uses it shares the one value.
 
+    It can be an argument of another prior, as in ``Normal(Parameter(...), 1.0)``. For a
+    distribution that calculates with its arguments at once, as ``LogUniform`` does, use
+    ``Dependent``.
+
     Args:
         name: as results will show it.
-        prior: a NumPyro distribution.
+        prior: a NumPyro distribution, or a ``Dependent``.
     """
 
-    def __init__(self, name: str, prior: float | Distribution) -> None:
+    shape: tuple[int, ...] = ()  # with the comparisons, so that NumPyro's checks let it pass
+    ndim = 0
+
+    def __init__(self, name: str, prior: "float | Distribution | Dependent") -> None:
         self.name, self.prior = _name(name), prior
+
+    def __gt__(self, limit: object) -> bool:
+        return True
+
+    __ge__ = __lt__ = __le__ = __gt__
+
+    def __float__(self) -> float:
+        raise TypeError(f"{self.name} has no value yet: calculate with it in a cpg_jax.Dependent")
+
+
+class Dependent:
+    """A value, a prior or a term of the log-likelihood that depends on other parameters.
+
+    Args:
+        function: of the inputs' values, in ``jax.numpy``. It returns a number or an array; or a
+            NumPyro distribution, which is then the prior of a new parameter.
+        *inputs: each a ``Parameter``, a number, or another ``Dependent``. In a model's
+            ``extra_terms`` it may also be one of its ``Population``, which stands for its dN/dF.
+
+    Example:
+        >>> log_n = cpg.Parameter("log_n", cpg.uniform(0, 3))
+        >>> response = cpg.Response(eps=[1.0], mu=np.full((4, 1), 0.25))
+        >>> number = cpg.Dependent(lambda x: 10**x, log_n)
+        >>> sources = cpg.Population("ps", response, "single_flux", n_sources=number, flux=4.0)
+        >>> cpg.Model([0, 9, 3, 1], [sources]).parameters
+        ('log_n',)
+    """
+
+    def __init__(self, function: Callable[..., object], *inputs: object) -> None:
+        if not callable(function):
+            raise TypeError(f"function must be callable, not {function!r}")
+        self.function, self.inputs = function, inputs
 
 
 class Shape:
@@ -143,6 +184,16 @@ class Interpolated(Shape):
         self.knots, self.shape = next(iter(self.axes.values()))
 
 
+class Weighted(Shape):
+    """Templates with a weight each, which a NumPyro model has worked out."""
+
+    def __init__(
+        self, templates: Sequence[Pattern], weights: Sequence[Numbers | Dependent]
+    ) -> None:
+        super().__init__(templates)
+        self.weights = weights
+
+
 def _require_like_shares(templates: Sequence[object], shape: Sequence[int]) -> None:
     """Between two knots, the one with more of its sources in view would outweigh the other."""
     origins = [getattr(template, "origin", None) for template in templates]
@@ -161,6 +212,8 @@ def _require_like_shares(templates: Sequence[object], shape: Sequence[int]) -> N
 class Component:
     """The base class of a model's named parts."""
 
+    area_scale: "Prior | None" = None  # which a ``Model`` sets on its own copy
+
     def __init__(self, name: str) -> None:
         self.name = _name(name)
 
@@ -177,10 +230,12 @@ class Population(Component):
     Args:
         name: results name its parameters ``"<name>.<parameter>"``.
         response: its μ_B(ε), or a ``Mixture`` or ``Interpolated`` of several.
-        form: the source-count function, with these parameters:
+        form: the source-count function, with these parameters. On a ``Volume`` it is dN/dL, and
+            each ``flux`` in their names is ``luminosity``.
 
             - ``"broken_power_law"``: ``n_sources, total_flux, indices[, break_ratios]`` (natural
-              coordinates), or ``amplitude, breaks, indices`` (standard)
+              coordinates), ``amplitude, breaks, indices`` (standard), or
+              ``n_sources, breaks, indices``
             - ``"single_flux"``: ``n_sources``, and ``total_flux`` or ``flux``
             - ``"log_normal"``: ``n_sources, sigma``, and ``total_flux`` or ``median_flux``
             - ``"free_form"``: ``flux_knots``, which are fixed, and ``total_flux``. The slope makes
@@ -259,6 +314,16 @@ class Poisson(Component):
         self.template, self.norm, self.exposure = template, norm, exposure
         self.spectrum = _spectrum(name, spectrum)
 
+    @property
+    def is_in_flux(self) -> bool:
+        """Whether its counts follow from a flux on the sky, and so from the effective area.
+
+        :meta private:
+        """
+        first = self.template.templates[0] if isinstance(self.template, Shape) else self.template
+        has_exposure = self.exposure is not None and self.from_sky
+        return has_exposure or self.norm is None or isinstance(first, Response | FoldedCube)
+
 
 class SharedFlux(Component):
     """Components that divide one total flux F_T, so that the prior favours none of them.
@@ -269,6 +334,7 @@ class SharedFlux(Component):
         total_flux: a number, a distribution or a ``Parameter``; left out when nested.
         fractions: ω for all but the last component: its share of what those before it left.
             By default every division is equally likely.
+        total_luminosity: in place of ``total_flux``, for components on a ``Volume``.
     """
 
     def __init__(
@@ -277,9 +343,26 @@ class SharedFlux(Component):
         components: Sequence[Component],
         total_flux: "Prior | None" = None,
         fractions: Sequence[Prior] | None = None,
+        *,
+        total_luminosity: "Prior | None" = None,
     ) -> None:
         super().__init__(name)
         self.components = guards.list_of("components", components, Component)
         if len(self.components) < 2:
             raise ValueError(f"{name} needs at least two components to share its flux")
-        self.total_flux, self.fractions = total_flux, fractions
+        if total_flux is not None and total_luminosity is not None:
+            raise ValueError(f"{name} takes total_flux or total_luminosity, and not both")
+        self.quantity = "flux" if total_luminosity is None else "luminosity"
+        self.total_flux = total_flux if total_luminosity is None else total_luminosity
+        self.fractions = fractions
+
+
+def with_area_scale(parts: Sequence[Component], scale: Prior) -> list[Component]:
+    """Copies, in which all the light that is known to come through the optics has this factor."""
+    changed = [copy.copy(part) for part in parts]
+    for part in changed:
+        if isinstance(part, SharedFlux):
+            part.components = with_area_scale(part.components, scale)
+        elif not isinstance(part, Poisson) or part.is_in_flux:
+            part.area_scale = scale
+    return changed

@@ -49,12 +49,14 @@ def arrays(datasets: Sequence[Dataset], compression: Compression) -> list[Any]:
     """For each data set, what takes the place of its ``Arrays``."""
     found: list[Any] = []
     for dataset, bins, weights in _weighted_bins(datasets, compression.weights):
-        likelihood, maps = _few_bins(dataset, bins, weights, compression.room), dataset.arrays.maps
+        likelihood = _few_bins(dataset, bins, weights, compression.room)
+        _, maps, power = dataset.arrays
         bins = bins if compression.room == _NO_GRID else np.resize(bins, MOST_BINS)
         if maps.supports:
-            found.append((WithWholeRate(likelihood, jax.device_put(bins)), maps))
+            found.append((WithWholeRate(likelihood, jax.device_put(bins)), maps, power))
         else:
-            found.append((likelihood, Maps(jax.device_put(np.asarray(maps.plain)[..., bins]), {})))
+            plain = jax.device_put(np.asarray(maps.plain)[..., bins])
+            found.append((likelihood, Maps(plain, {}), power))
     return found
 
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import numpy as np
@@ -24,6 +24,7 @@ from ..sky.noise import whole_counts
 from ..types import Numbers
 from .colouring import Colouring
 from .components import Component, Pattern, Poisson, Population, Shape, SharedFlux
+from .slots import Slot, prior_quantile
 from .terms import Term
 
 _WIDEST = 0.99  # the quantile of a fitted scatter's prior that its rule must serve
@@ -189,11 +190,13 @@ def colouring_of(
     )
     if isinstance(model, PowerLawSpectrum):
         scatter = term.colouring.slots["scatter"]
-        widest = priors[scatter].values_at([_WIDEST])[0] if isinstance(scatter, str) else scatter
-        model = model.replaced(points=model.points_for(float(np.max(widest)), folding))
+        widest = prior_quantile(cast(Slot, scatter), priors, _WIDEST)
+        model = model.replaced(points=model.points_for(widest, folding))
     colouring = replace(term.colouring, model=model, folding=folding, shares=shares)
     try:  # so that a spectrum that does not suit the bands fails here
-        jax.eval_shape(colouring.colours, dict.fromkeys(colouring.fitted, 0.5))
+        jax.eval_shape(
+            colouring.colours, {k: np.full(priors[k].shape, 0.5) for k in colouring.fitted}
+        )
     except ValueError as error:
         raise ValueError(f"{term.name}: {error}") from None
     return colouring

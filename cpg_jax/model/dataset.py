@@ -18,7 +18,7 @@ from ..likelihood.banded_response import BandedResponse
 from ..likelihood.likelihood import Likelihood
 from ..likelihood.response import Response
 from ..responses.folded import FoldedCube
-from ..responses.sky_response import Origin
+from ..responses.sky_response import Depth, Origin
 from ..sky.bins import Bins
 from ..sky.cones import Cone, past_cones
 from ..sky.images import FlatBins
@@ -74,6 +74,7 @@ class Dataset:
             term.name: tuple(one if energies else adopted(one) for one in templates_of(part))
             for term, part in terms
         }
+        self._check_quantities()
         (self.cube, counts), mask = cube_of(counts, bins, energies), adopted_mask(mask)
         self.bins: Bins | None = bins or getattr(counts, "bins", None)
         label, self.counts = getattr(counts, "name", "counts"), self.cube.sum(axis=0)
@@ -177,6 +178,23 @@ class Dataset:
     def origins(self, term: Term) -> list[Origin | None]:
         return [getattr(template, "origin", None) for template in self.templates[term.name]]
 
+    def depths(self, term: Term) -> list[Depth]:
+        """For each template of a term that is described by luminosity; and none for any other."""
+        return [origin.depth for origin in self.origins(term) if origin and origin.depth]
+
+    def _check_quantities(self) -> None:
+        """The same number would mean a flux on a map, and a luminosity on a volume."""
+        for term in self.terms:
+            if len(self.depths(term)) not in (0, len(self.templates[term.name])):
+                raise ValueError(f"the templates of {term.name} must be all volumes, or all maps")
+            if self.depths(term) and "flux" in term.quantities:
+                raise ValueError(
+                    f"{term.name} lies in a Volume, so it has luminosities: write luminosity for "
+                    "flux in the names of its parameters, as in total_luminosity"
+                )
+            if not self.depths(term) and "luminosity" in term.quantities:
+                raise ValueError(f"{term.name} has a luminosity, so its template must be a Volume")
+
     def whole_responses(self, name: str) -> list[Response]:
         """A population's responses on the whole image, one for each of its templates."""
         return [template for template in self.templates[name] if isinstance(template, Response)]
@@ -219,7 +237,7 @@ class Dataset:
         if term.modulation:
             means = means * term.modulated(values, self.supports[term.name])[1]
         factors = term.colouring.colours(values).mean if term.colouring else np.ones(1)
-        return np.asarray(term.norm(values) * factors @ means)
+        return np.asarray(term.apparent_norm(values) * factors @ means)
 
     def unmasked_templates(self, name: str) -> list[Pattern]:
         """A Poisson term's templates, on the unmasked bins."""
@@ -243,6 +261,13 @@ class Dataset:
         if not like.is_sharded:
             roomy = like.approximate(images if images.ndim == 2 else images.sum(axis=1))
             new._approximate = roomy.of_bins(like, np.arange(self.used.size), images[0] * 1.0)
+        return new
+
+    def tempered(self, power: float) -> Self:
+        """A copy whose likelihood is raised to a further ``power``."""
+        new = copy.copy(self)
+        new._approximate = self.approximate.likelihood
+        new.arrays = self.arrays._replace(power=self.arrays.power * power)
         return new
 
     def shaped(self, name: str, values: np.ndarray) -> np.ndarray:
@@ -362,6 +387,13 @@ class Dataset:
             t.name: p.detections for t, p in terms if isinstance(p, Population) and p.detections
         }
         if given:
+            if deep := [
+                term.name for term in self.terms if term.name in given and self.depths(term)
+            ]:
+                raise ValueError(
+                    f"detections are chosen by flux, and {deep[0]} has luminosities: leave its "
+                    "sources in the image, or mask those that were found in other data"
+                )
             if others := [term.name for term in self.terms if term.form and term.name not in given]:
                 raise ValueError(
                     f"the holes of the detected sources would take the bright ones of {others[0]} "
@@ -442,7 +474,7 @@ class Dataset:
         From an exposure in bands it has a second axis for those, which a spectrum multiplies.
         """
         if all(origins := self.origins(term)):
-            return np.array([o.template_share[self.used] for o in origins if o])
+            return np.array([o.flux_share[self.used] for o in origins if o])
         if (exposure := self.exposures.get(term.name)) is None:
             return None
         flux = self.band_means[term.name] * np.divide(1, exposure, 0 * exposure, where=exposure > 0)

@@ -18,9 +18,10 @@ from ..likelihood.banded import SpectralPopulation
 from ..likelihood.colours import SpectralModel
 from ..likelihood.likelihood import Likelihood
 from ..sources.base import SourceCounts, Tabulated
-from ..types import Floats, Values
+from ..types import Floats, Real, Values
 from .detections import CatalogueTerm
 from .modulation import Formula, Smooth, Support
+from .slots import Computed
 from .terms import Term
 
 
@@ -73,6 +74,7 @@ class Arrays(NamedTuple):
 
     likelihood: Likelihood
     maps: Maps
+    power: Real = 1.0  # to which its likelihood is raised
 
 
 Data = Sequence[Arrays]  # for each data set
@@ -108,8 +110,10 @@ def bytes_per_point(function: jax.stages.Wrapped, point: np.ndarray, data: Data)
 def _norms(term: Term, values: Values) -> Array:
     """The factor on each of a Poisson term's templates, with a second axis for any bands."""
     if term.colouring is None:
-        return term.weights(values) * term.norm(values)
-    return jnp.outer(term.weights(values), term.colouring.colours(values).mean) * term.norm(values)
+        return term.weights(values) * term.apparent_norm(values)
+    return jnp.outer(
+        term.weights(values), term.colouring.colours(values).mean
+    ) * term.apparent_norm(values)
 
 
 class Density:
@@ -121,12 +125,13 @@ class Density:
         space: ParameterSpace,
         terms: Sequence[Sequence[Term]],
         sizes: Sequence[dict[str, tuple[int, ...] | None]],
+        extra_terms: Sequence[Computed] = (),
     ) -> None:
-        self.space, self.terms, self.sizes = space, terms, sizes
+        self.space, self.terms, self.sizes, self.extra_terms = space, terms, sizes, extra_terms
         self._all_terms = [term for own in terms for term in own]
 
     def __reduce__(self) -> tuple[type, tuple[object, ...]]:
-        return Density, (self.space, self.terms, self.sizes)  # without the compiled code
+        return Density, (self.space, self.terms, self.sizes, self.extra_terms)
 
     def sources(self, values: Values, i: int) -> list[PopulationValues]:
         """The populations of data set i."""
@@ -207,7 +212,7 @@ class Density:
         means: dict[CatalogueTerm, Array] = {}
         for term in self._all_terms:
             if (catalogue := term.catalogue) is not None:
-                whole, share = term.population(values), catalogue.shares[term.name]
+                whole, share = term.apparent(values), catalogue.shares[term.name]
                 own = catalogue.selection.expected(whole) * (term.weights(values) @ share)
                 means[catalogue] = means.get(catalogue, 0.0) + jnp.where(whole.is_valid(), own, 0.0)
         return means
@@ -216,6 +221,11 @@ class Density:
         """The log-likelihood of any catalogues of detected sources."""
         parts = (own.log_likelihood(mean) for own, mean in self._listed(values).items())
         return sum(parts, jnp.zeros(()))
+
+    def of_extra_terms(self, values: Values) -> Array:
+        """The sum of the user's own terms, and of the weights of any dependent priors."""
+        total = sum((term.function(values).sum() for term in self.extra_terms), jnp.zeros(()))
+        return jnp.where(jnp.isnan(total), -jnp.inf, total)
 
     @cached_property
     def catalogue_information(self) -> Callable[[Floats], Floats]:
@@ -236,8 +246,11 @@ class Density:
         return lambda x: np.zeros((x.size, x.size))
 
     def log_likelihood(self, values: Values, data: Data) -> Array:
-        parts = (d.likelihood.log_prob(*self.inputs(values, i, d.maps)) for i, d in enumerate(data))
-        return sum(parts, self.of_catalogues(values))
+        parts = (
+            power * likelihood.log_prob(*self.inputs(values, i, maps))
+            for i, (likelihood, maps, power) in enumerate(data)
+        )
+        return jnp.asarray(sum(parts, self.of_catalogues(values) + self.of_extra_terms(values)))
 
     @cached_property
     def is_possible(self) -> Callable[[np.ndarray], np.ndarray]:

@@ -2,21 +2,23 @@
 
 from collections import OrderedDict
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..inference.coordinate import entry_name
 from ..inference.target import once_per_model
 from ..kernels.compiling import in_blocks, quick_jit
 from ..likelihood.response import Response
-from ..sky.bins import SQUARE_DEGREES
 from ..types import Real, Values
 from .dataset import Dataset
 from .model import Model
+from .on_sky import mean_dilution, on_sky, share_per_deg2, square_degrees
 from .posterior import Posterior
+from .slots import value_of
 from .terms import Term
 
 BETWEEN = "_between"  # ends the name of a quantity that counts only sources between flux limits
@@ -35,11 +37,17 @@ def derived(posterior: Posterior, values: Values) -> dict[str, Array]:
             if term.form:
                 found |= _of_population(term, values)
             fluxes[name] = found[f"{name}.total_flux"] if term.form else term.norm(values)
+            if dataset.depths(term):
+                found[f"{name}.total_luminosity"] = fluxes[name]
             if _has_total_flux(dataset, term):
-                found[f"{name}.total_flux"] = fluxes[name]
-            in_image = term.in_image(values).total_flux if term.catalogue else fluxes[name]
+                found[f"{name}.total_flux"] = fluxes[name] * mean_dilution(dataset, term, values)
+            in_image = fluxes[name] * value_of(term.gain, values)
+            in_image = term.in_image(values).total_flux if term.catalogue else in_image
             found[f"{name}.counts"] = in_image * _per_flux(dataset, term, values).sum()
         found |= _in_region(dataset, values, fluxes)
+    for name, computed in posterior.computed.items():
+        value = computed.function(values)
+        found |= {entry_name(name, at) if at else name: value[at] for at in np.ndindex(value.shape)}
     return {name: jnp.asarray(value) for name, value in found.items()}
 
 
@@ -62,6 +70,9 @@ def derived_between(
         fluxes = {term.name: term.norm(values) for term in dataset.terms if not term.form}
         unchanged = {f"{name}.intensity" for name in fluxes}
         for term in (term for term in dataset.terms if term.form):
+            if dataset.depths(term):
+                found |= _between_at_distances(dataset, term, values, low, high, fluxes)
+                continue
             number, fluxes[term.name] = term.population(values).moment(np.arange(2), low, high)
             found[f"{term.name}.n_sources"] = number
             found[f"{term.name}.total_flux"] = fluxes[term.name]
@@ -72,11 +83,18 @@ def derived_between(
     return {name + BETWEEN: jnp.asarray(value) for name, value in found.items()}
 
 
-def share_per_deg2(dataset: Dataset, term: Term, values: Values) -> Array | None:
-    """The share of a population in a square degree of the unmasked bins, if that is known."""
-    if (region := dataset.region_flux[term.name]) is None or not dataset.solid_angle:
-        return None
-    return term.weights(values) @ region / (dataset.solid_angle * SQUARE_DEGREES)
+def _between_at_distances(
+    dataset: Dataset, term: Term, values: Values, low: Array, high: Array, fluxes: dict[str, Real]
+) -> dict[str, Real]:
+    """The same for a luminosity function. ``fluxes`` gains the luminosity that would give the
+    unmasked bins those sources' flux."""
+    (number, flux), (seen, light) = (
+        on_sky(dataset, term, values, in_region).moment(np.arange(2), low, high)
+        for in_region in (False, True)
+    )
+    fluxes[term.name] = light / (term.weights(values) @ np.asarray(dataset.region_flux[term.name]))
+    found = {"n_sources": number, "total_flux": flux, "n_per_deg2": seen / square_degrees(dataset)}
+    return {f"{term.name}.{key}": value for key, value in found.items()}
 
 
 def _has_total_flux(dataset: Dataset, term: Term) -> bool:
@@ -106,7 +124,8 @@ def _in_region(dataset: Dataset, values: Values, fluxes: dict[str, Real]) -> dic
             in_region[term.name] = fluxes[term.name] * share
             if dataset.solid_angle:
                 found[f"{term.name}.intensity"] = in_region[term.name] / dataset.solid_angle
-    totals = {t.name: fluxes[t.name] for t in dataset.terms if _has_total_flux(dataset, t)}
+    on_the_sky = (term for term in dataset.terms if _has_total_flux(dataset, term))
+    totals = {t.name: fluxes[t.name] * mean_dilution(dataset, t, values) for t in on_the_sky}
     in_region = {
         t.name: in_region[t.name] for t in dataset.terms if t.name in in_region and t.from_sky
     }
@@ -158,7 +177,7 @@ def samples_between(model: Model, x: np.ndarray, low: float, high: float) -> dic
 
 def _by_band(posterior: Posterior, values: Values) -> list[dict[str, Array]]:
     def of_term(dataset: Dataset, term: Term) -> Array:
-        flux = term.in_image(values).total_flux if term.form else term.norm(values)
+        flux = term.in_image(values).total_flux if term.form else term.apparent_norm(values)
         per_flux = _per_flux(dataset, term, values)
         return jnp.where(per_flux > 0, flux * per_flux, 0.0)
 
@@ -173,12 +192,25 @@ def counts_by_band(model: Model, z: np.ndarray) -> list[dict[str, np.ndarray]]:
 
 def _below(posterior: Posterior, name: str, values: Values, high: Array) -> Array:
     dataset, term = _first_place(posterior, name)
-    return term.in_image(values).moment(1, 0.0, high) * _per_flux(dataset, term, values).sum()
+    if dataset.depths(term):
+        seen = on_sky(dataset, term, values, in_region=True)
+        amount = (
+            seen.moment(1, 0.0, high) / (seen.shares @ seen.dilutions) * value_of(term.gain, values)
+        )
+    else:
+        amount = term.in_image(values).moment(1, 0.0, high)
+    return amount * _per_flux(dataset, term, values).sum()
 
 
 def counts_below(model: Model, name: str, z: np.ndarray, high: float) -> np.ndarray:
     """A population's expected counts at each draw, from its sources up to the flux ``high``."""
     return in_blocks(_compiled(model.posterior, _below, name), _values(model, z), (high,))
+
+
+def is_luminous(model: Model, name: str) -> bool:
+    """Whether a population is described by its luminosities."""
+    dataset, term = _first_place(model.posterior, name)
+    return bool(dataset.depths(term))
 
 
 def has_bands(model: Model) -> bool:
@@ -215,12 +247,24 @@ class Curves(NamedTuple):
     share_per_deg2: np.ndarray | None
 
 
-def _curves(posterior: Posterior, name: str, values: Values, flux: Array) -> list[Array | None]:
+View = Literal["own", "sky", "region"]  # the last two are in flux, for a luminosity function
+
+
+def _curves(
+    posterior: Posterior, name: str, view: View, values: Values, flux: Array
+) -> list[Array | None]:
     dataset, term = _first_place(posterior, name)
-    population = term.population(values)
-    above = population.moment(np.arange(2)[:, None], flux)
-    return [population.dnds(flux), *above, share_per_deg2(dataset, term, values)]
+    law = (
+        term.population(values)
+        if view == "own"
+        else on_sky(dataset, term, values, view == "region")
+    )
+    above = law.moment(np.arange(2)[:, None], flux)
+    return [law.dnds(flux), *above, share_per_deg2(dataset, term, values)]
 
 
-def source_count_curves(model: Model, name: str, z: np.ndarray, flux: np.ndarray) -> Curves:
-    return Curves(*in_blocks(_compiled(model.posterior, _curves, name), _values(model, z), (flux,)))
+def source_count_curves(
+    model: Model, name: str, z: np.ndarray, flux: np.ndarray, view: View = "own"
+) -> Curves:
+    compiled = _compiled(model.posterior, _curves, name, view)
+    return Curves(*in_blocks(compiled, _values(model, z), (flux,)))

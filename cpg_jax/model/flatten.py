@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 
 import jax
 import numpy as np
@@ -9,21 +10,29 @@ import numpyro.distributions as dist
 
 from ..energy.band import STEEPEST
 from ..energy.models import WIDEST_SCATTER, FreeSpectrum, PowerLawSpectrum
-from ..inference.coordinate import Coordinate, entry_name
+from ..inference.coordinate import entry_name
 from ..inference.priors import Share, uniform
 from ..likelihood.colours import SpectralModel
 from ..types import Floats
 from .colouring import Colouring
-from .components import Component, Interpolated, Mixture, Parameter, Poisson, Population, SharedFlux
+from .components import (
+    Component,
+    Dependent,
+    Interpolated,
+    Mixture,
+    Parameter,
+    Poisson,
+    Population,
+    SharedFlux,
+    Weighted,
+)
 from .fields import FunctionField, SmoothField, SourceFactors, TemplateField
-from .forms import LISTS, MAY_BE_ZERO, choose_form, domain, is_built_in, with_defaults
+from .forms import LISTS, MAY_BE_ZERO, choose_form, domain, in_flux, is_built_in, with_defaults
 from .modulation import Catalogued, Formula, Modulation, Smooth, Support
+from .parameters import Parameters
 from .slots import Argument, Slot
 from .terms import Factor, Hat, Product, Term, Weight
 
-Limits = tuple[float, float]
-
-_FAR_TAIL = 1e-3  # of a prior, which may lie outside a parameter's domain
 # What a component's other parameters and its derived quantities are called.
 _OWN_NAMES = ("norm", "total_flux", "counts", "intensity", "flux_fraction", "photon_index", "field")
 
@@ -38,44 +47,12 @@ def _broken_stick(fractions: Sequence[Slot]) -> list[Product]:
     return [*shares, left]
 
 
-class Flattener:
-    """Walks components, collecting their free parameters and checking priors against domains."""
+class Flattener(Parameters):
+    """Walks components, and collects their parameters."""
 
     def __init__(self, n_bands: int | None = None) -> None:
+        super().__init__()
         self.n_bands = n_bands  # of the data set in hand, if it has any
-        self.coordinates: dict[str, Coordinate] = {}
-        self.fixed: dict[str, float] = {}
-
-    def slot(
-        self, name: str, given: object, limits: Limits, edges: bool = True, vector: bool = False
-    ) -> Slot:
-        """The slot for a number, a prior or a ``Parameter``.
-
-        ``edges`` says whether a fixed value may be one of the limits themselves, and ``vector``
-        whether a prior may have a shape.
-        """
-        if isinstance(given, Parameter):
-            name, given = given.name, given.prior
-        if not isinstance(given, dist.Distribution):
-            value = _fixed_value(name, given, limits, edges)
-            self._require_one_setting(name, value)
-            self.fixed[name] = value
-            return value
-        if given.shape() and not vector:
-            raise ValueError(
-                f"{name} needs a continuous prior on one number, not one of shape {given.shape()}: "
-                "only a form of your own takes a vector"
-            )
-        coordinate = Coordinate(name, given, limits)
-        _check_prior(coordinate, *limits)
-        self._require_one_setting(name, str(coordinate))
-        self.coordinates.setdefault(name, coordinate)
-        return name
-
-    def _require_one_setting(self, name: str, setting: str | float) -> None:
-        known = str(self.coordinates[name]) if name in self.coordinates else self.fixed.get(name)
-        if known is not None and known != setting:
-            raise ValueError(f"{name} is shared, but is set to both {known} and {setting}")
 
     def _fractions(self, name: str, given: object, n_parts: int) -> list[Product]:
         return _broken_stick(self._fraction_slots(name, given, n_parts))
@@ -100,11 +77,14 @@ class Flattener:
         """Each term under ``part``, with the component that it came from."""
         name, root = part.name, root or part.name
         if isinstance(part, SharedFlux):
-            flux = self._flux(f"{name}.total_flux", part.total_flux, flux)
+            is_outermost = not flux
+            flux = self._flux(f"{name}.total_{part.quantity}", part.total_flux, flux)
             shares = self._fractions(f"{name}.fraction", part.fractions, len(part.components))
             members = []
             for child, share in zip(part.components, shares, strict=True):
                 members += self.terms(child, flux + share, root)
+            for term, _ in members if is_outermost else ():
+                term.quantities.add(part.quantity)
             return members
         if isinstance(part, Poisson):
             term = Term(name, root, None, {}, self._flux(f"{name}.norm", part.norm, flux))
@@ -112,7 +92,9 @@ class Flattener:
             term.from_sky = part.from_sky
         else:
             assert isinstance(part, Population)
-            term = self._population(part, flux, root)
+            term = self.populations[name] = self._population(part, flux, root)
+        if part.area_scale is not None:
+            term.gain = self.slot("area_scale", part.area_scale, (0, np.inf), edges=False)
         taken = {*term.arguments, *getattr(term.modulation, "arguments", ()), *_OWN_NAMES}
         term.shape = self._weights(name, part.template, taken - {"shape", "weight"})
         if part.spectrum is not None:
@@ -156,9 +138,13 @@ class Flattener:
             axes = []
             for key, (knots, given) in shape.axes.items():
                 limits = knots[0], knots[-1]
-                slot = self.slot(claimed(key), uniform(*limits) if given is None else given, limits)
+                name = given.name if isinstance(given, Parameter) else claimed(key)
+                slot = self.slot(name, uniform(*limits) if given is None else given, limits)
                 axes.append([Hat(slot, tuple(knots), i) for i in range(len(knots))])
             outer = [Weight(hats=hats) for hats in itertools.product(*axes)]
+        elif isinstance(shape, Weighted):
+            named = ((f"{owner}.weight_{i}", own) for i, own in enumerate(shape.weights, start=1))
+            outer = [Weight((Factor(self.slot(*pair, (0, np.inf))),)) for pair in named]
         else:
             return [Weight()]
         return [
@@ -191,64 +177,53 @@ class Flattener:
 
     def _population(self, part: Population, flux: Product, root: str) -> Term:
         name = part.name
-        given: dict[str, object] = dict(part.parameters)
+        own = {key if callable(part.form) else in_flux(key): key for key in part.parameters}
+        if len(own) < len(part.parameters):
+            raise ValueError(f"{name} has a parameter both as a flux and as a luminosity")
+        given: dict[str, object] = {key: part.parameters[called] for key, called in own.items()}
         if flux:
             given.setdefault("total_flux", None)
         given = with_defaults(name, part.form, given)
         form = part.form if callable(part.form) else choose_form(name, part.form, given)
         arguments = {
-            key: self._argument(name, form, key, value)
+            key: self._argument(name, form, key, value, own.get(key, key))
             for key, value in given.items()
             if key != "total_flux"
         }
         if "total_flux" in given:
-            flux = self._flux(f"{name}.total_flux", given["total_flux"], flux)
-        return Term(name, root, form, arguments, flux)
+            flux = self._flux(
+                f"{name}.{own.get('total_flux', 'total_flux')}", given["total_flux"], flux
+            )
+        term = Term(name, root, form, arguments, flux)
+        if not callable(part.form):
+            term.quantities = {
+                w for w in ("flux", "luminosity") for key in own.values() if w in key
+            }
+        return term
 
-    def _argument(self, owner: str, form: object, key: str, given: object) -> Argument:
+    def _argument(
+        self, owner: str, form: object, key: str, given: object, called: str = ""
+    ) -> Argument:
         """One slot; or for a list, one for each item, named ``index_1``, ``index_2`` and so on."""
+        name, limits = f"{owner}.{called or key}", partial(domain, form, key)
         prior = given.prior if isinstance(given, Parameter) else given
-        if isinstance(prior, dist.Distribution) and prior.shape() and not is_built_in(form):
-            return self.slot(f"{owner}.{key}", given, domain(form, key), vector=True)
+        may_be_vector = isinstance(prior, Dependent) or (
+            isinstance(prior, dist.Distribution) and prior.shape()
+        )
+        if may_be_vector and not is_built_in(form):
+            return self.slot(name, given, limits(), vector=True)
         if key not in LISTS and not isinstance(given, list | tuple):
             if isinstance(given, Floats) and given.ndim == 1 and not is_built_in(form):
-                names = (entry_name(f"{owner}.{key}", (i,)) for i in range(len(given)))
-                pairs = zip(names, given, strict=True)
-                return tuple(self.slot(name, value, domain(form, key)) for name, value in pairs)
-            edges = key in MAY_BE_ZERO or not is_built_in(form)
-            return self.slot(f"{owner}.{key}", given, domain(form, key), edges)
+                pairs = ((entry_name(name, (i,)), value) for i, value in enumerate(given))
+                return tuple(self.slot(*pair, limits()) for pair in pairs)
+            return self.slot(name, given, limits(), key in MAY_BE_ZERO or not is_built_in(form))
         is_list = isinstance(given, list | tuple) or np.asarray(given).ndim
         items = list(given) if is_list and isinstance(given, Iterable) else [given]
-        stem = f"{owner}.{LISTS.get(key, key)}"
+        stem = f"{owner}.{LISTS[key]}" if key in LISTS else name
         return [
-            self.slot(f"{stem}_{i + 1}", item, domain(form, key, i, len(items)), edges=False)
+            self.slot(f"{stem}_{i + 1}", item, limits(i, len(items)), edges=False)
             for i, item in enumerate(items)
         ]
-
-
-def _fixed_value(name: str, given: object, limits: Limits, edges: bool) -> float:
-    low, high = limits
-    if given is None:
-        raise ValueError(f"{name} needs a prior or a fixed value")
-    if hasattr(given, "unit") or (value := np.asarray(given)).ndim or value.dtype.kind not in "iuf":
-        raise ValueError(f"{name} must be a number or a NumPyro distribution, not {given!r}")
-    if not low <= value <= high:
-        raise ValueError(f"{name} must be from {low:g} to {high:g}, not {given}")
-    if not edges and value in limits:
-        raise ValueError(f"{name} must be strictly between {low:g} and {high:g}")
-    return float(value)
-
-
-def _check_prior(coordinate: Coordinate, low: float, high: float) -> None:
-    """Refuse a prior that leaves the domain, unless it is only a far tail that does."""
-    start, end = coordinate.low, coordinate.high
-    if not coordinate.kind and (start < low or end > high):
-        start, end = coordinate.values_at([_FAR_TAIL, 1 - _FAR_TAIL])
-    if start < low or end > high:
-        raise ValueError(
-            f"the prior of {coordinate.name}, {coordinate}, reaches outside its domain: "
-            f"keep it from {low:g} to {high:g}"
-        )
 
 
 def _names(components: Sequence[Component]) -> list[str]:

@@ -30,6 +30,12 @@ def natural(
     return BrokenPowerLaw.from_natural(n_sources, total_flux, indices, break_ratios)
 
 
+def by_number(n_sources: Real, breaks: Numbers, indices: Numbers) -> SourceCounts:
+    unit = BrokenPowerLaw(1.0, breaks, indices)
+    number = unit.n_sources
+    return unit.replaced(amplitude=jnp.where(jnp.isinf(number), jnp.nan, n_sources / number))
+
+
 def single_flux(n_sources: Real, total_flux: Real) -> SourceCounts:
     return SingleFlux(n_sources, total_flux / n_sources)
 
@@ -49,6 +55,7 @@ FORMS: dict[str, list[tuple[tuple[str, ...], Form]]] = {
         (("n_sources", "total_flux", "indices"), natural),
         (("n_sources", "total_flux", "indices", "break_ratios"), natural),
         (("amplitude", "breaks", "indices"), BrokenPowerLaw),
+        (("n_sources", "breaks", "indices"), by_number),
     ],
     "single_flux": [
         (("n_sources", "total_flux"), single_flux),
@@ -102,11 +109,21 @@ def is_built_in(form: object) -> bool:
     return form is not free_form and any(form is function for function in known)
 
 
+def has_standard_names(form: object) -> bool:
+    """Whether its parameters, if they have a built-in form's names, mean what they do there."""
+    return is_built_in(form) or getattr(form, "has_standard_names", False)
+
+
+def in_flux(key: str) -> str:
+    """What a form calls a parameter that a population on a ``Volume`` names by luminosity."""
+    return key.replace("luminosity", "flux")
+
+
 def domain(form: object, key: str, position: int = 0, length: int = 1) -> tuple[float, float]:
     """The limits of a parameter, or of one entry of a list."""
     if not is_built_in(form):
         return 0 if form is free_form and key == "roughness" else -np.inf, np.inf
     if key == "indices":
-        first, last = (2, 1) if form is natural else (1, 2)
+        first, last = {natural: (2, 1), by_number: (1, 1)}.get(cast(Form, form), (1, 2))
         return first if position == 0 else -MAX_INDEX, last if position == length - 1 else MAX_INDEX
     return _DOMAINS[key]

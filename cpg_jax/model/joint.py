@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from itertools import combinations
 
+import jax
 import numpy as np
 
 from ..sky.frames import convert, is_convertible
@@ -70,7 +71,7 @@ def _check_order(one: Term, other: Term) -> None:
 
 def _check_form(one: Term, other: Term) -> None:
     def outline(term: Term) -> tuple[object, ...]:
-        lengths = {key: np.size(slots) for key, slots in term.arguments.items()}
+        lengths = {key: len(jax.tree.leaves(slots)) for key, slots in term.arguments.items()}
         return getattr(term.form, "__name__", term.form is None), lengths, len(term.flux)
 
     def spectrum(term: Term) -> list[object]:

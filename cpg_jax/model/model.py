@@ -14,21 +14,22 @@ from .. import guards
 from ..energy.band import shown
 from ..energy.bands import Bands
 from ..guards import ModelWarning as ModelWarning
-from ..inference.space import ParameterSpace
 from ..likelihood.colours import BandFactors
 from ..simulation.images import Simulation
 from ..simulation.photons import MAX_CATALOGUE
 from ..sky.bins import Bins
-from ..types import Numbers, Record, Seed
+from ..types import Numbers, Real, Record, Seed
 from . import overview
 from .catalogues import with_terms
 from .cautions import degenerate_templates, empty_population_trap
-from .components import Component
+from .components import Component, Dependent, Parameter, Prior, with_area_scale
 from .cubes import energies_of
 from .dataset import Dataset
+from .embedding.submodel import as_sites
 from .flatten import Flattener, flatten
 from .holes import Remainder
 from .joint import check_shared, require_own_fields, shared_fluxes
+from .parameters import Extras
 from .posterior import Posterior
 
 
@@ -48,6 +49,11 @@ class Model:
         bands: the energies, if no response was built with them.
         method, devices: as in ``Likelihood``.
         flux_unit: the label for flux; by default the instrument's.
+        area_scale: a prior on a factor on the effective area. It multiplies the counts of every
+            population, and of each Poisson component that has a flux.
+        extra_terms: further terms of the log-likelihood, by name, such as that of a number of
+            resolved sources. Calibration leaves them their weight.
+        parameters: any others to fit or to report, which no component uses.
 
     Example:
         >>> response = cpg.Response(eps=[1.0], mu=np.full((4, 1), 0.25))
@@ -70,11 +76,20 @@ class Model:
         method: str = "auto",
         devices: Sequence[jax.Device] | None = None,
         flux_unit: str | None = None,
+        area_scale: "Prior | None" = None,
+        extra_terms: Mapping[str, Dependent] | None = None,
+        parameters: Sequence[Parameter] = (),
     ) -> None:
         guards.require_x64()
         self._components = [guards.list_of("components", components, Component)]
+        if area_scale is not None:
+            self._components = [with_area_scale(components, area_scale)]
+        self._extras = Extras(
+            guards.list_of("parameters", parameters, Parameter), extra_terms or {}
+        )
         energies = energies_of(self._components[0], bands)
         flattener = Flattener(energies and energies.n_bands)
+        flattener.add_parameters(parameters)
         terms = flatten(self._components[0], flattener)
         is_list = energies is None and isinstance(counts, list)
         if is_list and any(getattr(one, "energies", None) for one in cast(list[object], counts)):
@@ -95,7 +110,13 @@ class Model:
             warnings.warn(message, ModelWarning, stacklevel=2)
 
     @classmethod
-    def joint(cls, models: Sequence["Model"]) -> Self:
+    def joint(
+        cls,
+        models: Sequence["Model"],
+        *,
+        extra_terms: Mapping[str, Dependent] | None = None,
+        parameters: Sequence[Parameter] = (),
+    ) -> Self:
         """Several independent data sets as one model.
 
         Parameters with the same name are shared: give components the same name to share all of
@@ -103,6 +124,8 @@ class Model:
 
         Args:
             models: one ``Model`` for each data set.
+            extra_terms: as for one ``Model``, besides those that the models have.
+            parameters: any others to fit or to report, which no component uses.
         """
         if not guards.list_of("models", models, Model):
             raise ValueError("models is empty")
@@ -110,6 +133,9 @@ class Model:
         require_own_fields(datasets)
         joint, flattener = object.__new__(cls), Flattener()
         joint._components = [parts for model in models for parts in model._components]
+        own = Extras(guards.list_of("parameters", parameters, Parameter), extra_terms or {})
+        joint._extras = _merged([own, *(model._extras for model in models)])
+        flattener.add_parameters(joint._extras.parameters)
         for parts, dataset in zip(joint._components, datasets, strict=True):
             flattener.n_bands = dataset.energies.n_bands if dataset.energies else None
             flatten(parts, flattener)
@@ -130,8 +156,22 @@ class Model:
         return joint
 
     def _assemble(self, datasets: list[Dataset], flattener: Flattener) -> None:
-        self._fixed = flattener.fixed
-        self._posterior = Posterior(ParameterSpace(list(flattener.coordinates.values())), datasets)
+        flattener.add_terms(self._extras.extra_terms)
+        self._fixed, self._posterior = flattener.fixed, Posterior(flattener, datasets)
+
+    def __call__(self, given: Mapping[str, object] | None = None) -> dict[str, object]:
+        """Be part of a NumPyro model: sample the parameters, and observe the counts.
+
+        The sites have the parameters' names, and the images are ``counts``, or ``counts_1`` and so
+        on. Call it within ``numpyro.handlers.scope`` to put a prefix on them all.
+
+        Args:
+            given: for any free parameters, by name, a value or another prior.
+
+        Returns:
+            The free parameters' values, and each population's source-count function, by name.
+        """
+        return as_sites(self.posterior, given or {})
 
     @property
     def posterior(self) -> Posterior:
@@ -156,13 +196,16 @@ class Model:
         new._posterior = self.posterior.with_counts(*counts)
         return new
 
-    def log_likelihood(self, values: Mapping[str, Numbers]) -> float:
+    def log_likelihood(self, values: Mapping[str, Numbers]) -> Real:
         """The log-likelihood at a value, by name, for each free parameter.
 
         Args:
-            values: by the names in ``parameters``.
+            values: by the names in ``parameters``. They may be traced. A parameter whose prior
+                depends on others may be given by its own name.
         """
-        given = self.posterior.space.given(values)
+        given = self.posterior.free_values(values)
+        if guards.is_traced(given):
+            return self.posterior.density.log_likelihood(given, self.posterior.data)
         if any(np.any(np.asarray(own.rate) < 0) for own in self.posterior.emissions(given)):
             raise ValueError("at these values a Poisson component's rate is negative, or undefined")
         return float(self.posterior.density.log_likelihood(given, self.posterior.data))
@@ -179,7 +222,7 @@ class Model:
             seed: of the random numbers. One seed gives one outcome.
         """
         self.posterior.require_simulator()
-        given = self.posterior.space.given(values)
+        given = self.posterior.free_values(values)
         return self.posterior.simulator.draw(given, np.random.default_rng(seed), MAX_CATALOGUE)
 
     def overview(self) -> str:
@@ -188,12 +231,15 @@ class Model:
 
     def describe(self) -> Record:
         """The components, priors and data, as plain values."""
-        vectors = {name: list(shape) for name, shape in self.posterior.shapes.items() if shape}
+        shapes = self.posterior.shapes | {k: c.shape for k, c in self.posterior.computed.items()}
+        vectors = {name: list(shape) for name, shape in shapes.items() if shape}
+        extra = list(self._extras.extra_terms)
         nuisance = self.posterior.density.nuisance_names
         return {
             "priors": {entry.name: str(entry) for entry in self.posterior.space.entries},
             **({"shapes": vectors} if vectors else {}),
             **({"nuisance": nuisance} if nuisance else {}),
+            **({"extra_terms": extra} if extra else {}),
             "fixed": self._fixed,
             "flux_unit": self.flux_unit,
             "datasets": [
@@ -211,6 +257,7 @@ class Model:
                                 if term.modulation
                                 else {}
                             ),
+                            **({"luminosity": True} if dataset.depths(term) else {}),
                             **({"detections": term.catalogue.record()} if term.catalogue else {}),
                         }
                         for term in dataset.terms
@@ -255,3 +302,12 @@ class Model:
     def __repr__(self) -> str:
         priors = self.posterior.space.coordinates
         return "Model(" + ", ".join(f"{name} ~ {prior}" for name, prior in priors.items()) + ")"
+
+
+def _merged(all_extras: Sequence[Extras]) -> Extras:
+    terms: dict[str, Dependent] = {}
+    for name, term in (pair for extras in all_extras for pair in extras.extra_terms.items()):
+        if name in terms:
+            raise ValueError(f"two of the models have an extra term {name}: give it to joint, once")
+        terms[name] = term
+    return Extras([one for extras in all_extras for one in extras.parameters], terms)

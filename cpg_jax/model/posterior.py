@@ -1,8 +1,8 @@
 """A model as the ``Target`` of inference."""
 
 import copy
-from collections.abc import Sequence
-from typing import Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,6 +24,7 @@ from .density import Data, Density, Emission
 from .measured.reparameterization import MeasuredParameters
 from .measured.roles import Roles
 from .measured.scales import blank_scales, scales_at
+from .parameters import STANDARDIZED, Parameters
 from .scorers import FieldScorer, Scorer
 from .simulator import Simulator
 from .slots import names_in
@@ -45,7 +46,7 @@ class Posterior(Target):
     own compiled code, and the arrays are not baked into it: it then serves other images too.
 
     Args:
-        space, datasets: the parameters and the images, which a ``Model`` supplies.
+        parameters, datasets: which a ``Model`` supplies.
 
     Attributes:
         shapes: of each free parameter, by name; () for one number.
@@ -63,10 +64,16 @@ class Posterior(Target):
 
     data: Data
 
-    def __init__(self, space: ParameterSpace, datasets: Sequence[Dataset]) -> None:
+    def __init__(self, parameters: Parameters, datasets: Sequence[Dataset]) -> None:
+        space = ParameterSpace(list(parameters.coordinates.values()))
         super().__init__(space, [dataset.arrays for dataset in datasets])
-        self.datasets = tuple(datasets)
-        self.density = Density(space, [d.terms for d in datasets], [d.sizes for d in datasets])
+        self.datasets, self.computed = tuple(datasets), parameters.computed
+        self._inverses, self.is_hierarchical = parameters.inverses, parameters.is_hierarchical
+        extra = list(parameters.extra_terms.values())
+        self.density = Density(
+            space, [d.terms for d in datasets], [d.sizes for d in datasets], extra
+        )
+        self.has_extra_terms = bool(extra)
         self.simulator = Simulator(self.density, self.datasets)
         self.nuisance = space.entries_of(self.density.nuisance_names)
         amplitudes = [field.amplitude for field in self.density.smooth_fields]
@@ -91,6 +98,28 @@ class Posterior(Target):
         new.stand_in = None
         new.datasets, new.data = tuple(datasets), [dataset.arrays for dataset in datasets]
         return new
+
+    def tempered(self, powers: Sequence[float] | None) -> Self:
+        if not powers:
+            return self
+        return self._of([d.tempered(p) for d, p in zip(self.datasets, powers, strict=True)])
+
+    def free_values(self, values: Mapping[str, Numbers]) -> dict[str, Real]:
+        """A user's values, in which a parameter with a dependent prior may stand for its u.
+
+        :meta private:
+        """
+        found: dict[str, Any] = dict(values)
+        for name, inverse in self._inverses.items():
+            u = name + STANDARDIZED
+            if name in values and u not in values:
+                parents = [key for key in self.computed[name].parameters if key != u]
+                own = jnp.asarray(guards.as_floats(name, values[name]))
+                found[u] = inverse(self.space.given(found, parents), own)
+        return self.space.given(found)
+
+    def unconstrain(self, values: Mapping[str, Numbers]) -> np.ndarray:
+        return super().unconstrain(self.free_values(values))
 
     def padded_for(self, images: Sequence[Sequence[np.ndarray]]) -> Self:
         """A copy that ``with_unmasked`` can give any of these images without compiling.
@@ -120,7 +149,7 @@ class Posterior(Target):
 
     def log_likelihood_bins(self, z: Numbers, data: Data | None = None) -> Array:
         """Its terms: one for each unmasked bin, data set after data set. Those of any
-        ``Detections`` are left out.
+        ``Detections``, and any extra terms, are left out.
 
         Args:
             z: one point, of shape (size,).
@@ -129,7 +158,10 @@ class Posterior(Target):
         values = self.space.values(self.one_point(z))
         parts = enumerate(data or self.data)
         return jnp.concatenate(
-            [like.log_prob_bins(*self.density.inputs(values, i, maps)) for i, (like, maps) in parts]
+            [
+                like.log_prob_bins(*self.density.inputs(values, i, maps))
+                for i, (like, maps, _) in parts
+            ]
         )
 
     def log_density(self, z: Numbers, data: Data | None = None) -> Array:
@@ -162,12 +194,16 @@ class Posterior(Target):
 
     def estimate(self, x: Array, data: Data, cutoff: Real) -> Estimate:
         values, terms = self.space.split(x), []
-        total, error_bound = self.density.of_catalogues(values), jnp.zeros(())
-        for i, (likelihood, maps) in enumerate(data):
-            own = likelihood.estimate(*self.density.inputs(values, i, maps), cutoff)
-            total, error_bound = total + own.total, error_bound + own.error_bound
-            terms.append(own.terms)
+        extra, error_bound = self.density.of_extra_terms(values), jnp.zeros(())
+        total, cutoff = self.density.of_catalogues(values) + extra, cutoff - jnp.maximum(extra, 0.0)
+        for i, (likelihood, maps, power) in enumerate(data):
+            own = likelihood.estimate(*self.density.inputs(values, i, maps), cutoff / power)
+            total, error_bound = total + power * own.total, error_bound + power * own.error_bound
+            terms.append(power * own.terms)
         return Estimate(total, error_bound, jnp.concatenate(terms))
+
+    def extra_terms(self, x: Array) -> Array:
+        return self.density.of_extra_terms(self.space.split(x))
 
     @property
     def gradient_seconds(self) -> float:
@@ -228,10 +264,14 @@ class Posterior(Target):
         return [_capped(image.counts, dataset) for image, dataset in pairs]
 
     def image_scores(self, i: int, at: Expansion, images: np.ndarray, progress: bool) -> Pair:
-        return scores.of_images(self, _scorer(self, i), self.datasets[i], at, images, progress)
+        found = scores.of_images(self, _scorer(self, i), self.datasets[i], at, images, progress)
+        power = float(self.data[i].power)
+        return power * found[0], power * found[1]
 
     def bin_scores(self, i: int, at: Expansion, progress: bool) -> BinScores:
-        return scores.of_bins(self, _scorer(self, i), self.datasets[i], at, progress)
+        found = scores.of_bins(self, _scorer(self, i), self.datasets[i], at, progress)
+        power = float(self.data[i].power)
+        return BinScores(power * found.scores, power * found.squares, found.points)
 
     def other_information(self, x: Floats) -> Floats:
         return self.density.catalogue_information(x)

@@ -14,7 +14,7 @@ from ..likelihood.response import Response
 from ..responses.sky_response import Origin
 from ..responses.sources import REACH, cells_in_reach
 from ..simulation.images import Simulation
-from ..simulation.photons import Camera, Catalogue
+from ..simulation.photons import Camera, Catalogue, VolumeCamera, camera_for
 from ..sources.base import SourceCounts
 from ..types import Values
 from .dataset import Dataset
@@ -39,12 +39,12 @@ class Simulator:
         )
 
     @cached_property
-    def _cameras(self) -> list[list[list[Camera]]]:
+    def _cameras(self) -> list[list[list[Camera | VolumeCamera]]]:
         """For each data set and population, a camera for each template."""
         return [[list(map(_camera, parts)) for parts in dataset] for dataset in self._origins]
 
     @cached_property
-    def _near_cameras(self) -> list[list[list[Camera]]]:
+    def _near_cameras(self) -> list[list[list[Camera | VolumeCamera]]]:
         """The same, for only the sources that can light the unmasked bins."""
         pairs = zip(self._origins, self._datasets, strict=True)
         return [[[_camera(o, d.keeps.ravel()) for o in parts] for parts in own] for own, d in pairs]
@@ -75,22 +75,23 @@ class Simulator:
         population, in the unmasked bins of each data set."""
         images = [np.zeros(dataset.fitted.shape, int) for dataset in self._datasets]
         for i, dataset in enumerate(self._datasets):
-            names = [term.name for term in dataset.terms if term.form]
-            if name in names:
-                j = names.index(name)
-                sources = self._density.sources(values, i)[j]._replace(dnds=law)
+            for j, term in enumerate(term for term in dataset.terms if term.form):
+                if term.name != name:
+                    continue
+                sources = self._density.sources(values, i)[j]
+                sources = sources._replace(dnds=term.apparent(values, law))
                 _expose(images[i], dataset.used, self._near_cameras[i][j], sources, rng, 0)
         return images
 
 
-def _camera(origin: Origin | None, used: np.ndarray | None = None) -> Camera:
+def _camera(origin: Origin | None, used: np.ndarray | None = None) -> Camera | VolumeCamera:
     assert origin and origin.instrument and origin.template
     template = origin.template
     if used is not None:
         reach = max(one.psf.containment(REACH) for one in origin.instrument.instruments)
         near = template.only(cells_in_reach(template, reach, origin.bins, used)[0])
         template = near if 0 < near.total < _MOSTLY * template.total else template
-    return Camera(origin.instrument, origin.bins, template)
+    return camera_for(origin.instrument, origin.bins, template)
 
 
 @jax.jit
@@ -101,7 +102,7 @@ def _all_valid(laws: list[SourceCounts]) -> Array:
 def _expose(
     counts: np.ndarray,
     used: np.ndarray,
-    cameras: list[Camera],
+    cameras: list[Camera | VolumeCamera],
     sources: PopulationValues,
     rng: np.random.Generator,
     limit: float,

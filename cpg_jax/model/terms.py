@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from ..sources.base import SourceCounts
+from ..sources.scaled import ScaledCounts
 from ..sources.selection import Unlisted
 from ..types import Real, Values
 from .colouring import Colouring
@@ -69,6 +70,8 @@ class Term:
         modulation: a Poisson component's field.
         catalogue: of a population's detected sources, which are not in the image.
         from_sky: whether its flux is known to be part of the sky's.
+        gain: the factor on its counts from the scale on the effective area.
+        quantities: which of flux and luminosity the user has called its parameters by.
     """
 
     name: str
@@ -81,6 +84,8 @@ class Term:
     modulation: Modulation | None = None
     catalogue: CatalogueTerm | None = None
     from_sky: bool = True
+    gain: Slot = 1.0
+    quantities: set[str] = field(default_factory=set)
 
     def slot(self, argument: str) -> Slot | None:
         """The slot of an argument that is one number, if it has that argument."""
@@ -101,9 +106,19 @@ class Term:
             arguments["total_flux"] = self.norm(values)
         return self.form(**arguments, **given)
 
+    def apparent(self, values: Values, law: SourceCounts | None = None) -> SourceCounts:
+        """Its source-count function, or another ``law``, in the fluxes that the nominal effective
+        area would give."""
+        law = self.population(values) if law is None else law
+        return law if self.gain == 1.0 else ScaledCounts(law, value_of(self.gain, values))
+
+    def apparent_norm(self, values: Values) -> Real:
+        """Likewise, its norm or total flux."""
+        return self.norm(values) * value_of(self.gain, values)
+
     def in_image(self, values: Values) -> SourceCounts:
-        """The source-count function of those of its sources that are not masked."""
-        whole = self.population(values)
+        """The ``apparent`` source-count function of those of its sources that are not masked."""
+        whole = self.apparent(values)
         return Unlisted(whole, self.catalogue.selection) if self.catalogue else whole
 
     def norm(self, values: Values, start: int = 0) -> Real:
@@ -134,7 +149,9 @@ class Term:
     def parameters(self) -> list[str]:
         """All the free parameters on which it depends."""
         others = [own.fitted for own in (self.colouring, self.modulation) if own]
-        return list(dict.fromkeys(names_in([self.flux, self.arguments, self.shape, others])))
+        return list(
+            dict.fromkeys(names_in([self.flux, self.arguments, self.shape, others, self.gain]))
+        )
 
     def modulated(self, values: Values, support: Support) -> tuple[Array, Array]:
         """The term's template at the weights' values, and its field's factor on that."""
@@ -143,12 +160,13 @@ class Term:
         return template, self.modulation.factor(values, template, *map(jnp.asarray, support.arrays))
 
     def brightness(self, values: Values) -> Real:
-        """About the factor on its templates' counts that its spectrum makes."""
+        """About the factor on its templates' counts that its spectrum and its gain make."""
+        gain = value_of(self.gain, values)
         if self.colouring is None or self.colouring.folding is None:
-            return 1.0
-        return self.colouring.colours(values).mean @ np.asarray(self.colouring.shares)
+            return gain
+        return gain * self.colouring.colours(values).mean @ np.asarray(self.colouring.shares)
 
     @property
     def is_free(self) -> bool:
         """Whether its brightness is fitted."""
-        return self.form is not None or any(isinstance(slot, str) for slot, _ in self.flux)
+        return self.form is not None or bool(names_in(self.flux))

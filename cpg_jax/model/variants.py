@@ -6,12 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
+from numpyro.distributions import Distribution
 
 from .. import guards
 from ..guards import ModelWarning
-from ..inference.coordinate import Coordinate
 from ..inference.priors import uniform
-from ..inference.space import ParameterSpace
 from ..sky.bins import ON_EDGE
 from ..types import Numbers, Values
 from .catalogues import with_terms
@@ -27,10 +26,9 @@ from .components import (
     SharedFlux,
 )
 from .dataset import Dataset
-from .derived import populations
+from .derived import is_luminous, populations
 from .detections import CatalogueTerm
 from .model import Model
-from .posterior import Posterior
 
 _IDLE = "nothing"  # the one parameter of a model that is left with none, as a fit needs one
 SHARE = "share of the first half"  # the name of the parameter that the division adds
@@ -43,7 +41,7 @@ def without(model: Model, name: str) -> Model:
     return _rebuilt(model, [_removed(parts, name) for parts in model._components], name)
 
 
-def with_equal_sources(model: Model, name: str, n_sources: Prior, flux: Prior) -> Model:
+def with_equal_sources(model: Model, name: str, n_sources: Prior, flux: Distribution) -> Model:
     """``without``, and then with sources of one flux, on that population's template and with its
     spectrum. Their parameters are ``"<name>.n_sources"`` and ``"<name>.flux"``."""
     changed = []
@@ -51,7 +49,9 @@ def with_equal_sources(model: Model, name: str, n_sources: Prior, flux: Prior) -
         changed.append(_removed(parts, name))
         if (original := _found(parts, name)) is not None:
             new = copy.copy(original)
-            new.form, new.parameters = "single_flux", {"n_sources": n_sources, "flux": flux}
+            own = Parameter(f"{name}.flux", flux)
+            quantity = "luminosity" if is_luminous(model, name) else "flux"
+            new.form, new.parameters = "single_flux", {"n_sources": n_sources, quantity: own}
             changed[-1].append(new)
     return _rebuilt(model, changed, name)
 
@@ -83,19 +83,28 @@ def _shared_without(shared: SharedFlux, name: str) -> Component:
     if len(members) == 1:
         heir, total = copy.copy(members[0]), shared.total_flux
         if total is not None and not isinstance(total, Parameter):
-            total = Parameter(f"{shared.name}.total_flux", total)  # which other models may share
+            total = Parameter(
+                f"{shared.name}.total_{shared.quantity}", total
+            )  # others may share it
         if isinstance(heir, Poisson):
             heir.norm = total
         elif isinstance(heir, SharedFlux):
-            heir.total_flux = total
+            heir.total_flux, heir.quantity = total, shared.quantity
         elif isinstance(heir, Population) and total is not None:
-            heir.parameters = {**heir.parameters, "total_flux": total}
+            heir.parameters = {**heir.parameters, _key(heir, shared.quantity, "total_"): total}
         return heir
     fractions = shared.fractions
     if fractions is not None and name in names:
         gone = min(names.index(name), len(fractions) - 1)
         fractions = [*fractions[:gone], *fractions[gone + 1 :]]
-    return SharedFlux(shared.name, members, shared.total_flux, fractions)
+    smaller = copy.copy(shared)
+    smaller.components, smaller.fractions = members, fractions
+    return smaller
+
+
+def _key(population: Population, quantity: str, prefix: str) -> str:
+    """A form of the user's own knows only flux."""
+    return prefix + ("flux" if callable(population.form) else quantity)
 
 
 def _rebuilt(model: Model, components: list[list[Component]], name: str) -> Model:
@@ -103,13 +112,12 @@ def _rebuilt(model: Model, components: list[list[Component]], name: str) -> Mode
     try:
         with warnings.catch_warnings(category=ModelWarning, action="ignore"):
             models = [_on_image(dataset, parts, model.flux_unit) for dataset, parts in pairs]
-            new = models[0] if len(models) == 1 else Model.joint(models)
+            new = Model.joint(models, extra_terms=model._extras.extra_terms)
     except ValueError as error:
         raise ValueError(f"the model cannot do without {name}: {error}") from None
-    if not new.parameters:
-        space = ParameterSpace([Coordinate(_IDLE, uniform(0, 1))])
-        new._posterior = Posterior(space, new.posterior.datasets)
-    return new
+    return (
+        new if new.parameters else Model.joint([new], parameters=[Parameter(_IDLE, uniform(0, 1))])
+    )
 
 
 def _on_image(dataset: Dataset, parts: list[Component], flux_unit: str) -> Model:
@@ -143,7 +151,13 @@ def divided_model(model: Model, name: str, z: np.ndarray, split: str | Numbers) 
     components = [_on_unmasked(part, dataset, {name: mixture}) for part in parts]
     method = dataset.arrays.likelihood.method
     with warnings.catch_warnings(category=ModelWarning, action="ignore"):
-        return Model(dataset.fitted, components, bands=dataset.bands, method=method)
+        return Model(
+            dataset.fitted,
+            components,
+            bands=dataset.bands,
+            method=method,
+            **model._extras._asdict(),
+        )
 
 
 def share_and_number(divided: Model, name: str, z: np.ndarray) -> tuple[float, float]:

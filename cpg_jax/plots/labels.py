@@ -7,9 +7,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ..fitting.results.result import Result
-from ..fitting.results.table import nuisance_entries
+from ..fitting.results.table import TO_LUMINOSITY, luminous, nuisance_entries
 from ..inference.coordinate import entry_name
 from ..model.derived import BETWEEN
+from ..model.parameters import STANDARDIZED
 
 _ENTRIES_SHOWN, _FRACTIONS_SHOWN = 3, 1
 
@@ -44,7 +45,7 @@ def mark_spoiled(result: Result, ax: Axes) -> None:
 
 def unit_of(name: str, flux_unit: str) -> str:
     key = name.rpartition(".")[2].removesuffix(BETWEEN)
-    if key.endswith("flux") or (key.startswith("break_") and key[6:].isdigit()):
+    if key.endswith(("flux", "luminosity")) or (key.startswith("break_") and key[6:].isdigit()):
         return flux_unit
     key = "amplitude" if key.startswith("dnds_") else key
     return {"amplitude": f"1 / ({flux_unit})", "intensity": f"{flux_unit} / sr"}.get(key, "")
@@ -56,7 +57,14 @@ def axis(result: Result, name: str) -> tuple[bool, str]:
     prior = result.info["model"]["priors"].get(name, "")
     low, high = np.quantile(draws, [0.02, 0.98], method="inverted_cdf")
     log = draws.min() > 0 and (prior.startswith("log_uniform") or high > 100 * low or high < 1e-3)
-    unit = unit_of(name, result.info["model"]["flux_unit"])
+    unit, (owner, _, key) = result.info["model"]["flux_unit"], name.rpartition(".")
+    if (
+        owner in luminous(result.info)
+        and not re.match("total_flux|intensity", key)
+        or "luminosity" in key
+    ):
+        unit += TO_LUMINOSITY
+    unit = unit_of(name, unit)
     return bool(log), plain_text(("log₁₀ " if log else "") + name + (f"\n[{unit}]" if unit else ""))
 
 
@@ -72,4 +80,6 @@ def shown_parameters(result: Result) -> list[str]:
     free = [re.fullmatch(r".*\.band_fraction_(\d+)", name) for name in result.parameters]
     hidden |= {found[0] for found in free if found and int(found[1]) > _FRACTIONS_SHOWN}
     names = [name for name in result.parameters if name not in hidden]
-    return [name for name in names if name not in fields] or names
+    shown = [name for name in names if name not in fields] or names
+    own = (name.replace(STANDARDIZED, "") for name in shown)
+    return [value if value in result.samples else u for value, u in zip(own, shown, strict=True)]

@@ -8,7 +8,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from scipy.ndimage import gaussian_filter
 
+from ..fitting.results.bands import SourceCountBands
 from ..fitting.results.result import Result
+from ..fitting.results.table import TO_LUMINOSITY
 from ..sources.base import SourceCounts
 from .labels import (
     axis,
@@ -53,10 +55,33 @@ def source_counts(result: Result, truth: Mapping[str, SourceCounts] | None = Non
     """
     if not result.source_counts:
         raise ValueError("the model has no population")
+    return _curves(result, result.source_counts, truth, "F")
+
+
+def luminosity_function(result: Result, truth: Mapping[str, SourceCounts] | None = None) -> Figure:
+    """dN/dL and N(>L) of each population on a ``Volume``, with 68% and 95% bands.
+
+    Args:
+        result: from ``fit`` or ``load_result``.
+        truth: each population's true luminosity function, by its name.
+    """
+    curves = {name: c.luminosity for name, c in result.source_counts.items() if c.luminosity}
+    if not curves:
+        raise ValueError("the model has no population on a Volume")
+    return _curves(result, curves, truth, "L")
+
+
+def _curves(
+    result: Result,
+    curves: Mapping[str, SourceCountBands],
+    truth: Mapping[str, SourceCounts] | None,
+    x: str,
+) -> Figure:
     figure = Figure(figsize=(9.5, 3.9), layout="constrained")
-    axes, unit = figure.subplots(1, 2), plain_text(result.info["model"]["flux_unit"])
+    axes = figure.subplots(1, 2)
+    unit = plain_text(result.info["model"]["flux_unit"]) + TO_LUMINOSITY * (x == "L")
     handles, peaks = {}, np.zeros(2)
-    for i, (name, bands) in enumerate(result.source_counts.items()):
+    for i, (name, bands) in enumerate(curves.items()):
         for ax, band in zip(axes, (bands.dnds, bands.n_above), strict=True):
             draw_band(ax, bands.flux, band, f"C{i}", "")
         handles[population_label(result, name)] = axes[1].lines[-1]
@@ -66,14 +91,15 @@ def source_counts(result: Result, truth: Mapping[str, SourceCounts] | None = Non
         if truth and name in truth:
             axes[0].plot(bands.flux, truth[name].dnds(bands.flux), "k--")
             (handles["truth"],) = axes[1].plot(bands.flux, truth[name].n_above(bands.flux), "k--")
-    for ax, label, peak in zip(axes, (f"dN/dF [1 / ({unit})]", "N(>F)"), peaks, strict=True):
-        ax.set(xscale="log", xlabel=f"F [{unit}]", ylabel=label, xmargin=0)
+    for ax, label, peak in zip(axes, (f"dN/d{x} [1 / ({unit})]", f"N(>{x})"), peaks, strict=True):
+        ax.set(xscale="log", xlabel=f"{x} [{unit}]", ylabel=label, xmargin=0)
         if peak > 0:
             ax.set(
                 ylim=(min(peak * 1e-5, 0.1) if ax is axes[1] else peak * 1e-6, peak * 3),
                 yscale="log",
             )
-        mark_spoiled(result, ax)
+        if x == "F":
+            mark_spoiled(result, ax)
     axes[1].legend(handles.values(), handles.keys(), title="median, 68%, 95%")
     return with_cautions(figure, result)
 

@@ -1,6 +1,7 @@
 """μ_B(ε) and Poisson maps from an instrument and a template."""
 
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 
@@ -11,13 +12,15 @@ from ..likelihood.response import Response
 from ..sky.bins import Bins
 from ..sky.masks import used_bins
 from ..sky.template import Template
-from ..types import Numbers
+from ..sky.volume import Volume
+from ..types import Numbers, Record
 from .averages import template_share
+from .distances import in_luminosity
 from .folded import FoldedCube, from_the_sky
-from .histogram import Histogram
+from .histogram import TOLERANCE, Histogram
 from .integrate import Integration
 from .nptf import mean_exposure, psf_correction
-from .sky_response import Origin, on_sky
+from .sky_response import Origin, SkyResponse, on_sky
 from .sweep import swept
 
 METHODS = ("auto", "integrate", "sample", "nptf")
@@ -41,7 +44,8 @@ def build_response(
     Args:
         instrument: an ``Instrument``, or a ``BandedInstrument``.
         bins: the image's bins, such as a map's ``bins``.
-        template: the ``Template`` that says where the sources lie.
+        template: the ``Template`` that says where the sources lie. For a ``Volume``, ε is in
+            counts per unit luminosity.
         mask: true for bins to skip, which saves time. Sources under it still shine into the rest.
         method: ``"integrate"`` integrates the PSF over each bin by quadrature; ``"sample"``
             counts random photons (the paper's Algorithm 1); ``"auto"`` integrates unless the PSF
@@ -76,6 +80,22 @@ def build_response(
     share, sampled = template_share(template, bins, used), seed if method == "sample" else None
     if instrument.bands and (method == "nptf" or eps is not None):
         raise ValueError('a response in bands takes neither method="nptf" nor eps')
+    if isinstance(template, Volume):
+        if eps is not None:
+            raise ValueError("the response of a Volume chooses its own eps")
+        options: Record = {
+            "method": method,
+            "accuracy": accuracy,
+            "seed": seed,
+            "progress": progress,
+        }
+        flat = cast(
+            SkyResponse, build_response(instrument, bins, template.light[0], mask, **options)
+        )
+        deep, depth = in_luminosity(flat, template, bins, used, TOLERANCE / accuracy**2)
+        return on_sky(
+            deep, replace(flat.origin, template=template, template_share=share, depth=depth)
+        )
     if method == "nptf":
         one = instrument.instruments[0]
         response, together = _as_nptf(one, bins, used, share, eps, accuracy, seed, progress)

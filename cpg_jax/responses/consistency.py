@@ -4,6 +4,7 @@ import numpy as np
 
 from ..instrument.banded import AnyInstrument
 from ..sky.template import Template
+from ..sky.volume import Volume
 from .averages import template_share
 from .nptf import mean_exposure
 from .sky_response import Origin, SkyResponse
@@ -51,6 +52,11 @@ def other_instrument(response: SkyResponse, instrument: AnyInstrument) -> str:
 
 def other_template(response: SkyResponse, template: Template) -> str:
     """How the template differs from the one that the response was built from, if it does."""
+    if (depth := response.origin.depth) or isinstance(template, Volume):
+        if not (depth and isinstance(template, Volume)):
+            return "only one of their templates is a Volume"
+        if not np.isclose(depth.whole @ depth.dilutions, template.light[1], _MOVED, 0):
+            return "its sources lie at other distances"
     share = template_share(template, response.bins, ~response.mask.ravel())
     stored = response.origin.template_share
     if (moved := abs(share - stored).sum()) > _MOVED * share.sum():

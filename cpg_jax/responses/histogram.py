@@ -70,7 +70,7 @@ class Histogram:
     def response(self, used: np.ndarray) -> Response:
         """With its rows in the ``used`` bins."""
         eps, mu = self.nodes_and_masses()
-        return Response(eps, _on_all_bins(mu, used))
+        return Response(eps, on_all_bins(mu, used))
 
 
 class ColourHistogram:
@@ -118,11 +118,11 @@ class ColourHistogram:
         colours = self._colours / np.maximum(self._colours.sum(axis=0), 1e-300)
         eps = colours * self._rungs.repeat(_SHADES)
         eps, mu = coarsen_in_bands(eps, self._mass.tocsc(), self._tolerance)
-        means = _on_all_bins(self._means.T, used).T
-        return BandedResponse.with_means(eps, _on_all_bins(mu, used), means, self._folding)
+        means = on_all_bins(self._means.T, used).T
+        return BandedResponse.with_means(eps, on_all_bins(mu, used), means, self._folding)
 
 
-def _on_all_bins(rows: np.ndarray, used: np.ndarray) -> np.ndarray:
+def on_all_bins(rows: np.ndarray, used: np.ndarray) -> np.ndarray:
     whole = np.zeros((used.size, rows.shape[1]))
     whole[used] = rows
     return whole

@@ -1,16 +1,25 @@
 """A response that knows where it came from."""
 
 from dataclasses import dataclass
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import numpy as np
+from scipy import sparse
 
 from ..instrument.banded import AnyInstrument
 from ..likelihood.banded_response import BandedResponse
 from ..likelihood.response import Response
 from ..sky.bins import Bins
 from ..sky.template import Template
+
+
+class Depth(NamedTuple):
+    """How the sources of a ``Volume`` lie in distance."""
+
+    dilutions: np.ndarray  # the flux per unit luminosity in each shell, from near to far
+    whole: np.ndarray  # the share of the sources in each
+    by_bin: sparse.csr_array  # that in each bin and shell
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +35,12 @@ class Origin:
     template: Template | None = None
     signature: dict[str, list[float]] | None = None  # of the instrument, as a file records it
     masks_a_catalogue: bool = False  # whether the mask was made from a list of sources
+    depth: Depth | None = None  # if ε is per unit luminosity
+
+    @property
+    def flux_share(self) -> np.ndarray:
+        """The flux from each bin, per unit total flux or luminosity."""
+        return self.depth.by_bin @ self.depth.dilutions if self.depth else self.template_share
 
 
 class SkyResponse(Response):

@@ -14,7 +14,7 @@ from ..sky.maps import mean_counts
 from ..sky.template import Template
 from ..sources.base import SourceCounts
 from ..types import Numbers, Seed
-from .photons import MAX_CATALOGUE, Camera, Catalogue
+from .photons import MAX_CATALOGUE, Catalogue, camera_for
 
 Sources = tuple[SourceCounts, Template] | tuple[SourceCounts, Template, SpectralModel | Numbers]
 Diffuse = tuple[float, Template] | tuple[float, Template, SpectralModel | Numbers]
@@ -52,7 +52,8 @@ def simulate(
     Args:
         instrument: an ``Instrument``, or a ``BandedInstrument``.
         bins: the image's bins, such as a map's ``bins``.
-        populations: a (source-count function, template) pair for each population.
+        populations: a (source-count function, template) pair for each population. On a ``Volume``
+            that function is dN/dL, and a diffuse emitter has a luminosity.
         diffuse: a (total flux, template) pair for each diffuse emitter seen through the optics.
         rate: mean counts per bin that bypass the optics, such as a scaled ``background_map``.
         seed: a whole number or a NumPy generator. One seed gives one image.
@@ -74,13 +75,13 @@ def simulate(
 
     counts, catalogues = rng.poisson([_rate(one, bins) for one in _by_band(rate, bins, bands)]), []
     for population, template, *rest in populations:
-        camera = Camera(instrument, bins, template)
+        camera = camera_for(instrument, bins, template)
         image, catalogue = camera.population(rng, population, MAX_CATALOGUE, spectrum(rest))
         counts += image
         catalogues.append(catalogue)
     for flux, template, *rest in diffuse:
         flux = float(guards.non_negative("a diffuse flux", flux))
-        counts += Camera(instrument, bins, template).diffuse(rng, flux, spectrum(rest))
+        counts += camera_for(instrument, bins, template).diffuse(rng, flux, spectrum(rest))
     return Simulation(stacked(counts.reshape(-1, *bins.shape), bands), tuple(catalogues))
 
 

@@ -1,7 +1,8 @@
 """The photon simulator."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import jax
 import numpy as np
@@ -13,7 +14,12 @@ from ..instrument.instrument import Instrument, View
 from ..likelihood.colours import SpectralModel
 from ..sky.bins import Bins
 from ..sky.template import Template
+from ..sky.volume import Volume, dilution
 from ..sources.base import SourceCounts
+from ..sources.scaled import ScaledCounts
+from ..types import Record
+
+Dimming = Callable[[np.random.Generator, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 MAX_CATALOGUE = 2_000_000  # larger populations list only the sources that may be seen
 MAX_PHOTONS = 2e9
@@ -31,6 +37,7 @@ class Catalogue:
 
     If ``complete`` is false the population was too numerous to list, and faint sources that sent
     no photon are left out. In bands of energy, sources with a power law have a ``photon_index``.
+    Those of a ``Volume`` have a ``distance`` in kpc.
     """
 
     x: np.ndarray
@@ -39,6 +46,7 @@ class Catalogue:
     counts: np.ndarray
     complete: bool
     photon_index: np.ndarray | None = None
+    distance: np.ndarray | None = None
 
 
 @jax.jit
@@ -141,11 +149,19 @@ class Camera:
     """Images of one template, of shape (bands, bins), with one band if the instrument has none.
 
     A source's spectrum sets how many photons it emits and the band of each, whose ``Optics`` then
-    send it on. With no bands there is no spectrum.
+    send it on. With no bands there is no spectrum. ``dimming`` draws a factor of at most one
+    on the flux of each source, and its distance.
     """
 
-    def __init__(self, instrument: AnyInstrument, bins: Bins, template: Template) -> None:
+    def __init__(
+        self,
+        instrument: AnyInstrument,
+        bins: Bins,
+        template: Template,
+        dimming: Dimming | None = None,
+    ) -> None:
         self.bins, self.template, self._folding = bins, template, instrument.folding
+        self._dimming = dimming
         self._optics = [
             Optics(one, bins, template, _ceiling(one, bins, template))
             for one in instrument.instruments
@@ -199,7 +215,8 @@ class Camera:
         flux, faint, time, kind = flux[kept], faint[kept], time[kept], kind[kept]
 
         points = self.template.draw(rng, flux.size)
-        kappas = [optics.kappas(points) for optics in self._optics]
+        dimmed, distance = self._dimming(rng, points) if self._dimming else (1.0, None)
+        kappas = [optics.kappas(points) * dimmed for optics in self._optics]
         summed = np.array([own.sum(axis=0) for own in kappas])
         if np.any((highest := summed.max(axis=1, initial=0)) > ceilings):
             higher = np.where(highest > ceilings, _MORE_HEADROOM * highest, ceilings)
@@ -214,8 +231,72 @@ class Camera:
         )
         images, counts = zip(*exposed, strict=True)
         indices = spectrum.sampled_indices() if spectrum else None
-        found = *self.bins.space.coordinates(points), flux, np.sum(counts, axis=0), complete
-        return np.array(images), Catalogue(*found, None if indices is None else indices[kind])
+        found = (
+            *self.bins.space.coordinates(points),
+            flux * dimmed,
+            np.sum(counts, axis=0),
+            complete,
+        )
+        return np.array(images), Catalogue(
+            *found, None if indices is None else indices[kind], distance
+        )
+
+
+class VolumeCamera:
+    """A ``Camera`` for sources that have luminosities. Each layer of distance has its own, so that
+    few sources are drawn in vain."""
+
+    def __init__(self, instrument: AnyInstrument, bins: Bins, volume: Volume) -> None:
+        self._volume, self._instrument, self._bins = volume, instrument, bins
+        self._layers = [
+            (
+                Camera(instrument, bins, template, partial(self._dimming, shells)),
+                self._nearest(shells),
+            )
+            for template, shells in volume.layers()
+        ]
+
+    def _nearest(self, shells: slice) -> float:
+        return float(dilution(self._volume.edges[shells.start]))
+
+    def _dimming(
+        self, shells: slice, rng: np.random.Generator, points: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        distance = self._volume.draw_distances(rng, points, shells)
+        return dilution(distance) / self._nearest(shells), distance
+
+    def diffuse(
+        self, rng: np.random.Generator, luminosity: float, spectrum: SpectralModel | None = None
+    ) -> np.ndarray:
+        template, flux = self._volume.light
+        return Camera(self._instrument, self._bins, template).diffuse(
+            rng, luminosity * flux, spectrum
+        )
+
+    def population(
+        self,
+        rng: np.random.Generator,
+        population: SourceCounts,
+        limit: float,
+        spectrum: SpectralModel | None = None,
+        weight: float = 1.0,
+    ) -> tuple[np.ndarray, Catalogue]:
+        scaled = (ScaledCounts(population, nearest) for _, nearest in self._layers)
+        pairs = zip(self._layers, scaled, strict=True)
+        found = [camera.population(rng, law, limit, spectrum, weight) for (camera, _), law in pairs]
+        images, parts = zip(*found, strict=True)
+        columns = {key: [vars(part)[key] for part in parts] for key in vars(parts[0])}
+        complete = all(columns.pop("complete"))
+        joined: Record = {
+            k: None if own[0] is None else np.hstack(own) for k, own in columns.items()
+        }
+        return np.sum(images, axis=0), Catalogue(**joined, complete=complete)
+
+
+def camera_for(instrument: AnyInstrument, bins: Bins, template: Template) -> Camera | VolumeCamera:
+    if isinstance(template, Volume):
+        return VolumeCamera(instrument, bins, template)
+    return Camera(instrument, bins, template)
 
 
 def _affordable(photons: float) -> float:

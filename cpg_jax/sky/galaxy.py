@@ -1,8 +1,9 @@
-"""Maps of the Galaxy's halo and disc, integrated along the line of sight."""
+"""The Galaxy's bulge, halo and disc: in three dimensions, or summed along the line of sight."""
 
 from collections.abc import Callable
 
 import numpy as np
+from scipy import special
 
 from .. import guards
 from ..types import Numbers
@@ -11,8 +12,10 @@ from .frames import convert
 from .maps import SkyMap, bins_of
 from .masks import used_bins
 from .units import in_unit
+from .volume import DISTANCES, Volume
 
 _SUN, _HALO_RADIUS, _FARTHEST = 8.5, 20.0, 200.0  # kpc
+_CORE = 0.01  # kpc, within which a cusp is level, so that no one point of it decides a cell
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(96)
 _CHUNK = 2**13  # pixels at a time, to bound the memory
 
@@ -45,7 +48,7 @@ def halo_map(bins: Bins | SkyMap, slope: float, mask: Numbers | None = None) -> 
         nearest, miss = _SUN * np.cos(angle), np.maximum(_SUN * np.sin(angle), 1e-6)
         along, steps = _along(-nearest, _FARTHEST, np.where(nearest > 0, miss, _SUN))
         r = np.hypot(along, miss) / _HALO_RADIUS
-        return np.sum((r**-gamma * (1 + r) ** (gamma - 3)) ** 2 * steps, axis=0)
+        return np.sum(_halo_squared(r, gamma) * steps, axis=0)
 
     return _shares(bins, mask, column, f"a halo of slope {gamma:g}")
 
@@ -66,10 +69,7 @@ def disc_map(
     Returns:
         A map that can be a ``Template``.
     """
-    z0, r0 = (
-        _one(name, guards.positive(name, in_unit(name, value, "kpc")))
-        for name, value in [("height", height), ("radius", radius)]
-    )
+    z0, r0 = _length("height", height), _length("radius", radius)
 
     def column(lon: np.ndarray, lat: np.ndarray, side: np.ndarray) -> np.ndarray:
         # In two parts, as the density has a cusp where the line passes nearest to the axis.
@@ -80,6 +80,125 @@ def disc_map(
         return np.sum(np.exp(-axial / r0 - abs(distance * np.sin(lat)) / z0) * steps, axis=0)
 
     return _shares(bins, mask, column, f"a disc of height {z0:g} and radius {r0:g}")
+
+
+def _volume(
+    bins: Bins | SkyMap,
+    density: Callable[[np.ndarray, np.ndarray], np.ndarray],
+    mask: Numbers | None,
+    distances: Numbers,
+) -> Volume:
+    """For a density of the distance from the Galaxy's axis and of the height, which sums to one."""
+    bins = bins_of(bins)
+    if bins.frame == "flat":
+        raise ValueError("the Galaxy's densities need bins on the sky, and these are flat")
+
+    def along(x: np.ndarray, y: np.ndarray, distance: np.ndarray) -> np.ndarray:
+        lon, lat = np.radians(convert(np.nan_to_num(x), np.nan_to_num(y), bins.frame, "galactic"))
+        flat = distance * np.cos(lat)
+        return density(
+            np.hypot(flat - _SUN * np.cos(lon), _SUN * np.sin(lon)), distance * np.sin(lat)
+        )
+
+    return Volume(along, bins, normalize=False, distances=distances, mask=mask)
+
+
+def _radius(axial: np.ndarray, height: np.ndarray) -> np.ndarray:
+    return np.sqrt(axial**2 + height**2 + _CORE**2)
+
+
+def bulge_volume(
+    bins: Bins | SkyMap,
+    slope: float,
+    radius: Numbers = 3.0,
+    mask: Numbers | None = None,
+    *,
+    distances: Numbers = DISTANCES,
+) -> Volume:
+    """A round bulge with the density r^-slope exp(-(r / radius)²), seen from 8.5 kpc.
+
+    Args:
+        bins: the template's extent, such as ``image_bins.padded(margin)``.
+        slope: from 0 to below 3.
+        radius: in kpc.
+        mask: true where excluded. N is then that of the sources in the other bins. Without one it
+            is that of the whole bulge, whatever the bins' extent.
+        distances: the nearest and the farthest sources that the image is to have, in kpc.
+
+    Example:
+        >>> bulge = cpg.bulge_volume(cpg.HealpixBins(32), slope=1.0)
+        >>> print(f"{bulge.total:.1f}")
+        1.0
+    """
+    a, r0 = _one("slope", guards.as_floats("slope", slope)), _length("radius", radius)
+    guards.refuse("slope", np.array(a), not 0 <= a < 3, "from 0 to below 3")
+    whole = 2 * np.pi * r0**3 * special.gamma((3 - a) / 2)
+
+    def density(axial: np.ndarray, height: np.ndarray) -> np.ndarray:
+        r = _radius(axial, height) / r0
+        return np.exp(-a * np.log(r) - r**2) / whole
+
+    return _volume(bins, density, mask, distances)
+
+
+def halo_volume(
+    bins: Bins | SkyMap,
+    slope: float,
+    mask: Numbers | None = None,
+    *,
+    distances: Numbers = DISTANCES,
+) -> Volume:
+    """The square of the density of ``halo_map``, in three dimensions.
+
+    Args:
+        bins: the template's extent.
+        mask: as for ``bulge_volume``.
+        distances: the nearest and the farthest, in kpc.
+        slope: γ, from 0 to 2. From 1.5 the cusp has infinitely many sources, so it needs a mask.
+    """
+    gamma = _one("slope", guards.as_floats("slope", slope))
+    is_allowed = 0 <= gamma < 1.5 or (0 <= gamma <= 2 and mask is not None)
+    guards.refuse(
+        "slope", np.array(gamma), not is_allowed, "from 0 to below 1.5, or to 2 with a mask"
+    )
+    whole = 4 * np.pi * _HALO_RADIUS**3 * special.beta(3 - 2 * gamma, 3) if gamma < 1.5 else 1.0
+
+    def density(axial: np.ndarray, height: np.ndarray) -> np.ndarray:
+        return _halo_squared(_radius(axial, height) / _HALO_RADIUS, gamma) / whole
+
+    return _volume(bins, density, mask, distances)
+
+
+def disc_volume(
+    bins: Bins | SkyMap,
+    height: Numbers,
+    radius: Numbers,
+    mask: Numbers | None = None,
+    *,
+    distances: Numbers = DISTANCES,
+) -> Volume:
+    """The disc of ``disc_map``, in three dimensions.
+
+    Args:
+        bins: the template's extent.
+        mask: as for ``bulge_volume``.
+        distances: the nearest and the farthest, in kpc.
+        height: the disc's scale height, in kpc.
+        radius: its scale radius, in kpc.
+    """
+    z0, r0 = _length("height", height), _length("radius", radius)
+    whole = 4 * np.pi * r0**2 * z0
+    return _volume(
+        bins, lambda axial, z: np.exp(-axial / r0 - abs(z) / z0) / whole, mask, distances
+    )
+
+
+def _halo_squared(r: np.ndarray, gamma: float) -> np.ndarray:
+    return (r**-gamma * (1 + r) ** (gamma - 3)) ** 2
+
+
+def _length(name: str, value: Numbers) -> float:
+    return _one(name, guards.positive(name, in_unit(name, value, "kpc")))
 
 
 def _one(name: str, value: np.ndarray) -> float:

@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 
+from .. import guards
 from ..guards import as_floats, non_negative
 from ..types import Numbers
 from .bins import Bins, lattice
@@ -84,6 +85,7 @@ class Template:
         *,
         margin: Numbers | None = None,
     ) -> None:
+        guards.require_fixed("a template", values)
         name, values = "template", adopted(values)
         if isinstance(values, SkyMap):
             name, bins = f"template {values.name}", bins or values.known_bins

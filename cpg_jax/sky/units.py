@@ -7,7 +7,7 @@ from astropy import units
 from astropy.coordinates import SkyCoord
 from astropy.units import UnitBase
 
-from ..guards import as_floats, refuse
+from ..guards import as_floats, refuse, require_fixed
 from ..types import Numbers
 from .frames import from_sky_coord
 
@@ -17,6 +17,7 @@ Place: TypeAlias = Numbers | SkyCoord
 
 def in_unit(name: str, value: object, unit: str) -> np.ndarray:
     """``value`` as floats: converted if it is a quantity, and taken to be in ``unit`` if not."""
+    require_fixed(name, value)
     if (given := getattr(value, "unit", None)) is not None and hasattr(value, "to"):
         try:
             value = value.to(unit).value

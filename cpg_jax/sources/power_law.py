@@ -186,7 +186,8 @@ class BrokenPowerLaw(SourceCounts):
         mass, slope, faint, bright = self._pieces(order, low, high)
         edges = jnp.cumsum(mass, axis=-1)
         target = (u * edges[..., -1])[..., None]
-        segment = jnp.argmax((target <= edges) & (mass > 0), axis=-1, keepdims=True)
+        reached = (target <= edges) & (mass > 0)
+        segment = jax.lax.argmax(reached, reached.ndim - 1, jnp.int32)[..., None]
         share = jnp.clip((edges - target) / mass, 0.0, 1 - 1e-16)
         # Distance from the segment's heavier end, by inverting a truncated exponential.
         rate, length = jnp.maximum(abs(slope), 1e-100), bright - faint

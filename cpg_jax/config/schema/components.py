@@ -27,6 +27,7 @@ from .values import (
 
 _FORM_KEYS = dict.fromkeys(k for forms in FORMS.values() for keys, _ in forms for k in keys)
 SOURCE_KEYS = [key for key in _FORM_KEYS if key != "bends"]  # a vector, which has its default
+SOURCE_KEYS += [key.replace("flux", "luminosity") for key in SOURCE_KEYS if "flux" in key]
 _TEMPLATE_KEYS = ["template", "templates", "weights", "knots", "shape", "axes"]
 _SKY_KEYS = ["in_counts", "normalize", "margin"]
 _TEST_KEYS = ["significance", "inject"]
@@ -45,7 +46,7 @@ _KEYS = {
     "diffuse": ["norm", "spectrum", "field", *_TEMPLATE_KEYS, *_SKY_KEYS],
     "background": ["norm", "spectrum", "field"],
     "known_sources": ["catalogue", "brighter_than", "norm", "factors", "spectrum"],
-    "shared_flux": ["components", "total_flux", "fractions"],
+    "shared_flux": ["components", "total_flux", "total_luminosity", "fractions"],
 }
 
 
@@ -96,7 +97,7 @@ class ComponentTable(Table, title="Component"):
         bool,
         about(
             "N and flux refer to the whole template. If false they are per unit of it; "
-            "for a profile, those in the unmasked pixels."
+            "for a profile or a density, those in the unmasked pixels."
         ),
     ] = True
     margin: Annotated[
@@ -147,6 +148,12 @@ class ComponentTable(Table, title="Component"):
     flux_knots: Annotated[
         list[Number] | None, about("A free form's fluxes, from faint to bright.")
     ] = None
+    total_luminosity: Annotated[Priors | None, about("In place of `total_flux`, in a density.")] = (
+        None
+    )
+    luminosity: Annotated[Priors | None, about("In place of `flux`, in a density.")] = None
+    median_luminosity: Annotated[Priors | None, about("In place of `median_flux`.")] = None
+    luminosity_knots: Annotated[list[Number] | None, about("In place of `flux_knots`.")] = None
     index: Annotated[Prior | None, about("Its mean slope; by default normal, 2 ± 1.")] = None
     roughness: Annotated[
         Prior | None, about("The slope's step in an e-fold of flux; by default 1.")

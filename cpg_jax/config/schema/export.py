@@ -73,7 +73,8 @@ def _tables_in(field: FieldInfo) -> list[type[Table]]:
 def _tables(table: type[Table] = ConfigFile) -> list[type[Table]]:
     """Every kind of table, once, in the order in which a reader meets them."""
     inner = [kind for field in table.model_fields.values() for kind in _tables_in(field)]
-    return list(dict.fromkeys([table, *(deeper for kind in inner for deeper in _tables(kind))]))
+    deeper = (one for kind in inner if kind is not table for one in _tables(kind))
+    return list(dict.fromkeys([table, *deeper]))
 
 
 def _title(table: type[Table]) -> str:

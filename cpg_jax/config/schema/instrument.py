@@ -10,6 +10,7 @@ from ...responses.build import METHODS
 from ...types import Record
 from .files import Extension, File, Map, MapFile
 from .masks import Centered
+from .parts import PriorTable
 from .table import Table
 from .values import (
     AS_LIST,
@@ -25,7 +26,7 @@ from .values import (
     by_form,
 )
 
-_COMMON = ["exposure", "psf", "exposure_at"]
+_COMMON = ["exposure", "psf", "exposure_at", "psf_scale", "area_scale"]
 _OPTICS = ["effective_area", "vignetting", "efficiency", "pointings", "arf"]
 _PRESET_KEYS = {"nustar": _COMMON + _OPTICS, "fermi-lat": _COMMON}
 _PSF_KEYS = {
@@ -184,6 +185,13 @@ class InstrumentTable(Table, title="Instrument"):
     pointings: Annotated[list[PointingTable] | None, about("A list of observations.")] = None
     field_of_view: Annotated[Amount, about("The angle along a square detector's side.")] = None
     flux_unit: Annotated[str | None, about("The label for flux.")] = None
+    psf_scale: Annotated[
+        PriorTable | None,
+        about("A prior on a [factor on the PSF's width](instruments.md#errors-of-the-instrument)."),
+    ] = None
+    area_scale: Annotated[
+        PriorTable | None, about("A prior on a factor on the effective area.")
+    ] = None
     arf: Annotated[
         Arf | None,
         about("In place of `effective_area`: an OGIP ARF. Without `[band]`, flux is then per keV."),

@@ -9,13 +9,13 @@ from .files import File, MapFile
 from .table import Table
 from .values import (
     AS_LIST,
+    AS_OTHER_TABLE,
     AS_TABLE,
     AS_TEXT,
     OTHERWISE,
     Amount,
     Choice,
     Number,
-    PassedOn,
     about,
     by_form,
     refusal,
@@ -28,11 +28,20 @@ _SPECTRUM_KEYS = {
     "table": ["file", "unit"],
     "free": ["fractions", "shares"],
 }
-Pair = list[PassedOn[float]] | None
+_DENSITY_KEYS = {
+    "bulge": ["slope", "radius", "distances"],
+    "halo": ["slope", "distances"],
+    "disc": ["height", "radius", "distances"],
+}
+Pair = list["Prior"] | None
 
 
 class PriorTable(Table, title="Prior"):
-    """One prior with its two numbers, like `{ uniform = [0, 2] }`. A number alone is fixed."""
+    """One prior with its two numbers, like `{ uniform = [0, 2] }`. A number alone is fixed.
+
+    For a [hierarchy](embedding.md#priors-that-depend-on-parameters), either number may itself be a
+    prior with a `name`.
+    """
 
     uniform: Annotated[Pair, about("The low and high limit.")] = None
     log_uniform: Annotated[Pair, about("The limits, which are values and not logarithms.")] = None
@@ -44,19 +53,20 @@ class PriorTable(Table, title="Prior"):
     name: Annotated[str | None, about("Everything with this name shares one value.")] = None
 
     @property
-    def kinds(self) -> dict[str, list[float]]:
+    def kinds(self) -> dict[str, list["Prior"]]:
         """The priors that it names, with their numbers."""
         return {key: numbers for key, numbers in self.given().items() if key != "name"}
 
     @model_validator(mode="after")
     def _one_prior(self) -> Self:
         numbers = next(iter(self.kinds.values())) if len(self.kinds) == 1 else []
-        if len(numbers) != 2 or not all(type(number) in (int, float) for number in numbers):
+        if len(numbers) != 2:
             raise refusal("", " must be one prior with two numbers, like {uniform = [0, 2]}")
         return self
 
 
 Prior = Annotated[Annotated[Number, OTHERWISE] | Annotated[PriorTable, AS_TABLE], by_form(AS_TABLE)]
+PriorTable.model_rebuild()
 Priors = Annotated[Annotated[Prior, OTHERWISE] | Annotated[list[Prior], AS_LIST], by_form(AS_LIST)]
 Stored = Annotated[Annotated[str, OTHERWISE] | Annotated[File, AS_TABLE], by_form(AS_TABLE)]
 
@@ -108,14 +118,34 @@ class ProfileTable(Table, title="Profile"):
     radius: Annotated[Amount, about("Its scale radius, in kpc.")] = None
 
 
+class DensityTable(Table, title="Density"):
+    """A template in three dimensions, for a [luminosity function](luminosity.md)."""
+
+    selector = "density"
+    variants = _DENSITY_KEYS
+
+    density: Annotated[str, Choice(_DENSITY_KEYS), about("Which part of the Galaxy.")]
+    slope: Annotated[Number | None, about("The bulge's slope, or the halo's γ.")] = None
+    height: Annotated[Amount, about("The disc's scale height, in kpc.")] = None
+    radius: Annotated[Amount, about("Its scale radius; or the bulge's, by default 3 kpc.")] = None
+    distances: Annotated[Amount, about("The nearest and farthest; by default 0.1 and 50 kpc.")] = (
+        None
+    )
+
+
 def _form_of_template(value: object) -> str:
     if not isinstance(value, dict):
         return AS_TEXT.tag
-    return (OTHERWISE if "profile" in value else AS_TABLE).tag
+    return (
+        OTHERWISE if "profile" in value else AS_OTHER_TABLE if "density" in value else AS_TABLE
+    ).tag
 
 
 Map = Annotated[
-    Annotated[str, AS_TEXT] | Annotated[MapFile, AS_TABLE] | Annotated[ProfileTable, OTHERWISE],
+    Annotated[str, AS_TEXT]
+    | Annotated[MapFile, AS_TABLE]
+    | Annotated[ProfileTable, OTHERWISE]
+    | Annotated[DensityTable, AS_OTHER_TABLE],
     Discriminator(_form_of_template),
 ]
 

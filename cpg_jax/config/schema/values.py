@@ -24,9 +24,10 @@ Kind = TypeVar("Kind")
 
 # A key with several forms takes the one that its value looks like, so that an error is about that
 # form alone. Pydantic puts these tags in an error's location, where no key of a user's can be one.
-FORM_TAGS = _TABLE, _LIST, _TEXT, _OTHER = "\0table", "\0list", "\0text", "\0other"
+FORM_TAGS = "\0table", "\0list", "\0text", "\0other", "\0other table"
+_TABLE, _LIST, _TEXT, _OTHER = FORM_TAGS[:4]
 _TAG_OF_TYPE: dict[type, str] = {dict: _TABLE, list: _LIST, str: _TEXT}
-AS_TABLE, AS_LIST, AS_TEXT, OTHERWISE = map(Tag, FORM_TAGS)
+AS_TABLE, AS_LIST, AS_TEXT, OTHERWISE, AS_OTHER_TABLE = map(Tag, FORM_TAGS)
 
 
 def by_form(*forms: Tag) -> Discriminator:

@@ -11,10 +11,12 @@ from ...inference.optimize import objective
 from ...inference.parallel import simulate_images, with_progress
 from ...inference.priors import log_uniform
 from ...inference.streams import Stream
-from ...model.derived import first_dataset, populations, share_per_deg2
+from ...model.derived import first_dataset, is_luminous, populations
+from ...model.on_sky import share_per_deg2
 from ...model.variants import carried_over, with_equal_sources
 from ...types import Numbers, Record
 from ..results.result import Finding, Result
+from ..results.table import TO_LUMINOSITY
 from ..settings import check_seed
 from .ratio import Null, climbing_widths, moved, noise_of, refitted
 
@@ -81,8 +83,8 @@ def upper_limit(
     Args:
         result: from ``fit``, or from ``load_result`` with its model.
         name: of the population.
-        flux: one or several. By default, 1/3, 1 and 3 times that at which a source stands out of
-            the noise by three standard deviations.
+        flux: one or several; or luminosities, on a ``Volume``. By default, 1/3, 1 and 3 times that
+            at which a source stands out of the noise by three standard deviations.
         level: the confidence, between 0 and 1.
         simulations: for each trial number, of which a flux needs about six.
         seed: by default the result's.
@@ -132,7 +134,8 @@ def limit_against(
     limits = np.array([trials.limit(own, guess, 1 - level) for own, guess in pairs])
     share = share_per_deg2(dataset, term, values)
     per_deg2 = None if share is None else limits * float(share)
-    return UpperLimit(name, fluxes, limits, per_deg2, level, model.flux_unit)
+    unit = model.flux_unit + TO_LUMINOSITY * is_luminous(model, name)
+    return UpperLimit(name, fluxes, limits, per_deg2, level, unit)
 
 
 class _Trials:

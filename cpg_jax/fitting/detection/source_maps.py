@@ -126,6 +126,11 @@ def _checked_flux(flux: float, data: Dataset, sources: list[Term]) -> float:
 
 def require_shares(data: Dataset) -> None:
     for term in data.terms:
+        if term.form and data.depths(term):
+            raise ValueError(
+                f"the chance of a source above a flux needs dN/dF, and {term.name} has "
+                "luminosities: ask for the maps without a flux"
+            )
         if term.form and not all(data.origins(term)):
             raise ValueError(
                 f"the response of {term.name} does not say how many of its sources lie in each "

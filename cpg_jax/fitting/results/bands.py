@@ -1,12 +1,20 @@
 """Each population's source counts and each component's spectrum, with their errors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from ...model.dataset import Dataset
-from ...model.derived import counts_by_band, first_dataset, populations, source_count_curves
+from ...model.derived import (
+    View,
+    counts_by_band,
+    first_dataset,
+    is_luminous,
+    populations,
+    source_count_curves,
+)
 from ...model.model import Model
+from ...model.on_sky import square_degrees
 from ...types import Record
 
 QUANTILES = (0.025, 0.16, 0.5, 0.84, 0.975)
@@ -26,13 +34,15 @@ class SourceCountBands:
     """dN/dF and N(>F) at each ``flux``: shape (5, fluxes), for 2.5, 16, 50, 84 and 97.5%.
 
     ``per_deg2`` has the same for a square degree of the unmasked bins, if their geometry is known.
-    N(>F) is NaN at the fluxes that a mask of detected sources has spoiled.
+    N(>F) is NaN at the fluxes that a mask of detected sources has spoiled. On a ``Volume``,
+    ``luminosity`` has dN/dL and N(>L), with the luminosities as its ``flux``.
     """
 
     flux: np.ndarray
     dnds: np.ndarray
     n_above: np.ndarray
     per_deg2: "SourceCountBands | None" = None
+    luminosity: "SourceCountBands | None" = None
 
 
 def thinned(z: np.ndarray) -> np.ndarray:
@@ -45,8 +55,20 @@ def _seen_range(dataset: Dataset, name: str) -> tuple[float, float]:
     or that its catalogue lists."""
     parts = dataset.unmasked_responses(name)
     first, second = (sum(float(np.sum(part.moment(k))) for part in parts) for k in (1, 2))
+    if counts_per_flux := _counts_per_flux(dataset, name):
+        second = first * counts_per_flux
     brightest = max(dataset.observed.max(), 1.0) * first / second
     return first / second, max(brightest, _brightest_listed(dataset, name))
+
+
+def _counts_per_flux(dataset: Dataset, name: str) -> float | None:
+    """For a population whose ε is per unit luminosity: about what a source gives its own bin."""
+    term = next(term for term in dataset.terms if term.name == name)
+    if not (dataset.depths(term) and (origin := dataset.origins(term)[0])):
+        return None
+    return float(dataset.means[name].sum() / np.asarray(dataset.region_flux[name]).sum()) * (
+        1 - origin.spill
+    )
 
 
 def _brightest_listed(dataset: Dataset, name: str) -> float:
@@ -89,11 +111,13 @@ def describe_populations(
     for name in populations(model):
         dataset = first_dataset(model, name)
         eps = max(float(response.eps.max()) for response in dataset.whole_responses(name))
+        eps = _counts_per_flux(dataset, name) or eps
+        view: View = "sky" if is_luminous(model, name) else "own"
         most = max(dataset.observed.max(), 10, _brightest_listed(dataset, name) * eps)
         flux = np.geomspace(_FAINTEST, _PAST_BRIGHTEST * most, _FLUXES) / eps
         faintest, brightest = _seen_range(dataset, name)
         marks = [0.0, faintest, brightest]
-        curves = source_count_curves(model, name, thinned(z), np.append(marks, flux))
+        curves = source_count_curves(model, name, thinned(z), np.append(marks, flux), view)
         number_above, flux_above = curves.number_above.T, curves.flux_above.T
         with np.errstate(invalid="ignore"):
             fainter = number_above[0] - number_above[1]
@@ -104,11 +128,33 @@ def describe_populations(
             "flux_share": _median_share(flux_above[2], flux_above[0]),
         }
         drawn = [curve[:, len(marks) :] for curve in (curves.dnds, curves.number_above)]
-        drawn[1] = np.where(flux > (spoiled.get(name) or np.inf), np.nan, drawn[1])
+        is_spoiled = flux > (spoiled.get(name) or np.inf)
+        drawn[1] = np.where(is_spoiled, np.nan, drawn[1])
+        if view == "sky":
+            bands[name] = _at_distances(model, name, thinned(z), _bands(flux, drawn), is_spoiled)
+            continue
         share = curves.share_per_deg2
         per_deg2 = None if share is None else _bands(flux, [c * share[:, None] for c in drawn])
         bands[name] = _bands(flux, drawn, per_deg2)
     return bands, beyond
+
+
+def _at_distances(
+    model: Model, name: str, z: np.ndarray, on_sky: SourceCountBands, is_spoiled: np.ndarray
+) -> SourceCountBands:
+    """The bands of a luminosity function's sources, with those of the region and its own."""
+    dataset, flux = first_dataset(model, name), on_sky.flux
+    seen, area = source_count_curves(model, name, z, flux, "region"), square_degrees(dataset) or 1.0
+    per_deg2 = _bands(
+        flux, [seen.dnds / area, np.where(is_spoiled, np.nan, seen.number_above / area)]
+    )
+    depth = dataset.depths(populations(model)[name])[0]
+    light = np.cumsum(depth.by_bin[dataset.used].sum(axis=0) * depth.dilutions)
+    luminosity = flux / depth.dilutions[np.searchsorted(light, light[-1] / 2)]
+    own = source_count_curves(model, name, z, luminosity)
+    return replace(
+        on_sky, per_deg2=per_deg2, luminosity=_bands(luminosity, [own.dnds, own.number_above])
+    )
 
 
 def _bands(

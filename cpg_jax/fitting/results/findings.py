@@ -26,7 +26,7 @@ _MULTIMODAL = (
 
 
 def as_result(model: Model, method: str, settings: Record, seed: int, found: Found) -> Result:
-    posterior = model.posterior
+    posterior = model.posterior.tempered(found.info.get("powers"))
     info: Record = {"method": method, "seed": seed, "settings": settings, "model": model.describe()}
     info["overview"] = [facts(dataset) for dataset in posterior.datasets]
     info |= found.info | ({} if found.has_errors else {"has_errors": False})
@@ -34,13 +34,16 @@ def as_result(model: Model, method: str, settings: Record, seed: int, found: Fou
     # Importance sampling can miss the thin end of a ridge that runs up to a limit.
     widest = found.z if found.gaussian is None else found.gaussian
     # A source counts once in each bin that it lights.
-    pressed = pressed_limits(posterior, widest, found.center, 1 - posterior.spill)
+    weight = 1.0 if "powers" in info else 1 - posterior.spill
+    pressed = pressed_limits(posterior, widest, found.center, weight)
     info["pressed_limits"] = [limit._asdict() for limit in pressed]
     if found.best is None:
         best = found.z.reshape(-1, posterior.size)[found.stats["lp"].argmax()]
         info["best_lp"] = float(found.stats["lp"].max())
     else:
         best, info["best_lp"] = found.best, -objective(posterior, in_z=False)(found.best)[0]
+    if "powers" in info:  # it tells a stored result's model, which is not tempered, from others
+        info["best_lp"] = -objective(model.posterior, in_z=False)(best)[0]
     info["versions"] = _versions()
     at_best = {name: float(value) for name, value in named_samples(model, best).items()}
     far = far_spectra(posterior.datasets, at_best)

@@ -3,6 +3,7 @@
 import io
 import json
 import re
+from dataclasses import replace
 from urllib.parse import unquote
 
 import jax
@@ -40,7 +41,10 @@ def _groups(result: Result, suffix: str) -> dict[str, xr.Dataset]:
     record["populations"] = list(result.source_counts)
     per_deg2 = {name: c.per_deg2 for name, c in result.source_counts.items() if c.per_deg2}
     record["populations_per_deg2"] = list(per_deg2)
+    luminous = {name: c.luminosity for name, c in result.source_counts.items() if c.luminosity}
+    record["luminosity_functions"] = list(luminous)
     return {
+        **({f"luminosity_functions{suffix}": _curves(luminous)} if luminous else {}),
         f"posterior{suffix}": xr.Dataset(
             {_escape(name): (_DRAWS, draws) for name, draws in result.samples.items()},
             coords,
@@ -72,16 +76,18 @@ def _arrays(tree: xr.DataTree, group: str) -> dict[str, np.ndarray]:
 
 
 def _bands(tree: xr.DataTree, suffix: str, record: Record) -> dict[str, SourceCountBands]:
-    def read(group: str, i: int, per_deg2: SourceCountBands | None = None) -> SourceCountBands:
-        arrays = _arrays(tree, group)
-        flux, dnds, n_above = (arrays[key][i] for key in ("flux", "dnds", "n_above"))
-        return SourceCountBands(flux, dnds, n_above, per_deg2)
+    def read(group: str, key: str) -> dict[str, SourceCountBands]:
+        arrays = _arrays(tree, group + suffix) if record.get(key) else {}
+        return {
+            name: SourceCountBands(arrays["flux"][i], arrays["dnds"][i], arrays["n_above"][i])
+            for i, name in enumerate(record.get(key, []))
+        }
 
-    on_sky = enumerate(record.get("populations_per_deg2", []))
-    per_deg2 = {name: read(f"source_counts_per_deg2{suffix}", i) for i, name in on_sky}
+    per_deg2 = read("source_counts_per_deg2", "populations_per_deg2")
+    luminous = read("luminosity_functions", "luminosity_functions")
     return {
-        name: read(f"source_counts{suffix}", i, per_deg2.get(name))
-        for i, name in enumerate(record["populations"])
+        name: replace(bands, per_deg2=per_deg2.get(name), luminosity=luminous.get(name))
+        for name, bands in read("source_counts", "populations").items()
     }
 
 
@@ -195,7 +201,7 @@ def check_result(result: Result, model: Model, name: str) -> None:
     space, recorded = model.posterior.space, result.info["best_lp"]
     best = {key: result.best[key] for key in model.parameters}
     log_prior = float(space.log_priors(jnp.asarray(space.z_given(best)))[0])
-    found = model.log_likelihood(best) + log_prior
+    found = float(model.log_likelihood(best)) + log_prior
     if not np.isfinite(log_prior + recorded) or (change := abs(found - recorded)) < _NOTICEABLE:
         return
     message = (

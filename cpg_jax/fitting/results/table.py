@@ -8,6 +8,15 @@ from ...inference.coordinate import entry_name
 from ...types import Record
 
 FINDINGS = ("significance", "upper_limit", "injection_test")
+TO_LUMINOSITY = " × cm²"  # follows the unit of flux
+
+
+def luminous(info: Record) -> list[str]:
+    """The components that are described by their luminosities."""
+    parts = (
+        pair for dataset in info["model"]["datasets"] for pair in dataset["components"].items()
+    )
+    return list(dict.fromkeys(name for name, part in parts if part.get("luminosity")))
 
 
 def as_table(info: Record, summary: Record, truth: dict[str, float] | None) -> str:
@@ -32,6 +41,9 @@ def as_table(info: Record, summary: Record, truth: dict[str, float] | None) -> s
         )
         lines.append(f"{name:<{width}}" + "".join(f"{cell:>11}" for cell in cells).rstrip())
     notes = [f"Flux is in {summary['model']['flux_unit']}."]
+    if deep := luminous(info):
+        unit = summary["model"]["flux_unit"] + TO_LUMINOSITY
+        notes.append(f"The luminosities and breaks of {', '.join(deep)} are in {unit}.")
     for vector in dict.fromkeys(fields.values()):
         own = [summary["parameters"][name] for name in fields if fields[name] == vector]
         notes.append(_in_brief(vector, own))

@@ -127,7 +127,8 @@ def toward_prior(
 
     def strengthened(point: np.ndarray) -> Expansion:
         at = coordinates.expansion(point)
-        return at._replace(log_prior=at.log_prior / power, prior_gradient=at.prior_gradient / power)
+        at = at._replace(log_prior=at.log_prior / power, prior_gradient=at.prior_gradient / power)
+        return target.with_extra_terms(at, 1 / power - 1)
 
     objective = objective_in(target, strengthened)
     rows = rows[:: -(-len(rows) // _POINTS)]
@@ -140,7 +141,8 @@ def toward_prior(
     # Over the whole posterior the likelihood's gradient balances the prior's. What these few
     # points leave unbalanced is noise, and is taken out.
     rows, value, slope = rows[usable], values[usable].mean(), slopes[usable].mean(axis=0)
-    pull = np.mean([np.asarray(coordinates.expansion(row).prior_gradient) for row in rows], axis=0)
+    priors = (target.with_extra_terms(coordinates.expansion(row)) for row in rows)
+    pull = np.mean([np.asarray(at.prior_gradient) for at in priors], axis=0)
     noise = slope + (1 / power - 1) * pull
 
     def cost(shift: np.ndarray) -> tuple[float, np.ndarray]:

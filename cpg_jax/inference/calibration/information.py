@@ -5,11 +5,17 @@ import numpy as np
 from scipy import linalg
 from scipy.spatial import KDTree
 
-from ..parallel import Images
+from ..coordinates import MeasuredCoordinates
+from ..parallel import Images, simulate_images
+from ..peak import Peak, prior_axes
 from ..space import Expansion
+from ..streams import Stream
 from ..target import Pair, Target
 from . import godambe
 
+_STEP = 1e-5  # of a prior's width, for differences of a gradient
+_FLATTEST = 0.01  # of the prior's information: the least that extra terms are taken to leave
+_FOR_POWERS = 100  # simulated images; calibration mends the noise that so few leave
 _FIRST_REACH = 1.5  # bins' spacings: the eight bins about one of an image
 _SETTLED = 0.05  # of the scatter so far: a ring of bins that adds less is the last
 _FEWEST_PATCHES = 10  # of a bin with its neighbours, that an image must have room for
@@ -17,6 +23,38 @@ _FEWEST_PATCHES = 10  # of a bin with its neighbours, that an image must have ro
 
 class TooFewBinsError(ValueError):
     """The image is too small, beside the reach of its correlations, to measure them."""
+
+
+def prior_information(
+    target: Target, coordinates: MeasuredCoordinates, y: np.ndarray
+) -> np.ndarray:
+    """The inverse of the prior's covariance about y, with the curvature of any extra terms."""
+    axes, curvature = prior_axes(target, coordinates, y), np.eye(target.size)
+
+    def slope(point: np.ndarray) -> np.ndarray:
+        at = coordinates.expansion(point)
+        return np.asarray(target.with_extra_terms(at).prior_gradient - at.prior_gradient) @ axes
+
+    if target.has_extra_terms:
+        steps = _STEP * axes.T
+        hessian = np.nan_to_num([slope(y - h) - slope(y + h) for h in steps]) / (2 * _STEP)
+        sizes, directions = np.linalg.eigh(curvature + (hessian + hessian.T) / 2)
+        curvature = directions * np.maximum(abs(sizes), _FLATTEST) @ directions.T
+    whitening = np.linalg.inv(axes)
+    return whitening.T @ curvature @ whitening
+
+
+def image_powers(target: Target, peak: Peak, seed: int, progress: bool) -> list[float]:
+    """For each image, the power of its likelihood that allows for its correlations on average."""
+    y = peak.laplace.center
+    at, prior = peak.coordinates.expansion(y), prior_information(target, peak.coordinates, y)
+    at_peak, powers = np.tile(peak.z, (_FOR_POWERS, 1)), []
+    images = simulate_images(target, at_peak, seed, progress, Stream.POWER_SKIES)
+    for i, own in enumerate(zip(*images, strict=True)):
+        totals, squares = target.image_scores(i, jax.device_get(at), np.array(own), progress)
+        variance = np.atleast_2d(np.cov(totals, rowvar=False))
+        powers.append(godambe.Sandwich(squares / len(images), variance, prior).mean_power)
+    return powers
 
 
 def from_simulations(

@@ -19,7 +19,7 @@ from ...kernels.ties import computed_once
 from ...sources.base import Tabulated
 from ...types import Floats, Record
 from .coefficients import Nodes, coefficients, for_each, in_basis, tables
-from .evaluation import values_if
+from .fallback import values_if
 from .layout import CLOSED, SHORTEST, Layout, slices
 
 AXIS = "bins"

@@ -16,8 +16,8 @@ from jax import Array
 from ...types import Values
 from ..dataset import Dataset
 from ..density import Density
-from ..forms import is_built_in
-from ..slots import Slot, names_in
+from ..forms import has_standard_names
+from ..slots import Computed, Slot, names_in
 from ..terms import Product, Term
 from .limits import SoftLimits
 from .trees import Emitter, Leaf, Split, Tree, emitters_in
@@ -80,7 +80,7 @@ class Roles:
         return len(after) == 2 and all(after) and len({factor[0].slot for factor in after}) == 1
 
     def _emitter(self, term: Term, row: int, dataset: int) -> Emitter:
-        built_in = is_built_in(term.form)
+        built_in = has_standard_names(term.form)
         if not term.form and len(term.flux) == 1 and isinstance(norm := term.flux[0].slot, str):
             low, high = self._middle(norm)
             # With fitted weights, the norm alone does not fix the light, which the image measures.
@@ -112,7 +112,7 @@ class Roles:
     def _limits_of(self, slot: Slot) -> tuple[float, float]:
         if isinstance(slot, str):
             return self._coordinates[slot].low, self._coordinates[slot].high
-        return slot, slot
+        return (0.0, np.inf) if isinstance(slot, Computed) else (slot, slot)
 
     def _claim_in_order(self, slots: list[Slot]) -> tuple[str, ...]:
         """Breaks must fall, which would be a wall wherever their priors overlap."""
@@ -131,7 +131,7 @@ class Roles:
         """The positive parameter, if any, to which a user's dN/dF is proportional."""
         priors = [self._coordinates[name] for name in names_in(term.arguments)]
         middle = {c.name: c.values_at([0.5])[0] for c in priors}
-        fluxes = np.geomspace(1e-30, 1e30, 61)  # every decade, as the unit of flux is the user's
+        fluxes = np.geomspace(1e-30, 1e60, 91)  # every decade, as the unit of flux is the user's
 
         @jax.jit
         def flux_by_decade(values: Values) -> Array:
@@ -152,8 +152,12 @@ def _uses(terms: Sequence[Term]) -> dict[Slot | None, set[object]]:
         for depth, (slot, _) in enumerate(term.flux):
             uses[slot].add((term.root, term.flux[:depth]))
         others = [name for own in (term.colouring, term.modulation) if own for name in own.fitted]
-        for place, slot in enumerate([*names_in(term.arguments), *term.shape_parameters, *others]):
+        others += [*term.shape_parameters, *names_in(term.gain)]
+        for place, slot in enumerate([*names_in(term.arguments), *others]):
             uses[slot].add((term.name, place))
+        slots = jax.tree.leaves([term.flux, term.arguments])
+        for name in names_in([slot for slot in slots if isinstance(slot, Computed)]):
+            uses[name] |= {"an input", "of a computed value"}  # which must be known before any role
     return uses
 
 

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.nn import log_sigmoid
 
 from ...types import Real, Values
-from ..forms import is_built_in
+from ..forms import has_standard_names
 from ..terms import Product, Term
 
 
@@ -42,7 +42,7 @@ class Emitter:
 
     @property
     def is_natural(self) -> bool:
-        return is_built_in(self.term.form) and bool(self.term.flux)
+        return has_standard_names(self.term.form) and bool(self.term.flux)
 
     @property
     def scale(self) -> str | None:

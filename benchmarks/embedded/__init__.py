@@ -1,0 +1,1 @@
+"""The trials of benchmarks/embedding.py."""
