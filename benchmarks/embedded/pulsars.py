@@ -88,13 +88,18 @@ def as_model(counts: np.ndarray, resolved: int | None) -> cpg.Model:
         cpg.Population("disc", disc, n_sources=own["n_disc"], **shape),
         cpg.Poisson("sky", 1.0, own["background"]),
     ]
-    term = cpg.Dependent(lambda law: dist.Poisson(law.n_above(RESOLVED)).log_prob(resolved), components[0])
+    term = cpg.Dependent(
+        lambda law: dist.Poisson(law.n_above(RESOLVED)).log_prob(resolved), components[0]
+    )
     terms = {} if resolved is None else {"resolved": term}
     return cpg.Model(counts, components, extra_terms=terms, parameters=list(own.values()))
 
 
 def in_numpyro(counts: np.ndarray, resolved: int) -> None:
-    (bulges, disc), own = responses(), {k: numpyro.sample(k, prior()) for k, prior in PRIORS.items()}
+    (bulges, disc), own = (
+        responses(),
+        {k: numpyro.sample(k, prior()) for k, prior in PRIORS.items()},
+    )
     breaks, indices = [own["break"]], [own["index"], INDICES[1]]
     one = cpg.BrokenPowerLaw(1.0, breaks, indices).n_sources
     laws = {k: cpg.BrokenPowerLaw(own[f"n_{k}"] / one, breaks, indices) for k in ("bulge", "disc")}

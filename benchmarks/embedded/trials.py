@@ -87,11 +87,16 @@ def psf_width(seed: int, number: int, is_fitted: bool) -> dict[str, float]:
 def _survey(seed: list[int]) -> tuple[list[np.ndarray], dict[str, float]]:
     """Eight images, and the hyperparameters, which are drawn from their priors."""
     rng = np.random.default_rng(seed)
-    truth = {"mean": rng.normal(*HYPERPRIORS["mean"][1:]), "scatter": rng.uniform(*HYPERPRIORS["scatter"][1:])}
+    truth = {
+        "mean": rng.normal(*HYPERPRIORS["mean"][1:]),
+        "scatter": rng.uniform(*HYPERPRIORS["scatter"][1:]),
+    }
     numbers = np.exp(rng.normal(truth["mean"], truth["scatter"], FIELDS))
     instrument, template = _field()
     laws = [[(cpg.SingleFlux(number, FLUX), template)] for number in numbers]
-    return [cpg.simulate(instrument, FIELD_BINS, law, rate=1.0, seed=rng).counts for law in laws], truth
+    return [
+        cpg.simulate(instrument, FIELD_BINS, law, rate=1.0, seed=rng).counts for law in laws
+    ], truth
 
 
 @cache
@@ -120,5 +125,9 @@ def survey(seed: int, number: int) -> dict:
     """Each interval's ends, less the truth."""
     images, truth = _survey([seed, 3, number])
     result = cpg.fit(_survey_model().with_counts(*images), seed=number, progress=False)
-    found = {f"{name} {level}": np.subtract(result.interval(name, level), truth[name]).tolist() for name in truth for level in LEVELS}
+    found = {
+        f"{name} {level}": np.subtract(result.interval(name, level), truth[name]).tolist()
+        for name in truth
+        for level in LEVELS
+    }
     return found | {"usable": result.usable, "power": float(np.mean(result.info["powers"]))}

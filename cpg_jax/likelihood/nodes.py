@@ -75,7 +75,8 @@ def coarsen_in_bands(
         return eps[:, -1:], np.zeros((mass.shape[0], 1))
     total, mass = total[lit], mass[:, lit]
     colours = eps[:, lit] / total
-    levels, level = np.unique(total.astype(np.float32), return_inverse=True)
+    near_one = np.ldexp(total, -np.frexp(total.max())[1])  # as ε may be below any single float
+    levels, level = np.unique(near_one.astype(np.float32), return_inverse=True)
     levels = np.bincount(level, total) / np.bincount(level)  # rounding has parted equal sums
     merge = sparse.csr_array((np.ones(lit.size), (np.arange(lit.size), level)))
     ladder = coarsen(levels, (mass @ merge).toarray(), tolerance)[0]

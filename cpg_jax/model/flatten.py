@@ -143,8 +143,10 @@ class Flattener(Parameters):
                 axes.append([Hat(slot, tuple(knots), i) for i in range(len(knots))])
             outer = [Weight(hats=hats) for hats in itertools.product(*axes)]
         elif isinstance(shape, Weighted):
-            named = ((f"{owner}.weight_{i}", own) for i, own in enumerate(shape.weights, start=1))
-            outer = [Weight((Factor(self.slot(*pair, (0, np.inf))),)) for pair in named]
+            outer = []
+            for i, own in enumerate(shape.weights, start=1):
+                outer.append(Weight((Factor(self.slot(f"{owner}.weight_{i}", own, (0, np.inf))),)))
+                self.computed.pop(f"{owner}.weight_{i}", None)  # as it is no result
         else:
             return [Weight()]
         return [

@@ -119,7 +119,7 @@ class Volume(Template):
 
         :meta private:
         """
-        return -np.diff(dilution(self.edges)) / (2 * np.diff(np.log(self.edges)))
+        return dilution(np.sqrt(np.diff(self.edges**3) / (3 * np.diff(self.edges))))
 
     def _with_mass(self, mass: np.ndarray) -> Template:
         new = object.__new__(Template)
@@ -161,4 +161,4 @@ class Volume(Template):
         below = np.cumsum(self.cells[self.bins.locate_points(points), shells], axis=1, dtype=float)
         u, v = rng.random((2, len(below)))
         shell = shells.start + np.sum(below < u[:, None] * below[:, -1:], axis=1)
-        return self.edges[shell] * (self.edges[1] / self.edges[0]) ** v
+        return np.cbrt((1 - v) * self.edges[shell] ** 3 + v * self.edges[shell + 1] ** 3)
