@@ -76,7 +76,7 @@ def _unbiased(label: str, found: list[dict[str, float]], is_judged: bool = True)
     for name in found[0]:
         errors = [one[name] for one in found]
         mean, error = np.mean(errors), stats.sem(errors)
-        line = f"{label}: {name} errs by {mean:+.3f} ± {error:.3f}, with a scatter of {np.std(errors):.3f}"
+        line = f"{label}: {name} errs by {mean:+.3f} ± {error:.3f}; scatter {np.std(errors):.3f}"
         passed &= verdict(line, abs(mean) < MOST_ERRORS * error or not is_judged)
     return passed
 
@@ -110,7 +110,8 @@ def main() -> int:
     args = parser.parse_args()
     version = code_version(__file__, trials.__file__, trials.pulsars.__file__)
     journal = Journal(args.out / f"seed{args.seed}-{version}.jsonl")
-    return 0 if all([steps[name](args, journal) for name in args.only]) else 1
+    verdicts = [steps[name](args, journal) for name in args.only]
+    return 0 if all(verdicts) else 1
 
 
 if __name__ == "__main__":

@@ -70,8 +70,8 @@ def test_links_between_pages_resolve():
 @pytest.mark.slow
 def test_the_hierarchical_example_recovers_its_truth():
     example = runpy.run_path(str(ROOT / "examples/hierarchical.py"))
-    samples = example["run"](draws=120).get_samples()
-    truth = {"log_n_0": np.log(60), "log_n_1": np.log(150), "diffuse_norm": 1.3}
+    samples = example["run"]()
+    truth = {"log_n[0]": np.log(60), "log_n[1]": np.log(150), "diffuse_norm": 1.3}
     for name, value in truth.items():
         assert abs(samples[name].mean() - value) < 4 * samples[name].std() < 1.0
 

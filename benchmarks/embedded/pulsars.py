@@ -1,4 +1,4 @@
-"""Pulsars in a bulge and a disc: photons by code of this file's own, and one model written twice."""
+"""Pulsars in a bulge and a disc: photons by this file's own code, and one model twice."""
 
 from functools import cache
 

@@ -13,6 +13,7 @@ from numpyro.distributions import Distribution, constraints
 
 from ... import guards
 from ...likelihood.banded import BandedLikelihood, SpectralPopulation
+from ...likelihood.banded_response import BandedResponse
 from ...likelihood.colours import SpectralModel, as_spectrum
 from ...likelihood.draws import draw_counts, draw_in_bands
 from ...likelihood.likelihood import Likelihood, Source
@@ -63,7 +64,7 @@ def _sources(name: str, given: object, shape: Response | Shape) -> Sources:
     templates = guards.list_of("responses", cast(list[Response], templates), Response)
     law, spectrum = given if isinstance(given, list | tuple) else (given, None)
     guards.list_of("populations", [law], SourceCounts)
-    if n_bands := getattr(templates[0], "n_bands", 0):
+    if isinstance(given, list | tuple) and (n_bands := getattr(templates[0], "n_bands", 0)):
         spectrum = as_spectrum(f"the spectrum of {name}", spectrum, n_bands)
     elif spectrum is not None:
         raise ValueError(f"{name} has a spectrum, and its response has no bands of energy")
@@ -74,12 +75,14 @@ def _sources(name: str, given: object, shape: Response | Shape) -> Sources:
 class CPGCounts(Distribution):
     """The counts in B independent bins; the batch shape is (B,).
 
-    With responses in bands of energy the event shape is (bands,), so counts have the shape
-    (B, bands): give a cube as ``cube.reshape(len(cube), -1).T``.
+    If the populations have spectra, the event shape is (bands,) and counts have the shape
+    (B, bands): give a cube as ``cube.reshape(len(cube), -1).T``. Without spectra, responses in
+    bands are those of the summed image.
 
     Args:
         populations: one source-count function per response; or a mapping to those from the names
-            that results are to show. In bands, each may be a pair of that and a spectrum.
+            that results are to show. In bands, each is a pair of that and a spectrum, which is
+            None for the bands' reference.
         responses: μ_B(ε) for each population; or a ``Mixture`` or ``Interpolated`` of several,
             whose weights or shape are numbers that may be traced.
         rate: the Poisson mean in counts: one number, or shape (B,). In bands, shape (B, bands), or
@@ -133,9 +136,13 @@ class CPGCounts(Distribution):
     def _shapes(self) -> tuple[tuple[int, ...], tuple[int, ...]]:
         """Of the batch and of an event."""
         templates = [one for own in self.sources for one in own.templates]
-        bands = {getattr(one, "n_bands", 0) for one in templates}
+        bands = {
+            getattr(one, "n_bands", 0) * bool(own.spectrum)
+            for own in self.sources
+            for one in own.templates
+        }
         if len(bands) > 1:
-            raise ValueError("the responses must all have the same bands of energy")
+            raise ValueError("in bands, every population needs a spectrum and the same bands")
         event = tuple(bands - {0})
         if event and self.rate.shape[-1:] != event and (self.rate.ndim or self._has_rate):
             raise ValueError(f"rate must have the {event[0]} bands on its last axis")
@@ -223,8 +230,9 @@ class CPGCounts(Distribution):
         """For each template: dN/dF, ε of shape (bands, nodes × spectra), and μ."""
         found = []
         for own, one, weight in self._parts():
-            eps, mu = getattr(one, "band_eps", one.eps[None]), one.mu * weight
+            eps, mu = one.eps[None], one.mu * weight
             if own.spectrum:
+                eps = cast(BandedResponse, one).band_eps
                 factors, shares = own.spectrum.colours(getattr(one, "folding", None))
                 eps = (factors.T[:, :, None] * eps[:, None]).reshape(len(eps), -1)
                 mu = jnp.kron(shares[None], mu)

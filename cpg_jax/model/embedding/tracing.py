@@ -143,6 +143,11 @@ class _Translation:
                 "compressed: give CPGCounts an Interpolated or a Mixture of fixed responses"
             )
         response: Any = own.templates[0]
+        if hasattr(response, "n_bands") and not own.spectrum:
+            raise ValueError(
+                f"the response of {name} is in bands: give it a spectrum and counts in bands, or "
+                "build a response for their sum"
+            )
         if own.weights is not None:
             key, places = ("weights", site, name), range(len(own.templates))
             response = Weighted(
