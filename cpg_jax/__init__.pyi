@@ -39,6 +39,8 @@ from .fitting.checks.predictive import band_residuals as band_residuals
 from .fitting.checks.predictive import predictive_histogram as predictive_histogram
 from .fitting.checks.predictive import quantile_residuals as quantile_residuals
 from .fitting.checks.profile import profile_likelihood as profile_likelihood
+from .fitting.detection.comparison import Comparison as Comparison
+from .fitting.detection.comparison import compare as compare
 from .fitting.detection.injection import Injection as Injection
 from .fitting.detection.injection import injection_test as injection_test
 from .fitting.detection.limit import UpperLimit as UpperLimit
@@ -49,8 +51,13 @@ from .fitting.detection.source_maps import SourceMaps as SourceMaps
 from .fitting.detection.source_maps import source_maps as source_maps
 from .fitting.detection.source_maps import write_source_maps as write_source_maps
 from .fitting.fit import fit as fit
+from .fitting.forecast import Forecast as Forecast
+from .fitting.forecast import forecast as forecast
 from .fitting.own_sampler import Reparameterized as Reparameterized
 from .fitting.own_sampler import result_from_draws as result_from_draws
+from .fitting.results.export import latex_table as latex_table
+from .fitting.results.export import parameter_table as parameter_table
+from .fitting.results.export import source_count_table as source_count_table
 from .fitting.results.result import Result as Result
 from .fitting.results.storage import load_result as load_result
 from .fitting.results.storage import save_result as save_result
@@ -71,6 +78,7 @@ from .instrument.psf import RadialPSF as RadialPSF
 from .instrument.shaped import FunctionPSF as FunctionPSF
 from .instrument.shaped import ImagePSF as ImagePSF
 from .instrument.varying import EllipticalPSF as EllipticalPSF
+from .instrument.varying import GrowingPSF as GrowingPSF
 from .instrument.varying import OffAxisPSF as OffAxisPSF
 from .likelihood.banded import BandedLikelihood as BandedLikelihood
 from .likelihood.banded_response import BandedResponse as BandedResponse
@@ -121,6 +129,7 @@ from .sky.template import Template as Template
 from .sky.volume import Volume as Volume
 from .sources.base import SourceCounts as SourceCounts
 from .sources.free_form import FreeFormCounts as FreeFormCounts
+from .sources.limited import NumberCounts as NumberCounts
 from .sources.peaked import LogNormal as LogNormal
 from .sources.peaked import SingleFlux as SingleFlux
 from .sources.power_law import BrokenPowerLaw as BrokenPowerLaw

@@ -29,13 +29,16 @@ def has_colour(picture):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
-def test_a_notebook_draws_its_pictures_at_reduced_size(path, tmp_path):
+def test_a_notebook_draws_its_pictures_at_reduced_size(path, tmp_path, request, monkeypatch):
     notebook = nbformat.read(path, as_version=4)
     cells = [cell for cell in notebook.cells if cell.cell_type == "code"]
     stored = [len(pictures(cell)) for cell in cells]
     for cell in cells:
         cell.outputs = []
-    cells[0].source, replaced = re.subn(r"DRAWS = \d+", "DRAWS = 60", cells[0].source)
+    if "CPG_FERMI_DATA" in cells[0].source:
+        folder = request.getfixturevalue("shared") / "data/fermi_healpix"
+        monkeypatch.setenv("CPG_FERMI_DATA", str(folder))
+    cells[0].source, replaced = re.subn(r"DRAWS = \w+", "DRAWS = 60", cells[0].source)
     assert replaced == 1 and any(stored)
 
     nbclient.execute(notebook, cwd=str(tmp_path))

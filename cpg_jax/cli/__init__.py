@@ -30,6 +30,7 @@ def _parser() -> argparse.ArgumentParser:
         "fit": "fit the model that a config describes",
         "response": "build and save the responses of a config's components",
         "simulate": "simulate an image at the [truth] of a config",
+        "forecast": "print the errors that a fit would give at the [truth] of a config",
     }.items():
         command = commands.add_parser(name, help=purpose, description=purpose, allow_abbrev=False)
         add = command.add_argument
@@ -43,7 +44,14 @@ def _parser() -> argparse.ArgumentParser:
             )
         else:
             add("config", type=_path, help="a TOML file")
-            add("--out", type=_path, metavar="DIR", required=True, help="the folder to write into")
+            if name != "forecast":
+                add(
+                    "--out",
+                    type=_path,
+                    metavar="DIR",
+                    required=True,
+                    help="the folder to write into",
+                )
             add(
                 "--data-dir",
                 type=_path,
@@ -59,7 +67,14 @@ def _parser() -> argparse.ArgumentParser:
             )
         if name != "response":
             add("--seed", type=int, metavar="N", help="default: as in the config, or 0")
-        add("--overwrite", action="store_true", help="replace an earlier result in DIR")
+        if name == "forecast":
+            add("--exposure", type=float, default=1.0, metavar="X", help="a factor on the config's")
+            add("--area", type=float, default=1.0, metavar="X", help="the number of such fields")
+            add(
+                "--fraction", type=float, default=0.3, metavar="X", help="the error wanted on N(>F)"
+            )
+        else:
+            add("--overwrite", action="store_true", help="replace an earlier result in DIR")
         add("--quiet", action="store_true", help="show no progress")
     purpose = "say what a file holds and how it would be read, and print the config lines for it"
     look = commands.add_parser("inspect", help=purpose, description=purpose, allow_abbrev=False)

@@ -22,7 +22,9 @@ from ..files.positions import FRAME_KEYWORD
 from ..files.responses import save_response
 from ..fitting.calibrate import as_requested, check_request, will_calibrate
 from ..fitting.checkpoint import OtherRunError, UnreadableError
+from ..fitting.detection.comparison import require_same_image
 from ..fitting.detection.source_maps import require_shares
+from ..fitting.forecast import forecast
 from ..fitting.results.result import Result, require_unspoiled
 from ..fitting.sampling import Plan, require_model, sampled
 from ..fitting.settings import check_seed, require_method
@@ -30,7 +32,7 @@ from ..inference.streams import Stream
 from ..likelihood.response import Response
 from ..model.derived import has_sources_on_sky
 from ..model.model import Model, ModelWarning
-from ..model.variants import without
+from ..model.variants import require_own_priors, without
 from ..types import Record
 from . import demo
 from .detection import run_tests
@@ -59,6 +61,8 @@ def run(args: Namespace) -> int:
             with claimed(args.out, args.overwrite) as folder:
                 return _demo(args, folder)
         config = _config(args)
+        if args.command == "forecast":
+            return _forecast(args, config)
         command = {"fit": _fit, "response": _response, "simulate": _simulate}[args.command]
         with claimed(args.out, args.overwrite) as folder:
             return command(args, config, folder)
@@ -136,10 +140,15 @@ def _fit(args: Namespace, config: Config, folder: Folder) -> int:
         model.posterior.require_simulator()
     for name in config.tests.simulations:
         without(model, name)  # refused now, and not after the fit, if nothing else gives counts
-    if config.report.catalogues and not has_sources_on_sky(model):
+    rivals = {}
+    if other := config.compare_with:
+        rivals[other.name] = Config(other, args.data_dir).model(log, not args.quiet)
+        require_same_image(model, rivals[other.name])
+        model.posterior.require_simulator()
+    if (config.report.catalogues or config.report.published) and not has_sources_on_sky(model):
         raise ValueError(
-            "report.catalogue is drawn per square degree, but no population's response says where "
-            "it lies on the sky: build it from a template"
+            "report.catalogue and published are per square degree, but no population's response "
+            "says where it lies on the sky: build it from a template"
         )
     if config.report.flux_limits:
         require_unspoiled(model, config.report.flux_limits[0])
@@ -154,9 +163,17 @@ def _fit(args: Namespace, config: Config, folder: Folder) -> int:
     if config.report.flux_limits:
         result = result.between(*config.report.flux_limits)
     checks = run_checks(result, not args.quiet) if config.checks else None
-    result, detection = run_tests(result, config.tests, config.report, log, not args.quiet)
+    result, detection = run_tests(result, config.tests, rivals, config.report, log, not args.quiet)
     write_fit(
-        folder, result, sketches, config.truth, {}, config.report.catalogues, checks, detection
+        folder,
+        result,
+        sketches,
+        config.truth,
+        {},
+        config.report.catalogues,
+        checks,
+        detection,
+        config.report.published,
     )
     return _status(result)
 
@@ -181,9 +198,25 @@ def _response(args: Namespace, config: Config, folder: Folder) -> int:
     return 0
 
 
-def _simulate(args: Namespace, config: Config, folder: Folder) -> int:
+def _require_truth(config: Config) -> None:
     if missing := [name for name in config.parameters if name not in config.truth]:
         raise ValueError(f"[truth] needs a value for {', '.join(missing)}")
+
+
+def _forecast(args: Namespace, config: Config) -> int:
+    _require_truth(config)
+    model, seed = (
+        config.model(_logger(args), not args.quiet),
+        config.seed if args.seed is None else args.seed,
+    )
+    require_own_priors(model)
+    options: Record = {"fraction": args.fraction, "seed": seed, "progress": not args.quiet}
+    print(forecast(model, config.truth, args.exposure, args.area, **options))
+    return 0
+
+
+def _simulate(args: Namespace, config: Config, folder: Folder) -> int:
+    _require_truth(config)
     counts, catalogue = "counts.fits", "catalogue.fits"
     folder.refuse_overwrite([counts, catalogue])
     model = config.model(_logger(args), not args.quiet)

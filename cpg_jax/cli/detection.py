@@ -1,16 +1,18 @@
 """The tests of populations, and the maps, that a config adds to a fit."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
 from ..config.report import Report, Tests
+from ..fitting.detection.comparison import compare
 from ..fitting.detection.injection import injection_test
 from ..fitting.detection.significance import FOUND, Significance, significance
 from ..fitting.detection.source_maps import SourceMaps, source_maps
 from ..fitting.results.result import Result
 from ..fitting.results.storage import require_room_for_bins
+from ..model.model import Model
 
 
 class Detection(NamedTuple):
@@ -22,7 +24,12 @@ class Detection(NamedTuple):
 
 
 def run_tests(
-    result: Result, tests: Tests, report: Report, log: Callable[[str], None], progress: bool
+    result: Result,
+    tests: Tests,
+    rivals: Mapping[str, Model],
+    report: Report,
+    log: Callable[[str], None],
+    progress: bool,
 ) -> tuple[Result, Detection]:
     """What proves impossible becomes a warning, so that the fit is still written."""
     found, injections, problems = [], [], list[str]()
@@ -40,6 +47,12 @@ def run_tests(
             found.append(significance(result, name, simulations, progress=progress))
             if found[-1].p_value > FOUND and found[-1].upper_limit is None:
                 problems.append(f"No upper limit could be set on {name}.")
+    for name, rival in rivals.items():
+        log(f"Comparing the model with {name}")
+        with attempt(f"The comparison with {name}"):
+            found.append(
+                compare(result, rival, name=name, seed=result.info["seed"], progress=progress)
+            )
     for name, sources in tests.injections.items():
         log(f"Adding sources to {name}, and fitting again")
         with attempt(f"The injection into {name}"):

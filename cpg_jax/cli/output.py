@@ -20,7 +20,9 @@ from ..fitting.checks.predictive import (
     predictive_histogram,
     quantile_residuals,
 )
+from ..fitting.detection.comparison import Comparison
 from ..fitting.detection.source_maps import write_source_maps
+from ..fitting.results.export import parameter_table, source_count_table
 from ..fitting.results.result import Result, plain
 from ..fitting.results.storage import save_result
 from ..model.derived import populations
@@ -28,12 +30,21 @@ from ..simulation.photons import Catalogue
 from ..sources.base import SourceCounts
 from .detection import Detection
 from .folder import Folder, file_stem
+from .page import report_page
 
 SUMMARY_FORMAT_VERSION = 1
 _NO_DETECTION = Detection()
 _SOFTWARE = "cpg_jax"  # marks the pictures that a fit drew
 SUMMARY, CHECKPOINT = "summary.json", "checkpoint.npz"
-_DATA_FILES = (SUMMARY, "posterior.nc", "source_maps.fits")
+_DATA_FILES = (
+    SUMMARY,
+    "posterior.nc",
+    "source_maps.fits",
+    "report.html",
+    "parameters.ecsv",
+    "source_counts.ecsv",
+    "luminosity_functions.ecsv",
+)
 _PICTURES = (
     "corner",
     "counts",
@@ -49,6 +60,7 @@ _PICTURES = (
     "source_maps",
     "response_*",
     "significance_*",
+    "comparison",
 )
 
 
@@ -147,6 +159,18 @@ def _figures(
     return figures
 
 
+def _tables(result: Result) -> dict[str, bytes]:
+    tables, files = {"parameters": parameter_table(result)}, {}
+    if result.source_counts:
+        tables["source_counts"] = source_count_table(result)
+    if any(bands.luminosity for bands in result.source_counts.values()):
+        tables["luminosity_functions"] = source_count_table(result, luminosity=True)
+    for name, table in tables.items():
+        table.write(text := io.StringIO(), format="ascii.ecsv")
+        files[f"{name}.ecsv"] = text.getvalue().encode()
+    return files
+
+
 def write_fit(
     folder: Folder,
     result: Result,
@@ -156,12 +180,13 @@ def write_fit(
     catalogues: Mapping[str, SourceList | Catalogue],
     checks: Checks | None,
     detection: Detection = _NO_DETECTION,
+    published: Mapping[str, np.ndarray] | None = None,
 ) -> None:
     """Print the table, and write the plots, the posterior and the summary."""
     print(result.table(truth))
     residuals, figures = sketches.residuals, _figures(result, truth, true_counts)
     if any(bands.per_deg2 for bands in result.source_counts.values()):
-        figures["number_counts"] = plots.number_counts(result, catalogues)
+        figures["number_counts"] = plots.number_counts(result, catalogues, published=published)
     report = {
         "residual_rms": np.sqrt(np.nanmean(residuals**2)),
         "residual_max": np.nanmax(abs(residuals)),
@@ -170,22 +195,30 @@ def write_fit(
         planes = sketches.by_band.reshape(len(sketches.by_band), -1)
         report["band_residual_mean"] = np.nanmean(planes, axis=1)
         report["band_residual_rms"] = np.sqrt(np.nanmean(planes**2, axis=1))
+    lines = []
     if checks:
         figures["count_histogram"] = plots.count_histogram(checks.histogram)
         report["histogram_p_value"] = checks.histogram.p_value
         report["halves"] = {name: asdict(halves) for name, halves in checks.halves.items()}
-        print(f"Count histogram: p = {checks.histogram.p_value:.2g}")
+        lines.append(f"Count histogram: p = {checks.histogram.p_value:.2g}")
         if (p_value := checks.histogram.spectrum_p_value) is not None:
             report["spectrum_p_value"] = p_value
-            print(f"The bands' shares of the counts: p = {p_value:.2g}")
+            lines.append(f"The bands' shares of the counts: p = {p_value:.2g}")
         for name, halves in checks.halves.items():
             verdict = ": doubt its template" if halves.sigma > 3 else ""
-            print(
+            lines.append(
                 f"N of {name}, upper over lower: {halves.ratio:.2f} ({halves.sigma:.1f}σ){verdict}"
             )
+        print(*lines, sep="\n")
+    lines.append(
+        "The residuals have an rms of {residual_rms:.2f}, where 1 is expected.".format(**report)
+    )
 
     for test in detection.tests:
-        figures[f"significance_{file_stem(test.name)}"] = plots.significance(test)
+        stem = (
+            "comparison" if isinstance(test, Comparison) else f"significance_{file_stem(test.name)}"
+        )
+        figures[stem] = plots.significance(test)
     if detection.maps:
         figures["source_maps"] = plots.source_maps(detection.maps)
 
@@ -198,6 +231,8 @@ def write_fit(
     }
     files = {f"{name}.png": picture for name, picture in pictures.items()}
     files[SUMMARY] = (json.dumps(plain(summary), indent=2) + "\n").encode()
+    files["report.html"] = report_page(result, pictures, lines).encode()
+    files |= _tables(result)
     with folder.replacing(lambda: _stale(folder), last=SUMMARY) as aside:
         for name, content in files.items():
             with writing(aside / name, overwrite=False) as temporary:

@@ -9,6 +9,7 @@ from ..fitting.calibrate import fewest_simulations
 from ..fitting.settings import DEFAULTS, check_seed, settings_for
 from ..guards import ModelWarning, suggestion, whole_number
 from ..model.components import Pattern, Shape
+from ..model.defaults import Defaults
 from ..model.flatten import Flattener, flatten
 from ..model.holes import Remainder, remainder_left
 from ..model.model import Model
@@ -65,7 +66,7 @@ class Config:
         bands = read_bands(root.band)
         flattener = Flattener(len(bands) if bands else None)
         with root.blame("components"):
-            terms = flatten(self._components.assemble({}), flattener)
+            terms = flatten(Defaults().completed(self._components.assemble({})), flattener)
         self._errors = read_priors(root.instrument, "psf_scale", "area_scale")
         with root.instrument.blame():
             for name, prior in self._errors.items():
@@ -78,6 +79,9 @@ class Config:
                 raise ValueError(f"unknown key truth.{name}. {suggestion(name, self.parameters)}")
         self._read_fit(root.fit, sum(c.size for c in flattener.coordinates.values()))
         self.tests = read_tests(root.components)
+        self.compare_with = (
+            root.fit.entry("compare_with").path if root.fit.has("compare_with") else None
+        )
 
         whole_bins |= root.data.mask.whole_bins or self._components.need_whole_bins
         is_read = counts_needed or self._components.need_the_counts

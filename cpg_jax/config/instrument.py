@@ -14,6 +14,7 @@ from ..instrument.instrument import Instrument, Pointing
 from ..instrument.presets import fermi_lat, nustar, nustar_psf
 from ..instrument.profiles import PointedPSF
 from ..instrument.psf import PSF, DeltaPSF, GaussianPSF, KingPSF
+from ..instrument.varying import GrowingPSF
 from ..model.coverage import NO_PSF, NO_VIGNETTING
 from ..types import Record
 from .data import Data
@@ -46,9 +47,18 @@ def _psf(table: InstrumentTable, data: Data, arguments: Record) -> PSF:
         )
         return read_psf(entry.path, band=data.band, exposure=weights, **entry.options)
     build, needed = _PSFS[formula.kind]
+    shape, growth = (
+        formula.given("sigma", "gamma", "weights"),
+        formula.given("off_axis", "radius", "fraction"),
+    )
+    if growth:
+        needed, shape = (
+            ["off_axis", "radius", *(key for key in needed if key != "sigma")],
+            {"sigma": 1.0} | shape,
+        )
     formula.require(*needed)
     with formula.blame():
-        return build(**formula.given("sigma", "gamma", "weights"))
+        return GrowingPSF(build(**shape), **growth) if growth else build(**shape)
 
 
 def _over_band(table: InstrumentTable, key: str, data: Data) -> object:

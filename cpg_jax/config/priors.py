@@ -2,8 +2,10 @@
 
 import math
 from collections.abc import Callable
+from functools import cache
 from typing import cast
 
+import numpy as np
 import numpyro.distributions as dist
 
 from ..inference import priors
@@ -36,7 +38,12 @@ _FAMILIES = _PRIORS | {
     "log_uniform": dist.LogUniform,
     "uniform_angle": priors.UniformAngle,
 }
-_STAND_IN = 1.0  # for a template that is yet to be built
+
+
+@cache
+def _stand_in(template: str) -> Pattern:
+    """For a template that is yet to be built. Components that will share one share this."""
+    return np.ones(())
 
 
 def read_prior(given: float | PriorTable) -> Prior:
@@ -63,15 +70,17 @@ def read_priors(table: Table, *keys: str) -> Record:
 
 
 def read_shape(table: ComponentTable, parts: list[Pattern | Shape] | None) -> Pattern | Shape:
+    keys = table.given("template", "templates", "in_counts", "normalize", "margin")
+    stand_in = _stand_in(repr([table.kind in ("population", "diffuse"), keys]))
     if table.templates is None:
         for key in table.given("weights", "knots", "shape", "axes"):
             raise ValueError(f"{table.name_of(key)} needs a list of templates")
-        return parts[0] if parts else _STAND_IN
+        return parts[0] if parts else stand_in
     others = ["weights"] if table.has("knots") else ["shape"]
     others = ["weights", "knots", "shape"] if table.has("axes") else others
     for key in table.given("template", "response", *others):
         raise ValueError(f"{table.name_of(key)} does not go with these templates: remove it")
-    parts = parts or [_STAND_IN for _ in table.templates]
+    parts = parts or [stand_in for _ in table.templates]
     if table.axes is not None:
         return _on_axes(parts, table.axes)
     if table.knots is not None:

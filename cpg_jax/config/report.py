@@ -3,8 +3,11 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+import numpy as np
+
 from ..files.catalogues import SourceList, read_catalogue
 from ..fitting.detection.significance import FEWEST_SIMULATIONS, SIMULATIONS
+from ..fitting.results.bands import checked_counts
 from ..fitting.results.result import check_flux_limits
 from ..guards import positive, whole_number
 from ..model.forms import choose_form
@@ -23,6 +26,7 @@ class Report:
     maps: bool = False
     source_flux: float | None = None
     log_likelihood: bool = False
+    published: dict[str, np.ndarray] = field(default_factory=dict)  # by label
 
 
 def read_sources(table: Table, bins: Bins, flux_unit: str) -> SourceList:
@@ -35,7 +39,7 @@ def read_sources(table: Table, bins: Bins, flux_unit: str) -> SourceList:
 
 
 def read_report(table: ReportTable, bins: Bins, flux_unit: str, has_sources: bool) -> Report:
-    if table.given("flux_limits", "catalogue", "source_flux") and not has_sources:
+    if table.given("flux_limits", "catalogue", "source_flux", "published") and not has_sources:
         raise ValueError("report is about source counts, and no component is a population")
     limits, catalogues = None, {}
     if (given := table.flux_limits) is not None:
@@ -48,7 +52,13 @@ def read_report(table: ReportTable, bins: Bins, flux_unit: str, has_sources: boo
     if table.source_flux is not None:
         positive(table.name_of("source_flux"), table.source_flux)
     maps = table.maps or table.source_flux is not None
-    return Report(limits, catalogues, maps, table.source_flux, table.log_likelihood)
+    published = {}
+    for own in table.published or []:
+        with own.blame():
+            published[own.label] = checked_counts(
+                own.label, list(own.given("flux", "n_above", "error").values())
+            )
+    return Report(limits, catalogues, maps, table.source_flux, table.log_likelihood, published)
 
 
 class Tests(NamedTuple):

@@ -17,6 +17,7 @@ from ..types import Record
 from .checkpoint import Checkpoint, read_checkpoint
 from .results.findings import as_result
 from .results.result import Result
+from .results.table import INDEPENDENT_EVIDENCE
 from .settings import DEFAULTS, check_seed, for_many_chains, require_method, settings_for
 
 _FEWEST_TO_CHECK = 2000  # draws of a Gaussian
@@ -76,6 +77,8 @@ def sampled(model: Model, plan: Plan, settings: Record, overview: bool = False) 
 
 def _by_dynesty(posterior: Posterior, settings: Record, seed: int, progress: bool) -> Found:
     z, stats, evidence = external.run_dynesty(posterior, seed, progress, **settings)
+    if posterior.correlations:
+        evidence = {k.replace("log_evidence", INDEPENDENT_EVIDENCE): v for k, v in evidence.items()}
     center = z[0, np.argmax(stats["lp"] + posterior.space.compiled_log_priors(z)[1])]
     return Found(z, stats, center, False, evidence)
 

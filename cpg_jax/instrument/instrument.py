@@ -21,7 +21,7 @@ from .exposure import is_vignetted, where_it_acts, with_gaps_in_exposure
 from .parts import Parts, in_band
 from .profiles import PointedPSF, SkyPSF
 from .psf import PSF, DeltaPSF, Offsets, tried
-from .varying import EllipticalPSF, OffAxisPSF, widened
+from .varying import EllipticalPSF, GrowingPSF, OffAxisPSF, widened
 
 
 class Pointing:
@@ -142,7 +142,9 @@ class Instrument:
                 "the PSF changes off axis, and its telescope usually scans. For a pointed "
                 "observation give pointings, and for a scan give the survey's mean PSF"
             )
-        has_axis = vignetting is not None or isinstance(psf, OffAxisPSF | EllipticalPSF)
+        has_axis = vignetting is not None or isinstance(
+            psf, OffAxisPSF | EllipticalPSF | GrowingPSF
+        )
         if pointings is None and (pointed or has_axis or field_of_view is not None):
             centers = [part.center for part in pointed]
             centers += [getattr(exposure, "center", None)] * bool(pointed)  # of a run's live time

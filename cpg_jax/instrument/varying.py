@@ -63,6 +63,50 @@ class EllipticalPSF(PSF):
         return self._stretch(*self.psf.draw(rng, x, y), x, y)
 
 
+class GrowingPSF(PSF):
+    """A PSF of one shape, whose size is given in a table by off-axis angle.
+
+    Args:
+        psf: the shape, of any size.
+        off_axis: increasing angles from the axis, in degrees.
+        radius: at each, the angle that holds ``fraction`` of the photons. It is linear between
+            them and constant beyond.
+        fraction: by default a half, for the half-light radius.
+
+    Example:
+        >>> psf = cpg.GrowingPSF(cpg.GaussianPSF(1.0), off_axis=[0, 0.2], radius=[0.001, 0.003])
+        >>> print(f"{psf.containment(0.5):.3f}")
+        0.003
+    """
+
+    def __init__(self, psf: PSF, off_axis: Numbers, radius: Numbers, fraction: float = 0.5) -> None:
+        self.psf, self.has_density = guards.instance_of("psf", psf, PSF), psf.has_density
+        if not 0 < fraction < 1 or not psf.containment(fraction) > 0:
+            raise ValueError("fraction must be between 0 and 1, and psf must have a width")
+        radii = np.atleast_1d(guards.positive("radius", in_unit("radius", radius, "deg")))
+        self.off_axis = _off_axis_angles(off_axis, radii.size, "radius")
+        self._factors = radii / psf.containment(fraction)
+
+    def containment(self, fraction: float) -> float:
+        """A radius in degrees that holds at least ``fraction`` of the photons everywhere.
+
+        Args:
+            fraction: of the photons, between 0 and 1.
+        """
+        return self.psf.containment(fraction) * float(self._factors.max())
+
+    def _factor(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        return np.interp(np.hypot(x, y), self.off_axis, self._factors)
+
+    def quadrature(self, x: np.ndarray, y: np.ndarray, turns: np.ndarray, n: int) -> Rule:
+        (dx, dy, weights), factor = self.psf.quadrature(x, y, turns, n), self._factor(x, y)[:, None]
+        return dx * factor, dy * factor, weights
+
+    def draw(self, rng: np.random.Generator, x: np.ndarray, y: np.ndarray) -> Offsets:
+        (dx, dy), factor = self.psf.draw(rng, x, y), self._factor(x, y)
+        return dx * factor, dy * factor
+
+
 class OffAxisPSF(PSF):
     """PSFs measured at several off-axis angles, of which a source takes the nearest.
 

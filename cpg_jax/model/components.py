@@ -213,6 +213,8 @@ class Component:
     """The base class of a model's named parts."""
 
     area_scale: "Prior | None" = None  # which a ``Model`` sets on its own copy
+    exposure_factor = 1.0  # which a forecast sets likewise
+    per_deg2: np.ndarray | None = None  # as in a term, once a ``Model`` has worked it out
 
     def __init__(self, name: str) -> None:
         self.name = _name(name)
@@ -225,7 +227,8 @@ class Population(Component):
     """A population of point sources.
 
     Each parameter is a number, a NumPyro distribution or a ``Parameter``, or a list of them.
-    Inside a ``SharedFlux``, leave ``total_flux`` out.
+    Inside a ``SharedFlux``, leave ``total_flux`` out. With no parameters, it is a power law with
+    one break and wide priors, which shares its flux with diffuse light on the same template.
 
     Args:
         name: results name its parameters ``"<name>.<parameter>"``.
@@ -235,7 +238,9 @@ class Population(Component):
 
             - ``"broken_power_law"``: ``n_sources, total_flux, indices[, break_ratios]`` (natural
               coordinates), ``amplitude, breaks, indices`` (standard), or
-              ``n_sources, breaks, indices``
+              ``n_sources, breaks, indices``. Or as in ``NumberCounts``: ``n_above, pivot,
+              indices[, breaks, min_flux, max_flux]``, where ``n_above`` is per square degree and
+              ``total_flux`` may take its place
             - ``"single_flux"``: ``n_sources``, and ``total_flux`` or ``flux``
             - ``"log_normal"``: ``n_sources, sigma``, and ``total_flux`` or ``median_flux``
             - ``"free_form"``: ``flux_knots``, which are fixed, and ``total_flux``. The slope makes
@@ -281,7 +286,8 @@ class Poisson(Component):
             emission with that template, when ``norm`` is the total flux; or a ``Mixture`` or
             ``Interpolated`` of either.
         norm: a number, a NumPyro distribution or a ``Parameter``. Leave it out inside a
-            ``SharedFlux``, where a map must be in counts per unit flux.
+            ``SharedFlux``, where a map must be in counts per unit flux. Elsewhere, the default
+            is uniform from zero to over twice what would give all the counts.
         exposure: counts per unit flux in each bin, so that a map's intensity can be reported. In
             bands of energy, one for each, in counts per photon / cm² / s in that band.
         spectrum: in bands of energy, as for a ``Population``. It shares a map's counts between the
@@ -366,3 +372,12 @@ def with_area_scale(parts: Sequence[Component], scale: Prior) -> list[Component]
         elif not isinstance(part, Poisson) or part.is_in_flux:
             part.area_scale = scale
     return changed
+
+
+def leaves_of(parts: Sequence[Component]) -> list[Component]:
+    """The populations and Poisson components, within any shared fluxes."""
+    return [
+        one
+        for p in parts
+        for one in (leaves_of(p.components) if isinstance(p, SharedFlux) else [p])
+    ]

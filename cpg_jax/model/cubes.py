@@ -23,7 +23,7 @@ from ..sky.maps import SkyMap, adopted
 from ..sky.noise import whole_counts
 from ..types import Numbers
 from .colouring import Colouring
-from .components import Component, Pattern, Poisson, Population, Shape, SharedFlux
+from .components import Component, Pattern, Poisson, Population, Shape, leaves_of
 from .slots import Slot, prior_quantile
 from .terms import Term
 
@@ -43,11 +43,9 @@ def templates_of(part: Population | Poisson) -> Sequence[Pattern]:
 
 
 def _templates(components: Sequence[Component]) -> Iterator[tuple[str, object]]:
-    for part in components:
-        if isinstance(part, SharedFlux):
-            yield from _templates(part.components)
-        elif isinstance(part, Population | Poisson):
-            yield from ((part.name, template) for template in templates_of(part))
+    for part in leaves_of(components):
+        assert isinstance(part, Population | Poisson)
+        yield from ((part.name, template) for template in templates_of(part))
 
 
 def energies_of(components: Sequence[Component], bands: Bands | None) -> Energies | None:

@@ -41,7 +41,7 @@ def derived(posterior: Posterior, values: Values) -> dict[str, Array]:
                 found[f"{name}.total_luminosity"] = fluxes[name]
             if _has_total_flux(dataset, term):
                 found[f"{name}.total_flux"] = fluxes[name] * mean_dilution(dataset, term, values)
-            in_image = fluxes[name] * value_of(term.gain, values)
+            in_image = fluxes[name] * term.gain_at(values)
             in_image = term.in_image(values).total_flux if term.catalogue else in_image
             found[f"{name}.counts"] = in_image * _per_flux(dataset, term, values).sum()
         found |= _in_region(dataset, values, fluxes)
@@ -141,6 +141,9 @@ def _in_region(dataset: Dataset, values: Values, fluxes: dict[str, Real]) -> dic
 def _of_population(term: Term, values: Values) -> dict[str, Real]:
     population = term.population(values)
     totals = {"n_sources": population.n_sources, "total_flux": population.total_flux}
+    if term.per_deg2 is not None and (pivot := term.slot("pivot")) is not None:
+        above = population.n_above(value_of(pivot, values))
+        totals["n_above"] = above * (term.weights(values) @ term.per_deg2)
     return {
         f"{term.name}.{key}": value for key, value in {**totals, **population.derived()}.items()
     }
@@ -194,9 +197,7 @@ def _below(posterior: Posterior, name: str, values: Values, high: Array) -> Arra
     dataset, term = _first_place(posterior, name)
     if dataset.depths(term):
         seen = on_sky(dataset, term, values, in_region=True)
-        amount = (
-            seen.moment(1, 0.0, high) / (seen.shares @ seen.dilutions) * value_of(term.gain, values)
-        )
+        amount = seen.moment(1, 0.0, high) / (seen.shares @ seen.dilutions) * term.gain_at(values)
     else:
         amount = term.in_image(values).moment(1, 0.0, high)
     return amount * _per_flux(dataset, term, values).sum()

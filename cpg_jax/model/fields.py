@@ -40,10 +40,7 @@ class SmoothField(TemplateField):
 
     @abstractmethod
     def basis(self, bins: Bins, used: np.ndarray) -> np.ndarray:
-        """The functions in the ``used`` bins, shape (functions, bins).
-
-        :meta private:
-        """
+        """The functions in the ``used`` bins, shape (functions, bins)."""
 
 
 class GaussianField(SmoothField):
@@ -69,6 +66,15 @@ class GaussianField(SmoothField):
         self.scale, self.amplitude = angle("scale", scale, positive=True), amplitude
 
     def basis(self, bins: Bins, used: np.ndarray) -> np.ndarray:
+        """Functions whose sum, with standard normal weights, is the logarithm at amplitude one.
+
+        Args:
+            bins: the image's.
+            used: the flat numbers of its unmasked bins.
+
+        Returns:
+            An array of shape (functions, unmasked bins).
+        """
         return bases.bumps(bins, used, self.scale)
 
     def __repr__(self) -> str:

@@ -93,6 +93,7 @@ class Flattener(Parameters):
         else:
             assert isinstance(part, Population)
             term = self.populations[name] = self._population(part, flux, root)
+        term.exposure, term.per_deg2 = part.exposure_factor, part.per_deg2
         if part.area_scale is not None:
             term.gain = self.slot("area_scale", part.area_scale, (0, np.inf), edges=False)
         taken = {*term.arguments, *getattr(term.modulation, "arguments", ()), *_OWN_NAMES}
@@ -201,6 +202,7 @@ class Flattener(Parameters):
             term.quantities = {
                 w for w in ("flux", "luminosity") for key in own.values() if w in key
             }
+            term.quantities |= {"flux"} if "pivot" in own else set()
         return term
 
     def _argument(

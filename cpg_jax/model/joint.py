@@ -15,7 +15,13 @@ from .terms import Term
 
 _OTHER_AREA = 0.02  # relative
 _OVERLAP = 0.05  # of the bins of two images, at which errors are 2.5% too small
-_FLUXES = ("flux", "median_flux", "breaks", "amplitude")  # of the built-in forms' arguments
+_FLUXES = (
+    "flux",
+    "median_flux",
+    "breaks",
+    "amplitude",
+    "n_above",
+)  # of the built-in forms' arguments
 
 
 def check_shared(datasets: Sequence[Dataset]) -> None:
@@ -92,7 +98,13 @@ def _check_area(term: Term, first: Dataset, second: Dataset) -> None:
     other = next(t for t in second.terms if t.name == term.name)
     areas = template_area(first.origins(term)[0]), template_area(second.origins(other)[0])
     shares = term.flux == other.flux and term.arguments == other.arguments
-    if shares and areas[0] and areas[1] and abs(areas[0] / areas[1] - 1) >= _OTHER_AREA:
+    if (
+        shares
+        and "n_above" not in term.arguments
+        and areas[0]
+        and areas[1]
+        and abs(areas[0] / areas[1] - 1) >= _OTHER_AREA
+    ):
         raise ValueError(
             f"{term.name} has one N and flux over templates of {areas[0]:.4g} and {areas[1]:.4g} "
             "square degrees: to share a density, build both with Template(..., normalize=False)"

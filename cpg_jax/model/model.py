@@ -22,15 +22,17 @@ from ..types import Numbers, Real, Record, Seed
 from . import overview
 from .catalogues import with_terms
 from .cautions import degenerate_templates, empty_population_trap
-from .components import Component, Dependent, Parameter, Prior, with_area_scale
+from .components import Component, Dependent, Parameter, Poisson, Population, Prior, with_area_scale
 from .cubes import energies_of
 from .dataset import Dataset
+from .defaults import Defaults
 from .embedding.submodel import as_sites
 from .flatten import Flattener, flatten
 from .holes import Remainder
 from .joint import check_shared, require_own_fields, shared_fluxes
 from .parameters import Extras
 from .posterior import Posterior
+from .terms import Term
 
 
 class Model:
@@ -81,21 +83,32 @@ class Model:
         parameters: Sequence[Parameter] = (),
     ) -> None:
         guards.require_x64()
-        self._components = [guards.list_of("components", components, Component)]
-        if area_scale is not None:
-            self._components = [with_area_scale(components, area_scale)]
+        guards.list_of("components", components, Component)
         self._extras = Extras(
             guards.list_of("parameters", parameters, Parameter), extra_terms or {}
         )
-        energies = energies_of(self._components[0], bands)
-        flattener = Flattener(energies and energies.n_bands)
-        flattener.add_parameters(parameters)
-        terms = flatten(self._components[0], flattener)
+        energies = energies_of(components, bands)
+
+        def flattened(
+            defaults: Defaults,
+        ) -> tuple[Flattener, list[tuple[Term, Population | Poisson]]]:
+            parts = defaults.completed(components)
+            self._components = [parts if area_scale is None else with_area_scale(parts, area_scale)]
+            flattener = Flattener(energies and energies.n_bands)
+            flattener.add_parameters(parameters)
+            return flattener, flatten(self._components[0], flattener)
+
+        flattener, terms = flattened(defaults := Defaults())
         is_list = energies is None and isinstance(counts, list)
         if is_list and any(getattr(one, "energies", None) for one in cast(list[object], counts)):
             raise ValueError("the counts are maps in energy: give the model bands, or sum them")
         priors = flattener.coordinates
         dataset = Dataset(counts, terms, mask, bins, method, devices, priors, holes, energies)
+        if defaults.chosen or any("pivot" in term.arguments for term, _ in terms):
+            flattener, terms = flattened(defaults := Defaults(dataset))
+            for term, (scaled, _) in zip(dataset.terms, terms, strict=True):
+                term.arguments, term.per_deg2 = scaled.arguments, scaled.per_deg2
+        self._defaulted = defaults.chosen
         flattener.add_coefficients(dataset.terms, dataset.supports)
         self._assemble([dataset], flattener)
         catalogues = {term.name: term.catalogue for term in dataset.terms if term.catalogue}
@@ -133,6 +146,7 @@ class Model:
         require_own_fields(datasets)
         joint, flattener = object.__new__(cls), Flattener()
         joint._components = [parts for model in models for parts in model._components]
+        joint._defaulted = [name for model in models for name in model._defaulted]
         own = Extras(guards.list_of("parameters", parameters, Parameter), extra_terms or {})
         joint._extras = _merged([own, *(model._extras for model in models)])
         flattener.add_parameters(joint._extras.parameters)
@@ -226,8 +240,18 @@ class Model:
         return self.posterior.simulator.draw(given, np.random.default_rng(seed), MAX_CATALOGUE)
 
     def overview(self) -> str:
-        """The bins and counts in use, their area, the mean exposure and the PSF's width."""
-        return overview.text([overview.facts(dataset) for dataset in self.posterior.datasets])
+        """The bins and counts in use, their area, the mean exposure and the PSF's width; and any
+        priors that were chosen by default."""
+        text = overview.text([overview.facts(dataset) for dataset in self.posterior.datasets])
+        priors = self.posterior.space.coordinates
+        settings = {name: f"~ {priors[name]}" for name in priors}
+        settings |= {name: f"= {value:g}" for name, value in self._fixed.items()}
+        own = [
+            f"  {k} {text}"
+            for k, text in settings.items()
+            if k.rpartition(".")[0] in self._defaulted
+        ]
+        return "\n".join([text, *["Components with default priors or limits:"] * bool(own), *own])
 
     def describe(self) -> Record:
         """The components, priors and data, as plain values."""
@@ -240,6 +264,7 @@ class Model:
             **({"shapes": vectors} if vectors else {}),
             **({"nuisance": nuisance} if nuisance else {}),
             **({"extra_terms": extra} if extra else {}),
+            **({"defaults": self._defaulted} if self._defaulted else {}),
             "fixed": self._fixed,
             "flux_unit": self.flux_unit,
             "datasets": [

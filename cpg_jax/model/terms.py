@@ -71,6 +71,9 @@ class Term:
         catalogue: of a population's detected sources, which are not in the image.
         from_sky: whether its flux is known to be part of the sky's.
         gain: the factor on its counts from the scale on the effective area.
+        exposure: a further, fixed factor on them, for a forecast.
+        per_deg2: for each template, the share of its sources in a square degree of the unmasked
+            bins, if its number is given so.
         quantities: which of flux and luminosity the user has called its parameters by.
     """
 
@@ -85,6 +88,8 @@ class Term:
     catalogue: CatalogueTerm | None = None
     from_sky: bool = True
     gain: Slot = 1.0
+    exposure: float = 1.0
+    per_deg2: np.ndarray | None = None
     quantities: set[str] = field(default_factory=set)
 
     def slot(self, argument: str) -> Slot | None:
@@ -104,17 +109,25 @@ class Term:
         arguments = arguments_at(own, values)
         if self.flux and "total_flux" not in given:
             arguments["total_flux"] = self.norm(values)
+        if self.per_deg2 is not None and "n_above" in arguments:
+            arguments["n_above"] = jnp.asarray(arguments["n_above"]) / (
+                self.weights(values) @ self.per_deg2
+            )
         return self.form(**arguments, **given)
+
+    def gain_at(self, values: Values) -> Real:
+        """The factor on its counts, beside those of the nominal instrument."""
+        return value_of(self.gain, values) * self.exposure
 
     def apparent(self, values: Values, law: SourceCounts | None = None) -> SourceCounts:
         """Its source-count function, or another ``law``, in the fluxes that the nominal effective
         area would give."""
         law = self.population(values) if law is None else law
-        return law if self.gain == 1.0 else ScaledCounts(law, value_of(self.gain, values))
+        return law if self.gain == self.exposure == 1.0 else ScaledCounts(law, self.gain_at(values))
 
     def apparent_norm(self, values: Values) -> Real:
         """Likewise, its norm or total flux."""
-        return self.norm(values) * value_of(self.gain, values)
+        return self.norm(values) * self.gain_at(values)
 
     def in_image(self, values: Values) -> SourceCounts:
         """The ``apparent`` source-count function of those of its sources that are not masked."""
@@ -161,7 +174,7 @@ class Term:
 
     def brightness(self, values: Values) -> Real:
         """About the factor on its templates' counts that its spectrum and its gain make."""
-        gain = value_of(self.gain, values)
+        gain = self.gain_at(values)
         if self.colouring is None or self.colouring.folding is None:
             return gain
         return gain * self.colouring.colours(values).mean @ np.asarray(self.colouring.shares)

@@ -11,8 +11,9 @@ from numpyro.distributions import Distribution
 from .. import guards
 from ..guards import ModelWarning
 from ..inference.priors import uniform
+from ..responses.sky_response import SkyResponse
 from ..sky.bins import ON_EDGE
-from ..types import Numbers, Values
+from ..types import Floats, Numbers, Values
 from .catalogues import with_terms
 from .components import (
     Component,
@@ -24,7 +25,9 @@ from .components import (
     Prior,
     Shape,
     SharedFlux,
+    leaves_of,
 )
+from .cubes import templates_of
 from .dataset import Dataset
 from .derived import is_luminous, populations
 from .detections import CatalogueTerm
@@ -54,6 +57,47 @@ def with_equal_sources(model: Model, name: str, n_sources: Prior, flux: Distribu
             new.form, new.parameters = "single_flux", {"n_sources": n_sources, quantity: own}
             changed[-1].append(new)
     return _rebuilt(model, changed, name)
+
+
+def with_blank_image(components: Sequence[Component]) -> Model:
+    """A model with no counts, on the bins of its components' responses."""
+    leaves = leaves_of(guards.list_of("components", components, Component))
+    templates = (
+        one
+        for part in leaves
+        if isinstance(part, Population | Poisson)
+        for one in templates_of(part)
+    )
+    if (built := next((one for one in templates if isinstance(one, SkyResponse)), None)) is None:
+        raise ValueError("the components need a response from build_response")
+    shape = (len(built.band_means),) * bool(
+        built.origin.instrument and built.origin.instrument.bands
+    ) + built.bins.shape
+    with warnings.catch_warnings(category=ModelWarning, action="ignore"):
+        model = Model(np.zeros(shape), components, holes="independent")
+    require_own_priors(model)
+    return model
+
+
+def require_own_priors(model: Model) -> None:
+    """For a model with no image."""
+    if model._defaulted:
+        raise ValueError(
+            f"defaults are scaled from an image: give {model._defaulted[0]} priors and limits"
+        )
+
+
+def with_exposure(model: Model, factor: float) -> Model:
+    """The same model, in which every component gives ``factor`` times the counts."""
+
+    def scaled(part: Component) -> Component:
+        new = copy.copy(part)
+        new.exposure_factor = part.exposure_factor * factor
+        if isinstance(new, SharedFlux):
+            new.components = list(map(scaled, new.components))
+        return new
+
+    return _rebuilt(model, [list(map(scaled, parts)) for parts in model._components])
 
 
 def carried_over(values: Values, old: Model, new: Model) -> Values:
@@ -107,14 +151,16 @@ def _key(population: Population, quantity: str, prefix: str) -> str:
     return prefix + ("flux" if callable(population.form) else quantity)
 
 
-def _rebuilt(model: Model, components: list[list[Component]], name: str) -> Model:
+def _rebuilt(model: Model, components: list[list[Component]], name: str = "") -> Model:
     pairs = zip(model.posterior.datasets, components, strict=True)
     try:
         with warnings.catch_warnings(category=ModelWarning, action="ignore"):
             models = [_on_image(dataset, parts, model.flux_unit) for dataset, parts in pairs]
             new = Model.joint(models, extra_terms=model._extras.extra_terms)
     except ValueError as error:
-        raise ValueError(f"the model cannot do without {name}: {error}") from None
+        raise ValueError(
+            f"the model cannot do without {name}: {error}" if name else error
+        ) from None
     return (
         new if new.parameters else Model.joint([new], parameters=[Parameter(_IDLE, uniform(0, 1))])
     )
@@ -148,7 +194,7 @@ def divided_model(model: Model, name: str, z: np.ndarray, split: str | Numbers) 
     halves = [dataset.weighted_response(name, np.outer(weights, 2 * h)) for h in (first, ~first)]
     mixture = Mixture(halves, [Parameter(SHARE, uniform(0, 1))])
     parts = with_terms(model._components[0], _halved_catalogues(dataset, name, values))
-    components = [_on_unmasked(part, dataset, {name: mixture}) for part in parts]
+    components = [_on_unmasked(part, dataset, {name: mixture}, weights) for part in parts]
     method = dataset.arrays.likelihood.method
     with warnings.catch_warnings(category=ModelWarning, action="ignore"):
         return Model(
@@ -175,11 +221,16 @@ def _halved_catalogues(dataset: Dataset, name: str, values: Values) -> dict[str,
     return dict.fromkeys(old.shares, replace(old, shares={**old.shares, name: share}))
 
 
-def _on_unmasked(part: Component, dataset: Dataset, new_templates: dict[str, Shape]) -> Component:
-    """A copy of the component whose templates have only the unmasked bins."""
+def _on_unmasked(
+    part: Component, dataset: Dataset, new_templates: dict[str, Shape], weights: Floats
+) -> Component:
+    """A copy of the component whose templates have only the unmasked bins. ``weights`` are those
+    of the templates that the new ones replace."""
     part = copy.copy(part)
     if isinstance(part, SharedFlux):
-        part.components = [_on_unmasked(c, dataset, new_templates) for c in part.components]
+        part.components = [
+            _on_unmasked(c, dataset, new_templates, weights) for c in part.components
+        ]
     elif isinstance(part, Poisson):
         part.template = _like(part.template, dataset.unmasked_templates(part.name))
         part.exposure = None
@@ -189,6 +240,8 @@ def _on_unmasked(part: Component, dataset: Dataset, new_templates: dict[str, Sha
     elif isinstance(part, Population):
         own = _like(part.template, dataset.unmasked_responses(part.name))
         part.template = new_templates.get(part.name, own)
+        if part.name in new_templates and part.per_deg2 is not None:
+            part.per_deg2 = np.full(2, weights @ part.per_deg2)
     return part
 
 

@@ -6,10 +6,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from ..fitting.results.export import unit_of
 from ..fitting.results.result import Result
-from ..fitting.results.table import TO_LUMINOSITY, luminous, nuisance_entries
+from ..fitting.results.table import nuisance_entries
 from ..inference.coordinate import entry_name
-from ..model.derived import BETWEEN
 from ..model.parameters import STANDARDIZED
 
 _ENTRIES_SHOWN, _FRACTIONS_SHOWN = 3, 1
@@ -43,28 +43,13 @@ def mark_spoiled(result: Result, ax: Axes) -> None:
         ax.set_title("Hatched: spoiled by the mask of detections", fontsize=8, loc="right")
 
 
-def unit_of(name: str, flux_unit: str) -> str:
-    key = name.rpartition(".")[2].removesuffix(BETWEEN)
-    if key.endswith(("flux", "luminosity")) or (key.startswith("break_") and key[6:].isdigit()):
-        return flux_unit
-    key = "amplitude" if key.startswith("dnds_") else key
-    return {"amplitude": f"1 / ({flux_unit})", "intensity": f"{flux_unit} / sr"}.get(key, "")
-
-
 def axis(result: Result, name: str) -> tuple[bool, str]:
     """Whether to draw a parameter by its logarithm, and its label."""
     draws = result[name]
     prior = result.info["model"]["priors"].get(name, "")
     low, high = np.quantile(draws, [0.02, 0.98], method="inverted_cdf")
     log = draws.min() > 0 and (prior.startswith("log_uniform") or high > 100 * low or high < 1e-3)
-    unit, (owner, _, key) = result.info["model"]["flux_unit"], name.rpartition(".")
-    if (
-        owner in luminous(result.info)
-        and not re.match("total_flux|intensity", key)
-        or "luminosity" in key
-    ):
-        unit += TO_LUMINOSITY
-    unit = unit_of(name, unit)
+    unit = unit_of(result.info, name)
     return bool(log), plain_text(("log₁₀ " if log else "") + name + (f"\n[{unit}]" if unit else ""))
 
 

@@ -1,6 +1,6 @@
 """Source counts per square degree, as papers show them."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
 import numpy as np
@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from scipy import special
 
 from ..files.catalogues import SourceList
+from ..fitting.results.bands import checked_counts
 from ..fitting.results.result import Result
 from ..guards import as_floats, refuse, unitless
 from ..model.derived import first_dataset, populations
@@ -26,7 +27,10 @@ _ONE_SIGMA = special.ndtr([-1.0, 1.0])
 
 
 def number_counts(
-    result: Result, catalogue: Sources | Mapping[str, Sources] | None = None
+    result: Result,
+    catalogue: Sources | Mapping[str, Sources] | None = None,
+    *,
+    published: Mapping[str, Sequence[Numbers] | np.ndarray] | None = None,
 ) -> Figure:
     """F² dN/dF and N(>F) per square degree of the unmasked bins, with 68% and 95% bands.
 
@@ -35,6 +39,8 @@ def number_counts(
         catalogue: detected sources to lay over, with Poisson errors: from ``read_catalogue`` or a
             simulation, of which those in unmasked bins are counted; or just the fluxes of those.
             A mapping from labels to catalogues lays over several.
+        published: N(>F) per square degree from elsewhere, by label: a pair of fluxes and numbers
+            for a curve, or those and their errors for points.
     """
     curves = {name: c.per_deg2 for name, c in result.source_counts.items() if c.per_deg2}
     if not curves:
@@ -46,7 +52,7 @@ def number_counts(
         catalogue = {} if catalogue is None else {"catalogue": catalogue}
     figure = Figure(figsize=(9.5, 3.9), layout="constrained")
     left, right = figure.subplots(1, 2, sharex=True)
-    handles, tops = {}, []
+    handles, tops = dict[str, object](), []
     for i, (name, bands) in enumerate(curves.items()):
         scaled = bands.flux**2 * bands.dnds
         draw_band(left, bands.flux, scaled, f"C{i}", "")
@@ -57,6 +63,10 @@ def number_counts(
         flux, area = _in_region(result, next(iter(curves)), sources)
         handles[plain_text(str(label))], top = _draw_catalogue(left, right, flux, area, marker)
         tops.append(top)
+    for i, (label, given) in enumerate((published or {}).items(), start=len(curves)):
+        flux, number, *errors = checked_counts(label, given)
+        style: Record = {"fmt": "D" if errors else "--", "color": f"C{i}", "markersize": 3}
+        handles[plain_text(str(label))] = right.errorbar(flux, number, *errors, **style)
 
     unit = plain_text(result.info["model"]["flux_unit"])
     labels = f"F² dN/dF [{unit} / deg²]", "N(>F) [1 / deg²]"

@@ -39,6 +39,7 @@ def inspected(paths: list[Path]) -> str:
     for path in paths:
         _describe(account, path)
     account.choose_band()
+    account.add_sources()
     comment_out_refusals(account)
     return str(account)
 

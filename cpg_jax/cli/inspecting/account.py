@@ -168,6 +168,17 @@ class Account:
             example = shown(low, high) if is_known else ["… keV", "… keV"]
             self.ask("band", "energy", example, "Which energies do the counts have?")
 
+    def add_sources(self) -> None:
+        """A population with default priors, for an image that has none from a stored response."""
+        lines, table = self.live_lines(), "components.sources"
+        if not any(line.is_image for line in lines) or any(a.table == table for a in self.lines):
+            return
+        start = len(self.lines)
+        self.set(table, "kind", "population", "with default priors, and diffuse light beside it")
+        self.set(table, "template", "uniform")
+        if not any(line.key in ("psf", "dataset") for line in lines):
+            self.doubt(self.lines[start:], "Sources need a PSF: give one under [instrument].")
+
     def poisson(self, name: str, template: object) -> None:
         self.set(f"components.{name}", "kind", "poisson")
         self.set(f"components.{name}", "template", template)

@@ -27,6 +27,7 @@ from .values import (
 
 _FORM_KEYS = dict.fromkeys(k for forms in FORMS.values() for keys, _ in forms for k in keys)
 SOURCE_KEYS = [key for key in _FORM_KEYS if key != "bends"]  # a vector, which has its default
+SOURCE_KEYS += ["min_flux", "max_flux"]
 SOURCE_KEYS += [key.replace("flux", "luminosity") for key in SOURCE_KEYS if "flux" in key]
 _TEMPLATE_KEYS = ["template", "templates", "weights", "knots", "shape", "axes"]
 _SKY_KEYS = ["in_counts", "normalize", "margin"]
@@ -148,6 +149,14 @@ class ComponentTable(Table, title="Component"):
     flux_knots: Annotated[
         list[Number] | None, about("A free form's fluxes, from faint to bright.")
     ] = None
+    n_above: Annotated[Priors | None, about("N(>F) per square degree at the `pivot`.")] = None
+    pivot: Annotated[Number | None, about("That flux.")] = None
+    min_flux: Annotated[
+        Prior | None, about("With those, the least flux, if the slopes need one.")
+    ] = None
+    max_flux: Annotated[Prior | None, about("Likewise the greatest flux.")] = None
+    min_luminosity: Annotated[Prior | None, about("In place of `min_flux`, in a density.")] = None
+    max_luminosity: Annotated[Prior | None, about("In place of `max_flux`, in a density.")] = None
     total_luminosity: Annotated[Priors | None, about("In place of `total_flux`, in a density.")] = (
         None
     )

@@ -31,8 +31,8 @@ _OPTICS = ["effective_area", "vignetting", "efficiency", "pointings", "arf"]
 _PRESET_KEYS = {"nustar": _COMMON + _OPTICS, "fermi-lat": _COMMON}
 _PSF_KEYS = {
     "delta": [],
-    "gaussian": ["sigma"],
-    "king": ["sigma", "gamma", "weights"],
+    "gaussian": ["sigma", "off_axis", "radius", "fraction"],
+    "king": ["sigma", "gamma", "weights", "off_axis", "radius", "fraction"],
     "nustar": [],
 }
 
@@ -96,6 +96,9 @@ class PsfFormula(Table, title="PSF formula"):
     )
     gamma: Annotated[Amount, about("The King function's γ, above 1; one for each `sigma`.")] = None
     weights: Annotated[Amount, about("Each term's share of the photons; equal by default.")] = None
+    off_axis: Annotated[Amount, about("For a PSF that grows off axis: a list of angles.")] = None
+    radius: Annotated[Amount, about("In place of `sigma`: the radius at each of those.")] = None
+    fraction: Annotated[Number, about("Of the photons, that `radius` holds.")] = 0.5
 
     @classmethod
     def allowed_keys(cls, values: Record) -> Sequence[str]:

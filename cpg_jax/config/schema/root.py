@@ -80,11 +80,24 @@ class FitTable(Table, title="Fit"):
         ),
     ] = True
     checks: Annotated[bool, about("Add the count histogram and each population's halves.")] = False
+    compare_with: Annotated[
+        str | None,
+        about("A config whose model is [tested against this](significance.md#comparing-models)."),
+    ] = None
     nuts: Annotated[NutsTable, about("Its settings.")] = Field(default_factory=NutsTable)
     map: Annotated[MaximumTable, about("Its settings.")] = Field(default_factory=MaximumTable)
     svi: Annotated[SviTable, about("Its settings.")] = Field(default_factory=SviTable)
     emcee: Annotated[EmceeTable, about("Its settings.")] = Field(default_factory=EmceeTable)
     dynesty: Annotated[DynestyTable, about("Its settings.")] = Field(default_factory=DynestyTable)
+
+
+class PublishedTable(Table, title="Published counts"):
+    """N(>F) per square degree from elsewhere: a curve, or with errors points."""
+
+    label: Annotated[str, about("For the legend.")]
+    flux: Annotated[list[Number], about("In the model's unit.")]
+    n_above: Annotated[list[Number], about("One for each flux.")]
+    error: Annotated[list[Number] | None, about("On each of those.")] = None
 
 
 class ReportTable(Table, title="Report"):
@@ -100,6 +113,7 @@ class ReportTable(Table, title="Report"):
     catalogue: Annotated[
         CatalogueFile | None, about("It is laid over `number_counts.png`, and is not fitted.")
     ] = None
+    published: Annotated[list[PublishedTable] | None, about("A list to lay over it too.")] = None
     maps: Annotated[
         bool,
         about("Add [maps](significance.md#where-the-sources-are) of each component's photons."),

@@ -12,9 +12,9 @@ def profile_likelihood(result: Result, name: str, values: Numbers) -> np.ndarray
     """The log-likelihood with one free parameter held at each of ``values``, the rest refitted.
 
     The others stay within their priors. One whose prior is not uniform, log-uniform or uniform
-    in angle keeps that prior as a penalty, as a nuisance parameter would. The curve is not
-    corrected for correlations between bins: divide its drop by the square of the parameter's
-    inflation factor.
+    in angle keeps that prior as a penalty, as a nuisance parameter would. For a calibrated result,
+    the drop from the peak is divided by the square of the parameter's inflation, which allows for
+    correlated bins. ``result.unadjusted`` gives the likelihood's own curve.
 
     Args:
         result: from ``fit``, or from ``load_result`` with its model.
@@ -46,4 +46,9 @@ def profile_likelihood(result: Result, name: str, values: Numbers) -> np.ndarray
             (minimize(function, z, basis) for z in starts), key=lambda p: p[1]
         )
         log_posteriors[i] = -potential - float(coordinate.log_densities(held[i])[0])
-    return log_posteriors
+    if result.unadjusted is None:
+        return log_posteriors
+    # The fit's own best value is near the profile's peak, unless the parameter's prior moved it.
+    at_best = profile_likelihood(result.unadjusted, name, coordinate.clipped(result.best[name]))
+    peak, power = max(at_best[0], log_posteriors.max()), np.mean(result.info.get("powers", 1.0))
+    return peak - power * (peak - log_posteriors) / max(result.inflation[name], 1.0) ** 2

@@ -31,7 +31,7 @@ from ..settings import DEFAULTS
 # At the anchors: a typical source's counts, over those at which it would stand out by itself; the
 # population's significance; and the errors that are allowed in the logarithms of the two.
 _BRIGHTNESSES, _SIGMAS, _SLACK = (0.15, 0.5, 0.95), 3.0, np.array([0.3, 0.1])
-_TOLERANCE = 1e-3  # of a climb, in ln(likelihood)
+TOLERANCE = 1e-3  # of a climb, in ln(likelihood)
 _NOTHING = 0.02  # a statistic nearer to zero than this is within the climbs' error of it
 
 
@@ -71,7 +71,7 @@ def climbing_widths(posterior: Posterior) -> np.ndarray:
 
 def _climbed(function: Objective, z: np.ndarray, axes: np.ndarray) -> np.ndarray:
     for _ in range(2):  # the first curvature may be that of a far-off point
-        z = minimize(function, z, laplace_factor(function, z, axes), _TOLERANCE)[0]
+        z = minimize(function, z, laplace_factor(function, z, axes), TOLERANCE)[0]
     return z
 
 
@@ -145,7 +145,7 @@ class LikelihoodRatio:
 
     def _maximum(self, posterior: Posterior, start: Start, near: float) -> float:
         """The log-posterior that a climb reaches, without the priors that only one model has."""
-        z, potential = minimize(objective(posterior, False, near), *start, _TOLERANCE)
+        z, potential = minimize(objective(posterior, False, near), *start, TOLERANCE)
         space = posterior.space
         own = [
             (space.coordinates[k], a) for k, a in space.split(z).items() if k not in self._shared

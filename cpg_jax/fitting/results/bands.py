@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ... import guards
 from ...model.dataset import Dataset
 from ...model.derived import (
     View,
@@ -111,7 +112,7 @@ def describe_populations(
     for name in populations(model):
         dataset = first_dataset(model, name)
         eps = max(float(response.eps.max()) for response in dataset.whole_responses(name))
-        eps = _counts_per_flux(dataset, name) or eps
+        eps = (_counts_per_flux(dataset, name) or eps) * populations(model)[name].exposure
         view: View = "sky" if is_luminous(model, name) else "own"
         most = max(dataset.observed.max(), 10, _brightest_listed(dataset, name) * eps)
         flux = np.geomspace(_FAINTEST, _PAST_BRIGHTEST * most, _FLUXES) / eps
@@ -127,6 +128,8 @@ def describe_populations(
             "brightest_flux": brightest,
             "flux_share": _median_share(flux_above[2], flux_above[0]),
         }
+        if np.isinf(number_above[0]).any():
+            beyond[name]["share_with_no_total"] = float(np.isinf(number_above[0]).mean())
         drawn = [curve[:, len(marks) :] for curve in (curves.dnds, curves.number_above)]
         is_spoiled = flux > (spoiled.get(name) or np.inf)
         drawn[1] = np.where(is_spoiled, np.nan, drawn[1])
@@ -173,7 +176,12 @@ def extrapolation_notes(beyond: dict[str, dict[str, float]]) -> list[str]:
                 f"{row['flux_share']:.0%} of the flux and intensity of {name} comes from sources "
                 f"brighter than {row['brightest_flux']:.2g}, beyond anything in the image."
             )
-        if row["number_share"] > _MUCH["number_share"]:
+        if "share_with_no_total" in row:
+            notes.append(
+                f"{name} has no total N: its sources fainter than {row['faintest_flux']:.2g} give "
+                "a bin less than one count, and merge into diffuse light."
+            )
+        elif row["number_share"] > _MUCH["number_share"]:
             notes.append(
                 f"{row['number_share']:.0%} of N of {name} comes from sources fainter than "
                 f"{row['faintest_flux']:.2g}, which give a bin less than one count."
@@ -195,3 +203,11 @@ def describe_spectra(model: Model, z: np.ndarray) -> list[Record | None]:
         total = quantiles(np.sum(list(by_name.values()), axis=0), axis=0) if rows else None
         found.append(None if total is None else {"components": rows, "total": total.tolist()})
     return found
+
+
+def checked_counts(label: str, given: object) -> np.ndarray:
+    """Published source counts, as rows of fluxes, of N(>F) and of any errors."""
+    rows = guards.non_negative(label, guards.unitless(label, given), "entry")
+    if rows.ndim != 2 or len(rows) not in (2, 3):
+        raise ValueError(f"{label} must be equal lists of fluxes, of N(>F), and of any errors")
+    return rows

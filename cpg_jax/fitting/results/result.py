@@ -9,7 +9,7 @@ import numpy as np
 
 from ...guards import as_floats, known_name, unitless
 from ...inference.coordinate import entry_name
-from ...model.derived import has_bands, named_samples, samples_between
+from ...model.derived import BETWEEN, has_bands, named_samples, samples_between
 from ...model.model import Model
 from ...types import Numbers, Record
 from .bands import (
@@ -25,7 +25,7 @@ from .table import FINDINGS, as_table
 INDEPENDENT = "These intervals take bins as independent"
 # The starts of the warnings that calibration answers. The first two are found in stored results.
 UNCALIBRATED = "The PSF spills between bins", "The likelihood in bands takes", INDEPENDENT
-_QUANTILE_KEYS = ("q2.5", "q16", "median", "q84", "q97.5")
+QUANTILE_KEYS = ("q2.5", "q16", "median", "q84", "q97.5")
 
 
 class Finding(ABC):
@@ -174,9 +174,32 @@ class Result:
             unadjusted=before,
         )
 
+    def resolved_share(self, flux: float) -> np.ndarray:
+        """The share of the sky's light, in the unmasked bins, from sources above a flux.
+
+        The whole is that of which each ``flux_fraction`` is a share.
+
+        Args:
+            flux: in the model's unit.
+
+        Returns:
+            One value for each draw.
+        """
+        bright, found = self.between(flux), np.zeros(self.z[..., 0].size)
+        for name in self.source_counts:
+            key = (
+                f"{name}.intensity" if f"{name}.intensity" in self.samples else f"{name}.total_flux"
+            )
+            with np.errstate(invalid="ignore"):
+                own = np.where(
+                    np.isinf(self[key]), 1.0, np.nan_to_num(bright[key + BETWEEN] / self[key])
+                )
+            found += own * np.ravel(self.samples.get(f"{name}.flux_fraction", 1.0))
+        return found
+
     def with_finding(self, finding: Finding) -> "Result":
-        """This result, which then prints and saves what ``significance``, ``upper_limit`` or
-        ``injection_test`` found. ``info`` keeps it as plain values, under that function's name.
+        """This result, which then prints and saves what ``significance``, ``upper_limit``,
+        ``injection_test`` or ``compare`` found. ``info`` keeps it as plain values.
 
         Args:
             finding: what one of those functions returned.
@@ -186,7 +209,8 @@ class Result:
         """
         if not isinstance(finding, Finding):
             raise TypeError(f"finding must come from {', '.join(FINDINGS)}, not be {finding!r}")
-        known_name("the finding's population", finding.name, self.source_counts)
+        if finding.kind != "comparison":
+            known_name("the finding's population", finding.name, self.source_counts)
         record = plain(finding.record() | {"text": str(finding)})
         kept = self.info.get(finding.kind, {}) | {finding.name: record}
         return replace(self, info=self.info | {finding.kind: kept})
@@ -249,15 +273,15 @@ class Result:
         """Quantiles, diagnostics and warnings as plain values for JSON; infinite ones are None."""
         rows: Record = {}
         for name, draws in self.samples.items():
-            row = rows[name] = dict(zip(_QUANTILE_KEYS, quantiles(draws), strict=True))
+            row = rows[name] = dict(zip(QUANTILE_KEYS, quantiles(draws), strict=True))
             row["best"] = self.best[name]
             row |= self.info["convergence"].get(name, {})
             if self.unadjusted is not None:
                 before = quantiles(self.unadjusted.samples[name])
                 row["inflation"] = self.inflation[name]
-                row["unadjusted"] = dict(zip(_QUANTILE_KEYS, before, strict=True))
+                row["unadjusted"] = dict(zip(QUANTILE_KEYS, before, strict=True))
             if not self.has_errors:
-                rows[name] = dict.fromkeys(_QUANTILE_KEYS) | {"best": row["best"]}
+                rows[name] = dict.fromkeys(QUANTILE_KEYS) | {"best": row["best"]}
         info = {key: value for key, value in self.info.items() if key != "convergence"}
         return plain(
             {

@@ -7,7 +7,8 @@ import numpy as np
 from ...inference.coordinate import entry_name
 from ...types import Record
 
-FINDINGS = ("significance", "upper_limit", "injection_test")
+FINDINGS = ("significance", "upper_limit", "injection_test", "comparison")
+INDEPENDENT_EVIDENCE = "log_integral_if_independent"  # what dynesty gives for correlated bins
 TO_LUMINOSITY = " × cm²"  # follows the unit of flux
 
 
@@ -19,6 +20,19 @@ def luminous(info: Record) -> list[str]:
     return list(dict.fromkeys(name for name, part in parts if part.get("luminosity")))
 
 
+def shown_rows(summary: Record) -> dict[str, Record]:
+    """The parameters, but for the entries of nuisance vectors and any N that has no total."""
+    fields = nuisance_entries(summary)
+    rows = {name: row for name, row in summary["parameters"].items() if name not in fields}
+    for name, beyond in summary.get("beyond_image", {}).items():
+        if (
+            "share_with_no_total" in beyond
+            and f"{name}.n_sources" not in summary["model"]["priors"]
+        ):
+            rows.pop(f"{name}.n_sources", None)  # a note says why
+    return rows
+
+
 def as_table(info: Record, summary: Record, truth: dict[str, float] | None) -> str:
     """The entries of nuisance vectors get one sentence in place of their rows."""
     columns = {"truth": ".4g", "median": ".4g", "q16": ".4g", "q84": ".4g"}
@@ -27,8 +41,7 @@ def as_table(info: Record, summary: Record, truth: dict[str, float] | None) -> s
     columns |= {"inflation": ".2f", "r_hat": ".3f", "ess": ".0f", "ess_tail": ".0f"}
     if not info.get("has_errors", True):
         columns = {"truth": ".4g", "best": ".4g"}
-    fields = nuisance_entries(summary)
-    rows = {name: row for name, row in summary["parameters"].items() if name not in fields}
+    rows = shown_rows(summary)
     for name in set(truth or ()) & set(rows):
         rows[name]["truth"] = (truth or {})[name]
     columns = {key: style for key, style in columns.items() if any(key in r for r in rows.values())}
@@ -40,6 +53,12 @@ def as_table(info: Record, summary: Record, truth: dict[str, float] | None) -> s
             for key, style in columns.items()
         )
         lines.append(f"{name:<{width}}" + "".join(f"{cell:>11}" for cell in cells).rstrip())
+    return "\n".join(lines + [textwrap.fill(one, 100) for one in paragraphs_of(info, summary)])
+
+
+def paragraphs_of(info: Record, summary: Record) -> list[str]:
+    """What follows the table: how to read it, any findings, and any warnings."""
+    fields, rows = nuisance_entries(summary), shown_rows(summary)
     notes = [f"Flux is in {summary['model']['flux_unit']}."]
     if deep := luminous(info):
         unit = summary["model"]["flux_unit"] + TO_LUMINOSITY
@@ -64,6 +83,8 @@ def as_table(info: Record, summary: Record, truth: dict[str, float] | None) -> s
         notes.append(f"Converged: {'yes' if summary['converged'] else 'no'}.")
     if "log_evidence" in summary:
         notes.append("ln Z = {log_evidence:.2f} ± {log_evidence_error:.2f}.".format(**info))
+    if INDEPENDENT_EVIDENCE in summary:
+        notes.append("There is no evidence ln Z, as bins are correlated: use compare.")
     paragraphs = [" ".join(notes)]
     paragraphs += [row["text"] for key in FINDINGS for row in summary.get(key, {}).values()]
     paragraphs += [_of_remainder(*pair) for pair in summary.get("remainder", {}).items()]
@@ -73,7 +94,7 @@ def as_table(info: Record, summary: Record, truth: dict[str, float] | None) -> s
         reason = "It has not converged." if summary["converged"] is False else "See the warnings."
         paragraphs.append(f"THIS RESULT IS NOT TO BE USED. {reason}")
     paragraphs += [f"WARNING: {message}" for message in summary["warnings"]]
-    return "\n".join(lines + [textwrap.fill(paragraph, 100) for paragraph in paragraphs])
+    return paragraphs
 
 
 def _of_remainder(name: str, highest: float | None) -> str:
