@@ -14,6 +14,7 @@ from ..inference.streams import Stream
 from ..model.components import Component
 from ..model.derived import named_samples, populations
 from ..model.model import Model
+from ..model.parameters import STANDARDIZED
 from ..model.variants import with_blank_image, with_exposure
 from ..types import Numbers
 from .calibrate import SIMULATIONS, fewest_simulations
@@ -21,6 +22,9 @@ from .results.bands import SourceCountBands, describe_populations, quantiles
 from .sampling import require_model
 from .settings import check_seed
 
+# Errors are carried to each quantity linearly, from steps this much smaller. A whole Gaussian would
+# leave a curved ridge, and so blur whatever the data measure well.
+_SHRUNK = 0.01
 _BITS = 9  # of the number of evenly spread draws, which is that of a result's curves
 
 
@@ -70,8 +74,8 @@ def forecast(
 ) -> Forecast:
     """The expected errors of a fit, allowing for correlated bins. It needs no image.
 
-    They are those of calibration's Gaussian about the truth, with the priors' own information. So
-    they are rough for a parameter that the data would hardly constrain.
+    They are carried linearly from calibration's Gaussian about the truth, with the priors' own
+    information. So they are rough for a parameter that the data would hardly constrain.
 
     Args:
         model: its components, or a ``Model``, whose counts are not used.
@@ -100,18 +104,16 @@ def forecast(
     n = guards.whole_number(
         "simulations", simulations, fewest_simulations(int(np.sum(~posterior.nuisance)))
     )
-    vectors = (
-        c
-        for c in posterior.space.coordinates.values()
-        if c.shape and c.entries[0].name not in truth
-    )
-    z = posterior.unconstrain({**{c.name: c.values_at([0.5])[0] for c in vectors}, **truth})
+    given = {name.partition("[")[0] for name in truth}
+    vectors = (c for c in posterior.space.coordinates.values() if c.shape)
+    left_out = (c for c in vectors if not given & {c.name, c.name.removesuffix(STANDARDIZED)})
+    z = posterior.unconstrain({**{c.name: c.values_at([0.5])[0] for c in left_out}, **truth})
 
-    images = simulate_images(posterior, np.tile(z, (n, 1)), seed, progress)
-    model = model.with_counts(
-        *(d.image(c, 0) for d, c in zip(posterior.datasets, images[0], strict=True))
-    )
+    # A typical image comes first, as it sets the coordinates and the cap on the others' counts.
+    typical = posterior.simulator.draw(posterior.space.at(z), Stream.PILOT_SKY.generator(seed))
+    model = model.with_counts(*(image.counts for image in typical))
     posterior = model.posterior
+    images = simulate_images(posterior, np.tile(z, (n, 1)), seed, progress)
     coordinates = posterior.coordinates(z)
     y = coordinates.y_of(z)
     prior = prior_information(posterior, coordinates, y)
@@ -120,10 +122,8 @@ def forecast(
     )
     covariance = godambe.Sandwich(fields * curvature, fields * variance, prior).after
     cube = stats.qmc.Sobol(y.size, seed=Stream.GAUSSIAN.generator(seed)).random_base2(_BITS)
-    draws = coordinates.z_of(
-        y + special.ndtri(cube) @ np.linalg.cholesky((covariance + covariance.T) / 2).T
-    )
-    draws = draws[posterior.is_possible(draws)]
+    steps = special.ndtri(cube) @ np.linalg.cholesky((covariance + covariance.T) / 2).T
+    draws = coordinates.z_of(y + _SHRUNK * steps)
 
     true, hidden = named_samples(model, z), np.array(posterior.names)[posterior.nuisance]
     ends = {
@@ -132,13 +132,26 @@ def forecast(
         if name not in hidden
     }
     errors = {
-        k: float(own[3] - own[1]) / 2 for k, own in ends.items() if np.isfinite(own[[1, 3]]).all()
+        k: float(own[3] - own[1]) / 2 / _SHRUNK
+        for k, own in ends.items()
+        if np.isfinite(own[[1, 3]]).all()
     }
-    bands = describe_populations(model, draws)[0]
+    bands = {name: _widened(own) for name, own in describe_populations(model, draws)[0].items()}
     faintest = {name: _faintest(own.per_deg2 or own, fraction) for name, own in bands.items()}
     return Forecast(
         {k: float(true[k]) for k in errors}, errors, bands, faintest, fraction, model.flux_unit
     )
+
+
+def _widened(bands: SourceCountBands) -> SourceCountBands:
+    """From shrunken steps to whole ones, in the logarithm."""
+
+    def whole(band: np.ndarray) -> np.ndarray:
+        with np.errstate(all="ignore"):
+            return np.where(band[2] > 0, band[2] * (band / band[2]) ** (1 / _SHRUNK), band)
+
+    others = (own and _widened(own) for own in (bands.per_deg2, bands.luminosity))
+    return SourceCountBands(bands.flux, whole(bands.dnds), whole(bands.n_above), *others)
 
 
 def _faintest(bands: SourceCountBands, fraction: float) -> float | None:

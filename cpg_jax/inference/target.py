@@ -54,7 +54,7 @@ class Target(ABC):
         has_geometry: whether ``bin_scores`` can say where the bins lie.
         stand_in: compressed data that take the place of ``approximate_data``, in a copy.
         has_extra_terms: whether ``extra_terms`` is anything but zero.
-        is_hierarchical: whether a prior depends on a free parameter.
+        is_hierarchical: whether a prior depends on a free parameter, or may in effect.
         spill: the chance that two photons of a source land in different bins.
         correlations: in plain words, each reason why the likelihood's terms are not independent.
     """

@@ -213,6 +213,7 @@ class Component:
     """The base class of a model's named parts."""
 
     area_scale: "Prior | None" = None  # which a ``Model`` sets on its own copy
+    is_cut_down = False  # true if its templates are another model's, without their geometry
     exposure_factor = 1.0  # which a forecast sets likewise
     per_deg2: np.ndarray | None = None  # as in a term, once a ``Model`` has worked it out
 

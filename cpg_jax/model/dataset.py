@@ -74,7 +74,7 @@ class Dataset:
             term.name: tuple(one if energies else adopted(one) for one in templates_of(part))
             for term, part in terms
         }
-        self._check_quantities()
+        self._check_quantities([term for term, part in terms if not part.is_cut_down])
         (self.cube, counts), mask = cube_of(counts, bins, energies), adopted_mask(mask)
         self.bins: Bins | None = bins or getattr(counts, "bins", None)
         label, self.counts = getattr(counts, "name", "counts"), self.cube.sum(axis=0)
@@ -182,9 +182,9 @@ class Dataset:
         """For each template of a term that is described by luminosity; and none for any other."""
         return [origin.depth for origin in self.origins(term) if origin and origin.depth]
 
-    def _check_quantities(self) -> None:
+    def _check_quantities(self, terms: Sequence[Term]) -> None:
         """The same number would mean a flux on a map, and a luminosity on a volume."""
-        for term in self.terms:
+        for term in terms:
             if len(self.depths(term)) not in (0, len(self.templates[term.name])):
                 raise ValueError(f"the templates of {term.name} must be all volumes, or all maps")
             if self.depths(term) and "flux" in term.quantities:

@@ -204,8 +204,8 @@ class Density:
     @cached_property
     def smooth_fields(self) -> list[Smooth]:
         """The smooth fields of all the terms, each listed once."""
-        fields = (term.modulation for term in self._all_terms)
-        return list(dict.fromkeys(field for field in fields if isinstance(field, Smooth)))
+        fields = (getattr(term.modulation, "smooth", term.modulation) for term in self._all_terms)
+        return list({own.coefficients: own for own in fields if isinstance(own, Smooth)}.values())
 
     def _listed(self, values: Values) -> dict[CatalogueTerm, Array]:
         """The mean number of sources in each bin of each catalogue's histogram."""

@@ -115,6 +115,10 @@ class FunctionField(TemplateField):
         ('sky.slope',)
     """
 
+    # The keys of a number and of a normal vector that it only multiplies, if they are known. They
+    # are then sampled as a smooth field's amplitude and coefficients are.
+    scaled_vector: tuple[str, str] | None = None
+
     def __init__(self, function: Callable[..., Array], **parameters: "Prior | Numbers") -> None:
         if not callable(function):
             raise TypeError(f"function must be callable, not {function!r}")

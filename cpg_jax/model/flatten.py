@@ -167,9 +167,9 @@ class Flattener(Parameters):
         if clash := set(field.parameters) & set(_OWN_NAMES):
             raise ValueError(f"the field of {owner} cannot have a parameter called {min(clash)}")
         given = field.parameters.items()
-        return Formula(
-            field.function, {k: self._argument(owner, field.function, k, v) for k, v in given}
-        )
+        slots = {key: self._argument(owner, field.function, key, own) for key, own in given}
+        pair = field.scaled_vector and [str(slots[key]) for key in field.scaled_vector]
+        return Formula(field.function, slots, smooth=Smooth(*pair) if pair else None)
 
     def add_coefficients(self, terms: Sequence[Term], supports: Mapping[str, Support]) -> None:
         """Add the smooth fields' coefficients, whose number is known once they lie on an image."""

@@ -137,7 +137,7 @@ def is_built_in(form: object) -> bool:
 
 def has_standard_names(form: object) -> bool:
     """Whether its parameters, if they have a built-in form's names, mean what they do there."""
-    return is_built_in(form) or getattr(form, "has_standard_names", False)
+    return is_built_in(form) or getattr(form, "is_numpyro", False)
 
 
 def in_flux(key: str) -> str:

@@ -89,6 +89,10 @@ class KnownSources(Poisson):
         if factors is not None:
             self.field = SourceFactors(factors.expand([self.rows.size]), entries, total)
 
+    @property
+    def is_in_flux(self) -> bool:
+        return True
+
 
 def _checked(catalogue: object, bins: Bins) -> tuple[np.ndarray, np.ndarray]:
     """The sources' points and fluxes."""

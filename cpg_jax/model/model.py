@@ -147,6 +147,7 @@ class Model:
         joint, flattener = object.__new__(cls), Flattener()
         joint._components = [parts for model in models for parts in model._components]
         joint._defaulted = [name for model in models for name in model._defaulted]
+        _require_same_defaults(models)
         own = Extras(guards.list_of("parameters", parameters, Parameter), extra_terms or {})
         joint._extras = _merged([own, *(model._extras for model in models)])
         flattener.add_parameters(joint._extras.parameters)
@@ -243,15 +244,14 @@ class Model:
         """The bins and counts in use, their area, the mean exposure and the PSF's width; and any
         priors that were chosen by default."""
         text = overview.text([overview.facts(dataset) for dataset in self.posterior.datasets])
-        priors = self.posterior.space.coordinates
-        settings = {name: f"~ {priors[name]}" for name in priors}
-        settings |= {name: f"= {value:g}" for name, value in self._fixed.items()}
-        own = [
-            f"  {k} {text}"
-            for k, text in settings.items()
-            if k.rpartition(".")[0] in self._defaulted
-        ]
+        own = [f"  {name} {setting}" for name, setting in self._defaults().items()]
         return "\n".join([text, *["Components with default priors or limits:"] * bool(own), *own])
+
+    def _defaults(self) -> dict[str, str]:
+        """The settings of the components that were given any by default."""
+        settings = {k: f"~ {prior}" for k, prior in self.posterior.space.coordinates.items()}
+        settings |= {name: f"= {value:g}" for name, value in self._fixed.items()}
+        return {k: own for k, own in settings.items() if k.rpartition(".")[0] in self._defaulted}
 
     def describe(self) -> Record:
         """The components, priors and data, as plain values."""
@@ -336,3 +336,13 @@ def _merged(all_extras: Sequence[Extras]) -> Extras:
             raise ValueError(f"two of the models have an extra term {name}: give it to joint, once")
         terms[name] = term
     return Extras([one for extras in all_extras for one in extras.parameters], terms)
+
+
+def _require_same_defaults(models: Sequence[Model]) -> None:
+    chosen: dict[str, str] = {}
+    for name, setting in (pair for model in models for pair in model._defaults().items()):
+        if chosen.setdefault(name, setting) != setting:
+            raise ValueError(
+                f"{name} is shared, and its default was scaled from each image, as {chosen[name]} "
+                f"and {setting}: give it one of your own"
+            )

@@ -56,11 +56,13 @@ class Formula(Modulation):
 
     Attributes:
         places: the same, once a data set has it, to tell what values are possible.
+        smooth: the amplitude and coefficients of a field within it, if it is known to have one.
     """
 
     function: Callable[..., Array]
     arguments: dict[str, Argument]
     places: Floats | None = None
+    smooth: Smooth | None = None
 
     @property
     def fitted(self) -> list[str]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .. import guards
+from ..inference.coordinate import entry_name
 from ..inference.coordinates import MeasuredCoordinates
 from ..inference.space import Expansion, ParameterSpace
 from ..inference.target import BinScores, Compression, Pair, Target, Tree, once_per_model
@@ -68,7 +69,11 @@ class Posterior(Target):
         space = ParameterSpace(list(parameters.coordinates.values()))
         super().__init__(space, [dataset.arrays for dataset in datasets])
         self.datasets, self.computed = tuple(datasets), parameters.computed
-        self._inverses, self.is_hierarchical = parameters.inverses, parameters.is_hierarchical
+        self._inverses = parameters.inverses
+        # A user's functions can tie several images into a hierarchy that no prior shows.
+        forms = (term.form for dataset in datasets for term in dataset.terms)
+        has_functions = self.computed or any(getattr(form, "is_numpyro", False) for form in forms)
+        self.is_hierarchical = parameters.is_hierarchical or bool(has_functions and datasets[1:])
         extra = list(parameters.extra_terms.values())
         self.density = Density(
             space, [d.terms for d in datasets], [d.sizes for d in datasets], extra
@@ -112,9 +117,16 @@ class Posterior(Target):
         found: dict[str, Any] = dict(values)
         for name, inverse in self._inverses.items():
             u = name + STANDARDIZED
-            if name in values and u not in values:
+            shape = self.computed[name].shape
+            entries = [entry_name(name, index) for index in np.ndindex(shape)]
+            if u not in values and (name in values or set(entries) <= set(values)):
                 parents = [key for key in self.computed[name].parameters if key != u]
-                own = jnp.asarray(guards.as_floats(name, values[name]))
+                own = (
+                    values[name]
+                    if name in values
+                    else jnp.reshape(jnp.array([values[k] for k in entries]), shape)
+                )
+                own = jnp.asarray(guards.as_floats(name, own))
                 found[u] = inverse(self.space.given(found, parents), own)
         return self.space.given(found)
 

@@ -97,7 +97,8 @@ def with_exposure(model: Model, factor: float) -> Model:
             new.components = list(map(scaled, new.components))
         return new
 
-    return _rebuilt(model, [list(map(scaled, parts)) for parts in model._components])
+    new = _rebuilt(model, [list(map(scaled, parts)) for parts in model._components])
+    return Model.joint([new], parameters=model._extras.parameters)
 
 
 def carried_over(values: Values, old: Model, new: Model) -> Values:
@@ -227,6 +228,7 @@ def _on_unmasked(
     """A copy of the component whose templates have only the unmasked bins. ``weights`` are those
     of the templates that the new ones replace."""
     part = copy.copy(part)
+    part.is_cut_down = True
     if isinstance(part, SharedFlux):
         part.components = [
             _on_unmasked(c, dataset, new_templates, weights) for c in part.components

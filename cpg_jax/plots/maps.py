@@ -122,8 +122,14 @@ def draw_response(
 ) -> None:
     """ε μ_B(ε) per unit ln ε, which shows where each bin's counts come from."""
     eps, mu = np.asarray(response.eps), np.asarray(response.mu)[rows]
-    edges = eps.max() * 1.02 * np.geomspace(1e-3, 1, 31)
-    order = np.argsort(eps)[np.sum(eps == 0) :]
+    order, top, unit = np.argsort(eps)[np.sum(eps == 0) :], eps.max(), "counts per unit flux"
+    if getattr(getattr(response, "origin", None), "depth", None):  # whose nearest few are left out
+        light = np.cumsum((mu.sum(axis=0) * eps)[order])
+        top, unit = (
+            eps[order][np.searchsorted(light, 0.99 * light[-1])],
+            "counts per unit luminosity",
+        )
+    edges = top * 1.02 * np.geomspace(1e-3, 1, 31)
     # A node stands for a range of ε: as wide as the gaps around it, up to a factor of two.
     log_eps = np.log(eps[order])
     gaps = np.minimum(np.diff(log_eps, prepend=log_eps[0], append=log_eps[-1]), 0.7) / 2 + 1e-9
@@ -134,8 +140,8 @@ def draw_response(
         ax.stairs(counts / np.diff(np.log(edges)), edges, **style)
     ax.set(
         xscale="log",
-        xlabel="ε [counts per unit flux]",
-        ylabel="ε dμ / d ln ε [counts per unit flux]",
+        xlabel=f"ε [{unit}]",
+        ylabel=f"ε dμ / d ln ε [{unit}]",
     )
 
 

@@ -10,7 +10,7 @@ from scipy.ndimage import gaussian_filter
 
 from ..fitting.results.bands import SourceCountBands
 from ..fitting.results.result import Result
-from ..fitting.results.table import TO_LUMINOSITY
+from ..fitting.results.table import luminosity_unit
 from ..sources.base import SourceCounts
 from .labels import (
     axis,
@@ -79,7 +79,8 @@ def _curves(
 ) -> Figure:
     figure = Figure(figsize=(9.5, 3.9), layout="constrained")
     axes = figure.subplots(1, 2)
-    unit = plain_text(result.info["model"]["flux_unit"]) + TO_LUMINOSITY * (x == "L")
+    unit = result.info["model"]["flux_unit"]
+    unit = plain_text(luminosity_unit(unit) if x == "L" else unit)
     handles, peaks = {}, np.zeros(2)
     for i, (name, bands) in enumerate(curves.items()):
         for ax, band in zip(axes, (bands.dnds, bands.n_above), strict=True):

@@ -13,6 +13,8 @@ from .base import SourceCounts, scalar
 class ScaledCounts(SourceCounts):
     """The same sources with every flux multiplied by a factor, as by an error in the area.
 
+    The fit of a NumPyro model reports the fluxes before that factor.
+
     Args:
         whole: any source-count function.
         factor: one positive number, which may be traced.

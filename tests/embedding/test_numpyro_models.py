@@ -9,6 +9,7 @@ from numpyro.infer.util import log_density
 from scipy import stats
 
 import cpg_jax as cpg
+from cpg_jax.model.derived import named_samples
 
 X = np.linspace(-1, 1, 12)
 KNOTS = [cpg.Response([0.5, 1.0], np.outer(1 + tilt * X, [0.03, 0.02])) for tilt in (0.0, 0.5)]
@@ -232,3 +233,48 @@ def test_a_hierarchy_finds_no_scatter_between_like_fields(tmp_path):
     )
     cpg.save_result(tmp_path / "fit.nc", result)
     assert cpg.load_result(tmp_path / "fit.nc", model).info["powers"] == result.info["powers"]
+
+
+def test_a_non_centred_hierarchy_is_tempered_and_an_area_scale_stays_out_of_the_fluxes():
+    def function():
+        scatter, area = (
+            numpyro.sample("scatter", dist.Uniform(0, 1)),
+            numpyro.sample("area", dist.Uniform(1, 2)),
+        )
+        for i in range(2):
+            law = cpg.SingleFlux(
+                10 * jnp.exp(scatter * numpyro.sample(f"z{i}", dist.Normal())), 5.0
+            )
+            numpyro.sample(
+                f"f{i}", cpg.CPGCounts([cpg.ScaledCounts(law, area)], KNOTS[:1], 0.5), obs=COUNTS
+            )
+
+    model, values = cpg.from_numpyro(function), {"scatter": 0.5, "area": 1.3, "z0": 0.0, "z1": 0.0}
+    expected = cpg.Likelihood(COUNTS, KNOTS[:1]).log_prob([cpg.SingleFlux(10.0, 6.5)], 0.5)
+    assert model.posterior.is_hierarchical and model.log_likelihood(values) == pytest.approx(
+        2 * expected
+    )
+    assert named_samples(model, model.posterior.unconstrain(values))[
+        "f0.sources.total_flux"
+    ] == pytest.approx(50)
+
+
+def test_a_hand_written_field_is_sampled_as_one_of_ours_is():
+    basis = np.cos(np.outer(np.arange(1, 4), 2 * X))
+
+    def function():
+        norm, amplitude = (
+            numpyro.sample(name, dist.LogUniform(0.01, 10)) for name in ("norm", "amplitude")
+        )
+        field = numpyro.sample("field", dist.Normal().expand([3]))
+        numpyro.sample(
+            "counts", cpg.CPGCounts(rate=norm * jnp.exp(amplitude * field @ basis)), obs=COUNTS
+        )
+
+    posterior = cpg.from_numpyro(function).posterior
+    assert posterior.amplitudes.tolist() == [False, True, False, False, False]
+    scales = posterior.coordinates(
+        posterior.unconstrain({"norm": 4.0, "amplitude": 0.3, "field": np.zeros(3)})
+    ).scales
+    ratios = scales.field_information / np.linalg.eigvalsh(basis @ basis.T)
+    np.testing.assert_allclose(ratios, ratios[0])

@@ -1,4 +1,5 @@
 import numpy as np
+import numpyro.distributions as dist
 import pytest
 
 import cpg_jax as cpg
@@ -50,3 +51,22 @@ def test_models_of_other_images_are_not_compared():
     )
     with pytest.raises(ValueError, match="same counts"):
         cpg.compare(first, second)
+
+
+def test_a_long_exposure_and_a_vector_with_a_dependent_prior_are_taken_as_given():
+    typical = cpg.Parameter("typical", cpg.uniform(0, 4))
+    levels = cpg.Parameter(
+        "w", cpg.Dependent(lambda t: dist.LogNormal(t, 1.0).expand([2]), typical)
+    )
+    model = cpg.Model(
+        np.zeros(100), [cpg.Poisson("sky", 1.0, cpg.Dependent(lambda w: w[1], levels))]
+    )
+    found = cpg.forecast(model, {"typical": 2.0, "w": [1.0, 50.0]}, exposure=400, progress=False)
+    assert found.truth["w[1]"] == pytest.approx(50)
+    assert found.errors["w[1]"] == pytest.approx(np.sqrt(50 / 400 / 100), rel=0.25)
+
+
+def test_the_statistic_of_a_comparison_has_no_prior_in_it():
+    priors = cpg.uniform(0, 1e-10), dist.LogNormal(np.log(4e-12), 3.0)
+    models = [cpg.Model(np.full(50, 4), [cpg.Poisson("sky", 1e12, prior)]) for prior in priors]
+    assert cpg.compare(*models, 20, progress=False).statistic == pytest.approx(0, abs=0.02)

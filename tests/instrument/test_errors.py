@@ -60,3 +60,21 @@ def test_a_scale_on_the_area_is_one_on_the_exposure_for_light_from_the_sky():
         for one, v in [(scaled, {"area_scale": 1.3}), (true, {})]
     ]
     assert np.median(totals[0]) == pytest.approx(np.median(totals[1]), rel=0.1)
+
+
+@pytest.mark.slow
+def test_the_chance_of_a_source_goes_by_its_true_flux():
+    def chances(instrument, **options):
+        sources = cpg.Population(
+            "ps", built(instrument), "single_flux", n_sources=cpg.uniform(39, 41), flux=15.0
+        )
+        model = cpg.Model(COUNTS, [sources, cpg.Poisson("sky", 1.0, 2.0)], **options)
+        return cpg.source_maps(
+            cpg.fit(model, "map", calibrate=False, progress=False), 14.0, 2
+        ).any_source
+
+    np.testing.assert_allclose(
+        chances(INSTRUMENT, area_scale=0.8),
+        chances(cpg.Instrument(cpg.GaussianPSF(0.4), 0.8)),
+        atol=0.01,
+    )

@@ -9,6 +9,7 @@ from scipy import integrate
 
 import cpg_jax as cpg
 from cpg_jax.cli import main
+from cpg_jax.model.variants import divided_model
 
 KPC = 3.0856775814913673e21
 UNIT = 4 * np.pi * KPC**2  # the luminosity that has a unit flux at 1 kpc
@@ -150,6 +151,8 @@ def test_results_are_given_in_luminosity_and_on_the_sky(tmp_path):
         20 * UNIT, bands.luminosity.flux, bands.luminosity.n_above[2]
     ) == pytest.approx(np.median(n), 0.03)
     assert "cm²" in cpg.plots.luminosity_function(result).axes[0].get_xlabel()
+    assert cpg.source_count_table(result, luminosity=True)["luminosity"].unit == "cm2 ct"
+    assert divided_model(model, "ps", result.center, "y").parameters[0] == "ps.n_sources"
 
 
 @pytest.mark.slow

@@ -119,3 +119,9 @@ def test_a_default_fit_finds_the_source_counts_and_quotes_no_infinite_number(res
     true = TRUTH.moment(1, 1e-4) / (TRUTH.total_flux + 2 * COUNTS.size / response.moment(1).sum())
     assert abs(np.median(share) - true) < 3 * share.std() < 0.5
     assert cpg.compare_halves(result, "ps", progress=False).sigma < 3
+
+
+def test_images_that_share_a_component_do_not_each_choose_its_defaults(response):
+    models = [cpg.Model(factor * COUNTS, [cpg.Population("ps", response)]) for factor in (1, 10)]
+    with pytest.raises(ValueError, match="scaled from each image"):
+        cpg.Model.joint(models)

@@ -31,10 +31,8 @@ def profile_likelihood(result: Result, name: str, values: Numbers) -> np.ndarray
     held = coordinate.z(values)
     guards.refuse("values", values, ~np.isfinite(held), f"within {coordinate}", "entry")
 
-    function, others = (
-        objective(model.posterior, in_z=False),
-        np.arange(result.center.size) != index,
-    )
+    function = objective(model.posterior.tempered(result.info.get("powers")), in_z=False)
+    others = np.arange(result.center.size) != index
     draws = (result.unadjusted or result).z.reshape(-1, others.size)
     basis = np.diag(np.minimum(draws.std(axis=0), model.posterior.space.prior_widths))[:, others]
     basis[model.posterior.amplitudes] = 0.0
@@ -50,5 +48,5 @@ def profile_likelihood(result: Result, name: str, values: Numbers) -> np.ndarray
         return log_posteriors
     # The fit's own best value is near the profile's peak, unless the parameter's prior moved it.
     at_best = profile_likelihood(result.unadjusted, name, coordinate.clipped(result.best[name]))
-    peak, power = max(at_best[0], log_posteriors.max()), np.mean(result.info.get("powers", 1.0))
-    return peak - power * (peak - log_posteriors) / max(result.inflation[name], 1.0) ** 2
+    peak = max(at_best[0], log_posteriors.max())
+    return peak - (peak - log_posteriors) / max(result.inflation[name], 1.0) ** 2

@@ -59,10 +59,12 @@ class Maximiser:
             self._starts.append(refitted(objective(pilot, True), z, climbing_widths(pilot)))
 
     def of(self, image: Sequence[np.ndarray]) -> float:
-        function = objective(self._roomy.with_unmasked(image), in_z=False, reference=np.inf)
+        posterior = self._roomy.with_unmasked(image)
+        function = objective(posterior, in_z=False, reference=np.inf)
         ends = (minimize(function, *start, TOLERANCE) for start in self._starts)
         z = min(ends, key=lambda end: end[1])[0]
-        return -objective(self._roomy.with_unmasked(image), in_z=False)(z)[0]
+        log_posterior = -objective(posterior, in_z=False)(z)[0]
+        return log_posterior - float(posterior.space.compiled_log_priors(z)[0])
 
 
 def require_same_image(first: Model, second: Model) -> None:
@@ -73,7 +75,7 @@ def require_same_image(first: Model, second: Model) -> None:
     ):
         raise ValueError("the two models must have the same counts, bins, bands and mask")
     for model in (first, second):
-        if model.posterior.has_extra_terms or any(
+        if "extra_terms" in model.describe() or any(
             t.catalogue for d in model.posterior.datasets for t in d.terms
         ):
             raise ValueError(

@@ -16,7 +16,7 @@ from ...model.on_sky import share_per_deg2
 from ...model.variants import carried_over, with_equal_sources
 from ...types import Numbers, Record
 from ..results.result import Finding, Result
-from ..results.table import TO_LUMINOSITY
+from ..results.table import luminosity_unit
 from ..settings import check_seed
 from .ratio import Null, climbing_widths, moved, noise_of, refitted
 
@@ -134,7 +134,7 @@ def limit_against(
     limits = np.array([trials.limit(own, guess, 1 - level) for own, guess in pairs])
     share = share_per_deg2(dataset, term, values)
     per_deg2 = None if share is None else limits * float(share)
-    unit = model.flux_unit + TO_LUMINOSITY * is_luminous(model, name)
+    unit = luminosity_unit(model.flux_unit) if is_luminous(model, name) else model.flux_unit
     return UpperLimit(name, fluxes, limits, per_deg2, level, unit)
 
 

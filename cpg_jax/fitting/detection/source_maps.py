@@ -144,6 +144,7 @@ class _Scene:
     def __init__(self, data: Dataset, values: Values) -> None:
         self._data, self._sources = data, [term for term in data.terms if term.form]
         self._laws = [term.in_image(values) for term in self._sources]
+        self._gains = [float(term.gain_at(values)) for term in self._sources]
         self._weights = [np.asarray(term.weights(values)) for term in self._sources]
         self._responses = [own.of_bands(slice(None)) for own in data.responses_at(values)]
         self._rates = np.array([data.poisson_mean(term, values) for term in data.terms])
@@ -170,16 +171,18 @@ class _Scene:
         machine.require_memory(size, "The map of chances", "Mask the brightest bins.")
         whole, dimmed, numbers = [], [], []
         parts = zip(self._sources, self._weights, self._laws, self._responses, strict=True)
-        for term, weights, law, response in parts:
+        for (term, weights, law, response), gain in zip(parts, self._gains, strict=True):
             share = weights @ [
                 o.template_share[self._data.used] for o in self._data.origins(term) if o
             ]
             eps, mu = np.asarray(response.eps), np.asarray(response.mu)
             inside = _from_within(eps, mu, share)
-            every, faint = (np.asarray(_on_nodes()(law, eps, nodes, top)) for top in (np.inf, flux))
+            every, faint = (
+                np.asarray(_on_nodes()(law, eps, nodes, top)) for top in (np.inf, gain * flux)
+            )
             whole.append(mu @ every)
             dimmed.append((mu - inside) @ every + inside @ faint)
-            numbers.append(inside.sum(axis=1) * float(law.n_above(flux)))
+            numbers.append(inside.sum(axis=1) * float(law.n_above(gain * flux)))
 
         def log_prob(masses: list[np.ndarray]) -> np.ndarray:
             like = Likelihood(counts, [Response(nodes, np.sum(masses, axis=0))])

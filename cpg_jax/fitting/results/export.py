@@ -1,5 +1,7 @@
 """A result as tables with units, for other programs and for papers."""
 
+import functools
+import operator
 import re
 
 import numpy as np
@@ -9,7 +11,7 @@ from astropy.table import Table
 from ...model.derived import BETWEEN
 from ...types import Record
 from .result import QUANTILE_KEYS, Result
-from .table import TO_LUMINOSITY, luminous, shown_rows
+from .table import luminosity_unit, luminous, shown_rows
 
 FORMAT_VERSION = 1
 _IN_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
@@ -23,7 +25,6 @@ _IN_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
     "[": "{[}",  # which would be read as an argument of the line break before it
     "*": "{*}",
     "²": "$^2$",
-    "×": r"$\times$",
     "ε": r"$\epsilon$",
 }
 
@@ -31,9 +32,9 @@ _IN_LATEX = {c: "\\" + c for c in "&%$#_{}"} | {
 def unit_of(info: Record, name: str) -> str:
     """The label for a parameter's unit; empty if it has none, or none that its name tells."""
     (owner, _, key), unit = name.removesuffix(BETWEEN).rpartition("."), info["model"]["flux_unit"]
-    own = unit + TO_LUMINOSITY * (owner in luminous(info))
+    own = luminosity_unit(unit) if owner in luminous(info) else unit
     if key.endswith("luminosity"):
-        return unit + TO_LUMINOSITY
+        return luminosity_unit(unit)
     if key.endswith("flux") or re.fullmatch(r"break_\d+", key):
         return unit if key.endswith("flux") else own
     if re.fullmatch(r"amplitude|dnds_\d+", key):
@@ -45,12 +46,9 @@ def unit_of(info: Record, name: str) -> str:
 
 def _astropy_unit(label: str) -> units.UnitBase | None:
     """None for a label that names no unit."""
-    flux, *area = label.split(TO_LUMINOSITY)
-    text = flux.replace("²", "2").replace("photons", "ph").replace("counts", "ct")
+    text = label.replace("²", "2").replace("photons", "ph").replace("counts", "ct")
     try:
-        return units.CompositeUnit(
-            1, [units.Unit(part) for part in text.split(" / ")], [1] + [-1] * text.count(" / ")
-        ) * units.cm ** (2 * len(area))
+        return functools.reduce(operator.truediv, map(units.Unit, text.split(" / ")))
     except ValueError:
         return None
 
@@ -101,7 +99,8 @@ def source_count_table(result: Result, luminosity: bool = False) -> Table:
     }
     if not (curves := {name: own for name, own in every.items() if own}):
         raise ValueError("the model has no population" + " on a Volume" * luminosity)
-    unit = _astropy_unit(result.info["model"]["flux_unit"] + TO_LUMINOSITY * luminosity)
+    label = result.info["model"]["flux_unit"]
+    unit = _astropy_unit(luminosity_unit(label) if luminosity else label)
     x, density = ("luminosity", "dndl") if luminosity else ("flux", "dnds")
     table = Table(
         {x: np.hstack([own.flux for own in curves.values()])}, units={x: unit}, meta=_meta(result)

@@ -185,6 +185,10 @@ class Result:
         Returns:
             One value for each draw.
         """
+        if len(self.info["model"]["datasets"]) > 1:
+            raise ValueError(
+                "a joint fit has a sky for each image: use between, and its intensities"
+            )
         bright, found = self.between(flux), np.zeros(self.z[..., 0].size)
         for name in self.source_counts:
             key = (

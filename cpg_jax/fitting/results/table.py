@@ -9,7 +9,10 @@ from ...types import Record
 
 FINDINGS = ("significance", "upper_limit", "injection_test", "comparison")
 INDEPENDENT_EVIDENCE = "log_integral_if_independent"  # what dynesty gives for correlated bins
-TO_LUMINOSITY = " × cm²"  # follows the unit of flux
+
+
+def luminosity_unit(flux_unit: str) -> str:
+    return flux_unit.replace(" / cm²", "") if " / cm²" in flux_unit else f"cm² {flux_unit}"
 
 
 def luminous(info: Record) -> list[str]:
@@ -61,7 +64,7 @@ def paragraphs_of(info: Record, summary: Record) -> list[str]:
     fields, rows = nuisance_entries(summary), shown_rows(summary)
     notes = [f"Flux is in {summary['model']['flux_unit']}."]
     if deep := luminous(info):
-        unit = summary["model"]["flux_unit"] + TO_LUMINOSITY
+        unit = luminosity_unit(summary["model"]["flux_unit"])
         notes.append(f"The luminosities and breaks of {', '.join(deep)} are in {unit}.")
     for vector in dict.fromkeys(fields.values()):
         own = [summary["parameters"][name] for name in fields if fields[name] == vector]

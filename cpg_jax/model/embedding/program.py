@@ -11,6 +11,7 @@ from jax import Array
 from numpyro.primitives import Messenger
 
 from ... import guards
+from ...sources.scaled import ScaledCounts
 from ...types import Floats, Record
 from .distribution import CPGCounts
 
@@ -89,6 +90,8 @@ def _pieces(sites: Sites) -> dict[Key, object]:
         for name, own in zip(image.names, image.sources, strict=True):
             found["law", site, name], found["weights", site, name] = own.law, own.weights
             found["spectrum", site, name] = own.spectrum
+            if isinstance(law := own.law, ScaledCounts):
+                found["law", site, name], found["gain", site, name] = law.whole, law.factor
     return found
 
 

@@ -4,6 +4,7 @@ Every value is worked out by the user's own function. What is recognised of its 
 which site is a population's total flux, only chooses the coordinates in which it is sampled.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -13,12 +14,15 @@ from typing import Any
 import jax
 import numpy as np
 from jax import Array
+from numpyro.distributions import Distribution, Normal
 
 from ... import guards
 from ...energy.models import FreeSpectrum, PowerLawSpectrum
 from ...inference.coordinate import Coordinate, entry_name
 from ...likelihood.colours import Factors, SpectralModel
 from ...sources.base import SourceCounts
+from ...sources.scaled import ScaledCounts
+from ...sources.selection import Unlisted
 from ..components import Dependent, Parameter, Poisson, Population, Weighted
 from ..fields import FunctionField
 from ..model import Model
@@ -52,7 +56,7 @@ def from_numpyro(function: Callable[..., object], /, *args: object, **kwargs: ob
 class _Form:
     """A population's dN/dF, from the values of its sites under the keys that stand for them."""
 
-    has_standard_names = True
+    is_numpyro = True
     __name__ = "numpyro"
 
     def __init__(self, function: Callable[..., SourceCounts], keys: list[str]) -> None:
@@ -142,6 +146,8 @@ class _Translation:
                 f"the response of {name} depends on a latent site, so it cannot be simulated or "
                 "compressed: give CPGCounts an Interpolated or a Mixture of fixed responses"
             )
+        if isinstance(own.law, Unlisted):
+            raise ValueError(f"{name} has detections: fit its Model itself, with any extra_terms")
         response: Any = own.templates[0]
         if hasattr(response, "n_bands") and not own.spectrum:
             raise ValueError(
@@ -160,9 +166,14 @@ class _Translation:
             k: [p] if k == "breaks" else p for k, p in zip(keys, inputs, strict=True)
         }
         spectrum = self._spectrum(("spectrum", site, name), own.spectrum)
-        return Population(
+        found = Population(
             prefix + name, response, _Form(function, keys), spectrum=spectrum, **given
         )
+        if isinstance(own.law, ScaledCounts):
+            found.area_scale = Parameter(
+                f"{found.name}.area_scale", self._dependent(("gain", site, name))
+            )
+        return found
 
     def _roles(self, key: Key) -> dict[str, str]:
         """The sites that are a standard parameter of a population, with that parameter's name."""
@@ -225,6 +236,9 @@ class _Translation:
         if (maps := self._linear_parts(("rate", site), rates)) is None:
             given = {f"input_{i}": one for i, one in enumerate(inputs, start=1)}
             field = FunctionField(lambda **values: function(*map(values.get, given)), **given)
+            keys = {one.name: key for key, one in given.items()}
+            pair = self._scaled_vector(("rate", site), rates[0])
+            field.scaled_vector = pair and (keys[pair[0]], keys[pair[1]])
             yield Poisson(name, np.ones(rates[0].shape), 1.0, field=field)
             return
         fixed, by_site = maps
@@ -237,6 +251,27 @@ class _Translation:
                     label = entry_name(parameter.name, index) if index else parameter.name
                     norm = Dependent(itemgetter(index), parameter) if index else parameter
                     yield Poisson(f"{name}_of_{label}", template, norm)
+
+    def _scaled_vector(self, key: Key, rate: Array) -> tuple[str, str] | None:
+        """A positive site and a normal vector of which the rate has only the product."""
+        probe, names = self._probes[0], self._program.inputs[key]
+        plain = {
+            k: Coordinate(k, p)
+            for k in names
+            if isinstance(p := self._parameters[k].prior, Distribution)
+        }
+        vectors = [k for k, c in plain.items() if len(c.shape) == 1 and type(c.prior) is Normal]
+        for number, vector in itertools.product(
+            [k for k, c in plain.items() if not c.shape and c.low >= 0], vectors
+        ):
+            wavy = probe | {vector: np.cos(np.arange(probe[vector].size))}
+            traded = wavy | {number: 2 * wavy[number], vector: wavy[vector] / 2}
+            one, other = (
+                self._program.piece(key, list(own), *own.values()) for own in (wavy, traded)
+            )
+            if np.allclose(one, other, 1e-9, 0) and not np.allclose(one, rate, 1e-9, 0):
+                return number, vector
+        return None
 
     def _linear_parts(
         self, key: Key, rates: list[Array]

@@ -2,11 +2,17 @@
 
 from collections.abc import Sequence
 
+import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from ...kernels.compiling import quick_jit
 from ...types import Values
 from ..dataset import Dataset
-from ..modulation import Smooth
+from ..modulation import Smooth, Support
+from ..slots import value_of
+from ..terms import Term
 from .detectability import ReparamScales
 from .noise import NoiseEstimate
 from .reparameterization import MeasuredParameters
@@ -108,17 +114,30 @@ def _set_field(
     noise: NoiseEstimate,
     values: Values,
 ) -> None:
-    term = emitter.term
-    if not isinstance(term.modulation, Smooth):  # which keeps the template's counts
+    term, field = emitter.term, emitter.term.modulation
+    if isinstance(field, Smooth):  # which keeps the template's counts
+        basis = dataset.supports[term.name].arrays[0]
+    else:
         plain = np.asarray(term.weights(values)) @ dataset.means[term.name].sum(axis=1)
         scales.exposures[emitter.row] *= max(dataset.mean_map(term, values).sum() / plain, 1e-100)
-        return
-    signal, block = noise.signals[term.name], reparam.field_blocks[term.modulation]
-    pulls = dataset.supports[term.name].arrays[0] * (
-        signal.light * signal.shape / noise.variance**0.5
-    )
+        if (field := getattr(field, "smooth", None)) not in reparam.field_blocks:
+            return
+        basis = _basis_of(term, field, dataset.supports[term.name], values)
+    signal, block = noise.signals[term.name], reparam.field_blocks[field]
+    pulls = basis * (signal.light * signal.shape / noise.variance**0.5)
     information, scales.field_axes[block, block] = np.linalg.eigh(pulls @ pulls.T)
     scales.field_information[block] = information.clip(0)
+
+
+def _basis_of(term: Term, field: Smooth, support: Support, values: Values) -> np.ndarray:
+    """The slope of ln(a term's counts) by each coefficient of a field in it, at amplitude one."""
+
+    def log_counts(coefficients: Array, support: Support) -> Array:
+        template, factor = term.modulated({**values, field.coefficients: coefficients}, support)
+        return jnp.log(jnp.atleast_2d(template * factor).sum(axis=0) + 1e-300)
+
+    slopes = quick_jit(jax.jacfwd(log_counts), "light")(values[field.coefficients], support)
+    return np.asarray(slopes).T / value_of(field.amplitude, values)
 
 
 def _set_floor(
