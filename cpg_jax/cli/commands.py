@@ -21,7 +21,7 @@ from ..files.maps import write_map
 from ..files.positions import FRAME_KEYWORD
 from ..files.responses import save_response
 from ..fitting.calibrate import as_requested, check_request, will_calibrate
-from ..fitting.checkpoint import OtherRunError, UnreadableError
+from ..fitting.checkpoint import OtherRunError, UnreadableError, was_on_one_grid
 from ..fitting.detection.comparison import require_same_image
 from ..fitting.detection.source_maps import require_shares
 from ..fitting.forecast import forecast
@@ -74,7 +74,9 @@ def _logger(args: Namespace) -> Callable[[str], None]:
 
 def _config(args: Namespace) -> Config:
     """A result lists these warnings too, but they should be seen before any waiting."""
-    config = Config(args.config, args.data_dir, args.command == "fit", args.command == "response")
+    is_fit = args.command == "fit"
+    overlap = not (is_fit and was_on_one_grid(args.out / CHECKPOINT))
+    config = Config(args.config, args.data_dir, is_fit, args.command == "response", overlap)
     for message in config.warnings:
         print(f"Warning: {message}", file=sys.stderr)
     return config
@@ -142,7 +144,9 @@ def _fit(args: Namespace, config: Config, folder: Folder) -> int:
         without(model, name)  # refused now, and not after the fit, if nothing else gives counts
     rivals = {}
     if other := config.compare_with:
-        rivals[other.name] = Config(other, args.data_dir).model(log, not args.quiet)
+        rivals[other.name] = Config(
+            other, args.data_dir, overlap=config.data.binning.window > 1
+        ).model(log, not args.quiet)
         require_same_image(model, rivals[other.name])
         model.posterior.require_simulator()
     if (config.report.catalogues or config.report.published) and not has_sources_on_sky(model):

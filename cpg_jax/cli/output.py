@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from .. import plots
 from ..files.access import writing
 from ..files.catalogues import SourceList
+from ..fitting.checks import background
 from ..fitting.checks.halves import Halves, compare_halves
 from ..fitting.checks.predictive import (
     CountHistogram,
@@ -210,6 +211,8 @@ def write_fit(
                 f"N of {name}, upper over lower: {halves.ratio:.2f} ({halves.sigma:.1f}σ){verdict}"
             )
         print(*lines, sep="\n")
+    if test := result.info.get(background.KEY):
+        lines.append(f"The residuals on scales wider than the PSF: p = {test['p_value']:.2g}")
     lines.append(
         "The residuals have an rms of {residual_rms:.2f}, where 1 is expected.".format(**report)
     )

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 from html import escape
 from urllib.parse import unquote
 
+from ..fitting.checks import background
 from ..fitting.results.export import unit_of
 from ..fitting.results.result import QUANTILE_KEYS, Result
 from ..fitting.results.table import FINDINGS, paragraphs_of, shown_rows
@@ -61,13 +62,15 @@ def _figures(pictures: Mapping[str, bytes], names: Sequence[str]) -> str:
 
 
 def _verdict(result: Result, summary: Record) -> str:
+    is_doubtful = background.has_failed(result.info.get(background.KEY))
     if result.usable:
         calibrated = " Its intervals allow for correlated bins." * summary["calibrated"]
         first = f"The fit by {summary['method']} has converged.{calibrated}"
+        first += " But its background does not fit." * is_doubtful
     else:
         first = "This result is not to be used." + " It has not converged." * (not result.converged)
     findings = [row["text"] for key in FINDINGS for row in summary.get(key, {}).values()]
-    kind = "verdict" + " unusable" * (not result.usable)
+    kind = "verdict" + " unusable" * (is_doubtful or not result.usable)
     text = _each("h2", [first]) + _each("p", [*result.warnings, *findings])
     return f'<div class="{kind}">{text}</div>'
 

@@ -194,7 +194,14 @@ class Components:
             norm = read_priors(table, "norm").get("norm")
             field = None if table.field is None else _field(table.field)
             return Poisson(
-                name, template, norm, exposure, spectrum=spectrum, field=field, from_sky=is_known
+                name,
+                template,
+                norm,
+                exposure,
+                spectrum=spectrum,
+                field=field,
+                from_sky=is_known,
+                exact=table.exact,
             )
 
 

@@ -37,6 +37,7 @@ class Config:
         counts_needed: false if only the geometry is wanted, when [data.bins] gives it. No
             source is then masked as a detection.
         whole_bins: mask every bin that has a masked pixel, as a response that is to be stored must.
+        overlap: false for one grid, whatever the file says.
 
     Attributes:
         warnings: about how the files were read. The model and its results carry them too.
@@ -48,11 +49,12 @@ class Config:
         data_dir: PathLike | None = None,
         counts_needed: bool = True,
         whole_bins: bool = False,
+        overlap: bool = True,
     ) -> None:
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", ModelWarning)
             try:
-                self._read(read_source(path, data_dir), counts_needed, whole_bins)
+                self._read(read_source(path, data_dir), counts_needed, whole_bins, overlap)
             except RecursionError:
                 raise ValueError(f"{path}: its shared fluxes are nested too deeply") from None
         ours = [str(found.message) for found in caught if found.category is ModelWarning]
@@ -60,7 +62,7 @@ class Config:
         for found in caught:
             warnings.warn_explicit(found.message, found.category, found.filename, found.lineno)
 
-    def _read(self, source: Source, counts_needed: bool, whole_bins: bool) -> None:
+    def _read(self, source: Source, counts_needed: bool, whole_bins: bool, overlap: bool) -> None:
         root = source.tables
         self._components = Components(root.components)
         bands = read_bands(root.band)
@@ -85,8 +87,8 @@ class Config:
 
         whole_bins |= root.data.mask.whole_bins or self._components.need_whole_bins
         is_read = counts_needed or self._components.need_the_counts
-        self.sky = read_sky(source, bands, is_read, whole_bins)
         has_sources = any(term.form for term, _ in terms)
+        self.sky = read_sky(source, bands, is_read, whole_bins, overlap and has_sources)
         self._holes: Remainder | str = "independent"  # so that the model need not look again
         if counts_needed and has_sources:
             self._holes = self._remainder(root.data.mask) or self._holes

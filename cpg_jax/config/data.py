@@ -20,6 +20,7 @@ from ..sky.labels import LabelBins
 from ..sky.maps import Mask, SkyMap
 from ..sky.noise import nothing_in, whole_counts, without_negative_noise
 from ..sky.regrid import regrid, require_even_pixels
+from .binning import Binning
 from .counts import Image
 from .masks import excluded_by
 from .schema.data import DataTable
@@ -34,7 +35,7 @@ class Data:
 
     Attributes:
         pixels: what the files lie on.
-        bins: what is fitted: the same, or ``factor`` times coarser, or labelled groups of them.
+        bins: what is fitted: the same, or coarser by the ``binning``, or labelled groups of them.
         image: the counts in the pixels, as they were read.
         mask: true for the bins that are excluded.
         dead: true for the pixels that record nothing. Their bins are fitted without them.
@@ -49,7 +50,7 @@ class Data:
 
     pixels: Bins
     bins: Bins
-    factor: int
+    binning: Binning
     image: SkyMap
     mask: np.ndarray
     dead: np.ndarray
@@ -64,14 +65,16 @@ class Data:
 
     @property
     def is_trimmed(self) -> bool:
-        return self.factor > 1 and bool((self._owners < 0).any())
+        return self.binning.factor > 1 and bool((self._owners < 0).any())
 
     @cached_property
     def _owners(self) -> np.ndarray:
         """The bin of each pixel, flat, or -1."""
-        if self.factor == 1:
+        if self.binning.factor == 1:
             return self.bins.as_pixels[1]
-        rows, columns = np.indices(self.pixels.shape).reshape(2, -1) // self.factor
+        if not isinstance(self.pixels, Grid):
+            return self.bins.locate_points(self.pixels.center_points)
+        rows, columns = np.indices(self.pixels.shape).reshape(2, -1) // self.binning.factor
         inside = (rows < self.bins.shape[0]) & (columns < self.bins.shape[1])
         return np.where(inside, rows * self.bins.shape[1] + columns, -1)
 
@@ -228,32 +231,28 @@ class Data:
         return new
 
 
-def _fitted_bins(data: DataTable, pixels: Bins) -> Bins:
-    if data.has("rebin"):
-        if data.has("labels") or not isinstance(pixels, Grid):
-            raise ValueError(
-                "data.rebin is for images without data.labels; use labels alone instead"
-            )
-        with data.blame("rebin"):
-            return pixels.rebinned(data.rebin)
+def _fitted_bins(data: DataTable, pixels: Bins, binning: Binning) -> Bins:
+    if data.has("rebin") and data.has("labels"):
+        raise ValueError("data.rebin is for images without data.labels; use labels alone instead")
     if data.has("labels"):
         entry = data.entry("labels")
         with data.blame("labels"):
             labels = read_map(entry.path, pixels, **entry.options).values
             return LabelBins(np.nan_to_num(labels, nan=-1), pixels)
-    return pixels
+    with data.blame("rebin"):
+        return binning.of(pixels)
 
 
-def read_data(table: DataTable, image: Image, whole_bins: bool) -> Data:
+def read_data(table: DataTable, image: Image, whole_bins: bool, binning: Binning) -> Data:
     counts, band, observation, from_tiles = image
     pixels = counts.known_bins
-    bins, nothing = _fitted_bins(table, pixels), np.zeros(pixels.shape, bool)
+    bins, nothing = _fitted_bins(table, pixels, binning), np.zeros(pixels.shape, bool)
     parts = np.zeros(bins.shape, bool), nothing, nothing, band, observation
     lists = tuple(entry.path for entry in table.entries("events")) if table.has("events") else ()
     data = Data(
         pixels,
         bins,
-        table.rebin,
+        binning,
         counts,
         *parts,
         whole_bins=whole_bins,

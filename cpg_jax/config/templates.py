@@ -68,6 +68,7 @@ class Templates:
         self.sky, self.data, self.instrument = sky, sky.data, sky.instrument
         table = source.tables.response
         self._settings: Record = {
+            "window": sky.data.binning.window,
             "method": table.method,
             "accuracy": float(positive("response.accuracy", table.accuracy)),
             "seed": int(non_negative("response.seed", table.seed)),

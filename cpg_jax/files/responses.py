@@ -13,7 +13,7 @@ from ..likelihood.banded_response import BandedResponse
 from ..likelihood.colours import Folding
 from ..likelihood.response import Response
 from ..responses import consistency
-from ..responses.sky_response import Depth, Origin, SkyResponse, on_sky
+from ..responses.sky_response import Depth, Origin, SkyResponse, Windowed, on_sky
 from ..sky.bins import Bins
 from ..sky.healpix import HealpixBins
 from ..sky.images import FlatBins, WCSBins
@@ -26,6 +26,7 @@ from .fits import open_fits
 
 FORMAT_VERSION = 3
 _ONE_BAND, _IN_BANDS = 1, 2  # a response is written in the first version that holds all of it
+_WINDOW = "WINDOW_"  # before the names of the arrays of overlapping bins
 _FOLDING = [field.name for field in fields(Folding)]
 
 
@@ -49,6 +50,14 @@ def bins_from(description: Record, given: Bins | None) -> Bins:
     return LabelBins(description["labels"], bins) if "labels" in description else bins
 
 
+def _arrays(response: Response, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
+    mu = np.asarray(response.mu)[rows]
+    if not isinstance(response, BandedResponse):
+        return {"EPS": np.asarray(response.eps), "MU": mu}
+    means = np.asarray(response.band_means).T[rows]
+    return {"EPS": np.asarray(response.band_eps), "MU": mu, "MEANS": means}
+
+
 def save_response(path: PathLike, response: Response, overwrite: bool = False) -> None:
     """Write a response, with its bins and mask if it was built on the sky.
 
@@ -57,11 +66,9 @@ def save_response(path: PathLike, response: Response, overwrite: bool = False) -
         response: any ``Response``, in one band or several.
         overwrite: whether to replace a file that is there already.
     """
-    arrays = {"EPS": np.asarray(response.eps), "MU": np.asarray(response.mu)}
-    version = _ONE_BAND
+    arrays, version = _arrays(response, slice(None)), _ONE_BAND
     if isinstance(response, BandedResponse):
-        version, arrays["EPS"] = _IN_BANDS, np.asarray(response.band_eps)
-        arrays["MEANS"] = np.asarray(response.band_means).T
+        version = _IN_BANDS
         for name in _FOLDING if response.folding else []:
             arrays[f"FOLDING_{name.upper()}"] = getattr(response.folding, name)
     if isinstance(response, SkyResponse):
@@ -74,9 +81,11 @@ def save_response(path: PathLike, response: Response, overwrite: bool = False) -
         )
         if "labels" in geometry:
             arrays["LABELS"] = geometry.pop("labels")
+        if windowed := origin.windowed:
+            version, geometry["window"] = FORMAT_VERSION, windowed.width
+            arrays |= {_WINDOW + k: a for k, a in _arrays(windowed.response, rows).items()}
         arrays["GEOMETRY"] = np.frombuffer(json.dumps(geometry).encode(), np.uint8)
-        arrays |= {name: arrays[name][rows] for name in ("MU", "MEANS") if name in arrays}
-        arrays.update(BINS=rows, TEMPLATE=origin.template_share[rows])
+        arrays.update(_arrays(response, rows), BINS=rows, TEMPLATE=origin.template_share[rows])
         if depth := origin.depth:
             version, arrays["SHELLS"] = FORMAT_VERSION, np.array([depth.dilutions, depth.whole])
             arrays["DEPTH"] = depth.by_bin[rows].toarray()
@@ -146,19 +155,26 @@ def read_response(
             entries = by_bin.data, (rows.astype(int)[by_bin.row], by_bin.col)
             depth = Depth(dilutions, whole, sparse.csr_array(entries, (bins.n_bins, whole.size)))
             origin = replace(origin, depth=depth)
+        if "window" in geometry:
+            windowed = Windowed(geometry["window"], _on_all_bins(hdus, bins.n_bins, rows, _WINDOW))
+            origin = replace(origin, windowed=windowed)
         return on_sky(_on_all_bins(hdus, bins.n_bins, rows), origin)
 
 
-def _on_all_bins(hdus: fits.HDUList, n_bins: int, rows: np.ndarray | slice) -> Response:
+def _on_all_bins(
+    hdus: fits.HDUList, n_bins: int, rows: np.ndarray | slice, prefix: str = ""
+) -> Response:
     """The stored arrays, which have only these ``rows``."""
 
     def whole(name: str) -> np.ndarray:
-        values = np.zeros((n_bins, hdus[name].data.shape[1]))
-        values[rows] = hdus[name].data
+        values = np.zeros((n_bins, hdus[prefix + name].data.shape[1]))
+        values[rows] = hdus[prefix + name].data
         return values
 
     if "MEANS" not in hdus:
-        return Response(hdus["EPS"].data, whole("MU"))
+        return Response(hdus[prefix + "EPS"].data, whole("MU"))
     names = [name for part in _FOLDING if (name := f"FOLDING_{part.upper()}") in hdus]
     folding = Folding(*(np.array(hdus[name].data, float) for name in names)) if names else None
-    return BandedResponse.with_means(hdus["EPS"].data, whole("MU"), whole("MEANS").T, folding)
+    return BandedResponse.with_means(
+        hdus[prefix + "EPS"].data, whole("MU"), whole("MEANS").T, folding
+    )

@@ -18,6 +18,7 @@ from ..inference.compression import as_in_run
 from ..inference.importance import reshaped
 from ..inference.parallel import simulate_images
 from ..inference.target import Target
+from .checks.background import with_background_test
 from .results.findings import EXTERNAL
 from .results.result import UNCALIBRATED, Result, widening
 from .results.table import FINDINGS
@@ -57,7 +58,11 @@ def as_requested(result: Result, request: bool | int, progress: bool) -> Result:
     A calibration that fails does not lose the fit, which is then marked as not to be used.
     """
     if not will_calibrate(result.require_model().posterior, request):
-        return result
+        return (
+            with_background_test(result, progress)
+            if request and jax.process_count() == 1
+            else result
+        )
     try:
         return calibrate(result, None if request is True else request, progress=progress)
     except TooFewBinsError:
@@ -136,6 +141,7 @@ def calibrate(result: Result, simulations: int | None = None, *, progress: bool 
         target.require_simulator()
         at_fit = np.tile(result.center, (simulations, 1))
         images = simulate_images(target, at_fit, result.info["seed"], progress)
+        result = with_background_test(result, progress, images)
         found = from_simulations(target, at, images, prior, progress)
     else:
         found = from_neighbours(target, at, prior, progress)

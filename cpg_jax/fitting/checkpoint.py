@@ -3,6 +3,7 @@
 The keys are written out here, so that renaming a field does not change the format.
 """
 
+import contextlib
 import json
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -21,7 +22,7 @@ from ..inference.peak import Peak
 from ..inference.target import Compression, Target
 from ..model.model import Model
 from ..types import Record
-from .migrations import comparable_settings, earlier_run, updated
+from .migrations import FIRST_TO_OVERLAP, comparable_settings, earlier_run, updated
 
 FORMAT_VERSION = 3
 _ROUNDING, _LEAST = 1e-8, 1e-4  # relative and absolute: machines and releases agree far better
@@ -69,6 +70,13 @@ def read_checkpoint(path: Path) -> Stored | None:
             return Stored(int(version), json.loads(str(arrays.pop("identity"))), arrays)
     except ValueError as error:
         raise UnreadableError(f"{error}. Or delete the checkpoint to start again") from None
+
+
+def was_on_one_grid(path: Path) -> bool:
+    """Whether there is a checkpoint from before a config's bins could overlap."""
+    with contextlib.suppress(UnreadableError):  # the fit reports that
+        return (stored := read_checkpoint(path)) is not None and stored.version < FIRST_TO_OVERLAP
+    return False
 
 
 class OtherRunError(RuntimeError):

@@ -46,7 +46,8 @@ def fit(
             All but dynesty begin by climbing to the peak from ``starts=8`` points.
         seed: for all of its random numbers.
         calibrate: true does so wherever bins or bands are correlated, a number does so always with
-            that many simulations, and false never does. See ``calibrate``.
+            that many simulations, and false never does. See ``calibrate``. Unless it is false, the
+            residuals are also tested against simulated skies, for a background that does not fit.
         progress: show a progress bar.
         checkpoint: for NUTS, a file that keeps the run's state. The same call goes on from it,
             and gives the draws of an unbroken run.

@@ -15,6 +15,7 @@ from ..inference.target import Target
 from ..model.model import Model
 from ..types import Record
 
+FIRST_TO_OVERLAP = 3  # the version from which a config's bins overlap by default
 _COLUMNS = ("potential_energy", "diverging", "n_steps", "acceptance_rate", "energy")  # after z
 
 

@@ -30,6 +30,7 @@ class Stream(IntEnum):
     TRUE_VECTORS = 15  # the vectors that a config's truth leaves out
     COMPRESSION = 16  # the draws at which a likelihood is compressed
     POWER_SKIES = 17  # simulated at the peak, to temper a hierarchical model's images
+    MORE_SKIES = 18  # for the test of the background, if calibration has made too few
 
     def generator(self, seed: int, *item: int) -> np.random.Generator:
         return np.random.default_rng([seed, self.value, *item])

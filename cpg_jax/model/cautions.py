@@ -93,6 +93,8 @@ def correlations(datasets: Sequence[Dataset]) -> tuple[float, list[str]]:
         causes.append("a response does not say how far the PSF spills between them")
     elif spill > _NEGLIGIBLE_SPILL:
         causes.append(f"two photons from one source land in different bins {spill:.0%} of the time")
+    if any(dataset.windows for dataset in datasets):
+        causes.append("the bins overlap")
     if any(len(dataset.cube) > 1 for dataset, _ in terms):
         causes.append("a bin's photons in different bands may share a source")
     return spill, causes

@@ -298,6 +298,8 @@ class Poisson(Component):
             ``FunctionField``.
         from_sky: false for a map that may be of particles. Its intensity is then no part of the
             whole that each ``flux_fraction`` is a share of.
+        exact: true if the template has no errors, as in a simulation. Otherwise ``significance``
+            allows for errors in its single bins.
     """
 
     def __init__(
@@ -310,6 +312,7 @@ class Poisson(Component):
         spectrum: SpectralModel | None = None,
         field: TemplateField | None = None,
         from_sky: bool = True,
+        exact: bool = False,
     ) -> None:
         super().__init__(name)
         if not isinstance(field, TemplateField | None):
@@ -317,7 +320,7 @@ class Poisson(Component):
                 f"the field of {name} must be a GaussianField, HarmonicField or FunctionField, not "
                 f"{field!r}"
             )
-        self.field, self.from_sky = field, from_sky
+        self.field, self.from_sky, self.exact = field, from_sky, exact
         self.template, self.norm, self.exposure = template, norm, exposure
         self.spectrum = _spectrum(name, spectrum)
 

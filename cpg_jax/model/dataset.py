@@ -24,6 +24,7 @@ from ..sky.cones import Cone, past_cones
 from ..sky.images import FlatBins
 from ..sky.maps import adopted, adopted_mask, mean_counts, require_plain_sense
 from ..sky.noise import nothing_in, without_negative_noise
+from ..sky.windows import Windows
 from ..types import Numbers, Values
 from .catalogues import laid_on
 from .colouring import Colouring
@@ -34,6 +35,7 @@ from .density import Arrays, Maps
 from .fields import SmoothField
 from .holes import Remainder, remainder_left
 from .modulation import Formula, Support
+from .overlap import in_windows, windows_for
 from .supports import laid_out, too_fine
 from .terms import Term
 
@@ -53,6 +55,9 @@ class Dataset:
         cube: the counts, with a first axis for the bands.
         counts: their sum over the bands.
         used: the flat places of the unmasked bins.
+        windows: any overlapping bins, of which there is one for each of those. ``arrays`` and
+            whatever is named ``in_windows`` are on them, and all else is on the bins.
+        maps: the Poisson terms' arrays.
         band_means: for each term, the mean counts per unit norm or total flux: shape (templates,
             bands, unmasked bins). ``means`` has their sums over the bands.
     """
@@ -68,6 +73,7 @@ class Dataset:
         priors: Mapping[str, Coordinate],
         holes: str | Remainder | None,
         energies: Energies | None,
+        window: int | Windows | None,
     ) -> None:
         self.terms, self._priors, self.energies = [term for term, _ in terms], priors, energies
         self.templates = {  # in bands, a Gammapy map keeps its planes
@@ -100,9 +106,17 @@ class Dataset:
         self.fields = {t.name: p.field for t, p in terms if isinstance(p, Poisson) and p.field}
         self.supports = {t.name: self._support(t) for t in self.terms if t.modulation}
         self.sizes: dict[str, tuple[int, ...] | None] = {}
-        self.responses = [self._response(term) for term in self.terms if term.form]
-        likelihood = self._likelihood(method, devices)
-        self.arrays = Arrays(likelihood, likelihood.on_devices(self._maps()))
+        names = [term.name for term in self.terms if term.form]
+        whole = {name: self.whole_responses(name) for name in names}
+        self.windows = windows_for(whole, self.bins, self.used, window)
+        self.responses = [_side_by_side(self.unmasked_responses(name)) for name in names]
+        likelihood = self._likelihood(names, method, devices)
+        self.maps = maps = likelihood.on_devices(self._maps())
+        self.arrays = Arrays(likelihood, maps)
+        if self.windows:  # each photon is in width² of them
+            members = self.windows.members * 1.0 if self.supports else None
+            maps = Maps(self.in_windows(np.asarray(maps.plain)), self.supports, members)
+            self.arrays = Arrays(likelihood, likelihood.on_devices(maps), self.windows.width**-2.0)
         self._check_reachable()
         self._approximate: Likelihood | None = None
         self._first: Dataset | None = None  # whose compiled code this one shares, if not its own
@@ -110,14 +124,14 @@ class Dataset:
     @property
     def approximate(self) -> Arrays:
         """The arrays with ``Likelihood.approximate``, which is made when a fit first needs it."""
-        like, counts = self.arrays.likelihood, self.fitted
+        like, counts = self.arrays.likelihood, self.in_windows(self.fitted)
         if self._approximate is None and self._first is not None:
             shared = self._first.approximate.likelihood
             self._approximate = shared.with_counts(counts) if shared.route.has_contours else like
         elif self._approximate is None and (like.route.has_outliers or like.is_sharded):
             self._approximate = like
         elif self._approximate is None:
-            roomy = like.approximate(self.observed[None])
+            roomy = like.approximate(self.in_windows(self.observed)[None])
             self._approximate = roomy.of_bins(like, np.arange(self.used.size), counts)
         return self.arrays._replace(
             likelihood=self._approximate if self._approximate.route.has_contours else like
@@ -175,6 +189,10 @@ class Dataset:
         image[..., self.used] = values
         return image.reshape(*values.shape[:-1], *self.counts.shape)
 
+    def in_windows(self, values: np.ndarray) -> np.ndarray:
+        """Values for the unmasked bins, on their last axis, as the likelihood takes them."""
+        return self.windows.summed(values) if self.windows else values
+
     def origins(self, term: Term) -> list[Origin | None]:
         return [getattr(template, "origin", None) for template in self.templates[term.name]]
 
@@ -201,7 +219,16 @@ class Dataset:
 
     def unmasked_responses(self, name: str) -> list[Response]:
         """In bands, each has a folding if the model has energies."""
-        parts = [response.take(self.used) for response in self.whole_responses(name)]
+        return self._with_folding([one.take(self.used) for one in self.whole_responses(name)])
+
+    def responses_in_windows(self, name: str) -> list[Response]:
+        """The same, as the likelihood takes them."""
+        if (windows := self.windows) is None:
+            return self.unmasked_responses(name)
+        whole = self.whole_responses(name)
+        return self._with_folding([in_windows(one, windows, self.used) for one in whole])
+
+    def _with_folding(self, parts: list[Response]) -> list[Response]:
         if self.energies is None:
             return parts
         banded = cast(list[BandedResponse], parts)
@@ -233,11 +260,15 @@ class Dataset:
         """The term's mean counts, which are zero for a population."""
         if term.form:
             return np.zeros(self.used.size)
+        return self.poisson_band_means(term, values).sum(axis=0)
+
+    def poisson_band_means(self, term: Term, values: Values) -> np.ndarray:
+        """A Poisson term's mean counts, shape (bands, unmasked bins)."""
         means = np.tensordot(term.weights(values), self.band_means[term.name], 1)
         if term.modulation:
             means = means * term.modulated(values, self.supports[term.name])[1]
         factors = term.colouring.colours(values).mean if term.colouring else np.ones(1)
-        return np.asarray(term.apparent_norm(values) * factors @ means)
+        return np.asarray(term.apparent_norm(values) * factors[:, None] * means)
 
     def unmasked_templates(self, name: str) -> list[Pattern]:
         """A Poisson term's templates, on the unmasked bins."""
@@ -250,12 +281,14 @@ class Dataset:
         new.cube, counts = cube_of(counts, self.bins, self.energies)
         new.counts = self.shaped("counts", new.cube.sum(axis=0))
         new._check_counts("counts")
-        new.arrays = self.arrays._replace(likelihood=self.arrays.likelihood.with_counts(new.fitted))
+        likelihood = self.arrays.likelihood.with_counts(self.in_windows(new.fitted))
+        new.arrays = self.arrays._replace(likelihood=likelihood)
         return new
 
     def padded_for(self, images: np.ndarray) -> Self:
         """For the first of ``images``, each shaped like ``fitted``. All share compiled code."""
         new, like = self.with_counts(self.image(images[0], 0)), self.arrays.likelihood
+        images = self.in_windows(images)
         new.arrays = new.arrays._replace(likelihood=like.padded_for(images))
         new._first, new._approximate = None, new.arrays.likelihood
         if not like.is_sharded:
@@ -277,12 +310,19 @@ class Dataset:
             raise ValueError(f"{name} has shape {values.shape} and the counts {self.counts.shape}")
         return values.reshape(self.counts.shape)
 
-    def _likelihood(self, method: str, devices: Sequence[jax.Device] | None) -> Likelihood:
+    def _likelihood(
+        self, names: list[str], method: str, devices: Sequence[jax.Device] | None
+    ) -> Likelihood:
+        counts, parts = self.in_windows(self.fitted), list(map(self.responses_in_windows, names))
+        for name, own in zip(names, parts, strict=True):
+            if len(own) > 1:
+                alike = all(np.array_equal(part.eps, own[0].eps) for part in own)
+                self.sizes[name] = None if alike else tuple(part.eps.size for part in own)
         if self.energies is None:
-            return Likelihood(self.observed, self.responses, method=method, devices=devices)
-        parts = [part for t in self.terms if t.form for part in self.unmasked_responses(t.name)]
-        banded = cast(list[BandedResponse], parts)
-        return BandedLikelihood(self.fitted, banded, method=method, devices=devices)
+            responses = list(map(_side_by_side, parts)) if self.windows else self.responses
+            return Likelihood(counts, responses, method=method, devices=devices)
+        banded = cast(list[BandedResponse], [part for own in parts for part in own])
+        return BandedLikelihood(counts, banded, method=method, devices=devices)
 
     def _maps_of(self, name: str) -> np.ndarray:
         """A Poisson term's templates, each shaped like ``fitted``."""
@@ -481,15 +521,6 @@ class Dataset:
         folding = self.energies and self.energies.folding
         return flux * folding.flux_shares[:, None] if folding else flux[:, 0]
 
-    def _response(self, term: Term) -> Response:
-        """Its templates' responses side by side."""
-        parts = self.unmasked_responses(term.name)
-        if len(parts) == 1:
-            return parts[0]
-        alike = all(np.array_equal(part.eps, parts[0].eps) for part in parts)
-        self.sizes[term.name] = None if alike else tuple(part.eps.size for part in parts)
-        return self.weighted_response(term.name, np.ones(len(parts)))
-
     def _check_reachable(self) -> None:
         dark = np.atleast_2d(self.fitted) > 0
         for term in self.terms:
@@ -502,3 +533,7 @@ class Dataset:
                 f"bin {self.used[place]} has counts{where}, but every component is zero there: "
                 "mask it, or add a background"
             )
+
+
+def _side_by_side(parts: list[Response]) -> Response:
+    return type(parts[0]).mixed(parts, np.ones(len(parts))) if len(parts) > 1 else parts[0]

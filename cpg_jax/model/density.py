@@ -67,6 +67,7 @@ class Maps(NamedTuple):
 
     plain: Floats  # of those with no field: shape (templates, bins) or (templates, bands, bins)
     supports: dict[str, Support]  # of the others, by name
+    members: Floats | None = None  # of any windows, in which the others' light is summed
 
 
 class Arrays(NamedTuple):
@@ -190,7 +191,10 @@ class Density:
         is_valid = jnp.all(jnp.concatenate([none, *norms.values()]) >= 0)
         for term in (term for term in smooth if term.modulation):
             template, factor = term.modulated(values, maps.supports[term.name])
-            rate += norms[term.name].sum(axis=0)[..., None] * template * factor
+            light = norms[term.name].sum(axis=0)[..., None] * template * factor
+            if maps.members is not None:
+                light = jnp.sum(light[..., maps.members.astype(int)] * (maps.members >= 0), axis=-2)
+            rate += light
             is_valid &= jnp.all(factor >= 0)
         return jnp.where(is_valid, rate, -1.0)
 

@@ -18,6 +18,7 @@ from ..likelihood.colours import BandFactors
 from ..simulation.images import Simulation
 from ..simulation.photons import MAX_CATALOGUE
 from ..sky.bins import Bins
+from ..sky.windows import Windows
 from ..types import Numbers, Real, Record, Seed
 from . import overview
 from .catalogues import with_terms
@@ -49,6 +50,8 @@ class Model:
             the sources that they leave are wanted. A mask from ``mask_catalogue`` needs one of
             these. Of any other, the counts under it tell.
         bands: the energies, if no response was built with them.
+        window: as in ``build_response``, and by default that of the populations' responses. The
+            likelihood of overlapping bins is tempered by 1 / window². With 1, they do not overlap.
         method, devices: as in ``Likelihood``.
         flux_unit: the label for flux; by default the instrument's.
         area_scale: a prior on a factor on the effective area. It multiplies the counts of every
@@ -75,6 +78,7 @@ class Model:
         bins: Bins | None = None,
         holes: str | Remainder | None = None,
         bands: Bands | None = None,
+        window: int | Windows | None = None,
         method: str = "auto",
         devices: Sequence[jax.Device] | None = None,
         flux_unit: str | None = None,
@@ -103,7 +107,9 @@ class Model:
         if is_list and any(getattr(one, "energies", None) for one in cast(list[object], counts)):
             raise ValueError("the counts are maps in energy: give the model bands, or sum them")
         priors = flattener.coordinates
-        dataset = Dataset(counts, terms, mask, bins, method, devices, priors, holes, energies)
+        dataset = Dataset(
+            counts, terms, mask, bins, method, devices, priors, holes, energies, window
+        )
         if defaults.chosen or any("pivot" in term.arguments for term, _ in terms):
             flattener, terms = flattened(defaults := Defaults(dataset))
             for term, (scaled, _) in zip(dataset.terms, terms, strict=True):
@@ -288,6 +294,7 @@ class Model:
                         for term in dataset.terms
                     },
                     **overview.bands_of(dataset),
+                    **overview.window_of(dataset),
                 }
                 for dataset in self.posterior.datasets
             ],

@@ -37,7 +37,11 @@ def facts(dataset: Dataset) -> Record:
         found |= bands_of(dataset) | {"band": str(dataset.bands or len(dataset.fitted))}
     elif bands := [instrument.band for instrument in dataset.instruments if instrument.band]:
         found["band"] = str(bands[0])
-    return found | _exposure_and_psf(dataset)
+    return found | window_of(dataset) | _exposure_and_psf(dataset)
+
+
+def window_of(dataset: Dataset) -> Record:
+    return {"window": dataset.windows.width} if dataset.windows else {}
 
 
 def bands_of(dataset: Dataset) -> Record:
@@ -119,6 +123,10 @@ def _lines(found: Record) -> list[str]:
         f"  Mean exposure: {exposure}",
         f"  PSF: {psf}",
     ]
+    if "window" in found:
+        side = found["window"] * np.sqrt(found["area_deg2"] / found["bins"])
+        lines.append("  Overlap: every block of {window} × {window} bins".format(**found))
+        lines[-1] += f" is fitted, and is {_angle(side)} wide"
     if "band_counts" in found:
         lines.append(f"  Bands: {found['band']}")
         lines.append(f"  Counts in each: {', '.join(map(str, found['band_counts']))}")

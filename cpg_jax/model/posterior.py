@@ -161,7 +161,8 @@ class Posterior(Target):
 
     def log_likelihood_bins(self, z: Numbers, data: Data | None = None) -> Array:
         """Its terms: one for each unmasked bin, data set after data set. Those of any
-        ``Detections``, and any extra terms, are left out.
+        ``Detections``, and any extra terms, are left out. If bins overlap, each is the tempered
+        term of the window at that bin.
 
         Args:
             z: one point, of shape (size,).
@@ -171,8 +172,8 @@ class Posterior(Target):
         parts = enumerate(data or self.data)
         return jnp.concatenate(
             [
-                like.log_prob_bins(*self.density.inputs(values, i, maps))
-                for i, (like, maps, _) in parts
+                power * like.log_prob_bins(*self.density.inputs(values, i, maps))
+                for i, (like, maps, power) in parts
             ]
         )
 
@@ -200,7 +201,7 @@ class Posterior(Target):
         return f"Posterior({self.shapes})"
 
     def emissions(self, values: Values) -> list[Emission]:
-        return self.density.emissions(values, [arrays.maps for arrays in self.data])
+        return self.density.emissions(values, [dataset.maps for dataset in self.datasets])
 
     # The rest is what a Target must have. Its docstrings are there.
 
@@ -315,7 +316,8 @@ def _scorer(posterior: Posterior, i: int) -> Scorer:
 
 def _capped(image: np.ndarray, dataset: Dataset) -> np.ndarray:
     """The unmasked counts of a simulated image."""
-    cap = np.clip(_CAP_OVER_BRIGHTEST * dataset.observed.max(), _LOWEST_CAP, guards.MAX_COUNT)
+    most = guards.MAX_COUNT // (dataset.windows.width**2 if dataset.windows else 1)
+    cap = np.clip(_CAP_OVER_BRIGHTEST * dataset.observed.max(), _LOWEST_CAP, most)
     counts = image.reshape(*dataset.fitted.shape[:-1], -1)[..., dataset.used]
     if counts.ndim == 1:
         return counts.clip(0, cap).astype(np.int32)

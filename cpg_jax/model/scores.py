@@ -29,8 +29,8 @@ def of_images(
     progress: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each image's score, and the sum over all their bins of the squares of its parts."""
-    n_bins, data, cubes = images.shape[-1], dataset.arrays, images
-    images = images.sum(axis=1) if images.ndim > 2 else images
+    n_bins, data, cubes = images.shape[-1], dataset.arrays, dataset.in_windows(images)
+    images = cubes.sum(axis=1) if cubes.ndim > 2 else cubes
     pairs, which = _distinct_pairs(images)
     counts, bins = np.divmod(pairs, n_bins)
     holders = _holders(which, pairs.size, cubes if cubes.ndim > 2 else None)
@@ -53,7 +53,10 @@ def of_images(
     found = with_progress(target, scored, list(batches), "scoring" if progress else None)
     if n_parts > 1:
         by_band = np.take_along_axis(cubes, bright[:, None], 2).swapaxes(1, 2)
-        photons, observed = by_photon[row.reshape(bright.shape)], dataset.observed
+        photons, observed = (
+            by_photon[row.reshape(bright.shape)],
+            dataset.in_windows(dataset.observed),
+        )
         simulated = BrightBins(by_band, photons[..., 0], photons[..., 1:])
         found.append(simulated.changes(observed[brightest(observed)]))
     totals, squares = zip(*found, strict=True)
@@ -85,14 +88,15 @@ def of_bins(
     target: Target, scorer: Scorer, dataset: Dataset, at: Expansion, progress: bool
 ) -> BinScores:
     """Each bin's score in the observed image, and the sum of the squares of their parts."""
-    data = dataset.arrays
-    at, order = jax.device_get(at), np.argsort(dataset.observed, kind="stable")
-    times = np.vstack([np.ones(order.size), *(dataset.fitted if dataset.fitted.ndim > 1 else [])]).T
-    batches = order[scorer.batches(target, data.likelihood, dataset.observed[order])]
+    data, fitted = dataset.arrays, dataset.in_windows(dataset.fitted)
+    observed = dataset.in_windows(dataset.observed)
+    at, order = jax.device_get(at), np.argsort(observed, kind="stable")
+    times = np.vstack([np.ones(order.size), *(fitted if fitted.ndim > 1 else [])]).T
+    batches = order[scorer.batches(target, data.likelihood, observed[order])]
     scores, parts = scorer.at(at.x, data), np.zeros((*times.shape, target.size))
 
     def score(bins: np.ndarray) -> None:
-        own = scores(bins, dataset.observed[bins] * 1.0)[0] @ at.jacobian
+        own = scores(bins, observed[bins] * 1.0)[0] @ at.jacobian
         parts[bins] = np.where(times[bins, :, None] > 0, own, 0.0)
 
     with_progress(target, score, list(batches), "scoring" if progress else None)

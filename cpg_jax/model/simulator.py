@@ -11,7 +11,7 @@ from jax import Array
 from ..likelihood.banded_response import BandedResponse
 from ..likelihood.draws import counts_by_node, draw_counts
 from ..likelihood.response import Response
-from ..responses.sky_response import Origin
+from ..responses.sky_response import WITHIN_BINS, Origin
 from ..responses.sources import REACH, cells_in_reach
 from ..simulation.images import Simulation
 from ..simulation.photons import Camera, Catalogue, VolumeCamera, camera_for
@@ -32,7 +32,7 @@ class Simulator:
         self._density, self._datasets = density, datasets
         self._origins = [[d.origins(term) for term in d.terms if term.form] for d in datasets]
         self.has_photons = all(
-            origin and origin.instrument and origin.template
+            origin and (origin.instrument and origin.template or origin.method == WITHIN_BINS)
             for dataset in self._origins
             for population in dataset
             for origin in population
@@ -41,17 +41,17 @@ class Simulator:
     @cached_property
     def _cameras(self) -> list[list[list[Camera | VolumeCamera]]]:
         """For each data set and population, a camera for each template."""
-        return [[list(map(_camera, parts)) for parts in dataset] for dataset in self._origins]
+        return [[_cameras(parts) for parts in dataset] for dataset in self._origins]
 
     @cached_property
     def _near_cameras(self) -> list[list[list[Camera | VolumeCamera]]]:
         """The same, for only the sources that can light the unmasked bins."""
         pairs = zip(self._origins, self._datasets, strict=True)
-        return [[[_camera(o, d.keeps.ravel()) for o in parts] for parts in own] for own, d in pairs]
+        return [[_cameras(parts, d.keeps.ravel()) for parts in own] for own, d in pairs]
 
     def draw(self, values: Values, rng: np.random.Generator, limit: float = 0) -> list[Simulation]:
         """An image for each data set. Populations of up to ``limit`` sources are listed whole."""
-        emissions = self._density.emissions(values, [own.arrays.maps for own in self._datasets])
+        emissions = self._density.emissions(values, [own.maps for own in self._datasets])
         simulations = []
         for i, (dataset, emission) in enumerate(zip(self._datasets, emissions, strict=True)):
             laws = [sources.dnds for sources in emission.populations]
@@ -61,8 +61,16 @@ class Simulator:
             if self.has_photons:
                 counts = rng.poisson(emission.rate)
                 by_population = self._cameras if limit else self._near_cameras
-                for cameras, sources in zip(by_population[i], emission.populations, strict=True):
-                    catalogues += _expose(counts, dataset.used, cameras, sources, rng, limit)
+                names = (term.name for term in dataset.terms if term.form)
+                for name, cameras, own in zip(
+                    names, by_population[i], emission.populations, strict=True
+                ):
+                    if cameras:
+                        catalogues += _expose(counts, dataset.used, cameras, own, rng, limit)
+                    else:
+                        counts += _clumps(rng, own.dnds, *dataset.unmasked_responses(name)).reshape(
+                            counts.shape
+                        )
             else:
                 counts = _bin_by_bin(rng, laws, dataset.responses_at(values), emission.rate)
             simulations.append(Simulation(dataset.image(counts, 0), tuple(catalogues)))
@@ -82,6 +90,20 @@ class Simulator:
                 sources = sources._replace(dnds=term.apparent(values, law))
                 _expose(images[i], dataset.used, self._near_cameras[i][j], sources, rng, 0)
         return images
+
+
+def _cameras(
+    origins: list[Origin | None], used: np.ndarray | None = None
+) -> list[Camera | VolumeCamera]:
+    return [_camera(origin, used) for origin in origins if origin and origin.method != WITHIN_BINS]
+
+
+def _clumps(rng: np.random.Generator, law: SourceCounts, response: Response) -> np.ndarray:
+    """The counts of equal sources that each lie within one bin, with a first axis for the bands."""
+    number, flux = float(law.n_sources), float(law.total_flux / law.n_sources)
+    mu, means = np.asarray(response.mu), np.asarray(response.band_means)
+    light = flux * rng.poisson(number * mu) @ np.asarray(response.eps)
+    return rng.poisson(light * means / means.sum(axis=0).clip(1e-300))
 
 
 def _camera(origin: Origin | None, used: np.ndarray | None = None) -> Camera | VolumeCamera:

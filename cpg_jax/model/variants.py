@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +14,7 @@ from ..inference.priors import uniform
 from ..responses.sky_response import SkyResponse
 from ..sky.bins import ON_EDGE
 from ..types import Floats, Numbers, Values
+from . import clumps
 from .catalogues import with_terms
 from .components import (
     Component,
@@ -90,15 +91,37 @@ def require_own_priors(model: Model) -> None:
 def with_exposure(model: Model, factor: float) -> Model:
     """The same model, in which every component gives ``factor`` times the counts."""
 
-    def scaled(part: Component) -> Component:
-        new = copy.copy(part)
-        new.exposure_factor = part.exposure_factor * factor
-        if isinstance(new, SharedFlux):
-            new.components = list(map(scaled, new.components))
-        return new
-
-    new = _rebuilt(model, [list(map(scaled, parts)) for parts in model._components])
+    new = _rebuilt(model, [_scaled(parts, factor) for parts in model._components])
     return Model.joint([new], parameters=model._extras.parameters)
+
+
+def _scaled(
+    parts: Sequence[Component], factor: float, only: Container[str] | None = None
+) -> list[Component]:
+    changed = [copy.copy(part) for part in parts]
+    for part in changed:
+        if only is None or part.name in only:
+            part.exposure_factor *= factor
+        if isinstance(part, SharedFlux):
+            part.components = _scaled(part.components, factor, only)
+    return changed
+
+
+def with_template_errors(model: Model, tested: str, smooth: Model, values: Values) -> Model:
+    """The same model, with clumps for the errors of its ``doubtful`` templates, if it has any.
+
+    They follow the light of the ``smooth`` model, which lacks ``tested``, at ``values``.
+    """
+    changed, datasets = [], model.posterior.datasets
+    names = [
+        clumps.doubtful(d, own, tested) for d, own in zip(datasets, model._components, strict=True)
+    ]
+    for i, (own, parts) in enumerate(zip(names, model._components, strict=True)):
+        changed.append(_scaled(parts, 1 - clumps.SHARE, own))
+        if own:
+            label = clumps.NAME + f" {i + 1}" * (len(datasets) > 1)
+            changed[-1].append(clumps.clumps_of(smooth.posterior.datasets[i], own, values, label))
+    return _rebuilt(model, changed) if any(names) else model
 
 
 def carried_over(values: Values, old: Model, new: Model) -> Values:
@@ -175,6 +198,7 @@ def _on_image(dataset: Dataset, parts: list[Component], flux_unit: str) -> Model
         bins=dataset.bins,
         holes=dataset.remainder or "independent",
         bands=dataset.bands,
+        window=dataset.windows or 1,
         method=dataset.arrays.likelihood.method,
         flux_unit=flux_unit,
     )

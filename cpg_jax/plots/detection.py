@@ -24,7 +24,8 @@ def significance(test: Significance) -> Figure:
     axes = figure.subplots(1, 2 if limit else 1, squeeze=False)[0]
     ordered, n = np.sort(test.simulated), test.simulated.size
     axes[0].step(ordered, (n - np.arange(n)) / n, label=f"{n} skies without it")
-    axes[0].axvline(test.statistic, color="k", label=f"the image: p = {test.p_value:.2g}")
+    verdict = "its background does not fit" if test.objection else f"p = {test.p_value:.2g}"
+    axes[0].axvline(test.statistic, color="k", label=f"the image: {verdict}")
     axes[0].set(xlabel=f"2Δ ln L for adding {plain_text(test.name)}", yscale="log")
     if (largest := max(test.statistic, ordered[-1])) > _LINEAR_UP_TO:
         axes[0].set_xscale("symlog", linthresh=_LINEAR_UP_TO / 3)

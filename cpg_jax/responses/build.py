@@ -13,6 +13,7 @@ from ..sky.bins import Bins
 from ..sky.masks import used_bins
 from ..sky.template import Template
 from ..sky.volume import Volume
+from ..sky.windows import Windows, checked_width
 from ..types import Numbers, Record
 from .averages import template_share
 from .distances import in_luminosity
@@ -20,7 +21,7 @@ from .folded import FoldedCube, from_the_sky
 from .histogram import TOLERANCE, Histogram
 from .integrate import Integration
 from .nptf import mean_exposure, psf_correction
-from .sky_response import Origin, SkyResponse, on_sky
+from .sky_response import Origin, SkyResponse, Windowed, on_sky
 from .sweep import swept
 
 METHODS = ("auto", "integrate", "sample", "nptf")
@@ -33,6 +34,7 @@ def build_response(
     template: Template,
     mask: Numbers | None = None,
     *,
+    window: int = 1,
     method: str = "auto",
     eps: Numbers | None = None,
     accuracy: float = 1.0,
@@ -47,6 +49,8 @@ def build_response(
         template: the ``Template`` that says where the sources lie. For a ``Volume``, ε is in
             counts per unit luminosity.
         mask: true for bins to skip, which saves time. Sources under it still shine into the rest.
+        window: with 2, a ``Model`` fits overlapping bins: every block of 2 × 2 of these, which
+            should then be half as wide as you would otherwise choose. It may be up to 4.
         method: ``"integrate"`` integrates the PSF over each bin by quadrature; ``"sample"``
             counts random photons (the paper's Algorithm 1); ``"auto"`` integrates unless the PSF
             can only be sampled; ``"nptf"`` gives the NPTF approximation instead.
@@ -80,10 +84,15 @@ def build_response(
     share, sampled = template_share(template, bins, used), seed if method == "sample" else None
     if instrument.bands and (method == "nptf" or eps is not None):
         raise ValueError('a response in bands takes neither method="nptf" nor eps')
+    window = checked_width(window)
+    windows = Windows.on(bins, window, np.flatnonzero(used)) if window > 1 else None
+    if windows and method == "nptf":
+        raise ValueError('method="nptf" takes no window')
     if isinstance(template, Volume):
         if eps is not None:
             raise ValueError("the response of a Volume chooses its own eps")
         options: Record = {
+            "window": window,
             "method": method,
             "accuracy": accuracy,
             "seed": seed,
@@ -92,22 +101,32 @@ def build_response(
         flat = cast(
             SkyResponse, build_response(instrument, bins, template.light[0], mask, **options)
         )
-        deep, depth = in_luminosity(flat, template, bins, used, TOLERANCE / accuracy**2)
-        return on_sky(
-            deep, replace(flat.origin, template=template, template_share=share, depth=depth)
-        )
+        return _deepened(flat, template, share, TOLERANCE / accuracy**2)
     if method == "nptf":
         one = instrument.instruments[0]
         response, together = _as_nptf(one, bins, used, share, eps, accuracy, seed, progress)
+        others: list[Response] = []
     else:
         plans = Integration.plans(instrument.instruments, bins, used, template, accuracy, sampled)
-        response, together = swept(plans, instrument.folding, used, eps, accuracy, progress)
+        (response, *others), together = swept(
+            plans, instrument.folding, used, eps, accuracy, progress, windows
+        )
     if not np.any(np.asarray(response.mu)):
         raise ValueError("no photon from the template reaches the bins: check the pointings")
     spill = max(1 - float(together), 0.0)
     origin = Origin(bins, ~used.reshape(bins.shape), share, spill, method, instrument, template)
     origin = replace(origin, masks_a_catalogue=getattr(mask, "is_catalogue", False))
-    return on_sky(response, origin)
+    return on_sky(response, replace(origin, windowed=Windowed(window, *others) if others else None))
+
+
+def _deepened(flat: SkyResponse, volume: Volume, share: np.ndarray, tolerance: float) -> Response:
+    """From the response to a volume's light, to that per unit luminosity."""
+    geometry = volume, flat.bins, ~flat.mask.ravel(), tolerance
+    (deep, depth), windowed = in_luminosity(flat, *geometry), flat.origin.windowed
+    if windowed:
+        windowed = Windowed(windowed.width, in_luminosity(windowed.response, *geometry)[0])
+    origin = replace(flat.origin, template=volume, template_share=share, depth=depth)
+    return on_sky(deep, replace(origin, windowed=windowed))
 
 
 def _as_nptf(

@@ -1,6 +1,6 @@
 """A response that knows where it came from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
 import equinox as eqx
@@ -13,6 +13,8 @@ from ..likelihood.response import Response
 from ..sky.bins import Bins
 from ..sky.template import Template
 
+WITHIN_BINS = "within bins"  # the method of a response whose sources each light just one bin
+
 
 class Depth(NamedTuple):
     """How the sources of a ``Volume`` lie in distance."""
@@ -20,6 +22,13 @@ class Depth(NamedTuple):
     dilutions: np.ndarray  # the flux per unit luminosity in each shell, from near to far
     whole: np.ndarray  # the share of the sources in each
     by_bin: sparse.csr_array  # that in each bin and shell
+
+
+class Windowed(NamedTuple):
+    """The response of overlapping bins: a row for the window of that width at each bin."""
+
+    width: int
+    response: Response
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +45,7 @@ class Origin:
     signature: dict[str, list[float]] | None = None  # of the instrument, as a file records it
     masks_a_catalogue: bool = False  # whether the mask was made from a list of sources
     depth: Depth | None = None  # if ε is per unit luminosity
+    windowed: Windowed | None = None  # which a ``Model`` fits in place of the bins themselves
 
     @property
     def flux_share(self) -> np.ndarray:
@@ -57,7 +67,12 @@ class SkyResponse(Response):
         return self.origin.mask
 
     def coarsened(self, tolerance: float = 1e-3) -> Self:
-        return self.replaced(**vars(super().coarsened(tolerance)))
+        origin = self.origin
+        if own := origin.windowed:
+            origin = replace(
+                origin, windowed=Windowed(own.width, own.response.coarsened(tolerance))
+            )
+        return self.replaced(**vars(super().coarsened(tolerance)) | {"origin": origin})
 
 
 class BandedSkyResponse(SkyResponse, BandedResponse):

@@ -43,9 +43,9 @@ _KEYS = {
         *SOURCE_KEYS,
         *_TEST_KEYS,
     ],
-    "poisson": ["norm", "from_sky", "spectrum", "field", *_TEMPLATE_KEYS],
-    "diffuse": ["norm", "spectrum", "field", *_TEMPLATE_KEYS, *_SKY_KEYS],
-    "background": ["norm", "spectrum", "field"],
+    "poisson": ["norm", "from_sky", "exact", "spectrum", "field", *_TEMPLATE_KEYS],
+    "diffuse": ["norm", "exact", "spectrum", "field", *_TEMPLATE_KEYS, *_SKY_KEYS],
+    "background": ["norm", "exact", "spectrum", "field"],
     "known_sources": ["catalogue", "brighter_than", "norm", "factors", "spectrum"],
     "shared_flux": ["components", "total_flux", "total_luminosity", "fractions"],
 }
@@ -121,6 +121,9 @@ class ComponentTable(Table, title="Component"):
         about("In bands. By default it is the reference, or that of a template's own planes."),
     ] = None
     field: Annotated[FieldTable | None, about("A fitted, smooth factor on the template.")] = None
+    exact: Annotated[
+        bool, about("The template has no errors in single bins, so `significance` allows for none.")
+    ] = False
     from_sky: Annotated[
         bool | None,
         about(

@@ -53,8 +53,19 @@ class DataTable(Table, title="Data"):
     ] = None
     bins: Annotated[BinsTable | None, about("For files with no geometry.")] = None
     rebin: Annotated[
-        int, about("Sum this many pixels along each side into a bin. A ragged edge is trimmed.")
-    ] = 1
+        int | None,
+        about(
+            "The width of the fitted bins, in pixels. By default it is about three half-light "
+            "radii of the PSF, or one pixel if that is under two. A ragged edge is trimmed."
+        ),
+    ] = None
+    overlap: Annotated[
+        bool,
+        about(
+            "Fit [those bins at several offsets](deep_fields.md#overlapping-bins), if their width "
+            "divides by 2 or 3. If false there is one grid, and `rebin` is 1 by default."
+        ),
+    ] = True
     labels: Annotated[
         Map | None, about("In place of `rebin`: a map of whole numbers that groups the pixels.")
     ] = None

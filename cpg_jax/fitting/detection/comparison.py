@@ -13,6 +13,7 @@ from ...inference.starts import rough_peaks
 from ...inference.streams import Stream
 from ...model.model import Model
 from ...model.posterior import Posterior
+from ...sky.windows import Windows
 from ..results.result import Result
 from ..sampling import require_model
 from ..settings import DEFAULTS, check_seed
@@ -67,6 +68,10 @@ class Maximiser:
         return log_posterior - float(posterior.space.compiled_log_priors(z)[0])
 
 
+def _same_windows(a: Windows | None, b: Windows | None) -> bool:
+    return np.array_equal(a.members, b.members) if a and b else a is b
+
+
 def require_same_image(first: Model, second: Model) -> None:
     ours, theirs = (model.posterior.datasets for model in (first, second))
     if len(ours) != len(theirs) or not all(
@@ -74,6 +79,10 @@ def require_same_image(first: Model, second: Model) -> None:
         for a, b in zip(ours, theirs, strict=True)
     ):
         raise ValueError("the two models must have the same counts, bins, bands and mask")
+    if not all(_same_windows(a.windows, b.windows) for a, b in zip(ours, theirs, strict=True)):
+        raise ValueError(
+            "the bins of the two models overlap differently: give both the same window"
+        )
     for model in (first, second):
         if "extra_terms" in model.describe() or any(
             t.catalogue for d in model.posterior.datasets for t in d.terms

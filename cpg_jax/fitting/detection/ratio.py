@@ -23,7 +23,7 @@ from ...model.measured.detectability import light_and_grain
 from ...model.measured.noise import NoiseEstimate
 from ...model.model import Model
 from ...model.posterior import Posterior
-from ...model.variants import carried_over, without
+from ...model.variants import carried_over, with_template_errors, without
 from ...types import Values
 from ..results.result import Result
 from ..settings import DEFAULTS
@@ -39,13 +39,20 @@ class Null:
     """The hypothesis that the population ``name`` is absent.
 
     Attributes:
-        model: without it.
+        whole: the model with it.
+        model: that without it.
         peak: z at that model's peak.
     """
 
     def __init__(self, model: Model, name: str, seed: int) -> None:
-        self.model, self.name, self.seed = without(model, name), name, seed
+        self.whole, self.model, self.name, self.seed = model, without(model, name), name, seed
         self.peak = find_peak(self.model.posterior, seed, DEFAULTS["map"]["starts"]).z
+
+    def with_template_errors(self) -> "Null":
+        """The same hypothesis, where both models allow for errors of templates in single bins."""
+        values = self.model.posterior.space.at(self.peak)
+        whole = with_template_errors(self.whole, self.name, self.model, values)
+        return self if whole is self.whole else Null(whole, self.name, self.seed)
 
     def values_in(self, other: Model) -> Values:
         """The values at the peak, of the parameters that another model has too."""
@@ -108,12 +115,17 @@ class LikelihoodRatio:
     """
 
     def __init__(self, result: Result, null: Null) -> None:
-        self.model, self.name, self._null = result.require_model(), null.name, null.model.posterior
+        self.model, self.name, self._null = null.whole, null.name, null.model.posterior
         self._shared = null.values_in(self.model)
         function = objective(self._null, in_z=True)
         self._null_start = refitted(function, null.peak, climbing_widths(self._null))
         (pilot,) = null.skies(1, Stream.PILOT_SKY)
-        self._anchors = self._anchors_on(self.model.posterior.with_unmasked(pilot), result.center)
+        center, fitted = result.center, result.require_model()
+        if self.model is not fitted:
+            kept = carried_over(fitted.posterior.space.at(center), fitted, self.model)
+            values = {**self._shared, **kept}
+            center = moved(self.model.posterior, np.zeros(self.model.posterior.size), values)
+        self._anchors = self._anchors_on(self.model.posterior.with_unmasked(pilot), center)
 
     def _anchors_on(self, pilot: Posterior, center: np.ndarray) -> list[Start]:
         noise, term = noise_of(self.model, self.name, center), populations(self.model)[self.name]

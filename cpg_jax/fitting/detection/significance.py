@@ -10,6 +10,7 @@ from ... import guards
 from ...inference.streams import Stream
 from ...model.derived import populations
 from ...types import Record
+from ..checks.background import complaint, has_failed, tested_background
 from ..results.result import Finding, Result
 from ..settings import check_seed
 from .limit import UpperLimit, limit_against
@@ -29,8 +30,10 @@ class Significance(Finding):
         statistic: twice the log-likelihood ratio.
         simulated: the same for each sky that was simulated without the population.
         p_value: the chance of so large a statistic in such a sky. It is never below one over the
-            number of skies, counting the image.
+            number of skies, counting the image. It is NaN where it would claim a detection on a
+            background that does not fit.
         upper_limit: if the population was not found, and one was wanted.
+        objection: in that case, what is wrong with the background and what may mend it.
     """
 
     kind = "significance"
@@ -39,18 +42,21 @@ class Significance(Finding):
     simulated: np.ndarray
     p_value: float
     upper_limit: UpperLimit | None = None
+    objection: str | None = None
 
     def record(self) -> Record:
         return asdict(self) | {"sigma": self.sigma}
 
     @property
     def sigma(self) -> float:
-        """The p-value in standard deviations, on one side; zero if it is over a half."""
-        return max(-float(special.ndtri(self.p_value)), 0.0)
+        """The p-value in standard deviations, on one side; zero if it is over a half, or NaN."""
+        return -float(special.ndtri(self.p_value)) if self.p_value < 0.5 else 0.0
 
     def __str__(self) -> str:
         n, largest = self.simulated.size, self.simulated.max()
         text = f"Adding {self.name} gives 2Δ ln L = {self.statistic:.1f}"
+        if self.objection:
+            return f"{text}, but it has no p-value. {self.objection}"
         if self.statistic > largest:
             text += (
                 f", more than in any of {n} skies without it (at most {largest:.1f}): "
@@ -74,7 +80,11 @@ def significance(
 
     That model is fitted, skies are simulated from it photon by photon, and each is fitted both
     ways. So the p-value holds although bins are correlated and the population's amount is on its
-    boundary. It is only as right as the rest of the model: give a doubtful template a field.
+    boundary.
+
+    Both models allow for errors in the single bins of any Poisson template that has structure,
+    unless it is ``exact``. If the fit's residuals show errors on larger scales, no detection is
+    claimed.
 
     Args:
         result: from ``fit``, or from ``load_result`` with its model.
@@ -90,11 +100,14 @@ def significance(
     seed = check_seed(result.info["seed"] if seed is None else seed)
     model.posterior.require_simulator()
     null = Null(model, name, seed)
-    ratio = LikelihoodRatio(result, null)
-    statistic, simulated = ratio.observed(), ratio.of(null.skies(simulations), progress)
+    lenient = null.with_template_errors()
+    ratio = LikelihoodRatio(result, lenient)
+    statistic, simulated = ratio.observed(), ratio.of(lenient.skies(simulations), progress)
     counts = np.concatenate([dataset.observed for dataset in model.posterior.datasets])
     rng = Stream.TIES.generator(seed, zlib.crc32(counts.astype("<i8").tobytes()))
     p = p_value(statistic, simulated, rng)
+    if p <= FOUND and has_failed(test := tested_background(result, progress)):
+        return Significance(name, statistic, simulated, np.nan, objection=complaint(test or {}))
     found = None
     if limit and p > FOUND:
         try:

@@ -51,7 +51,7 @@ def _image(posterior: Posterior, i: int, values: Values) -> CPGCounts:
     for name, own in zip(names, posterior.density.sources(values, i), strict=True):
         populations[name], parts = (own.dnds, own.spectrum), dataset.whole_responses(name)
         responses.append(Weighted(parts, list(own.weights)) if len(parts) > 1 else parts[0])
-    used = posterior.density.rate(values, i, dataset.arrays.maps).T
+    used = posterior.density.rate(values, i, dataset.maps).T
     rate = jnp.zeros((dataset.counts.size, *used.shape[1:])).at[dataset.used].set(used)
     options: dict[str, Any] = {"holes": dataset.remainder or "independent"}
     options["method"] = dataset.arrays.likelihood.method

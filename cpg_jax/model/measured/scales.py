@@ -59,7 +59,7 @@ def scales_at(
     If the images are not ``informative``, the scales are those of the prior.
     """
     values = reparam.space.at(z)
-    emissions = reparam.density.emissions(values, [dataset.arrays.maps for dataset in datasets])
+    emissions = reparam.density.emissions(values, [dataset.maps for dataset in datasets])
     scales = blank_scales(reparam, datasets)._replace(softness=_softness(reparam, values))
     for d, (dataset, emission) in enumerate(zip(datasets, emissions, strict=True)):
         noise = NoiseEstimate(dataset, emission, values)

@@ -1,0 +1,90 @@
+"""Overlapping bins: a window of width × width bins at each bin of an image.
+
+A source on a bin's corner is split four ways and looks like background, but some window holds it
+whole. Each window's probability is exact, and calibration allows for what they share.
+"""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from astropy_healpix.core import neighbours
+from scipy import sparse
+
+from .. import guards
+from .bins import Bins
+from .healpix import HealpixBins
+from .images import Grid
+
+WIDEST = 4  # past which the cost grows, as its square, and the errors hardly fall
+_NORTH_WEST, _NORTH_EAST = 2, 4  # of a HEALPix pixel's neighbours: those along its two axes
+
+
+def checked_width(width: object) -> int:
+    if (whole := guards.whole_number("window", width)) > WIDEST:
+        raise ValueError(f"window must be at most {WIDEST}, not {whole}: use larger bins")
+    return whole
+
+
+def _on_a_grid(bins: Grid, steps: list[tuple[int, ...]]) -> np.ndarray:
+    (rows, columns), width = bins.shape, steps[-1][0] + 1
+    numbers = np.pad(np.arange(bins.n_bins).reshape(bins.shape), (0, width), constant_values=-1)
+    return np.array([numbers[i : i + rows, j : j + columns].ravel() for i, j in steps])
+
+
+def _on_healpix(bins: HealpixBins, steps: list[tuple[int, ...]]) -> np.ndarray:
+    """Where the base pixels meet, two ways can lead to one pixel, which is then counted once."""
+    with np.errstate(invalid="ignore"):  # at the few corners that have seven neighbours
+        beside = neighbours(np.arange(bins.n_bins), bins.nside, order=bins.order)
+    found: list[np.ndarray] = []
+    for i, j in steps:
+        here = np.arange(bins.n_bins)
+        for way in [_NORTH_WEST] * i + [_NORTH_EAST] * j:
+            here = beside[way, here]
+        found.append(np.where(np.any([here == other for other in found], axis=0), -1, here))
+    return np.array(found)
+
+
+@dataclass(frozen=True, eq=False)
+class Windows:
+    """One for each of some bins, which are numbered from 0.
+
+    Attributes:
+        width: in bins.
+        members: the bins of each, shape (width², bins), with -1 for any that it lacks.
+    """
+
+    width: int
+    members: np.ndarray
+
+    @classmethod
+    def on(cls, bins: Bins | None, width: int, used: np.ndarray) -> Self:
+        """For the ``used`` bins, given by their flat places. A window has only those."""
+        steps = list(itertools.product(range(width), repeat=2))
+        if isinstance(bins, Grid):
+            members = _on_a_grid(bins, steps)
+        elif isinstance(bins, HealpixBins):
+            members = _on_healpix(bins, steps)
+        else:
+            raise ValueError("a window needs flat, WCS or HEALPix bins, whose neighbours are known")
+        number = np.full(bins.n_bins + 1, -1)
+        number[used] = np.arange(used.size)
+        return cls(width, number[members[:, used]])
+
+    def emptied(self, which: np.ndarray) -> Self:
+        """A window with no bins has no counts and no light, and so adds nothing to ln L."""
+        return type(self)(self.width, np.where(which, -1, self.members))
+
+    @cached_property
+    def matrix(self) -> sparse.csr_array:
+        """One where the bin of the row is in the window of the column."""
+        place, window = np.nonzero(self.members >= 0)
+        entries = np.ones(window.size), (self.members[place, window], window)
+        return sparse.csr_array(entries, (self.members.shape[1],) * 2)
+
+    def summed(self, values: np.ndarray) -> np.ndarray:
+        """Values for the bins, on their last axis, added up in each window."""
+        padded = np.concatenate([values, np.zeros((*values.shape[:-1], 1), values.dtype)], axis=-1)
+        return sum((padded[..., own] for own in self.members[1:]), padded[..., self.members[0]])
