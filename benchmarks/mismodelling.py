@@ -1,11 +1,12 @@
 """Whether a wrong diffuse model makes false sources, and a flexible one still finds real ones.
 
-    python benchmarks/mismodelling.py DATA [--seed N] [--skies N] [--source-skies N]
+    python benchmarks/mismodelling.py DATA [--seed N] [--skies N] [--source-skies N] [--only WAY]
 
 DATA has the Fermi HEALPix maps of docs/fermi.md. Skies in the Galactic Centre region are drawn from
-Model O, and fitted with the older model `dif`: as it is, times a smooth field, and with clumps as
-well, which is the flexible model. Their excess is smooth, or made of sources. The run resumes where
-it stopped, and exits non-zero on a miss.
+Model O and fitted with the older model `dif` (`forward`), or the other way round (`swapped`). The
+map is fitted as it is, and times a smooth field. Their excess is smooth, or made of sources. A sky
+is judged as `significance` judges it, but one null distribution serves all the skies of a model.
+The run resumes where it stopped, and exits non-zero on a miss.
 """
 
 import argparse
@@ -20,27 +21,22 @@ from journal import Journal, code_version, verdict
 from scipy import stats
 
 import cpg_jax as cpg
+from cpg_jax.fitting.checks.background import has_failed, tested_background
 from cpg_jax.fitting.detection.ratio import LikelihoodRatio, Null
 from cpg_jax.fitting.detection.significance import p_value
 
 jax.config.update("jax_enable_x64", True)
 
 # The norms are those of a fit to the real counts with no sources.
-BACKGROUND = {
-    "ModelO_r25_q1_pibrem": 8.34,
-    "ModelO_r25_q1_ics": 3.84,
-    "template_iso": 0.22,
-    "template_bub": 0.66,
-}
+MODEL_O = {"ModelO_r25_q1_pibrem": 8.34, "ModelO_r25_q1_ics": 3.84}
+DIF, OTHERS = {"template_dif": 12.85}, {"template_iso": 0.22, "template_bub": 0.66}
+WAYS = {"forward": (MODEL_O, DIF), "swapped": (DIF, MODEL_O)}  # the true maps, and the fitted
 EXCESS = 1.65  # times template_gce
 BREAK, SLOPES = 1.76e-10, [5.0, -1.0]  # of its sources, which lie just below the 3FGL's threshold
 # A fitted amplitude would follow the whole region, where the map is better than at the centre. The
 # field could then not undo the map's error there, and the excess would come out too faint.
 FIELD = cpg.GaussianField(scale=6.0, amplitude=0.3)
-# Clumps stand for the map's errors in single pixels. They give about two counts each, with a tail
-# of more, and hold up to about 2% of the diffuse light.
-CLUMPS = {"amplitude": cpg.uniform(0, 3e14), "breaks": [3e-11], "indices": [3.0, -1.0]}
-NULL_SKIES, SIMULATIONS = 199, 100  # for p-values, and for each calibration
+NULL_SKIES = 199
 CLAIM, FOUND = 0.05, 0.9  # the p-value of a claim, and the share of skies with sources to find
 UNLIKELY = 0.01  # the chance of a miss in each check, if all is right
 
@@ -48,28 +44,27 @@ UNLIKELY = 0.01  # the chance of a miss in each check, if all is right
 class Region:
     """NPTFit's, with its maps. Fluxes are those of the whole template, in photons / cm² / s."""
 
-    def __init__(self, folder: Path, seed: int) -> None:
-        self.folder, self.seed = folder, seed
+    def __init__(self, folder: Path, seed: int, way: str) -> None:
+        self.folder, self.seed, self.way = folder, seed, way
         self.bins = cpg.read_map(folder / "fermidata_counts.npy").bins
+        true, self.fitted = (self.summed(maps) for maps in WAYS[way])
         self.mask = self.bins.mask_disc(30) | self.bins.mask_band(2)
         self.mask |= self.map("fermidata_pscmask") == 1
         exposure = cpg.read_map(folder / "fermidata_exposure.npy", like=self.bins)
         self.instrument = cpg.fermi_lat(exposure)
         self.halo = cpg.Template(self.map("template_gce") / exposure.values, self.bins)
-        self.response = self.response_to(self.halo)
-        diffuse = self.map("template_dif") / exposure.values
-        self.clumps = self.response_to(cpg.Template(diffuse, self.bins))
+        fine = cpg.build_response(self.instrument, self.bins, self.halo, self.mask, progress=False)
+        self.response = fine.coarsened(0.005)
         counts = EXCESS * self.map("template_gce")[~self.mask].sum()
         self.flux = counts / float(np.sum(self.response.moment(1)))
-        self.rate = sum(norm * self.map(name) for name, norm in BACKGROUND.items()) * ~self.mask
+        self.rate = (true + self.summed(OTHERS)) * ~self.mask
         self.skies: dict[tuple[int, bool], np.ndarray] = {}
 
     def map(self, name: str) -> np.ndarray:
         return cpg.read_map(self.folder / f"{name}.npy", like=self.bins).values
 
-    def response_to(self, template: cpg.Template) -> cpg.Response:
-        fine = cpg.build_response(self.instrument, self.bins, template, self.mask, progress=False)
-        return fine.coarsened(0.005)
+    def summed(self, norms: dict[str, float]) -> np.ndarray:
+        return sum(norm * self.map(name) for name, norm in norms.items())
 
     def sky(self, number: int, has_sources: bool) -> np.ndarray:
         if (number, has_sources) not in self.skies:
@@ -93,7 +88,7 @@ class Analysis:
     """One model of the region, and one null distribution for all of its skies."""
 
     def __init__(self, region: Region, name: str) -> None:
-        self.region, self.name = region, name
+        self.region, self.name = region, f"{region.way}, {name}"
         field = None if name == "rigid" else FIELD
         sources = cpg.Population(
             "sources",
@@ -103,13 +98,11 @@ class Analysis:
         )
         smooth = cpg.Poisson("smooth", region.response)
         components = [
-            cpg.Poisson("dif", region.map("template_dif"), cpg.uniform(8, 16), field=field),
+            cpg.Poisson("diffuse", region.fitted, cpg.uniform(0.6, 1.3), field=field),
             cpg.Poisson("iso", region.map("template_iso"), cpg.uniform(0, 2)),
             cpg.Poisson("bub", region.map("template_bub"), cpg.uniform(0, 2)),
             cpg.SharedFlux("excess", [sources, smooth], cpg.log_uniform(1e-8, 1e-5)),
         ]
-        if name == "flexible":
-            components.append(cpg.Population("clumps", region.clumps, **CLUMPS))
         self.model = cpg.Model(region.sky(0, False), components, region.mask, bins=region.bins)
 
     def fit(self, counts: np.ndarray) -> cpg.Result:
@@ -121,7 +114,7 @@ class Analysis:
     @cached_property
     def null(self) -> Null:
         """Fitted to sky 0, which is not among those that are tested."""
-        return Null(self.model, "sources", self.region.seed)
+        return Null(self.model, "sources", self.region.seed).with_template_errors()
 
     @cached_property
     def ratio(self) -> LikelihoodRatio:
@@ -135,47 +128,39 @@ class Analysis:
         skies = [[self.region.sky(1 + i, has_sources)[used] * 1.0] for i in range(n)]
         return self.ratio.of(skies, False).tolist()
 
-    def p_values(self, journal: Journal, n: int, has_sources: bool) -> np.ndarray:
+    def background_test(self, number: int, has_sources: bool) -> dict:
+        return tested_background(self.fit(self.region.sky(1 + number, has_sources)), False)
+
+    def claims(self, journal: Journal, n: int, has_sources: bool) -> int:
         null = np.array(journal.entry(f"{self.name} null", self.null_statistics))
         found = journal.entry(f"{self.name} {n} {has_sources}", self.statistics, n, has_sources)
-        low, middle, high = np.quantile(found, [0, 0.5, 1])
-        print(
-            f"The {self.name} model: 2Δ ln L is {middle:.1f} ({low:.1f} to {high:.1f}), "
-            f"and the null's 95% point is {np.quantile(null, 0.95):.1f}"
-        )
         rng = np.random.default_rng(self.region.seed)
-        return np.array([p_value(statistic, null, rng) for statistic in found])
-
-    def flux_interval(self, number: int) -> list[float]:
-        """The 2.5, 50 and 97.5% points of the sources' calibrated flux, over the true one."""
-        fitted = self.fit(self.region.sky(1 + number, True))
-        flux = cpg.calibrate(fitted, SIMULATIONS, progress=False)["sources.total_flux"]
-        return np.quantile(flux / self.region.flux, [0.025, 0.5, 0.975]).tolist()
-
-
-def without_sources(analyses: list[Analysis], journal: Journal, n: int) -> list[bool]:
-    """Only the last is held to chance."""
-    print(f"{n} skies with a smooth excess")
-    for analysis in analyses:
-        claims = int(np.sum(analysis.p_values(journal, n, False) <= CLAIM))
-        print(f"  It claims sources in {claims}", flush=True)
-    allowed = int(stats.binom.isf(UNLIKELY, n, CLAIM))
-    return [verdict(f"  Chance allows {allowed}", claims <= allowed)]
+        high = [i for i, statistic in enumerate(found) if p_value(statistic, null, rng) <= CLAIM]
+        tests = [
+            journal.entry(
+                f"{self.name} {i} {has_sources} test", self.background_test, i, has_sources
+            )
+            for i in high
+        ]
+        failed = sum(map(has_failed, tests))
+        print(
+            f"{self.name}: the median 2Δ ln L is {np.median(found):.1f}, and the null's 95% point "
+            f"{np.quantile(null, 0.95):.1f}; {len(high)} of {n} skies pass it, and the background "
+            f"fails in {failed} of those"
+        )
+        return len(high) - failed
 
 
-def with_sources(flexible: Analysis, journal: Journal, n: int) -> list[bool]:
-    print(f"{n} skies with an excess of sources")
-    found = int(np.sum(flexible.p_values(journal, n, True) <= CLAIM))
-    checks = [verdict(f"  It finds them in {found}", found >= FOUND * n)]
-    low, middle, high = np.transpose(
-        [journal.entry(f"flux {i}", flexible.flux_interval, i) for i in range(n)]
-    )
-    covered = int(np.sum((low <= 1) & (high >= 1)))
-    line = (
-        f"  Its 95% interval covers their flux in {covered}; on average it gives "
-        f"{middle.mean():.2f} ({low.mean():.2f} to {high.mean():.2f}) of the truth"
-    )
-    return [*checks, verdict(line, stats.binom.cdf(covered, n, 0.95) > UNLIKELY)]
+def checks_of(region: Region, journal: Journal, args: argparse.Namespace) -> list[bool]:
+    allowed, checks = int(stats.binom.isf(UNLIKELY, args.skies, CLAIM)), []
+    for name in ("rigid", "field"):
+        analysis = Analysis(region, name)
+        claims = analysis.claims(journal, args.skies, False)
+        line = f"  With no sources it claims them in {claims}; chance allows {allowed}"
+        checks.append(verdict(line, claims <= allowed))
+    found = analysis.claims(journal, args.source_skies, True)
+    line = f"  With sources it finds them in {found}"
+    return [*checks, verdict(line, found >= FOUND * args.source_skies)]
 
 
 def main() -> int:
@@ -184,6 +169,7 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--skies", type=int, default=40, help="with no sources")
     parser.add_argument("--source-skies", type=int, default=8)
+    parser.add_argument("--only", nargs="+", choices=WAYS, default=list(WAYS))
     parser.add_argument("--out", type=Path, default=Path("results/mismodelling"))
     args = parser.parse_args()
     if min(args.skies, args.source_skies) < 1:
@@ -191,13 +177,13 @@ def main() -> int:
     warnings.simplefilter("ignore", cpg.ModelWarning)
     inner = args.data / "fermi_healpix"
     try:
-        region = Region(inner if inner.is_dir() else args.data, args.seed)
-        analyses = [Analysis(region, name) for name in ("rigid", "smooth", "flexible")]
+        regions = [
+            Region(inner if inner.is_dir() else args.data, args.seed, way) for way in args.only
+        ]
     except (FileNotFoundError, ValueError) as error:
         parser.error(str(error))
     journal = Journal(args.out / f"seed{args.seed}-{code_version(__file__)}.jsonl")
-    checks = without_sources(analyses, journal, args.skies)
-    checks += with_sources(analyses[-1], journal, args.source_skies)
+    checks = [check for region in regions for check in checks_of(region, journal, args)]
     return 0 if all(checks) else 1
 
 

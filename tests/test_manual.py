@@ -85,10 +85,8 @@ def test_the_example_configs_are_valid(request):
     ).sum() == 11265
     high = Config(ROOT / "examples/fermi_high_latitude.toml", data / "fermi_healpix")
     assert (~high.data.mask).sum() == 46224 and high.report.catalogues["3FGL"].flux.size == 3034
-    assert Config(ROOT / "examples/fermi_3fhl.toml", data / "fermi_wcs").data.counts.shape == (
-        20,
-        40,
-    )
+    image = Config(ROOT / "examples/fermi_3fhl.toml", data / "fermi_wcs").data
+    assert image.counts.shape == (40, 80) and image.binning == (5, 2)
 
 
 @pytest.mark.slow

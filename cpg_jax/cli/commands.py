@@ -26,7 +26,7 @@ from ..fitting.detection.comparison import require_same_image
 from ..fitting.detection.source_maps import require_shares
 from ..fitting.forecast import forecast
 from ..fitting.results.result import Result, require_unspoiled
-from ..fitting.sampling import Plan, require_model, sampled
+from ..fitting.sampling import Plan, require_model, sampler_for
 from ..fitting.settings import check_seed, require_method
 from ..inference.streams import Stream
 from ..likelihood.response import Response
@@ -94,13 +94,18 @@ def _resumable_fit(
     _logger(args)(
         f"Resuming from {checkpoint}" if resuming else f"Compiling, and fitting by {method}"
     )
+
+    def sampled() -> Result:
+        sampler = sampler_for(model, plan, settings())
+        return sampler.result(sampler.run())
+
     try:
-        return sampled(model, plan, settings())
+        return sampled()
     except (OtherRunError, UnreadableError) as error:
         if not args.overwrite:
             raise ValueError(f"{error} (--overwrite does that)") from None
         checkpoint.unlink()
-        return sampled(model, plan, settings())
+        return sampled()
 
 
 def _calibrated(args: Namespace, result: Result, request: bool | int) -> tuple[Result, Sketches]:

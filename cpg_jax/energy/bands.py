@@ -1,7 +1,7 @@
 """Several bands of energy that are fitted together."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TypeGuard
+from typing import Any, TypeGuard
 
 import numpy as np
 from astropy import units
@@ -108,3 +108,8 @@ def labels(ends: np.ndarray) -> list[str]:
     """Such as "0.5 to 1 keV", for each band."""
     pairs = (shown(*pair) for pair in ends)
     return [f"{low.removesuffix(high[high.index(' ') :])} to {high}" for low, high in pairs]
+
+
+def one_or_many(given: Any) -> tuple[Bands | None, list[Any]]:
+    """The bands, if several are given; and a list of each. ``stacked`` joins what they yield."""
+    return (given, [*given]) if isinstance(given, Bands) else (None, [given])

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..energy.band import Band, require_band
-from ..energy.bands import Bands
+from ..energy.bands import Bands, one_or_many, stacked
 from ..energy.cubes import MapCube
 from ..instrument.banded import AnyInstrument
 from ..responses.diffuse import IN_BANDS, PER_ENERGY, DiffuseEmission
@@ -114,11 +114,10 @@ def read_background(
     Returns:
         Mean counts in the shape of the bins, with a first axis for any bands.
     """
-    if isinstance(band, Bands):
-        return np.array([read_background(path, bins, one, events) for one in band])
-    bins, band = bins_of(bins), require_band(band, "a background")
-    counts = np.zeros(bins.as_pixels[0].shape)
+    bins, (bands, each) = bins_of(bins), one_or_many(band)
+    pixels, each = bins.as_pixels[0], [require_band(one, "a background") for one in each]
+    counts = np.zeros((len(each), *pixels.shape))
     for run in each_once(path if events is None else events):
         with open_fits(run) as of_run, open_fits(path) as hdus:
-            counts += gadf.background_counts(hdus, of_run, bins.as_pixels[0], band)
-    return bins.rebin(counts) if isinstance(bins, LabelBins) else counts
+            counts += [gadf.background_counts(hdus, of_run, pixels, one) for one in each]
+    return stacked(list(map(bins.rebin, counts)) if isinstance(bins, LabelBins) else counts, bands)

@@ -7,7 +7,7 @@ from astropy.io import fits
 from astropy.wcs import WCS
 
 from ..energy.band import Band, as_energies
-from ..energy.bands import Bands, stacked
+from ..energy.bands import Bands, one_or_many, stacked
 from ..guards import warn
 from ..sky.bins import Bins
 from ..sky.maps import bins_of
@@ -70,7 +70,7 @@ def count_events(
     cuts_masked: bool = False,
 ) -> np.ndarray:
     """As ``read_events``, without the ``photons`` that have been counted already."""
-    bands, each = (energy, [*energy]) if isinstance(energy, Bands) else (None, [energy])
+    bands, each = one_or_many(energy)
     counts, n_events, n_kept, missed = np.zeros((len(each), *bins.shape), int), 0, 0, ""
     cut, n_repeats = np.zeros(bins.shape, bool), photons.n_repeats
     for one in paths:

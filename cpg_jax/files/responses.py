@@ -54,8 +54,9 @@ def _arrays(response: Response, rows: np.ndarray | slice) -> dict[str, np.ndarra
     mu = np.asarray(response.mu)[rows]
     if not isinstance(response, BandedResponse):
         return {"EPS": np.asarray(response.eps), "MU": mu}
-    means = np.asarray(response.band_means).T[rows]
-    return {"EPS": np.asarray(response.band_eps), "MU": mu, "MEANS": means}
+    means, own = np.asarray(response.band_means).T[rows], response.folding
+    folding = {f"FOLDING_{name.upper()}": getattr(own, name) for name in _FOLDING if own}
+    return {"EPS": np.asarray(response.band_eps), "MU": mu, "MEANS": means} | folding
 
 
 def save_response(path: PathLike, response: Response, overwrite: bool = False) -> None:
@@ -66,11 +67,8 @@ def save_response(path: PathLike, response: Response, overwrite: bool = False) -
         response: any ``Response``, in one band or several.
         overwrite: whether to replace a file that is there already.
     """
-    arrays, version = _arrays(response, slice(None)), _ONE_BAND
-    if isinstance(response, BandedResponse):
-        version = _IN_BANDS
-        for name in _FOLDING if response.folding else []:
-            arrays[f"FOLDING_{name.upper()}"] = getattr(response.folding, name)
+    arrays = _arrays(response, slice(None))
+    version = _IN_BANDS if "MEANS" in arrays else _ONE_BAND
     if isinstance(response, SkyResponse):
         origin = response.origin
         rows = np.flatnonzero(~origin.mask)
@@ -83,7 +81,8 @@ def save_response(path: PathLike, response: Response, overwrite: bool = False) -
             arrays["LABELS"] = geometry.pop("labels")
         if windowed := origin.windowed:
             version, geometry["window"] = FORMAT_VERSION, windowed.width
-            arrays |= {_WINDOW + k: a for k, a in _arrays(windowed.response, rows).items()}
+            own = _arrays(windowed.response, rows)
+            arrays |= {_WINDOW + name: own[name] for name in ("EPS", "MU", "MEANS") if name in own}
         arrays["GEOMETRY"] = np.frombuffer(json.dumps(geometry).encode(), np.uint8)
         arrays.update(_arrays(response, rows), BINS=rows, TEMPLATE=origin.template_share[rows])
         if depth := origin.depth:

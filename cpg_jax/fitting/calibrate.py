@@ -22,7 +22,7 @@ from .checks.background import with_background_test
 from .results.findings import EXTERNAL
 from .results.result import UNCALIBRATED, Result, widening
 from .results.table import FINDINGS
-from .sampling import Plan, needs_tempering, sampled
+from .sampling import Plan, needs_tempering, sampler_for
 
 SIMULATIONS = 300
 _AT_THE_DRAWS = ("lp", "total_log_likelihood")  # the statistics that moving the draws makes wrong
@@ -127,9 +127,9 @@ def calibrate(result: Result, simulations: int | None = None, *, progress: bool 
         method, settings = result.info["method"], result.info["settings"]
         if method in (EXTERNAL, "dynesty"):
             method, settings = "nuts", {}
-        again = sampled(
-            result.require_model(), Plan(method, result.info["seed"], True, progress), settings
-        )
+        plan = Plan(method, result.info["seed"], True, progress)
+        sampler = sampler_for(result.require_model(), plan, settings)
+        again = sampler.result(sampler.run())
         limits = result.info.get("flux_limits")
         result = again.between(*limits) if limits else again
     target = target.tempered(result.info.get("powers"))

@@ -8,7 +8,7 @@ from ..model.embedding.tracing import from_numpyro
 from ..model.model import Model
 from .calibrate import as_requested, check_request, will_calibrate
 from .results.result import Result
-from .sampling import Plan, require_model, sampled
+from .sampling import Plan, require_model, sampler_for
 
 
 def fit(
@@ -74,4 +74,5 @@ def fit(
     request = check_request(model.posterior, calibrate)
     plan = Plan(method, seed, will_calibrate(model.posterior, request), progress, checkpoint)
     shows = progress if overview is None else overview
-    return as_requested(sampled(model, plan, settings, shows), request, progress)
+    sampler = sampler_for(model, plan, settings, shows)
+    return as_requested(sampler.result(sampler.run()), request, progress)

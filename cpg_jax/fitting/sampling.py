@@ -1,6 +1,8 @@
 """Running one method on a model, up to a result that is not yet calibrated."""
 
 import sys
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -44,7 +46,14 @@ def needs_tempering(posterior: Posterior) -> bool:
     return posterior.is_hierarchical and posterior.has_simulator and bool(posterior.correlations)
 
 
-def sampled(model: Model, plan: Plan, settings: Record, overview: bool = False) -> Result:
+class Sampler(NamedTuple):
+    """A method that is ready to run, and what makes a result of its draws."""
+
+    run: Callable[[], Found]
+    result: Callable[[Found], Result]
+
+
+def sampler_for(model: Model, plan: Plan, settings: Record, overview: bool = False) -> Sampler:
     posterior, method = model.posterior, guards.one_of("method", plan.method, DEFAULTS)
     if plan.checkpoint is not None and method != "nuts":
         raise ValueError(f"only nuts keeps a checkpoint, not {method}")
@@ -66,13 +75,17 @@ def sampled(model: Model, plan: Plan, settings: Record, overview: bool = False) 
         # The cap is left out of a checkpoint's identity, so that a run that reached it can go on.
         fixed = {"seed": seed} | {k: v for k, v in settings.items() if k != "max_draws"} | tempering
         store = None if plan.checkpoint is None else Checkpoint(plan.checkpoint, fixed, model)
-        found = nuts.sample(posterior, nuts.Settings(**settings), seed, plan.progress, store)
+        run = partial(nuts.sample, posterior, nuts.Settings(**settings), seed, plan.progress, store)
     elif method == "dynesty":
-        found = _by_dynesty(posterior, settings, seed, plan.progress)
+        run = partial(_by_dynesty, posterior, settings, seed, plan.progress)
     else:
-        found = _from_peak(posterior, method, settings, seed, plan.progress)
+        run = partial(_from_peak, posterior, method, settings, seed, plan.progress)
     used = {k: v for k, v in settings.items() if k != "max_draws" or not settings["draws"]}
-    return as_result(model, method, used, seed, found._replace(info=found.info | tempering))
+
+    def result(found: Found) -> Result:
+        return as_result(model, method, used, seed, found._replace(info=found.info | tempering))
+
+    return Sampler(run, result)
 
 
 def _by_dynesty(posterior: Posterior, settings: Record, seed: int, progress: bool) -> Found:

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import sparse
 
 from .. import guards
 from ..kernels.compiling import in_blocks, quick_jit, working_space
@@ -32,6 +33,14 @@ class BinScores(NamedTuple):
     scores: np.ndarray  # shape (bins, coordinates)
     squares: np.ndarray  # the sum of the outer products of their independent parts
     points: np.ndarray | None  # where the bins lie, if they may be correlated
+
+
+class Patches(NamedTuple):
+    """Groups of an image's bins, on scales wider than its PSF."""
+
+    members: dict[float, sparse.csr_array]  # by size in degrees: one where a bin is in a patch
+    ways: np.ndarray  # rows that span the changes which the parameters can make in the mean counts
+    brightest: str | None  # of the Poisson components
 
 
 class Compression(NamedTuple):
@@ -292,6 +301,10 @@ class Target(ABC):
     @abstractmethod
     def bin_scores(self, i: int, at: Expansion, progress: bool) -> BinScores:
         """The same for each bin of image i itself."""
+
+    def patches(self, i: int, z: np.ndarray) -> Patches | None:
+        """Those of image i, for a fit at z; or None if it has no geometry or no room for them."""
+        return None
 
     def other_information(self, x: Floats) -> Floats:
         """The Fisher information on x of any terms that are no image's, and need no calibrating."""

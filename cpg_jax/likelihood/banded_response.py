@@ -131,5 +131,8 @@ class BandedResponse(Response):
         own = {"band_eps": self.band_eps, "_means": means, "folding": self.folding}
         return BandedResponse.unchecked(**vars(super().take(bins)), **own)
 
+    def lit_only(self, is_lit: np.ndarray) -> Self:
+        return super().lit_only(is_lit).replaced(_means=np.asarray(self.band_means) * is_lit)
+
     def __repr__(self) -> str:
         return f"BandedResponse({self.n_bands} bands, {self.n_bins} bins, {self.eps.size} nodes)"

@@ -195,6 +195,13 @@ class Response(Frozen):
         weights = (jnp if is_traced(self._weights, bins) else np).asarray(self._weights)
         return Response.unchecked(eps=self.eps, _weights=weights[bins], _basis=self._basis)
 
+    def lit_only(self, is_lit: np.ndarray) -> Self:
+        """The same, with no light in the other bins.
+
+        :meta private:
+        """
+        return self.replaced(_weights=np.asarray(self._weights) * is_lit[:, None])
+
     def __repr__(self) -> str:
         return f"Response({self.n_bins} bins, {self.eps.shape[-1]} nodes)"
 

@@ -14,7 +14,8 @@ from ..likelihood.banded_response import BandedResponse
 from ..likelihood.response import Response
 from ..responses.sky_response import WITHIN_BINS, Origin, Windowed, on_sky
 from ..sky.windows import Windows
-from ..types import Values
+from ..sources.peaked import SingleFlux
+from ..types import Real, Values
 from .components import Component, Parameter, Poisson, Population, leaves_of
 from .dataset import Dataset
 from .terms import Term
@@ -75,4 +76,8 @@ def clumps_of(dataset: Dataset, names: Sequence[str], values: Values, label: str
     geometry = dataset.known_bins, ~dataset.keeps, np.zeros(dataset.counts.size)
     response = on_sky(on_image(None), Origin(*geometry, 0.0, WITHIN_BINS, windowed=windowed))
     flux = Parameter(f"{label}.flux", uniform(*_SIGMAS**2 / SHARE))
-    return Population(label, response, "single_flux", total_flux=SHARE, flux=flux)
+    return Population(label, response, _equal_clumps, flux=flux)
+
+
+def _equal_clumps(flux: Real) -> SingleFlux:
+    return SingleFlux(SHARE / flux, flux)

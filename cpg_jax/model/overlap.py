@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from ..likelihood.banded_response import BandedResponse
 from ..likelihood.response import Response
 from ..responses.sky_response import SkyResponse, Windowed
 from ..sky.bins import Bins
@@ -49,7 +48,4 @@ def in_windows(response: Response, windows: Windows, used: np.ndarray) -> Respon
     """The response's rows for the windows of the ``used`` bins."""
     windowed = _windowed(response)
     assert windowed is not None
-    rows, is_kept = windowed.response.take(used), (windows.members >= 0).any(axis=0)
-    if isinstance(rows, BandedResponse):
-        rows = rows.replaced(_means=np.asarray(rows.band_means) * is_kept)
-    return rows.replaced(_weights=np.asarray(rows._weights) * is_kept[:, None])
+    return windowed.response.take(used).lit_only(windows.members.max(axis=0) >= 0)

@@ -12,7 +12,7 @@ from .. import guards
 from ..inference.coordinate import entry_name
 from ..inference.coordinates import MeasuredCoordinates
 from ..inference.space import Expansion, ParameterSpace
-from ..inference.target import BinScores, Compression, Pair, Target, Tree, once_per_model
+from ..inference.target import BinScores, Compression, Pair, Patches, Target, Tree, once_per_model
 from ..likelihood.cumulative import cumulative_probability
 from ..likelihood.solvers.solution import Estimate
 from ..simulation.images import Simulation
@@ -26,6 +26,7 @@ from .measured.reparameterization import MeasuredParameters
 from .measured.roles import Roles
 from .measured.scales import blank_scales, scales_at
 from .parameters import STANDARDIZED, Parameters
+from .patches import patches_of
 from .scorers import FieldScorer, Scorer
 from .simulator import Simulator
 from .slots import names_in
@@ -285,6 +286,12 @@ class Posterior(Target):
         found = scores.of_bins(self, _scorer(self, i), self.datasets[i], at, progress)
         power = float(self.data[i].power)
         return BinScores(power * found.scores, power * found.squares, found.points)
+
+    def patches(self, i: int, z: np.ndarray) -> Patches | None:
+        def rate(point: np.ndarray) -> np.ndarray:
+            return np.atleast_2d(self.emissions(self.space.at(point))[i].rate).sum(axis=0)
+
+        return patches_of(self.datasets[i], rate, z, self.space.at(z))
 
     def other_information(self, x: Floats) -> Floats:
         return self.density.catalogue_information(x)

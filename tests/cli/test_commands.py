@@ -68,6 +68,9 @@ def test_fit_writes_its_files_and_keeps_them_unless_asked(data, tmp_path, capsys
     assert {path.name for path in tmp_path.iterdir()} == {
         "posterior.nc",
         "summary.json",
+        "parameters.ecsv",
+        "source_counts.ecsv",
+        "report.html",
         *(f"{p}.png" for p in plots),
     }
     released = json.loads((ROOT / "tests/data/summary_v1.json").read_text(encoding="utf-8"))

@@ -37,7 +37,7 @@ def test_the_lines_for_a_set_of_files_make_a_config_that_runs(tmp_path, capsys):
     read = mocks.config(tmp_path, text := capsys.readouterr().out)
     assert "Its edges are 1 GeV, 3.1623 GeV" in text
     assert read.data.counts.sum() == 288 and read.data.mask.sum() == 1
-    assert read.parameters == ["diffuse.norm", "isotropic.norm"]
+    assert read.parameters[:3] == ["diffuse.norm", "isotropic.norm", "sources_total.total_flux"]
     assert set(tomllib.loads(text)["instrument"]) == {"exposure", "psf"}
 
 

@@ -64,7 +64,8 @@ def test_a_fit_begins_by_saying_what_it_uses(home, capsys):
     summary = json.loads((home / "out/summary.json").read_text())
     assert summary["overview"][0]["bins"] == 18 and not (home.parent / "~").exists()
 
-    (home / "out/summary.json").unlink()  # as if it had been stopped while it wrote its plots
+    for path in {*(home / "out").iterdir()} - {*(home / "out").glob("*.png")}:
+        path.unlink()  # a fit's own pictures do not stand in the way of the next
     (home / "c.toml").write_text(CONFIG.replace("good = 0", "good = 1"))
     assert fit("--method", "Map") == 0
     said = capsys.readouterr()

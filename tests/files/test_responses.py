@@ -58,6 +58,6 @@ def test_a_truncated_file_is_refused(tmp_path, lost):
 
 def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "r.fits").write_bytes(SAMPLE.read_bytes())
-    fits.setval(tmp_path / "r.fits", "CPGRESP", value=3)
-    with pytest.raises(ValueError, match="version 3.*upgrade"):
+    fits.setval(tmp_path / "r.fits", "CPGRESP", value=4)
+    with pytest.raises(ValueError, match="version 4.*upgrade"):
         cpg.load_response(tmp_path / "r.fits")

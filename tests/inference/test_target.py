@@ -111,4 +111,4 @@ def test_a_kernel_is_ten_calls_from_fit(monkeypatch, module, name, level):
     with pytest.raises(InterruptedError) as stopped:
         cpg.fit(cpg.Model(counts, [sources]), starts=1, compress=False, progress=False)
     callers = stopped.value.args[0]
-    assert callers[0] == "fit" and "potential" in callers and len(callers) <= 10, callers
+    assert callers[0] == "fit" and "potential" in callers and len(callers) <= 10, " ".join(callers)

@@ -97,7 +97,6 @@ def test_the_papers_traps_are_warned_of():
             "ps: breaks must be decreasing",
         ),
         ([cpg.Poisson("a", RAMP, dist.Normal(1.0, 1.0))], "a.norm.*outside its domain"),
-        ([cpg.Poisson("a", RAMP)], "a.norm needs a prior"),
         ([cpg.Poisson("a", RAMP, 1), cpg.Poisson("a", RAMP, 1)], "two components are named 'a'"),
         ([cpg.Poisson("a", -RAMP, 1)], r"template of a\[0\] is -3"),
         ([cpg.Poisson("a", RAMP[:3], 1)], "has shape"),

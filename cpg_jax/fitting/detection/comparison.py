@@ -27,7 +27,10 @@ _PILOTS, _STARTS = 2, 4  # skies whose peaks are where every climb begins; and s
 class Comparison(Significance):
     """A test of a second model against a first. Print it for a sentence.
 
-    It has the attributes of a ``Significance``, where the skies are those of the first model.
+    Attributes:
+        name: of the second model.
+        statistic, simulated, p_value: as in a ``Significance``, on skies of the first model.
+        upper_limit, objection: always None.
     """
 
     kind = "comparison"

@@ -1,6 +1,6 @@
 """N(>F) of deep fields whose bright sources are fitted as a catalogue of detections.
 
-    python benchmarks/deep_fields.py [--seed N] [--fields 100] [--workers 2]
+    python benchmarks/detections.py [--seed N] [--fields 100] [--workers 2]
 
 Each field is simulated photon by photon. A filter that knows nothing of the library finds its
 sources and measures them in an aperture. docs/validation.md describes the fields. The run resumes
@@ -107,7 +107,7 @@ def main() -> int:
     parser.add_argument(
         "--workers", type=int, default=2, help="processes; most of the work is compiling"
     )
-    parser.add_argument("--out", type=Path, default=Path("results/deep_fields"))
+    parser.add_argument("--out", type=Path, default=Path("results/detections"))
     args = parser.parse_args()
     journal = Journal(args.out / f"seed{args.seed}-{code_version(__file__)}.jsonl")
     os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(args.out / "compiled"))

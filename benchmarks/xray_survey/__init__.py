@@ -1,0 +1,1 @@
+"""Deep X-ray fields, simulated with none of the library's code."""
