@@ -12,6 +12,7 @@ The run resumes where it stopped, and exits non-zero on a miss.
 import argparse
 import sys
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -24,6 +25,7 @@ import cpg_jax as cpg
 from cpg_jax.fitting.checks.background import has_failed, tested_background
 from cpg_jax.fitting.detection.ratio import LikelihoodRatio, Null
 from cpg_jax.fitting.detection.significance import p_value
+from cpg_jax.inference.peak import find_peak
 
 jax.config.update("jax_enable_x64", True)
 
@@ -105,11 +107,10 @@ class Analysis:
         ]
         self.model = cpg.Model(region.sky(0, False), components, region.mask, bins=region.bins)
 
-    def fit(self, counts: np.ndarray) -> cpg.Result:
-        model = self.model.with_counts(counts)
-        return cpg.fit(
-            model, "map", seed=self.region.seed, starts=2, calibrate=False, progress=False
-        )
+    @cached_property
+    def result(self) -> cpg.Result:
+        options = {"seed": self.region.seed, "starts": 2, "calibrate": False, "progress": False}
+        return cpg.fit(self.model, "map", **options)
 
     @cached_property
     def null(self) -> Null:
@@ -118,7 +119,7 @@ class Analysis:
 
     @cached_property
     def ratio(self) -> LikelihoodRatio:
-        return LikelihoodRatio(self.fit(self.region.sky(0, False)), self.null)
+        return LikelihoodRatio(self.result, self.null)
 
     def null_statistics(self) -> list[float]:
         return self.ratio.of(self.null.skies(NULL_SKIES), False).tolist()
@@ -129,7 +130,9 @@ class Analysis:
         return self.ratio.of(skies, False).tolist()
 
     def background_test(self, number: int, has_sources: bool) -> dict:
-        return tested_background(self.fit(self.region.sky(1 + number, has_sources)), False)
+        model = self.model.with_counts(self.region.sky(1 + number, has_sources))
+        peak = find_peak(model.posterior, self.region.seed, 2).z
+        return tested_background(replace(self.result, model=model, center=peak), False)
 
     def claims(self, journal: Journal, n: int, has_sources: bool) -> int:
         null = np.array(journal.entry(f"{self.name} null", self.null_statistics))

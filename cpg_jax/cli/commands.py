@@ -150,7 +150,7 @@ def _fit(args: Namespace, config: Config, folder: Folder) -> int:
     rivals = {}
     if other := config.compare_with:
         rivals[other.name] = Config(
-            other, args.data_dir, overlap=config.data.binning.window > 1
+            other, args.data_dir, overlap=config.data.binning.window != 1
         ).model(log, not args.quiet)
         require_same_image(model, rivals[other.name])
         model.posterior.require_simulator()

@@ -11,6 +11,7 @@ from ..responses.sky_response import SkyResponse
 from ..sky.bins import Bins
 from ..sky.healpix import HealpixBins
 from ..sky.images import Grid
+from ..sky.windows import Width
 
 _WIDTH = 3.0  # of a window, in half-light radii of the PSF
 _FEWEST_ACROSS = 16  # bins that a width from the PSF leaves along an image's side
@@ -22,7 +23,7 @@ class Binning(NamedTuple):
     """Bins are ``factor`` pixels wide, and every block of ``window`` × ``window`` is fitted."""
 
     factor: int = 1
-    window: int = 1
+    window: Width = 1
 
     def of(self, pixels: Bins) -> Bins:
         """The bins that it makes of these pixels."""

@@ -23,6 +23,7 @@ from .terms import Term
 NAME = "errors of templates"
 SHARE = 0.25
 _SIGMAS = np.array([1e-3, 0.5])  # the limits of σ, whose square has a uniform prior
+_SMALL = 0.1  # a σ from which a search for real sources also begins
 _STEP = 0.4  # in ln m, between the nodes
 _FAINTEST = 1e-3  # of the mean of m: in fainter bins the clumps are fewer, and no smaller
 _FLAT = 1e-6  # the relative range of a template that has no structure
@@ -77,6 +78,12 @@ def clumps_of(dataset: Dataset, names: Sequence[str], values: Values, label: str
     response = on_sky(on_image(None), Origin(*geometry, 0.0, WITHIN_BINS, windowed=windowed))
     flux = Parameter(f"{label}.flux", uniform(*_SIGMAS**2 / SHARE))
     return Population(label, response, _equal_clumps, flux=flux)
+
+
+def smaller(values: Values) -> Values:
+    """Small clumps, in place of any of these ``values`` that make them larger."""
+    flux = _SMALL**2 / SHARE
+    return {name: flux for name, own in values.items() if name.startswith(NAME) and own > flux}
 
 
 def _equal_clumps(flux: Real) -> SingleFlux:

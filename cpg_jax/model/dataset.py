@@ -24,7 +24,7 @@ from ..sky.cones import Cone, past_cones
 from ..sky.images import FlatBins
 from ..sky.maps import adopted, adopted_mask, mean_counts, require_plain_sense
 from ..sky.noise import nothing_in, without_negative_noise
-from ..sky.windows import Windows
+from ..sky.windows import Width, Windows
 from ..types import Numbers, Values
 from .catalogues import laid_on
 from .colouring import Colouring
@@ -73,7 +73,7 @@ class Dataset:
         priors: Mapping[str, Coordinate],
         holes: str | Remainder | None,
         energies: Energies | None,
-        window: int | Windows | None,
+        window: Width | Windows | None,
     ) -> None:
         self.terms, self._priors, self.energies = [term for term, _ in terms], priors, energies
         self.templates = {  # in bands, a Gammapy map keeps its planes
@@ -113,10 +113,10 @@ class Dataset:
         likelihood = self._likelihood(names, method, devices)
         self.maps = maps = likelihood.on_devices(self._maps())
         self.arrays = Arrays(likelihood, maps)
-        if self.windows:  # each photon is in width² of them
+        if self.windows:
             members = self.windows.members * 1.0 if self.supports else None
             maps = Maps(self.in_windows(np.asarray(maps.plain)), self.supports, members)
-            self.arrays = Arrays(likelihood, likelihood.on_devices(maps), self.windows.width**-2.0)
+            self.arrays = Arrays(likelihood, likelihood.on_devices(maps), 1 / self.windows.cover)
         self._check_reachable()
         self._approximate: Likelihood | None = None
         self._first: Dataset | None = None  # whose compiled code this one shares, if not its own

@@ -11,6 +11,7 @@ from ..likelihood.response import Response
 from ..responses.build import build_response
 from ..sky.bins import Bins
 from ..sky.template import Template
+from ..sky.windows import MIXED, Width, has_neighbours
 from ..types import Numbers
 from .components import Interpolated, Parameter
 from .parameters import Parameters
@@ -38,6 +39,11 @@ def scale_knots(scale: Distribution | Parameter) -> tuple[Parameter, np.ndarray]
     return parameter, np.geomspace(low, high, steps + 1)
 
 
+def window_for(bins: Bins, method: object) -> Width:
+    """The windows that best measure a PSF's width, of those that can be built."""
+    return MIXED if has_neighbours(bins) and method != "nptf" else 1
+
+
 def over_scales(
     scale: Distribution | Parameter, build: Callable[[float], Response]
 ) -> Interpolated:
@@ -56,7 +62,8 @@ def uncertain_psf(
 ) -> Interpolated:
     """A response whose PSF has a fitted factor on its width, for a component of a ``Model``.
 
-    One is built for every 15% of the prior's range, and they are interpolated.
+    One is built for every 15% of the prior's range, and they are interpolated. They are for
+    ``window="mixed"`` wherever the bins allow, as one width of bin leaves the factor to its prior.
 
     Args:
         instrument: with the nominal PSF.
@@ -67,6 +74,7 @@ def uncertain_psf(
         mask: true for bins to skip.
         **options: those of ``build_response``.
     """
+    options = {"window": window_for(bins, options.get("method"))} | options
     return over_scales(
         scale,
         lambda factor: build_response(

@@ -18,7 +18,7 @@ from ..likelihood.colours import BandFactors
 from ..simulation.images import Simulation
 from ..simulation.photons import MAX_CATALOGUE
 from ..sky.bins import Bins
-from ..sky.windows import Windows
+from ..sky.windows import Width, Windows
 from ..types import Numbers, Real, Record, Seed
 from . import overview
 from .catalogues import with_terms
@@ -51,7 +51,8 @@ class Model:
             these. Of any other, the counts under it tell.
         bands: the energies, if no response was built with them.
         window: as in ``build_response``, and by default that of the populations' responses. The
-            likelihood of overlapping bins is tempered by 1 / window². With 1, they do not overlap.
+            likelihood of overlapping bins is tempered by the number that hold each photon. With 1,
+            they do not overlap.
         method, devices: as in ``Likelihood``.
         flux_unit: the label for flux; by default the instrument's.
         area_scale: a prior on a factor on the effective area. It multiplies the counts of every
@@ -78,7 +79,7 @@ class Model:
         bins: Bins | None = None,
         holes: str | Remainder | None = None,
         bands: Bands | None = None,
-        window: int | Windows | None = None,
+        window: Width | Windows | None = None,
         method: str = "auto",
         devices: Sequence[jax.Device] | None = None,
         flux_unit: str | None = None,

@@ -7,7 +7,7 @@ import numpy as np
 from ..likelihood.response import Response
 from ..responses.sky_response import SkyResponse, Windowed
 from ..sky.bins import Bins
-from ..sky.windows import Windows, checked_width
+from ..sky.windows import Width, Windows, checked_width
 
 
 def _windowed(response: Response) -> Windowed | None:
@@ -18,19 +18,21 @@ def windows_for(
     responses: Mapping[str, Sequence[Response]],
     bins: Bins | None,
     used: np.ndarray,
-    given: int | Windows | None,
+    given: Width | Windows | None,
 ) -> Windows | None:
     """Those that the populations' ``responses`` were built for, unless 1 is ``given``."""
     if isinstance(given, Windows):
         return given
     built = [(name, one, _windowed(one)) for name, own in responses.items() for one in own]
     widths = [(name, own.width if own else 1) for name, _, own in built]
-    width = max((own for _, own in widths), default=1) if given is None else checked_width(given)
+    width = (
+        next((own for _, own in widths if own != 1), 1) if given is None else checked_width(given)
+    )
     if width == 1:
         return None
     for name in (name for name, own in widths if own != width):
         raise ValueError(
-            f"the model's bins overlap: build the response of {name} with window={width}"
+            f"the model's bins overlap: build the response of {name} with window={width!r}"
         )
     windows = Windows.on(bins, width, used)
     if not built:

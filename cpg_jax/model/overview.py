@@ -8,6 +8,7 @@ from ..instrument.instrument import Instrument
 from ..responses.averages import bin_average
 from ..responses.nptf import mean_exposure
 from ..responses.sky_response import Origin
+from ..sky.windows import MIXED
 from ..types import Record
 from .dataset import Dataset
 
@@ -123,7 +124,9 @@ def _lines(found: Record) -> list[str]:
         f"  Mean exposure: {exposure}",
         f"  PSF: {psf}",
     ]
-    if "window" in found:
+    if found.get("window") == MIXED:
+        lines.append("  Overlap: single bins and blocks of 2 × 2 are fitted in turn")
+    elif "window" in found:
         side = found["window"] * np.sqrt(found["area_deg2"] / found["bins"])
         lines.append("  Overlap: every block of {window} × {window} bins".format(**found))
         lines[-1] += f" is fitted, and is {_angle(side)} wide"

@@ -323,7 +323,7 @@ def _scorer(posterior: Posterior, i: int) -> Scorer:
 
 def _capped(image: np.ndarray, dataset: Dataset) -> np.ndarray:
     """The unmasked counts of a simulated image."""
-    most = guards.MAX_COUNT // (dataset.windows.width**2 if dataset.windows else 1)
+    most = guards.MAX_COUNT // (len(dataset.windows.members) if dataset.windows else 1)
     cap = np.clip(_CAP_OVER_BRIGHTEST * dataset.observed.max(), _LOWEST_CAP, most)
     counts = image.reshape(*dataset.fitted.shape[:-1], -1)[..., dataset.used]
     if counts.ndim == 1:

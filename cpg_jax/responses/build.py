@@ -13,7 +13,7 @@ from ..sky.bins import Bins
 from ..sky.masks import used_bins
 from ..sky.template import Template
 from ..sky.volume import Volume
-from ..sky.windows import Windows, checked_width
+from ..sky.windows import Width, Windows, checked_width
 from ..types import Numbers, Record
 from .averages import template_share
 from .distances import in_luminosity
@@ -34,7 +34,7 @@ def build_response(
     template: Template,
     mask: Numbers | None = None,
     *,
-    window: int = 1,
+    window: Width = 1,
     method: str = "auto",
     eps: Numbers | None = None,
     accuracy: float = 1.0,
@@ -50,7 +50,8 @@ def build_response(
             counts per unit luminosity.
         mask: true for bins to skip, which saves time. Sources under it still shine into the rest.
         window: with 2, a ``Model`` fits overlapping bins: every block of 2 × 2 of these, which
-            should then be half as wide as you would otherwise choose. It may be up to 4.
+            should then be half as wide as you would otherwise choose. It may be up to 4; or
+            ``"mixed"`` for single bins and 2 × 2 blocks in turn, which measure the PSF's width.
         method: ``"integrate"`` integrates the PSF over each bin by quadrature; ``"sample"``
             counts random photons (the paper's Algorithm 1); ``"auto"`` integrates unless the PSF
             can only be sampled; ``"nptf"`` gives the NPTF approximation instead.
@@ -85,7 +86,7 @@ def build_response(
     if instrument.bands and (method == "nptf" or eps is not None):
         raise ValueError('a response in bands takes neither method="nptf" nor eps')
     window = checked_width(window)
-    windows = Windows.on(bins, window, np.flatnonzero(used)) if window > 1 else None
+    windows = Windows.on(bins, window, np.flatnonzero(used)) if window != 1 else None
     if windows and method == "nptf":
         raise ValueError('method="nptf" takes no window')
     if isinstance(template, Volume):

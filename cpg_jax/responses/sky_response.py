@@ -12,6 +12,7 @@ from ..likelihood.banded_response import BandedResponse
 from ..likelihood.response import Response
 from ..sky.bins import Bins
 from ..sky.template import Template
+from ..sky.windows import Width
 
 WITHIN_BINS = "within bins"  # the method of a response whose sources each light just one bin
 
@@ -27,7 +28,7 @@ class Depth(NamedTuple):
 class Windowed(NamedTuple):
     """The response of overlapping bins: a row for the window of that width at each bin."""
 
-    width: int
+    width: Width
     response: Response
 
 

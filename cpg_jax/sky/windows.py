@@ -2,12 +2,15 @@
 
 A source on a bin's corner is split four ways and looks like background, but some window holds it
 whole. Each window's probability is exact, and calibration allows for what they share.
+
+Counts at one width cannot tell a wide PSF from faint sources. In ``MIXED`` windows every other one
+is its bin alone and the rest are 2 × 2, and the two widths together measure the PSF.
 """
 
 import itertools
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Final, Literal, Self
 
 import numpy as np
 from astropy_healpix.core import neighbours
@@ -18,14 +21,23 @@ from .bins import Bins
 from .healpix import HealpixBins
 from .images import Grid
 
+Width = int | Literal["mixed"]
+
+MIXED: Final = "mixed"
 WIDEST = 4  # past which the cost grows, as its square, and the errors hardly fall
 _NORTH_WEST, _NORTH_EAST = 2, 4  # of a HEALPix pixel's neighbours: those along its two axes
 
 
-def checked_width(width: object) -> int:
+def checked_width(width: object) -> Width:
+    if isinstance(width, str) and width == MIXED:
+        return MIXED
     if (whole := guards.whole_number("window", width)) > WIDEST:
         raise ValueError(f"window must be at most {WIDEST}, not {whole}: use larger bins")
     return whole
+
+
+def has_neighbours(bins: Bins | None) -> bool:
+    return isinstance(bins, Grid | HealpixBins)
 
 
 def _on_a_grid(bins: Grid, steps: list[tuple[int, ...]]) -> np.ndarray:
@@ -56,22 +68,29 @@ class Windows:
         members: the bins of each, shape (width², bins), with -1 for any that it lacks.
     """
 
-    width: int
+    width: Width
     members: np.ndarray
 
     @classmethod
-    def on(cls, bins: Bins | None, width: int, used: np.ndarray) -> Self:
+    def on(cls, bins: Bins | None, width: Width, used: np.ndarray) -> Self:
         """For the ``used`` bins, given by their flat places. A window has only those."""
-        steps = list(itertools.product(range(width), repeat=2))
+        steps = list(itertools.product(range(2 if width == MIXED else width), repeat=2))
         if isinstance(bins, Grid):
             members = _on_a_grid(bins, steps)
         elif isinstance(bins, HealpixBins):
             members = _on_healpix(bins, steps)
         else:
             raise ValueError("a window needs flat, WCS or HEALPix bins, whose neighbours are known")
+        if width == MIXED:
+            members[1:, np.indices(bins.shape).sum(axis=0).ravel() % 2 == 1] = -1
         number = np.full(bins.n_bins + 1, -1)
         number[used] = np.arange(used.size)
         return cls(width, number[members[:, used]])
+
+    @property
+    def cover(self) -> float:
+        """The number of windows that hold a photon, on average and away from any edge."""
+        return 2.5 if self.width == MIXED else float(len(self.members))
 
     def emptied(self, which: np.ndarray) -> Self:
         """A window with no bins has no counts and no light, and so adds nothing to ln L."""

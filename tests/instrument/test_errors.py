@@ -14,8 +14,8 @@ COUNTS = cpg.simulate(
 ).counts
 
 
-def built(instrument):
-    return cpg.build_response(instrument, BINS, TEMPLATE, progress=False)
+def built(instrument, window=1):
+    return cpg.build_response(instrument, BINS, TEMPLATE, window=window, progress=False)
 
 
 @pytest.mark.parametrize(
@@ -37,7 +37,8 @@ def test_between_its_knots_an_uncertain_psf_is_like_the_true_one():
     sky, midway = cpg.Poisson("sky", 1.0, 2.0), np.sqrt(np.prod(response.knots[-2:]))
     model = cpg.Model(COUNTS, [cpg.Population("ps", response, **LAW), sky])
     true = cpg.Model(
-        COUNTS, [cpg.Population("ps", built(INSTRUMENT.with_psf_scale(midway)), **LAW), sky]
+        COUNTS,
+        [cpg.Population("ps", built(INSTRUMENT.with_psf_scale(midway), "mixed"), **LAW), sky],
     )
     assert model.log_likelihood({"psf_scale": midway}) == pytest.approx(
         true.log_likelihood({}), abs=0.03
@@ -78,3 +79,29 @@ def test_the_chance_of_a_source_goes_by_its_true_flux():
         chances(cpg.Instrument(cpg.GaussianPSF(0.4), 0.8)),
         atol=0.01,
     )
+
+
+def test_mixed_windows_are_bins_and_blocks_in_turn(tmp_path):
+    cpg.save_response(tmp_path / "r.fits", built(INSTRUMENT, "mixed"))
+    plain, blocks, mixed = (
+        cpg.Model(COUNTS, [cpg.Population("ps", own, **LAW), cpg.Poisson("sky", 1.0, 2.0)])
+        for own in (built(INSTRUMENT), built(INSTRUMENT, 2), cpg.load_response(tmp_path / "r.fits"))
+    )
+    alone, block, found = (
+        np.asarray(model.posterior.log_likelihood_bins(np.zeros(0))) * cover
+        for model, cover in [(plain, 1), (blocks, 4), (mixed, 2.5)]
+    )
+    is_alone = np.indices(BINS.shape).sum(axis=0).ravel() % 2 == 1
+    np.testing.assert_allclose(found, np.where(is_alone, alone, block), atol=0.01)
+
+
+@pytest.mark.slow
+def test_an_image_measures_the_width_of_its_psf():
+    bins, law = cpg.FlatBins(48, 1.0), cpg.BrokenPowerLaw.from_natural(600.0, 2e4, [3.0, 0.0])
+    template, wide = cpg.Template(1.0, bins, margin=3), cpg.log_uniform(10, 1e6)
+    counts = cpg.simulate(INSTRUMENT.with_psf_scale(1.3), bins, [(law, template)], rate=1.0).counts
+    response = cpg.uncertain_psf(INSTRUMENT, bins, template, cpg.uniform(0.7, 1.6), accuracy=0.3)
+    sources = cpg.Population("ps", response, n_sources=wide, total_flux=wide, indices=[3.0, 0.0])
+    result = cpg.fit(cpg.Model(counts, [sources, cpg.Poisson("sky", 1.0, 1.0)]), progress=False)
+    low, high = result.interval("psf_scale", 0.99)
+    assert result.usable and 1.0 < low < 1.3 < high

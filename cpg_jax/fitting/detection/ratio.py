@@ -18,6 +18,7 @@ from ...inference.parallel import Images, in_parallel, simulate_images, with_pro
 from ...inference.peak import find_peak
 from ...inference.streams import Stream
 from ...kernels.compiling import quick_jit
+from ...model import clumps
 from ...model.derived import first_dataset, populations
 from ...model.measured.detectability import light_and_grain
 from ...model.measured.noise import NoiseEstimate
@@ -153,7 +154,12 @@ class LikelihoodRatio:
             return Start(z, laplace_factor(plain, z, axes))
 
         plain(start), penalty(start, 1.0)  # compile before the threads start
-        return in_parallel(pilot, anchor, _BRIGHTNESSES)
+        anchors = in_parallel(pilot, anchor, _BRIGHTNESSES)
+        # Errors of templates that stand in for real sources make a peak of their own.
+        if smaller := clumps.smaller(self._shared):
+            z = moved(pilot, anchors[-1].z, smaller)
+            anchors.append(Start(z, laplace_factor(plain, z, axes)))
+        return anchors
 
     def _maximum(self, posterior: Posterior, start: Start, near: float) -> float:
         """The log-posterior that a climb reaches, without the priors that only one model has."""

@@ -25,7 +25,7 @@ def response():
 def model_of(response, rate, *laws, seed=0, template=GAS, **options):
     sources = [(law, TEMPLATE) for law in laws]
     counts = cpg.simulate(INSTRUMENT, BINS, sources, rate=rate, seed=seed).counts
-    population = cpg.Population("ps", response, "single_flux", n_sources=WIDE, flux=15.0)
+    population = cpg.Population("ps", response, "single_flux", n_sources=WIDE, total_flux=WIDE)
     return cpg.Model(
         counts, [population, cpg.Poisson("gas", template, cpg.uniform(0, 2), **options)]
     )
