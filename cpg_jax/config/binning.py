@@ -1,5 +1,6 @@
 """How a config's pixels become the bins that are fitted."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,7 @@ from ..sky.images import Grid
 from ..sky.windows import Width
 
 _WIDTH = 3.0  # of a window, in half-light radii of the PSF
+_SLACK = 1.5  # the factor by which that may give way, so that no edge need be trimmed
 _FEWEST_ACROSS = 16  # bins that a width from the PSF leaves along an image's side
 _PHOTONS = 20_000  # from which a PSF's typical radius is measured
 _IN_CORNERS = 0.9  # of the counts, if they were binned already and put back in pixels
@@ -73,4 +75,7 @@ def suited_width(radius: float, pixels: Bins) -> int:
         return 1
     if isinstance(pixels, HealpixBins):
         return 2 * min(2 ** round(np.log2(half)), max(4 * pixels.nside // _FEWEST_ACROSS, 1))
-    return max(2 * min(round(half), min(pixels.shape) // _FEWEST_ACROSS), 1)
+    most = min(pixels.shape) // _FEWEST_ACROSS
+    half, common = min(half, most), math.gcd(*pixels.shape)
+    whole = [n for n in range(1, most + 1) if common % n == 0 and 1 / _SLACK <= n / half <= _SLACK]
+    return max(2 * min(whole, key=lambda n: abs(math.log(n / half)), default=round(half)), 1)

@@ -7,6 +7,7 @@ from astropy.io import fits
 
 import cpg_jax as cpg
 from cpg_jax.cli import main
+from cpg_jax.config.binning import suited_width
 
 PIXEL, SIDE = 0.01, 48
 CONFIG = """format = 1
@@ -77,3 +78,8 @@ def test_every_stage_of_a_fit_takes_overlapping_bins(folder):
     assert abs(number["median"] - 30) < 3 * (number["q84"] - number["q16"]) / 2
     assert summary["significance"]["ps"]["p_value"] < 0.05 and summary["overview"][0]["window"] == 2
     assert (folder / "out/source_maps.fits").exists()
+
+
+@pytest.mark.parametrize(("side", "width"), [(512, 16), (504, 12), (509, 12)])
+def test_a_width_near_the_psfs_is_preferred_if_it_trims_nothing(side, width):
+    assert suited_width(4.0, cpg.FlatBins(side, 1.0)) == width

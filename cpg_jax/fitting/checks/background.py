@@ -88,10 +88,11 @@ def complaint(test: Record) -> str:
         "{excess:.2f} times those of simulated skies (p = {p_value:.2g}). Its errors can pass for "
         "sources, so no detection is claimed.".format(**test)
     )
+    text += " Check the templates and the exposure, mask any extended source, or"
     if test["component"] is None:
-        return f"{text} Check the templates and the exposure, or add a Poisson component."
+        return f"{text} add a Poisson component."
     return (
-        f"{text} Check the templates and the exposure, or give {test['component']} a smooth field: "
+        f"{text} give {test['component']} a smooth field: "
         f'field = {{ kind = "gaussian", scale = "{scale} deg", amplitude = {{ log_uniform = '
         f"[0.01, 1] }} }} in a config, or field=cpg.GaussianField({scale}, "
         "cpg.log_uniform(0.01, 1)) in Python."
