@@ -18,6 +18,7 @@ from scipy import sparse
 
 from .. import guards
 from .bins import Bins
+from .frames import is_convertible, turned
 from .healpix import HealpixBins
 from .images import Grid
 
@@ -25,6 +26,7 @@ Width = int | Literal["mixed"]
 
 MIXED: Final = "mixed"
 WIDEST = 4  # past which the cost grows, as its square, and the errors hardly fall
+_WEST = 0.9  # of the north, in the way that windows reach: no image is likely to lie square to it
 _NORTH_WEST, _NORTH_EAST = 2, 4  # of a HEALPix pixel's neighbours: those along its two axes
 
 
@@ -40,10 +42,26 @@ def has_neighbours(bins: Bins | None) -> bool:
     return isinstance(bins, Grid | HealpixBins)
 
 
+def _upright(bins: Grid) -> tuple[slice, ...]:
+    """Reverses each axis that runs to the south-east, so that the same sky has the same windows
+    however its image is stored."""
+    if not is_convertible(bins.frame):
+        return np.s_[:, :]
+    points = bins.center_points.reshape(3, *bins.shape)
+    row, column = ((side - 1) // 2 for side in bins.shape)
+    middle = points[:, row : bins.shape[0] - row, column : bins.shape[1] - column].mean(axis=(1, 2))
+    pole = turned(np.array([[0.0], [0.0], [1.0]]), "equatorial", bins.frame)[:, 0]
+    way = pole - (pole @ middle) * middle - _WEST * np.cross(pole, middle)
+    steps = np.diff(points[:, row : row + 2, column]), np.diff(points[:, row, column : column + 2])
+    return tuple(slice(None, None, -1 if way @ step.sum(axis=1) < 0 else 1) for step in steps)
+
+
 def _on_a_grid(bins: Grid, steps: list[tuple[int, ...]]) -> np.ndarray:
-    (rows, columns), width = bins.shape, steps[-1][0] + 1
-    numbers = np.pad(np.arange(bins.n_bins).reshape(bins.shape), (0, width), constant_values=-1)
-    return np.array([numbers[i : i + rows, j : j + columns].ravel() for i, j in steps])
+    (rows, columns), width, turn = bins.shape, steps[-1][0] + 1, _upright(bins)
+    numbers = np.pad(
+        np.arange(bins.n_bins).reshape(bins.shape)[turn], (0, width), constant_values=-1
+    )
+    return np.array([numbers[i : i + rows, j : j + columns][turn].ravel() for i, j in steps])
 
 
 def _on_healpix(bins: HealpixBins, steps: list[tuple[int, ...]]) -> np.ndarray:
@@ -82,7 +100,8 @@ class Windows:
         else:
             raise ValueError("a window needs flat, WCS or HEALPix bins, whose neighbours are known")
         if width == MIXED:
-            members[1:, np.indices(bins.shape).sum(axis=0).ravel() % 2 == 1] = -1
+            turn = _upright(bins) if isinstance(bins, Grid) else ()
+            members[1:, np.indices(bins.shape).sum(axis=0)[turn].ravel() % 2 == 1] = -1
         number = np.full(bins.n_bins + 1, -1)
         number[used] = np.arange(used.size)
         return cls(width, number[members[:, used]])

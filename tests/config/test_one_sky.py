@@ -205,10 +205,7 @@ def written(make, folder, seed):
 
 @pytest.mark.parametrize("make", [image_configs, healpix_configs])
 def test_the_likelihood_is_the_same(make, tmp_path):
-    """On one grid. Windows are cut short on two sides of an edge, which a mirror exchanges."""
-    models = [
-        Config(path, overlap=False).model(print, False) for path in written(make, tmp_path, 0)
-    ]
+    models = [Config(path).model(print, False) for path in written(make, tmp_path, 0)]
     assert [model.warnings for model in models] == [[]] * 3
     assert len({model.overview().split("\n")[0] for model in models}) == 1
     for values in (TRUTH, {**TRUTH, "sources.n_sources": 150.0, "sources.flux": 0.04}):

@@ -97,7 +97,7 @@ def test_mixed_windows_are_bins_and_blocks_in_turn(tmp_path):
 
 @pytest.mark.slow
 def test_an_image_measures_the_width_of_its_psf():
-    bins, law = cpg.FlatBins(48, 1.0), cpg.BrokenPowerLaw.from_natural(600.0, 2e4, [3.0, 0.0])
+    bins, law = cpg.FlatBins(120, 1.0), cpg.BrokenPowerLaw.from_natural(3600.0, 1.2e5, [3.0, 0.0])
     template, wide = cpg.Template(1.0, bins, margin=3), cpg.log_uniform(10, 1e6)
     counts = cpg.simulate(INSTRUMENT.with_psf_scale(1.3), bins, [(law, template)], rate=1.0).counts
     response = cpg.uncertain_psf(INSTRUMENT, bins, template, cpg.uniform(0.7, 1.6), accuracy=0.3)

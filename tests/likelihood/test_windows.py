@@ -1,8 +1,10 @@
 """Overlapping bins, against the plain grids that they are made of."""
 
 import astropy.units as u
+import mocks
 import numpy as np
 import pytest
+from astropy.wcs import WCS
 
 import cpg_jax as cpg
 from cpg_jax.sky.windows import Windows
@@ -133,3 +135,18 @@ def test_calibrated_errors_match_the_scatter_of_fits_and_beat_one_grid():
     assert errors.std() < estimates(model(coarse[0], bins.rebinned(2), 4.0), coarse).std()
     claimed = cpg.forecast(sliding, {"ps.n_sources": 150.0, "sky.norm": 0.5}, progress=False)
     assert claimed.errors["ps.n_sources"] / 150 == pytest.approx(errors.std(), rel=0.2)
+
+
+@pytest.mark.parametrize("width", [2, 3, "mixed"])
+@pytest.mark.parametrize("turn", [np.s_[::-1, :], np.s_[:, ::-1], np.s_[::-1, ::-1]])
+def test_a_mirrored_image_has_the_same_windows(width, turn):
+    cards, shape = mocks.header((6, 8), 0.1, (30, 20)), (6, 8)
+    mirrored = cards.copy()
+    for axis, own in zip("21", turn, strict=True):
+        mirrored[f"CDELT{axis}"] *= own.step or 1
+    values = np.random.default_rng(0).random(shape)
+    found = [
+        Windows.on(cpg.WCSBins(WCS(header), shape), width, np.arange(48)).summed(image.ravel())
+        for header, image in [(cards, values), (mirrored, values[turn])]
+    ]
+    np.testing.assert_allclose(found[1].reshape(shape)[turn], found[0].reshape(shape))

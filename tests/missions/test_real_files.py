@@ -91,7 +91,7 @@ def test_the_erosita_example_finds_the_surveys_sources(shared, tmp_path):
     # The survey's mask, which the fit is not shown, has a hole about each source that it detected.
     chance = cpg.read_map(tmp_path / "source_maps.fits", hdu="CHANCE_sources").values
     holes = fits.getdata(shared / "data/erosita/mask.fits.gz") == 0
-    in_a_hole = (holes.reshape(32, 16, 32, 16).mean(axis=(1, 3)) > 0.25)[np.isfinite(chance)]
+    in_a_hole = (holes.reshape(128, 4, 128, 4).mean(axis=(1, 3)) > 0.25)[np.isfinite(chance)]
     likeliest = np.argsort(-chance[np.isfinite(chance)])[:20]
     assert in_a_hole[likeliest].sum() >= 18 and in_a_hole.mean() < 0.3
 
