@@ -98,6 +98,7 @@ def test_a_simulation_has_only_the_sources_that_would_not_be_listed(model):
     )
 
 
+@pytest.mark.slow
 def test_a_config_gives_the_same_likelihood(folder, model):
     values = {"ps.amplitude": 0.2, "ps.index_2": 1.6, "background.norm": 2.9}
     theirs = mocks.model_of(folder, CONFIG + DETECTIONS).log_likelihood(values)
@@ -139,6 +140,7 @@ def test_a_catalogue_mask_must_say_what_its_holes_are(counts, response, folder, 
     assert model.posterior.datasets[0].remainder.safe_counts == pytest.approx(1.4, abs=0.3)
 
 
+@pytest.mark.slow
 def test_any_mask_of_detections_gives_results_named_as_the_remainders(counts, response):
     result = cpg.fit(cpg.Model(counts, components(response), counts >= 14), "map", starts=1)
     assert "REMAINDER" in result.table() and result.summary()["remainder"]["ps"] < 2

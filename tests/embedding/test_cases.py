@@ -177,6 +177,7 @@ def test_a_traced_psf_or_template_is_told_what_to_use():
             jax.grad(build)(0.4)
 
 
+@pytest.mark.slow
 def test_counts_in_bands_have_the_banded_likelihood_and_its_means():
     response = cpg.BandedResponse(
         [[1.0, 0.2], [0.5, 0.3], [0.1, 0.4]], np.linspace(0.1, 0.3, 8).reshape(4, 2)

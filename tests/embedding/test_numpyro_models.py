@@ -107,6 +107,7 @@ def test_what_fit_cannot_follow_is_refused(function, message):
         cpg.fit(function)
 
 
+@pytest.mark.slow
 def test_a_spectrums_index_may_be_a_site():
     bands, bins = cpg.Bands(["1 keV", "2 keV", "5 keV"], photon_index=2.0), cpg.FlatBins(3, 1.0)
     instrument = cpg.BandedInstrument(bands, cpg.Instrument(cpg.DeltaPSF()))

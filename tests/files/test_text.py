@@ -45,6 +45,7 @@ def saved(separator, decimal, thousands, case, title, blanks):
     return title + "\n".join(map(separator.join, rows))
 
 
+@pytest.mark.slow
 def test_every_way_of_saving_a_table_gives_its_numbers_or_names_the_doubt(tmp_path):
     marks = [(".", ""), (".", ","), (",", ""), (",", "."), (",", "\u202f"), (".", "'")]
     titles = ["", "Sources of 2024, run 12\n\n", "# found in 3 fields\n"]

@@ -30,6 +30,7 @@ def test_a_scaled_psf_is_the_wider_one(shaped):
     )
 
 
+@pytest.mark.slow
 def test_between_its_knots_an_uncertain_psf_is_like_the_true_one():
     response = cpg.uncertain_psf(
         INSTRUMENT, BINS, TEMPLATE, dist.LogNormal(0.0, 0.05), progress=False
@@ -47,6 +48,7 @@ def test_between_its_knots_an_uncertain_psf_is_like_the_true_one():
         cpg.uncertain_psf(INSTRUMENT, BINS, TEMPLATE, cpg.uniform(0.1, 3))
 
 
+@pytest.mark.slow
 def test_a_scale_on_the_area_is_one_on_the_exposure_for_light_from_the_sky():
     def model(instrument, **options):
         response = built(instrument)
@@ -81,6 +83,7 @@ def test_the_chance_of_a_source_goes_by_its_true_flux():
     )
 
 
+@pytest.mark.slow
 def test_mixed_windows_are_bins_and_blocks_in_turn(tmp_path):
     cpg.save_response(tmp_path / "r.fits", built(INSTRUMENT, "mixed"))
     plain, blocks, mixed = (

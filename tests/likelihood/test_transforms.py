@@ -36,6 +36,7 @@ def differences(function, step=1e-5):
     return np.array([(function(START + h) - function(START - h)) / (2 * step) for h in steps])
 
 
+@pytest.mark.slow
 def test_first_derivatives_match_finite_differences():
     expected = differences(jax.jit(log_prob))
     np.testing.assert_allclose(gradient(START), expected, rtol=1e-6, atol=1e-7)

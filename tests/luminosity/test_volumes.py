@@ -51,6 +51,7 @@ def test_the_moments_of_the_response_are_those_of_the_distances():
 
 
 @pytest.mark.parametrize("n_sources", [60.0, pytest.param(3e6, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_simulated_sources_have_the_likelihoods_counts(response, n_sources):
     law = cpg.BrokenPowerLaw.from_natural(n_sources, 600 * UNIT, [3.0, 0.0])
     model = cpg.Model(

@@ -22,6 +22,7 @@ RESPONSE = cpg.Response([0.1, 1.0], np.outer(np.linspace(0.5, 1.5, 60), [0.03, 0
     ],
     ids=["infinite N", "Poisson limit", "log-normal"],
 )
+@pytest.mark.slow
 def test_samples_follow_log_prob(law):
     response = cpg.Response(RESPONSE.eps, RESPONSE.mu[::30])
     samples = cpg.CPGCounts([law], [response], 1.5).sample(jax.random.key(1), (2000,))
@@ -69,6 +70,7 @@ def test_masks_of_either_convention_leave_bins_out_under_jit():
         np.testing.assert_allclose(values, expected)
 
 
+@pytest.mark.slow
 def test_a_node_at_zero_does_not_lose_a_population_of_infinite_flux():
     response = cpg.Response([0.0, 1.0], np.full((8, 2), 0.5))
     draws = cpg.CPGCounts([cpg.BrokenPowerLaw(10.0, [3.0], [1.9, 0.0])], [response]).sample(

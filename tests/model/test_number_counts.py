@@ -32,6 +32,7 @@ def test_limits_hold_the_sources_and_the_light_of_sharp_ones(slope):
     assert law.n_above(130.0) < 1e-4 * law.n_above(10.0)
 
 
+@pytest.mark.slow
 def test_a_populations_number_is_per_square_degree_of_its_unmasked_bins(response):
     shape, sky = (
         {"pivot": 1e-4, "indices": [2.5, 1.5], "breaks": [3e-4]},

@@ -31,6 +31,7 @@ def error_over_scatter(result, skies):
     return np.log(result["ps.total_flux"]).std() / np.log(np.sum(skies, axis=(1, 2))).std()
 
 
+@pytest.mark.slow
 def test_the_default_error_is_the_scatter_between_skies(skies, response):
     result = fit(skies[0], response)
     assert error_over_scatter(result, skies) == pytest.approx(1, abs=0.2)

@@ -27,6 +27,7 @@ def images_at(posterior, seed, n=40):
         *(pytest.param(*case, marks=pytest.mark.slow) for case in [(0.5, True), (0.1, False)]),
     ],
 )
+@pytest.mark.slow
 def test_the_information_is_that_of_the_images_one_by_one(
     bright_model, monkeypatch, sigma, is_wide
 ):
@@ -43,6 +44,7 @@ def test_the_information_is_that_of_the_images_one_by_one(
     np.testing.assert_allclose(variance, np.cov(own.sum(axis=1).T) * 39 / 36, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_one_compilation_serves_every_image_and_a_second_calibration(bright_model):
     posterior = bright_model().posterior
     for seed in range(3):

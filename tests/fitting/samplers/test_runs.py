@@ -86,6 +86,7 @@ def test_divergences_bring_a_retune_unless_draws_is_given(model):
     assert retuned.converged and retuned.stats["diverging"].mean() <= 0.002
 
 
+@pytest.mark.slow
 def test_a_run_interrupted_in_every_phase_gives_the_same_draws(model, tmp_path, monkeypatch):
     unbroken = cpg.fit(model, **RECKLESS)
     monkeypatch.setattr(sample, "_CHECKPOINT_SECONDS", -1.0)
