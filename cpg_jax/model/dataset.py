@@ -55,7 +55,7 @@ class Dataset:
         cube: the counts, with a first axis for the bands.
         counts: their sum over the bands.
         used: the flat places of the unmasked bins.
-        windows: any overlapping bins, of which there is one for each of those. ``arrays`` and
+        windows: any overlapping bins, one for each unmasked bin. ``arrays`` and
             whatever is named ``in_windows`` are on them, and all else is on the bins.
         maps: the Poisson terms' arrays.
         band_means: for each term, the mean counts per unit norm or total flux: shape (templates,

@@ -33,7 +33,7 @@ class Significance(Finding):
             number of skies, counting the image. It is NaN where it would claim a detection on a
             background that does not fit.
         upper_limit: if the population was not found, and one was wanted.
-        objection: in that case, what is wrong with the background and what may mend it.
+        objection: if the p-value is NaN, what is wrong with the background and what may mend it.
     """
 
     kind = "significance"
@@ -49,7 +49,7 @@ class Significance(Finding):
 
     @property
     def sigma(self) -> float:
-        """The p-value in standard deviations, on one side; zero if it is over a half, or NaN."""
+        """The p-value in standard deviations, on one side; zero for one over a half, or NaN."""
         return -float(special.ndtri(self.p_value)) if self.p_value < 0.5 else 0.0
 
     def __str__(self) -> str:
