@@ -6,6 +6,7 @@ DATA has the Fermi HEALPix maps of docs/fermi.md. Skies in the Galactic Centre r
 Model O and fitted with the older model `dif` (`forward`), or the other way round (`swapped`). The
 map is fitted as it is, and times a smooth field. Their excess is smooth, or made of sources. A sky
 is judged as `significance` judges it, but one null distribution serves all the skies of a model.
+With the `right` map, the p-values must be uniform, and the residual test must keep to its level.
 The run resumes where it stopped, and exits non-zero on a miss.
 """
 
@@ -22,7 +23,7 @@ from journal import Journal, code_version, verdict
 from scipy import stats
 
 import cpg_jax as cpg
-from cpg_jax.fitting.checks.background import has_failed, tested_background
+from cpg_jax.fitting.checks.background import LEVEL, has_failed, tested_background
 from cpg_jax.fitting.detection.ratio import LikelihoodRatio, Null
 from cpg_jax.fitting.detection.significance import p_value
 from cpg_jax.inference.peak import find_peak
@@ -32,13 +33,14 @@ jax.config.update("jax_enable_x64", True)
 # The norms are those of a fit to the real counts with no sources.
 MODEL_O = {"ModelO_r25_q1_pibrem": 8.34, "ModelO_r25_q1_ics": 3.84}
 DIF, OTHERS = {"template_dif": 12.85}, {"template_iso": 0.22, "template_bub": 0.66}
-WAYS = {"forward": (MODEL_O, DIF), "swapped": (DIF, MODEL_O)}  # the true maps, and the fitted
+# The true maps, and the fitted
+WAYS = {"forward": (MODEL_O, DIF), "swapped": (DIF, MODEL_O), "right": (DIF, DIF)}
 EXCESS = 1.65  # times template_gce
 BREAK, SLOPES = 1.76e-10, [5.0, -1.0]  # of its sources, which lie just below the 3FGL's threshold
 # A fitted amplitude would follow the whole region, where the map is better than at the centre. The
 # field could then not undo the map's error there, and the excess would come out too faint.
 FIELD = cpg.GaussianField(scale=6.0, amplitude=0.3)
-NULL_SKIES = 199
+NULL_SKIES, RIGHT_SKIES = 199, 200
 CLAIM, FOUND = 0.05, 0.9  # the p-value of a claim, and the share of skies with sources to find
 UNLIKELY = 0.01  # the chance of a miss in each check, if all is right
 
@@ -154,7 +156,26 @@ class Analysis:
         return len(high) - failed
 
 
+def checks_if_right(region: Region, journal: Journal) -> list[bool]:
+    """The null's statistics are a sample too, so the two samples are compared."""
+    analysis, n = Analysis(region, "rigid"), RIGHT_SKIES
+    null = np.array(journal.entry("right null", analysis.null_statistics))
+    found = journal.entry("right", analysis.statistics, n, False)
+    rng = np.random.default_rng(region.seed)
+    p, of_null = (np.array([p_value(s, null, rng) for s in own]) for own in (found, null))
+    tests = [journal.entry(f"right {i}", analysis.background_test, i, False) for i in range(n // 4)]
+    fifths = np.histogram(p, 5, (0, 1))[0]
+    line = f"right: p-values by fifths {fifths}, with {np.sum(p <= CLAIM)} at {CLAIM} or less"
+    failed, allowed = sum(map(has_failed, tests)), stats.binom.isf(UNLIKELY, len(tests), LEVEL)
+    return [
+        verdict(line, stats.ks_2samp(p, of_null).pvalue > UNLIKELY),
+        verdict(f"  The background fails in {failed} of {len(tests)}", failed <= allowed),
+    ]
+
+
 def checks_of(region: Region, journal: Journal, args: argparse.Namespace) -> list[bool]:
+    if region.way == "right":
+        return checks_if_right(region, journal)
     allowed, checks = int(stats.binom.isf(UNLIKELY, args.skies, CLAIM)), []
     for name in ("rigid", "field"):
         analysis = Analysis(region, name)

@@ -1,21 +1,25 @@
 """How a config's pixels become the bins that are fitted."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from .. import guards
+from ..files.responses import load_response
 from ..instrument.instrument import Instrument
 from ..likelihood.response import Response
+from ..model.instrument_errors import window_for
 from ..responses.sky_response import SkyResponse
 from ..sky.bins import Bins
 from ..sky.healpix import HealpixBins
 from ..sky.images import Grid
 from ..sky.windows import Width
+from .schema.root import ConfigFile
 
 _WIDTH = 3.0  # of a window, in half-light radii of the PSF
-_SLACK = 1.5  # the factor by which that may give way, so that no edge need be trimmed
+_SLACK = 1.5  # the factor by which that may give way, so that the least of an edge is trimmed
 _FEWEST_ACROSS = 16  # bins that a width from the PSF leaves along an image's side
 _PHOTONS = 20_000  # from which a PSF's typical radius is measured
 _IN_CORNERS = 0.9  # of the counts, if they were binned already and put back in pixels
@@ -38,18 +42,43 @@ class Binning(NamedTuple):
         return HealpixBins(pixels.nside // self.factor, pixels.order, pixels.frame)
 
 
-def overlapping(width: int, counts: np.ndarray) -> Binning:
+def chosen_binning(
+    root: ConfigFile,
+    pixels: Bins,
+    counts: np.ndarray,
+    may_overlap: bool,
+    psf_radius: Callable[[], float],
+) -> Binning:
+    """That of a stored response; or else one from ``rebin``, or from the radius of the PSF."""
+    table, method = root.data, root.response.method
+    with table.blame():
+        width = guards.whole_number("rebin", 1 if table.rebin is None else table.rebin)
+    if not (may_overlap and table.overlap) or table.has("labels") or method == "nptf":
+        return Binning(width)
+    for component in root.components.values():
+        if component.has("response"):
+            stored = load_response(component.entry("response").path)
+            return _stored_binning(stored, pixels) or Binning(width)
+    if table.rebin is None:
+        width = suited_width(psf_radius(), pixels)
+    binning = _overlapping(width, counts)
+    if root.instrument.has("psf_scale"):
+        return binning._replace(window=window_for(pixels, method))
+    return binning
+
+
+def _overlapping(width: int, counts: np.ndarray) -> Binning:
     """Windows ``width`` pixels wide, a half or else a third of that apart, if either is whole.
 
     ``cpg simulate`` puts each bin's counts in its corner, and such an image has nothing finer.
     """
-    width, counts = guards.whole_number("rebin", width), np.nan_to_num(counts)
+    counts = np.nan_to_num(counts)
     is_binned = counts.ndim == 2 and counts[::width, ::width].sum() > _IN_CORNERS * counts.sum()
     window = next((n for n in (2, 3) if width % n == 0 and not is_binned), 1)
     return Binning(width // window, window)
 
 
-def stored_binning(response: Response, pixels: Bins) -> Binning | None:
+def _stored_binning(response: Response, pixels: Bins) -> Binning | None:
     """That for which a response was built, if its bins overlap."""
     if not isinstance(response, SkyResponse) or response.origin.windowed is None:
         return None
@@ -76,6 +105,10 @@ def suited_width(radius: float, pixels: Bins) -> int:
     if isinstance(pixels, HealpixBins):
         return 2 * min(2 ** round(np.log2(half)), max(4 * pixels.nside // _FEWEST_ACROSS, 1))
     most = min(pixels.shape) // _FEWEST_ACROSS
-    half, common = min(half, most), math.gcd(*pixels.shape)
-    whole = [n for n in range(1, most + 1) if common % n == 0 and 1 / _SLACK <= n / half <= _SLACK]
-    return max(2 * min(whole, key=lambda n: abs(math.log(n / half)), default=round(half)), 1)
+    half, sides = min(half, most), np.array(pixels.shape)
+    near = [n for n in range(1, most + 1) if 1 / _SLACK <= n / half <= _SLACK]
+
+    def loss(n: int) -> tuple[int, float]:
+        return -np.prod(sides - sides % n), abs(math.log(n / half))
+
+    return 2 * min(near, key=loss) if near else 1

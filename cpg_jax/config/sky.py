@@ -3,17 +3,17 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
 from ..energy.bands import Bands, labels, stacked
-from ..files.responses import load_response
 from ..guards import warn
 from ..instrument.banded import AnyInstrument, BandedInstrument
 from ..instrument.instrument import Instrument
 from ..sky.maps import SkyMap
-from .binning import Binning, half_light_radius, overlapping, stored_binning, suited_width
+from .binning import Binning, chosen_binning, half_light_radius
 from .counts import read_images
 from .data import Data, read_data
 from .instrument import read_instrument
@@ -85,9 +85,10 @@ def read_sky(
     roots = (bands and source.by_band) or [source.tables] * len(bands or [None])
     if bands and len(roots) != len(bands):
         raise ValueError(f"band.edges makes {len(bands)} bands, and by_band has {len(roots)} items")
-    images, table = read_images(roots, bands, counts_needed), source.tables.data
+    images = read_images(roots, bands, counts_needed)
     counts = np.sum([image.counts.values for image in images], axis=0)
 
+    @cache
     def sliced(binning: Binning) -> list[Slice]:
         slices: list[Slice] = []
         for e, (root, image) in enumerate(zip(roots, images, strict=True)):
@@ -99,36 +100,16 @@ def read_sky(
                 slices.append(Slice(root, data.seen_by(instrument), instrument))
         return slices
 
-    stored = [
-        load_response(own.entry("response").path)
-        for own in source.tables.components.values()
-        if own.has("response")
-    ]
-    may_overlap &= (
-        table.overlap and not table.has("labels") and source.tables.response.method != "nptf"
-    )
-    if may_overlap and stored and (built := stored_binning(stored[0], images[0].counts.known_bins)):
-        slices = sliced(built)
-    elif table.rebin is not None:
-        with table.blame("rebin"):
-            binning = (
-                overlapping(table.rebin, counts)
-                if may_overlap and not stored
-                else Binning(table.rebin)
-            )
-        slices = sliced(binning)
-    else:
-        slices = sliced(Binning())
-        if may_overlap and not stored and (width := _suited_width(slices)) > 1:
-            slices = sliced(overlapping(width, counts))
+    def psf_radius() -> float:
+        on_pixels = sliced(Binning())
+        radii = [half_light_radius(one, data.pixels, data.pixel_mask) for _, data, one in on_pixels]
+        return float(np.median(radii))
+
+    pixels = images[0].counts.known_bins
+    slices = sliced(chosen_binning(source.tables, pixels, counts, may_overlap, psf_radius))
     if bands and not source.has_exposure_by_band:
         _refuse_if_meant_by_band(slices[0], len(bands))
     return _joined(slices, bands)
-
-
-def _suited_width(slices: list[Slice]) -> int:
-    radii = [half_light_radius(one, data.pixels, data.pixel_mask) for _, data, one in slices]
-    return suited_width(float(np.median(radii)), slices[0].data.pixels)
 
 
 def _joined(slices: list[Slice], bands: Bands | None) -> Sky:

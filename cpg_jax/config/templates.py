@@ -11,7 +11,7 @@ import numpy as np
 from ..files.responses import load_response, read_response
 from ..guards import non_negative, positive, warn
 from ..likelihood.response import Response
-from ..model.instrument_errors import over_scales, scale_knots, window_for
+from ..model.instrument_errors import over_scales, scale_knots
 from ..model.known import KnownSources
 from ..responses import consistency
 from ..responses.averages import background_map
@@ -78,8 +78,6 @@ class Templates:
         self._instrument_inputs = [*source.instrument_inputs, sky.data.band and sky.data.band.ends]
         self.psf_scale: Any = read_priors(source.tables.instrument, "psf_scale").get("psf_scale")
         self._widest = 1.0 if self.psf_scale is None else scale_knots(self.psf_scale)[1][-1]
-        if self.psf_scale is not None and source.tables.data.overlap:
-            self._settings["window"] = window_for(sky.data.bins, table.method)
         self._exposures: list[np.ndarray] = []
         self._built: dict[str, Response] = {}
 

@@ -50,7 +50,7 @@ def bins_from(description: Record, given: Bins | None) -> Bins:
     return LabelBins(description["labels"], bins) if "labels" in description else bins
 
 
-def _arrays(response: Response, rows: np.ndarray | slice) -> dict[str, np.ndarray]:
+def _arrays(response: Response, rows: np.ndarray) -> dict[str, np.ndarray]:
     mu = np.asarray(response.mu)[rows]
     if not isinstance(response, BandedResponse):
         return {"EPS": np.asarray(response.eps), "MU": mu}
@@ -67,11 +67,11 @@ def save_response(path: PathLike, response: Response, overwrite: bool = False) -
         response: any ``Response``, in one band or several.
         overwrite: whether to replace a file that is there already.
     """
-    arrays = _arrays(response, slice(None))
+    origin = response.origin if isinstance(response, SkyResponse) else None
+    rows = np.flatnonzero(~origin.mask) if origin else np.arange(response.n_bins)
+    arrays = _arrays(response, rows)
     version = _IN_BANDS if "MEANS" in arrays else _ONE_BAND
-    if isinstance(response, SkyResponse):
-        origin = response.origin
-        rows = np.flatnonzero(~origin.mask)
+    if origin:
         geometry = {**origin.bins.description(), "spill": origin.spill, "method": origin.method}
         instrument = origin.instrument if origin.signature is None else None
         geometry["instrument"] = (
@@ -84,7 +84,7 @@ def save_response(path: PathLike, response: Response, overwrite: bool = False) -
             own = _arrays(windowed.response, rows)
             arrays |= {_WINDOW + name: own[name] for name in ("EPS", "MU", "MEANS") if name in own}
         arrays["GEOMETRY"] = np.frombuffer(json.dumps(geometry).encode(), np.uint8)
-        arrays.update(_arrays(response, rows), BINS=rows, TEMPLATE=origin.template_share[rows])
+        arrays.update(BINS=rows, TEMPLATE=origin.template_share[rows])
         if depth := origin.depth:
             version, arrays["SHELLS"] = FORMAT_VERSION, np.array([depth.dilutions, depth.whole])
             arrays["DEPTH"] = depth.by_bin[rows].toarray()

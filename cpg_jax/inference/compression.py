@@ -17,7 +17,9 @@ from .optimize import Gaussian
 from .parallel import in_parallel
 from .target import Compression, Data, Target
 
-_DRAWS, _TESTED = 480, 60  # at which every bin is evaluated, to make a compression and to test it
+DRAWS, _TESTED = 480, 60  # at which every bin is evaluated, to make a compression and to test it
+REPAID = 10.0  # seconds of exact values, which one must save to be worth compiling
+_MOST_TERMS = 250_000  # bins: a compression is chosen from 5 kB for each
 _WIDER = 1.3  # than the posterior seems, is the region in which a compression is made to serve
 _MOST_BUILDS = 8
 _HELD_OUT = 4  # one in so many draws is kept to judge the weights
@@ -51,6 +53,11 @@ class Sample(NamedTuple):
         return float(np.linalg.norm(errors * self.importance) / np.linalg.norm(self.importance))
 
 
+def can_compress(target: Target) -> bool:
+    n_terms = sum(counts.shape[-1] for counts in target.observed)
+    return not target.is_sharded and n_terms <= _MOST_TERMS
+
+
 def sample_at(
     target: Target, coordinates: MeasuredCoordinates, data: Data, peak: float, y: np.ndarray
 ) -> Sample | None:
@@ -75,16 +82,18 @@ def sample_at(
     return Sample(x[kept], totals[kept], terms[kept], 1 / np.maximum(falls[kept], 1.0))
 
 
-def wide_draws(draws: np.ndarray, laplace: Gaussian, rng: np.random.Generator) -> np.ndarray:
-    """Points a little further out than some rows of draws; or with none, than a Gaussian's."""
-    if not draws.size:
-        return Gaussian(laplace.center, _WIDER * laplace.factor).draw(rng, _DRAWS)
-    y, one, other = draws[rng.integers(len(draws), size=(3, _DRAWS))]
-    return y + rng.random((_DRAWS, 1)) * (one - other) * _WIDER / 2
+def wide_draws(draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Points a little further out than some rows of draws."""
+    y, one, other = draws[rng.integers(len(draws), size=(3, DRAWS))]
+    return y + rng.random((DRAWS, 1)) * (one - other) * _WIDER / 2
+
+
+def wide_gaussian_draws(laplace: Gaussian, rng: np.random.Generator) -> np.ndarray:
+    return Gaussian(laplace.center, _WIDER * laplace.factor).draw(rng, DRAWS)
 
 
 class Compressor:
-    """A run's compression, which it tests, makes again, and if need be gives up.
+    """A fit's compression, which it tests, makes again, and if need be gives up.
 
     Attributes:
         chosen: the compression, or None while there is none.
@@ -106,15 +115,18 @@ class Compressor:
         Unless a new one ``is_needed``, the present one is tested at some of the points first, and
         kept if it passes.
         """
-        if not is_needed:
-            sample = sample_of(y[:_TESTED])
-            if not sample or _error_of(self._target, sample, self.data) < _GOOD:
-                return False
+        if not (is_needed or self.fails(sample_of, y)):
+            return False
         self.builds, self.kept, found = self.builds + 1, np.zeros(2), None
         if self.builds <= _MOST_BUILDS and (sample := sample_of(y)):
             found = _compress(self._target, sample, self.chosen)
         self.chosen, self.data = found or (None, None)
         return True
+
+    def fails(self, sample_of: Callable[[np.ndarray], Sample | None], y: np.ndarray) -> bool:
+        """Whether the present compression proves poor at the first of the points y."""
+        sample = sample_of(y[:_TESTED])
+        return sample is not None and not _error_of(self._target, sample, self.data) < _GOOD
 
     def record(self) -> Record | None:
         """As a result reports it."""

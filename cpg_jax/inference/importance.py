@@ -1,10 +1,12 @@
 """From the Gaussian about a peak to the posterior's true shape, by importance sampling."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy import special, stats
 
+from .compression import DRAWS, REPAID, Compressor, can_compress, sample_at, wide_draws
 from .coordinates import MeasuredCoordinates
 from .parallel import in_parallel
 from .streams import Stream
@@ -43,6 +45,35 @@ def checked(
     return z if is_right.all() else true
 
 
+class _Ridge:
+    """Nuisance vectors are too long for importance sampling. They follow the other coordinates
+    linearly, with a Gaussian's own scatter, over which the log-posterior is averaged.
+
+    Attributes:
+        guide: the Gaussian's draws of the other coordinates.
+        offsets: from the ridge, at which that average is taken.
+    """
+
+    def __init__(self, gaussian: np.ndarray, nuisance: np.ndarray, power: float) -> None:
+        self.mean, self.guide = gaussian.mean(axis=0), gaussian[:, ~nuisance]
+        self._nuisance, steps = nuisance, gaussian - self.mean
+        self._slopes = np.linalg.lstsq(steps[:, ~nuisance], steps[:, nuisance], rcond=None)[0]
+        self.scatter = gaussian - self.at(self.guide)
+        errors = np.sqrt(power) * self.scatter[:_PAIRS]  # integrated out before tempering
+        self.offsets = np.vstack([errors, -errors]) if nuisance.any() else errors[:1]
+
+    def at(self, points: np.ndarray) -> np.ndarray:
+        """All the coordinates, for rows of those that are no nuisance."""
+        y, nuisance = np.tile(self.mean, (len(points), 1)), self._nuisance
+        y[:, ~nuisance] = points
+        y[:, nuisance] += (points - self.mean[~nuisance]) @ self._slopes
+        return y
+
+    def around(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """Places at which to make or test a compression that is to serve these points."""
+        return self.at(wide_draws(points, rng)) + rng.choice(self.offsets, DRAWS)
+
+
 def reshaped(
     target: Target,
     coordinates: MeasuredCoordinates,
@@ -55,42 +86,40 @@ def reshaped(
     With few independent bins the scatter that sets the error on the flux is itself uncertain, so
     the posterior has a Student's tails. A Gaussian's intervals then cover too seldom.
 
-    Nuisance vectors are too long for that. They follow the other coordinates linearly, with the
-    Gaussian's own scatter, over which the log-posterior is averaged.
+    A slow likelihood is compressed, and the draws are kept if that passes its test about them.
     """
-    flat, nuisance = gaussian.reshape(-1, gaussian.shape[-1]), target.nuisance
-    rng = Stream.RESHAPING.generator(seed)
-    rest, mean = flat[:, ~nuisance], flat.mean(axis=0)
-    slopes = np.linalg.lstsq(rest - mean[~nuisance], (flat - mean)[:, nuisance], rcond=None)[0]
+    ridge = _Ridge(gaussian.reshape(-1, target.size), target.nuisance, power)
+    rng, seconds = Stream.RESHAPING.generator(seed), target.gradient_seconds
+    highest = target.value_and_gradient(coordinates.expansion(ridge.mean))[0]
+    near = highest - _REACH / power  # a tempered posterior reaches further
 
-    def whole(points: np.ndarray) -> np.ndarray:
-        y = np.tile(mean, (len(points), 1))
-        y[:, ~nuisance] = points
-        y[:, nuisance] += (points - mean[~nuisance]) @ slopes
-        return y
+    def drawn_with(followed: Target, with_gradient: bool) -> np.ndarray | None:
+        def log_likelihood(point: tuple[np.ndarray, float]) -> float:
+            return float(followed.checked_estimate(*point, near, with_gradient)[0])
 
-    scatter = flat - whole(rest)
-    errors = np.sqrt(power) * scatter[:_PAIRS]  # so that they are integrated out before tempering
-    offsets = np.vstack([errors, -errors]) if nuisance.any() else errors[:1]
+        def tempered(y: np.ndarray) -> np.ndarray:
+            x, prior = coordinates.values_and_prior(y)
+            found = in_parallel(target, log_likelihood, zip(x, prior, strict=True))
+            prior = prior + (1 - power) * target.extra_terms_at(x)
+            return np.nan_to_num(power * np.array(found) + prior, nan=-np.inf, neginf=-np.inf)
 
-    # A tempered posterior reaches further, so points far below the middle still matter.
-    near = target.value_and_gradient(coordinates.expansion(mean))[0] - _REACH / power
-    by_itself = target.gradient_seconds > _WORTH_COMPILING
+        def log_density(points: np.ndarray) -> np.ndarray:
+            return np.mean([tempered(ridge.at(points) + step) for step in ridge.offsets], axis=0)
 
-    def log_likelihood(point: tuple[np.ndarray, float]) -> float:
-        return float(target.checked_estimate(*point, near, with_gradient=not by_itself)[0])
+        return _drawn_from(log_density, ridge.guide, rng)
 
-    def tempered(y: np.ndarray) -> np.ndarray:
-        x, prior = coordinates.values_and_prior(y)
-        found = in_parallel(target, log_likelihood, zip(x, prior, strict=True))
-        prior = prior + (1 - power) * target.extra_terms_at(x)
-        return np.nan_to_num(power * np.array(found) + prior, nan=-np.inf, neginf=-np.inf)
-
-    def log_density(points: np.ndarray) -> np.ndarray:
-        return np.mean([tempered(whole(points) + offset) for offset in offsets], axis=0)
-
-    draws = _drawn_from(log_density, rest, rng)
-    return None if draws is None else (whole(draws) + scatter).reshape(gaussian.shape)
+    draws, spared = None, _round_size(ridge.guide.shape[1]) * len(ridge.offsets) - DRAWS
+    if spared * seconds > REPAID and can_compress(target):
+        compressor = Compressor(target)
+        sample = partial(sample_at, target, coordinates, target.approximate_data, highest)
+        compressor.update(sample, ridge.around(ridge.guide, rng), is_needed=True)
+        if compressor.chosen:
+            draws = drawn_with(target.following(compressor.chosen), True)
+        if draws is not None and compressor.fails(sample, ridge.around(draws, rng)):
+            draws = None
+    if draws is None:
+        draws = drawn_with(target, seconds <= _WORTH_COMPILING)
+    return None if draws is None else (ridge.at(draws) + ridge.scatter).reshape(gaussian.shape)
 
 
 def _drawn_from(
@@ -131,10 +160,14 @@ def _evened(weights: np.ndarray, number: int) -> np.ndarray:
     return capped / capped.sum()
 
 
+def _round_size(size: int) -> int:
+    return 2 ** min(_FEWEST_BITS + size // 2, _MOST_BITS)
+
+
 def _student_steps(size: int, rng: np.random.Generator) -> np.ndarray:
     """Evenly spread points of the standard multivariate Student's distribution."""
     sobol = stats.qmc.Sobol(size + 1, seed=rng)
-    cube = sobol.random_base2(min(_FEWEST_BITS + size // 2, _MOST_BITS)).clip(1e-9, 1 - 1e-9)
+    cube = sobol.random(_round_size(size)).clip(1e-9, 1 - 1e-9)
     return special.ndtri(cube[:, :-1]) * np.sqrt(_TAIL / special.chdtri(_TAIL, cube[:, -1:]))
 
 

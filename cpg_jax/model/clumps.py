@@ -12,8 +12,10 @@ import numpy as np
 from ..inference.priors import uniform
 from ..likelihood.banded_response import BandedResponse
 from ..likelihood.response import Response
-from ..responses.sky_response import WITHIN_BINS, Origin, Windowed, on_sky
+from ..responses.sky_response import WITHIN_BINS, Origin, SkyResponse, Windowed, on_sky
+from ..simulation.photons import NO_SOURCES, Catalogue
 from ..sky.windows import Windows
+from ..sources.base import SourceCounts
 from ..sources.peaked import SingleFlux
 from ..types import Real, Values
 from .components import Component, Parameter, Poisson, Population, leaves_of
@@ -88,3 +90,22 @@ def smaller(values: Values) -> Values:
 
 def _equal_clumps(flux: Real) -> SingleFlux:
     return SingleFlux(SHARE / flux, flux)
+
+
+class ClumpCamera:
+    """Images of equal clumps, as a ``Camera`` makes them of sources. None is listed."""
+
+    def __init__(self, response: SkyResponse) -> None:
+        self._keeps = ~response.mask.ravel()
+        kept = response.take(np.flatnonzero(self._keeps))
+        self._mu, self._eps, means = map(np.asarray, (kept.mu, kept.eps, kept.band_means))
+        self._shares = means / means.sum(axis=0).clip(1e-300)
+
+    def population(
+        self, rng: np.random.Generator, clumps: SourceCounts, *_: object
+    ) -> tuple[np.ndarray, Catalogue]:
+        number, flux = float(clumps.n_sources), float(clumps.total_flux / clumps.n_sources)
+        light = flux * rng.poisson(number * self._mu) @ self._eps
+        image = np.zeros((len(self._shares), self._keeps.size), int)
+        image[:, self._keeps] = rng.poisson(light * self._shares)
+        return image, NO_SOURCES

@@ -19,10 +19,6 @@ _SPARE = 1.2  # times the nodes that are needed, so that the next choice of bins
 _ROOMS = np.sort(np.outer([2, 3], 2 ** np.arange(7, 20)).ravel())
 
 
-def _totals(dataset: Dataset) -> np.ndarray:
-    return dataset.in_windows(dataset.observed)
-
-
 def _weighted_bins(
     datasets: Sequence[Dataset], weights: np.ndarray
 ) -> Iterator[tuple[Dataset, np.ndarray, np.ndarray]]:
@@ -30,7 +26,7 @@ def _weighted_bins(
     ends = np.cumsum([dataset.used.size for dataset in datasets])
     for dataset, own in zip(datasets, np.split(weights, ends[:-1]), strict=True):
         places = np.flatnonzero(own) if own.any() else np.zeros(1, int)
-        yield dataset, np.argsort(_totals(dataset), kind="stable")[places], own[places]
+        yield dataset, np.argsort(dataset.totals, kind="stable")[places], own[places]
 
 
 def choices(
@@ -38,7 +34,7 @@ def choices(
 ) -> list[Compression]:
     """A grid of flux, and then the same bins without one."""
     parts = _weighted_bins(datasets, weights)
-    needed = max(BinContours.n_nodes(_totals(dataset)[bins]) for dataset, bins, _ in parts)
+    needed = max(BinContours.n_nodes(dataset.totals[bins]) for dataset, bins, _ in parts)
     rooms = []
     if not (old and old.room == _NO_GRID):
         rooms.append(
@@ -70,7 +66,7 @@ def _few_bins(dataset: Dataset, bins: np.ndarray, weights: np.ndarray, room: int
         return WeightedBins.of(dataset.arrays.likelihood, bins, counts, weights)
     names = [term.name for term in dataset.terms if term.form]
     responses = [[one.take(bins) for one in dataset.responses_in_windows(name)] for name in names]
-    rest = counts, weights, _totals(dataset).max(), room
+    rest = counts, weights, dataset.totals.max(), room
     if dataset.energies:
         return ColourGrid.of([cast(BandedResponse, one) for own in responses for one in own], *rest)
     return FluxGrid.of(responses, *rest)

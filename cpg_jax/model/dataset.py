@@ -55,8 +55,8 @@ class Dataset:
         cube: the counts, with a first axis for the bands.
         counts: their sum over the bands.
         used: the flat places of the unmasked bins.
-        windows: any overlapping bins, one for each unmasked bin. ``arrays`` and
-            whatever is named ``in_windows`` are on them, and all else is on the bins.
+        windows: any overlapping bins, one for each unmasked bin. ``arrays``, ``totals``
+            and whatever is named ``in_windows`` are on them, and all else is on the bins.
         maps: the Poisson terms' arrays.
         band_means: for each term, the mean counts per unit norm or total flux: shape (templates,
             bands, unmasked bins). ``means`` has their sums over the bands.
@@ -131,7 +131,7 @@ class Dataset:
         elif self._approximate is None and (like.route.has_outliers or like.is_sharded):
             self._approximate = like
         elif self._approximate is None:
-            roomy = like.approximate(self.in_windows(self.observed)[None])
+            roomy = like.approximate(self.totals[None])
             self._approximate = roomy.of_bins(like, np.arange(self.used.size), counts)
         return self.arrays._replace(
             likelihood=self._approximate if self._approximate.route.has_contours else like
@@ -147,6 +147,11 @@ class Dataset:
     def observed(self) -> np.ndarray:
         """The counts in the unmasked bins."""
         return self.counts.reshape(-1)[self.used]
+
+    @property
+    def totals(self) -> np.ndarray:
+        """The same as the likelihood takes them: in any windows."""
+        return self.in_windows(self.observed)
 
     @property
     def fitted(self) -> np.ndarray:

@@ -53,10 +53,7 @@ def of_images(
     found = with_progress(target, scored, list(batches), "scoring" if progress else None)
     if n_parts > 1:
         by_band = np.take_along_axis(cubes, bright[:, None], 2).swapaxes(1, 2)
-        photons, observed = (
-            by_photon[row.reshape(bright.shape)],
-            dataset.in_windows(dataset.observed),
-        )
+        photons, observed = by_photon[row.reshape(bright.shape)], dataset.totals
         simulated = BrightBins(by_band, photons[..., 0], photons[..., 1:])
         found.append(simulated.changes(observed[brightest(observed)]))
     totals, squares = zip(*found, strict=True)
@@ -89,7 +86,7 @@ def of_bins(
 ) -> BinScores:
     """Each bin's score in the observed image, and the sum of the squares of their parts."""
     data, fitted = dataset.arrays, dataset.in_windows(dataset.fitted)
-    observed = dataset.in_windows(dataset.observed)
+    observed = dataset.totals
     at, order = jax.device_get(at), np.argsort(observed, kind="stable")
     times = np.vstack([np.ones(order.size), *(fitted if fitted.ndim > 1 else [])]).T
     batches = order[scorer.batches(target, data.likelihood, observed[order])]

@@ -11,18 +11,18 @@ from jax import Array
 from ..likelihood.banded_response import BandedResponse
 from ..likelihood.draws import counts_by_node, draw_counts
 from ..likelihood.response import Response
-from ..responses.sky_response import WITHIN_BINS, Origin
+from ..responses.sky_response import WITHIN_BINS, SkyResponse
 from ..responses.sources import REACH, cells_in_reach
 from ..simulation.images import Simulation
-from ..simulation.photons import Camera, Catalogue, VolumeCamera, camera_for
+from ..simulation.photons import NO_SOURCES, Camera, Catalogue, VolumeCamera, camera_for
 from ..sources.base import SourceCounts
 from ..types import Values
+from .clumps import ClumpCamera
 from .dataset import Dataset
 from .density import Density, PopulationValues
 
 _MOSTLY = 0.75  # of a template's sources: if more are near the image, none is left out
-# For a template of weight zero, which keeps its place among the catalogues.
-_NO_SOURCES = Catalogue(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, int), complete=True)
+AnyCamera = Camera | VolumeCamera | ClumpCamera
 
 
 class Simulator:
@@ -30,24 +30,28 @@ class Simulator:
 
     def __init__(self, density: Density, datasets: Sequence[Dataset]) -> None:
         self._density, self._datasets = density, datasets
-        self._origins = [[d.origins(term) for term in d.terms if term.form] for d in datasets]
+        self._responses = [
+            [d.whole_responses(term.name) for term in d.terms if term.form] for d in datasets
+        ]
         self.has_photons = all(
-            origin and (origin.instrument and origin.template or origin.method == WITHIN_BINS)
-            for dataset in self._origins
+            _can_be_simulated(response)
+            for dataset in self._responses
             for population in dataset
-            for origin in population
+            for response in population
         )
 
     @cached_property
-    def _cameras(self) -> list[list[list[Camera | VolumeCamera]]]:
+    def _cameras(self) -> list[list[list[AnyCamera]]]:
         """For each data set and population, a camera for each template."""
-        return [[_cameras(parts) for parts in dataset] for dataset in self._origins]
+        return [[list(map(_camera, parts)) for parts in own] for own in self._responses]
 
     @cached_property
-    def _near_cameras(self) -> list[list[list[Camera | VolumeCamera]]]:
+    def _near_cameras(self) -> list[list[list[AnyCamera]]]:
         """The same, for only the sources that can light the unmasked bins."""
-        pairs = zip(self._origins, self._datasets, strict=True)
-        return [[_cameras(parts, d.keeps.ravel()) for parts in own] for own, d in pairs]
+        return [
+            [[_camera(response, dataset.keeps.ravel()) for response in parts] for parts in own]
+            for own, dataset in zip(self._responses, self._datasets, strict=True)
+        ]
 
     def draw(self, values: Values, rng: np.random.Generator, limit: float = 0) -> list[Simulation]:
         """An image for each data set. Populations of up to ``limit`` sources are listed whole."""
@@ -61,16 +65,8 @@ class Simulator:
             if self.has_photons:
                 counts = rng.poisson(emission.rate)
                 by_population = self._cameras if limit else self._near_cameras
-                names = (term.name for term in dataset.terms if term.form)
-                for name, cameras, own in zip(
-                    names, by_population[i], emission.populations, strict=True
-                ):
-                    if cameras:
-                        catalogues += _expose(counts, dataset.used, cameras, own, rng, limit)
-                    else:
-                        counts += _clumps(rng, own.dnds, *dataset.unmasked_responses(name)).reshape(
-                            counts.shape
-                        )
+                for cameras, own in zip(by_population[i], emission.populations, strict=True):
+                    catalogues += _expose(counts, dataset.used, cameras, own, rng, limit)
             else:
                 counts = _bin_by_bin(rng, laws, dataset.responses_at(values), emission.rate)
             simulations.append(Simulation(dataset.image(counts, 0), tuple(catalogues)))
@@ -92,22 +88,18 @@ class Simulator:
         return images
 
 
-def _cameras(
-    origins: list[Origin | None], used: np.ndarray | None = None
-) -> list[Camera | VolumeCamera]:
-    return [_camera(origin, used) for origin in origins if origin and origin.method != WITHIN_BINS]
+def _can_be_simulated(response: Response) -> bool:
+    if not isinstance(response, SkyResponse):
+        return False
+    origin = response.origin
+    return origin.method == WITHIN_BINS or bool(origin.instrument and origin.template)
 
 
-def _clumps(rng: np.random.Generator, law: SourceCounts, response: Response) -> np.ndarray:
-    """The counts of equal sources that each lie within one bin, with a first axis for the bands."""
-    number, flux = float(law.n_sources), float(law.total_flux / law.n_sources)
-    mu, means = np.asarray(response.mu), np.asarray(response.band_means)
-    light = flux * rng.poisson(number * mu) @ np.asarray(response.eps)
-    return rng.poisson(light * means / means.sum(axis=0).clip(1e-300))
-
-
-def _camera(origin: Origin | None, used: np.ndarray | None = None) -> Camera | VolumeCamera:
-    assert origin and origin.instrument and origin.template
+def _camera(response: Response, used: np.ndarray | None = None) -> AnyCamera:
+    assert isinstance(response, SkyResponse)
+    if (origin := response.origin).method == WITHIN_BINS:
+        return ClumpCamera(response)
+    assert origin.instrument and origin.template
     template = origin.template
     if used is not None:
         reach = max(one.psf.containment(REACH) for one in origin.instrument.instruments)
@@ -124,7 +116,7 @@ def _all_valid(laws: list[SourceCounts]) -> Array:
 def _expose(
     counts: np.ndarray,
     used: np.ndarray,
-    cameras: list[Camera | VolumeCamera],
+    cameras: list[AnyCamera],
     sources: PopulationValues,
     rng: np.random.Generator,
     limit: float,
@@ -132,7 +124,7 @@ def _expose(
     """Add a population's photons to the counts of the ``used`` bins, and list its sources."""
     catalogues = []
     for camera, weight in zip(cameras, np.asarray(sources.weights), strict=True):
-        catalogue = _NO_SOURCES
+        catalogue = NO_SOURCES  # which keeps the place of a template of weight zero
         if weight > 0:
             image, catalogue = camera.population(rng, sources.dnds, limit, sources.spectrum, weight)
             counts += image[:, used].reshape(counts.shape)

@@ -49,6 +49,9 @@ class Catalogue:
     distance: np.ndarray | None = None
 
 
+NO_SOURCES = Catalogue(np.zeros(0), np.zeros(0), np.zeros(0), np.zeros(0, int), complete=True)
+
+
 @jax.jit
 def _sizes(population: SourceCounts, threshold: float) -> tuple[Array, Array, Array]:
     faint_flux = population.integral(1, 0.0, threshold)

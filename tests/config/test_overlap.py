@@ -65,6 +65,7 @@ def test_healpix_pixels_finer_than_the_psf_overlap_too(tmp_path):
 
 def test_a_fitted_psf_has_windows_of_two_widths(folder):
     config = mocks.config(folder, text(instrument="psf_scale = { uniform = [0.95, 1.05] }"))
+    assert config.data.binning == (2, "mixed")
     assert "single bins and blocks of 2 × 2" in config.model(print, False).overview()
 
 
@@ -80,6 +81,6 @@ def test_every_stage_of_a_fit_takes_overlapping_bins(folder):
     assert (folder / "out/source_maps.fits").exists()
 
 
-@pytest.mark.parametrize(("side", "width"), [(512, 16), (504, 12), (509, 12)])
-def test_a_width_near_the_psfs_is_preferred_if_it_trims_nothing(side, width):
+@pytest.mark.parametrize(("side", "width"), [(512, 16), (504, 12), (509, 8)])
+def test_a_width_near_the_psfs_is_preferred_if_it_trims_less(side, width):
     assert suited_width(4.0, cpg.FlatBins(side, 1.0)) == width

@@ -9,7 +9,7 @@ import numpy as np
 
 from ... import machine
 from ...types import Floats, Record
-from ..compression import Compressor, sample_at, wide_draws
+from ..compression import Compressor, sample_at, wide_draws, wide_gaussian_draws
 from ..optimize import Gaussian, objective_in
 from ..parallel import batch_size, in_parallel
 from ..peak import Found, Peak, prior_axes
@@ -204,7 +204,8 @@ class Run:
         draws = self.warmup_draws[:, self.warmup_draws.shape[1] // _UNSETTLED :]
         draws = np.hstack([draws, self.draws["y"]]) if self.draws else draws
         # The latest draws count twice, as they show where a chain is stuck.
-        y = wide_draws(np.vstack([*draws, *draws[:, -STRETCH:]]), self.peak.laplace, rng)
+        rows = np.vstack([*draws, *draws[:, -STRETCH:]])
+        y = wide_draws(rows, rng) if rows.size else wide_gaussian_draws(self.peak.laplace, rng)
         highest = float(max(state.log_posterior for state in self.states))
         sample = partial(sample_at, self.target, self.peak.coordinates, self._data[0], highest)
         if self.compressor.update(sample, y, is_needed):

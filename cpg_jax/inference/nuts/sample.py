@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 
 from ... import machine
 from .. import diagnostics
+from ..compression import REPAID, can_compress
 from ..peak import Found, Peak, find_peak
 from ..streams import Stream
 from ..target import Target
@@ -19,9 +20,7 @@ from .schedule import FIRST_DRAWS, Schedule
 from .transition import Transition, transition_of
 
 _CHECKPOINT_SECONDS = 5.0
-# A run of about this many gradients in an iteration repays a compression in this many seconds.
-_GRADIENTS, _REPAID = 10, 10.0
-_MOST_TERMS = 250_000  # bins: a compression is chosen from 5 kB for each
+_GRADIENTS = 10  # in an iteration, roughly
 _MOST_PARAMETERS = 40  # with more, the bins' terms vary in more ways than a compression has bins
 _SHORTEST_CHAIN = 100  # draws, however many chains there are, so that split R-hat means something
 
@@ -129,12 +128,11 @@ def _opened(target: Target, settings: Settings, seed: int, stored: StoredRun | N
 
 def _compresses(target: Target, settings: Settings) -> bool:
     """By default, if the run is long enough to repay it, and a few bins can stand for the rest."""
-    n_terms = sum(counts.shape[-1] for counts in target.observed)
-    if target.is_sharded or n_terms > _MOST_TERMS or settings.compress is False:
+    if settings.compress is False or not can_compress(target):
         return False
     draws = settings.chains * settings.draws if settings.draws else FIRST_DRAWS
     iterations = settings.chains * settings.warmup + draws
-    is_worth_it = _GRADIENTS * iterations * target.gradient_seconds > _REPAID
+    is_worth_it = _GRADIENTS * iterations * target.gradient_seconds > REPAID
     return settings.compress or (is_worth_it and target.size <= _MOST_PARAMETERS)
 
 

@@ -4,6 +4,9 @@ import numpy as np
 import pytest
 
 import cpg_jax as cpg
+from cpg_jax.inference import importance
+from cpg_jax.inference.peak import find_peak
+from cpg_jax.model.posterior import Posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")
 SETTINGS = {"chains": 2, "starts": 1, "calibrate": False, "progress": False}
@@ -63,3 +66,34 @@ def test_a_compressed_run_goes_on_from_its_checkpoint(tmp_path, interrupt):
     resumed = cpg.fit(model, checkpoint=tmp_path / "run.npz", **settings)
     np.testing.assert_array_equal(resumed.z, whole.z)
     assert resumed.info["compression"] == whole.info["compression"] is not None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["one band", "a field"])
+def test_importance_sampling_keeps_a_compression_only_if_it_is_right(name, monkeypatch):
+    target, following, followed = MODELS[name]().posterior, Posterior.following, []
+    peak = find_peak(target, 0, 1)
+    guide = peak.laplace.draw(np.random.default_rng(0), 4000)
+
+    def quantiles():
+        y = importance.reshaped(target, peak.coordinates, guide, 1.0, 0)
+        return np.quantile(y[:, ~target.nuisance], [0.16, 0.5, 0.84], axis=0)
+
+    def counted(self, chosen):
+        followed.append(chosen)
+        return following(self, chosen)
+
+    exact = quantiles()
+    monkeypatch.setattr(importance, "REPAID", -np.inf)
+    monkeypatch.setattr(Posterior, "following", counted)
+    allowed = 0.15 * (exact[2] - exact[0])
+    assert np.all(abs(quantiles() - exact) < allowed) and followed
+
+    def spoiled(self, *arguments, **options):
+        update(self, *arguments, **options)
+        self.chosen = self.chosen._replace(weights=0.2 * self.chosen.weights)
+        self.data = self._target.compressed(self.chosen)
+
+    update = importance.Compressor.update
+    monkeypatch.setattr(importance.Compressor, "update", spoiled)
+    assert np.all(abs(quantiles() - exact) < allowed)
