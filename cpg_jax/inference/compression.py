@@ -23,7 +23,7 @@ _MOST_TERMS = 250_000  # bins: a compression is chosen from 5 kB for each
 _WIDER = 1.3  # than the posterior seems, is the region in which a compression is made to serve
 _MOST_BUILDS = 8
 _HELD_OUT = 4  # one in so many draws is kept to judge the weights
-_RANKS = (32, 64, 128)  # the numbers of bins that are tried
+_RANKS = (32, 64, 128, 320)  # the numbers of bins that are tried; the last only if no other serves
 # The scatter in ln L that is aimed at, that is good enough to keep, and that is worth using at all.
 _AIM, _GOOD, _USABLE = 0.1, 0.25, 0.6
 _SERVED = 0.9  # the share of steps that a run must keep, for calibration to use its compression
@@ -161,7 +161,7 @@ def _compress(
         weights = weights_for(rank)
         error = held.scatter(held.terms @ (weights - 1))
         best = min(best, (error, weights), key=lambda pair: pair[0])
-        if error < _AIM:
+        if best[0] < (_USABLE if rank == _RANKS[-2] else _AIM):
             break
     error, weights = best
     if not (error < _USABLE and weights.any()):

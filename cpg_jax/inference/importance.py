@@ -93,9 +93,9 @@ def reshaped(
     highest = target.value_and_gradient(coordinates.expansion(ridge.mean))[0]
     near = highest - _REACH / power  # a tempered posterior reaches further
 
-    def drawn_with(followed: Target, with_gradient: bool) -> np.ndarray | None:
+    def drawn_with(followed: Target) -> np.ndarray | None:
         def log_likelihood(point: tuple[np.ndarray, float]) -> float:
-            return float(followed.checked_estimate(*point, near, with_gradient)[0])
+            return float(followed.checked_estimate(*point, near, seconds <= _WORTH_COMPILING)[0])
 
         def tempered(y: np.ndarray) -> np.ndarray:
             x, prior = coordinates.values_and_prior(y)
@@ -114,11 +114,11 @@ def reshaped(
         sample = partial(sample_at, target, coordinates, target.approximate_data, highest)
         compressor.update(sample, ridge.around(ridge.guide, rng), is_needed=True)
         if compressor.chosen:
-            draws = drawn_with(target.following(compressor.chosen), True)
+            draws = drawn_with(target.following(compressor.chosen))
         if draws is not None and compressor.fails(sample, ridge.around(draws, rng)):
             draws = None
     if draws is None:
-        draws = drawn_with(target, seconds <= _WORTH_COMPILING)
+        draws = drawn_with(target)
     return None if draws is None else (ridge.at(draws) + ridge.scatter).reshape(gaussian.shape)
 
 
