@@ -6,7 +6,8 @@ DATA has the Fermi HEALPix maps of docs/fermi.md. Skies in the Galactic Centre r
 Model O and fitted with the older model `dif` (`forward`), or the other way round (`swapped`). The
 map is fitted as it is, and times a smooth field. Their excess is smooth, or made of sources. A sky
 is judged as `significance` judges it, but one null distribution serves all the skies of a model.
-With the `right` map, the p-values must be uniform, and the residual test must keep to its level.
+With the `right` map each sky has null skies of its own. Their p-values must then be uniform, and
+the residual test must keep to its level.
 The run resumes where it stopped, and exits non-zero on a miss.
 """
 
@@ -40,7 +41,7 @@ BREAK, SLOPES = 1.76e-10, [5.0, -1.0]  # of its sources, which lie just below th
 # A fitted amplitude would follow the whole region, where the map is better than at the centre. The
 # field could then not undo the map's error there, and the excess would come out too faint.
 FIELD = cpg.GaussianField(scale=6.0, amplitude=0.3)
-NULL_SKIES, RIGHT_SKIES = 199, 200
+NULL_SKIES, RIGHT_SKIES, NULLS_EACH = 199, 100, 19
 CLAIM, FOUND = 0.05, 0.9  # the p-value of a claim, and the share of skies with sources to find
 UNLIKELY = 0.01  # the chance of a miss in each check, if all is right
 
@@ -124,12 +125,21 @@ class Analysis:
         return LikelihoodRatio(self.result, self.null)
 
     def null_statistics(self) -> list[float]:
-        return self.ratio.of(self.null.skies(NULL_SKIES), False).tolist()
+        return self.ratio.of(self.ratio.null_skies(NULL_SKIES, self.region.seed), False).tolist()
 
     def statistics(self, n: int, has_sources: bool) -> list[float]:
         used = self.model.posterior.datasets[0].used
         skies = [[self.region.sky(1 + i, has_sources)[used] * 1.0] for i in range(n)]
         return self.ratio.of(skies, False).tolist()
+
+    def own_p_values(self, n: int) -> list[float]:
+        """Of skies with no sources, each among null skies that are fitted to it alone."""
+        used, seed, skies = self.model.posterior.datasets[0].used, self.region.seed, []
+        for i in range(n):
+            image = [self.region.sky(1 + i, False)[used] * 1.0]
+            skies += [image, *self.ratio.null_skies(NULLS_EACH, seed * n + i, image)]
+        rows, rng = self.ratio.of(skies, False).reshape(n, -1), np.random.default_rng(seed)
+        return [p_value(row[0], row[1:], rng) for row in rows]
 
     def background_test(self, number: int, has_sources: bool) -> dict:
         model = self.model.with_counts(self.region.sky(1 + number, has_sources))
@@ -157,18 +167,14 @@ class Analysis:
 
 
 def checks_if_right(region: Region, journal: Journal) -> list[bool]:
-    """The null's statistics are a sample too, so the two samples are compared."""
     analysis, n = Analysis(region, "rigid"), RIGHT_SKIES
-    null = np.array(journal.entry("right null", analysis.null_statistics))
-    found = journal.entry("right", analysis.statistics, n, False)
-    rng = np.random.default_rng(region.seed)
-    p, of_null = (np.array([p_value(s, null, rng) for s in own]) for own in (found, null))
-    tests = [journal.entry(f"right {i}", analysis.background_test, i, False) for i in range(n // 4)]
-    fifths = np.histogram(p, 5, (0, 1))[0]
+    p = np.array(journal.entry("right", analysis.own_p_values, n))
+    tests = [journal.entry(f"right {i}", analysis.background_test, i, False) for i in range(n // 2)]
+    fifths = np.bincount(np.ceil(5 * p - 1e-9).astype(int) - 1, minlength=5)
     line = f"right: p-values by fifths {fifths}, with {np.sum(p <= CLAIM)} at {CLAIM} or less"
     failed, allowed = sum(map(has_failed, tests)), stats.binom.isf(UNLIKELY, len(tests), LEVEL)
     return [
-        verdict(line, stats.ks_2samp(p, of_null).pvalue > UNLIKELY),
+        verdict(line, stats.chisquare(fifths).pvalue > UNLIKELY),
         verdict(f"  The background fails in {failed} of {len(tests)}", failed <= allowed),
     ]
 

@@ -50,6 +50,8 @@ def rivals() -> list[cpg.Model]:
 
 
 def p_value(seed: int, number: int, has_two: bool) -> float:
+    if number % 50 == 0:  # each sky compiles code of its own, which would use up the memory maps
+        jax.clear_caches()
     counts = image(TWO_BREAKS if has_two else ONE_BREAK, [seed, number, has_two])
     both = [one.with_counts(counts) for one in rivals()]
     return cpg.compare(*both, SIMULATIONS, seed=1000 * seed + number, progress=False).p_value

@@ -117,7 +117,7 @@ class LikelihoodRatio:
 
     def __init__(self, result: Result, null: Null) -> None:
         self.model, self.name, self._null = null.whole, null.name, null.model.posterior
-        self._shared = null.values_in(self.model)
+        self._shared, self._peak = null.values_in(self.model), null.peak
         function = objective(self._null, in_z=True)
         self._null_start = refitted(function, null.peak, climbing_widths(self._null))
         (pilot,) = null.skies(1, Stream.PILOT_SKY)
@@ -176,6 +176,19 @@ class LikelihoodRatio:
         if np.isnan(statistic):
             raise ValueError(f"an image is impossible both with {self.name} and without it")
         return statistic if abs(statistic) > _NOTHING else 0.0
+
+    def null_skies(self, n: int, seed: int, image: Sequence[np.ndarray] | None = None) -> Images:
+        """Those among which the fitted image is to be ranked, or another ``image``.
+
+        The posterior's peak has errors of templates even where the image shows none, and they
+        would make p-values too large. So the likeliest errors are simulated, unless there are
+        nuisance vectors, which at their own likeliest would hide some.
+        """
+        z, null = self._peak, self._null
+        if any(name.startswith(clumps.NAME) for name in null.names) and not null.nuisance.any():
+            function = objective(null.with_unmasked(image) if image else null, in_z=False)
+            z = minimize(function, *self._null_start, TOLERANCE)[0]
+        return simulate_images(null, np.tile(z, (n, 1)), seed, False, Stream.NULL_SKIES)
 
     def observed(self) -> float:
         """The statistic of the image that was fitted."""

@@ -6,7 +6,7 @@ from scipy import stats
 
 import cpg_jax as cpg
 from cpg_jax.fitting.checks.background import tested_background as background_of
-from cpg_jax.fitting.detection.ratio import Null
+from cpg_jax.fitting.detection.ratio import LikelihoodRatio, Null
 from cpg_jax.model import clumps
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")
@@ -102,3 +102,15 @@ def test_with_the_right_background_its_p_values_are_uniform(response):
     for level in (0.01, 0.1, 0.5):
         low, high = stats.binom.interval(0.999, len(found), level)
         assert low <= np.sum(np.array(found) <= level) <= high
+
+
+@pytest.mark.slow
+def test_the_null_skies_have_errors_of_templates_only_if_the_image_shows_them(response):
+    model = model_of(response, GAS)
+    result = cpg.fit(model, "map", calibrate=False, progress=False)
+    ratio = LikelihoodRatio(result, Null(model, "ps", 0).with_template_errors())
+    noise = np.random.default_rng(0).normal(size=GAS.size) * np.sqrt(GAS.ravel())
+    for scatter, least, most in [(0.95, 0.99, 1.01), (1.3, 1.4, 1.9)]:
+        image = np.round(GAS.ravel() + scatter * noise).clip(0)
+        skies = np.array(ratio.null_skies(200, 0, [image]))[:, 0]
+        assert least < np.mean(skies.var(axis=0, ddof=1) / skies.mean(axis=0)) < most
