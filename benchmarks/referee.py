@@ -24,8 +24,11 @@ jax.config.update("jax_enable_x64", True)
 BINS, INSTRUMENT = cpg.FlatBins(24, 1.0), cpg.Instrument(cpg.GaussianPSF(0.4))
 TEMPLATE, WIDE = cpg.Template(1.0, BINS, margin=2), cpg.log_uniform(1, 1e6)
 ONE_BREAK = cpg.BrokenPowerLaw.from_natural(500.0, 4000.0, [3.5, -1.0])
-TWO_BREAKS = cpg.BrokenPowerLaw(0.3, [60.0, 3.0], [5.0, 1.9, -1.0])
-SIMULATIONS, CLEAR_SKIES = 39, 5
+# The image has about 3 sources above the slight second break, and 17 above the clear one.
+SLIGHT = cpg.BrokenPowerLaw(0.3, [60.0, 3.0], [5.0, 1.9, -1.0])
+CLEAR = cpg.BrokenPowerLaw(1.5, [60.0, 3.0], [5.0, 1.5, -1.0])
+LAWS = {"one": ONE_BREAK, "slight": SLIGHT, "clear": CLEAR}
+SIMULATIONS, SKIES_WITH_TWO = 39, 5
 UNLIKELY, AGREEMENT = 0.01, 0.2  # the chance of a miss if all is right; and of the errors
 FIELDS = {"bright": (300.0, 9000.0), "faint": (2000.0, 5000.0)}  # N and the total flux
 BACKGROUND = 1.0
@@ -49,25 +52,24 @@ def rivals() -> list[cpg.Model]:
     return [model(indices=(bright, -1.0)), second]
 
 
-def p_value(seed: int, number: int, has_two: bool) -> float:
+def p_value(seed: int, number: int, kind: str) -> float:
     if number % 50 == 0:  # each sky compiles code of its own, which would use up the memory maps
         jax.clear_caches()
-    counts = image(TWO_BREAKS if has_two else ONE_BREAK, [seed, number, has_two])
+    counts = image(LAWS[kind], [seed, number, list(LAWS).index(kind)])
     both = [one.with_counts(counts) for one in rivals()]
     return cpg.compare(*both, SIMULATIONS, seed=1000 * seed + number, progress=False).p_value
 
 
 def comparison(args: argparse.Namespace, journal: Journal) -> bool:
-    def preferred(n: int, has_two: bool) -> int:
-        each = (journal.entry(f"p {i} {has_two}", p_value, args.seed, i, has_two) for i in range(n))
+    def preferred(n: int, kind: str) -> int:
+        each = (journal.entry(f"p {i} {kind}", p_value, args.seed, i, kind) for i in range(n))
         return sum(p <= 0.05 for p in each)
 
-    true, false = preferred(CLEAR_SKIES, True), preferred(args.skies, False)
-    low, high = stats.binom.interval(1 - UNLIKELY, args.skies, 0.05)
-    line = (
-        f"Two breaks are preferred in {false} of {args.skies} skies with one ({low:g} to {high:g})"
-    )
-    is_found = verdict(f"and in {true} of {CLEAR_SKIES} with two", true == CLEAR_SKIES)
+    n, false = SKIES_WITH_TWO, preferred(args.skies, "one")
+    print(f"A slight second break is found in {preferred(n, 'slight')} of {n} skies")
+    found, (low, high) = preferred(n, "clear"), stats.binom.interval(1 - UNLIKELY, args.skies, 0.05)
+    is_found = verdict(f"A clear one is found in {found}", found == n)
+    line = f"Two are preferred in {false} of {args.skies} skies with one ({low:g} to {high:g})"
     return verdict(line, low <= false <= high) and is_found
 
 
