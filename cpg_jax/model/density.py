@@ -103,9 +103,10 @@ def bytes_per_point(function: jax.stages.Wrapped, point: np.ndarray, data: Data)
     """What each point of a batch takes in ``function(point, data)``.
 
     XLA knows what these populations need, and the estimate allows for series that a fit has not
-    yet compiled.
+    yet compiled. In a batch, XLA can take a little more for each point than for one alone.
     """
-    return max(working_space(function, point, data), sum(d.likelihood.working_bytes for d in data))
+    planned = sum(arrays.likelihood.working_bytes for arrays in data)
+    return max(1.25 * working_space(function, point, data), planned)
 
 
 def _norms(term: Term, values: Values) -> Array:

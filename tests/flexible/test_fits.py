@@ -10,7 +10,6 @@ from scipy import special, stats
 import cpg_jax as cpg
 from cpg_jax.inference.calibration import godambe
 from cpg_jax.inference.parallel import simulate_images
-from cpg_jax.model import scores
 from cpg_jax.plots.labels import shown_parameters
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")
@@ -165,12 +164,10 @@ def test_scores_through_the_rate_are_those_by_each_parameter(n_bands):
     plain = cpg.Model(counts, [sources, cpg.Poisson("sky", shape, cpg.uniform(0, 9))])
     assert plain.parameters == tilted.parameters
     z = np.full(len(plain.parameters), 0.2)
-    images = simulate_images(plain.posterior, np.tile(z, (30, 1)), 0, False)
-    ours, theirs = (
-        scores.information(m.posterior, m.posterior.space.expansion(z, 1.0), images, False)
-        for m in (tilted, plain)
-    )
-    np.testing.assert_allclose(ours, theirs, rtol=1e-6, atol=1e-8)
+    skies = simulate_images(plain.posterior, np.tile(z, (30, 1)), 0, False)
+    at, images = jax.device_get(plain.posterior.space.expansion(z, 1.0)), np.array(skies)[:, 0]
+    ours, theirs = (m.posterior.image_scores(0, at, images, False) for m in (tilted, plain))
+    np.testing.assert_allclose(np.vstack(ours), np.vstack(theirs), rtol=1e-6, atol=1e-8)
 
 
 @pytest.mark.slow
