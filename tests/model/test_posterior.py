@@ -187,7 +187,7 @@ def test_a_vector_is_fitted_calibrated_saved_and_plotted(n, method, tmp_path):
     cpg.save_result(tmp_path / "r.nc", calibrated)
     loaded = cpg.load_result(tmp_path / "r.nc", result.model)
     np.testing.assert_array_equal(loaded["ps.parts"], calibrated["ps.parts"])
-    assert len(cpg.plots.corner(loaded).axes) == 4**2 and len(cpg.plots.traces(loaded).axes) == 4
+    assert len(cpg.plots.corner(loaded).axes) == 10 and len(cpg.plots.traces(loaded).axes) == 4
     assert "ps.parts[4]" in loaded.table()
 
 
