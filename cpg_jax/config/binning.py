@@ -49,7 +49,11 @@ def chosen_binning(
     may_overlap: bool,
     psf_radius: Callable[[], float],
 ) -> Binning:
-    """That of a stored response; or else one from ``rebin``, or from the radius of the PSF."""
+    """The binning of a stored response; or else one from ``rebin``, or from the PSF.
+
+    ``psf_radius`` gives the half-light radius in degrees. It is slow, so it is called only if the
+    width is left to the PSF.
+    """
     table, method = root.data, root.response.method
     with table.blame():
         width = guards.whole_number("rebin", 1 if table.rebin is None else table.rebin)

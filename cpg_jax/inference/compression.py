@@ -54,6 +54,7 @@ class Sample(NamedTuple):
 
 
 def can_compress(target: Target) -> bool:
+    """Whether its bins are on one device, and few enough to choose among in memory."""
     n_terms = sum(counts.shape[-1] for counts in target.observed)
     return not target.is_sharded and n_terms <= _MOST_TERMS
 
@@ -89,6 +90,7 @@ def wide_draws(draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
 
 
 def wide_gaussian_draws(laplace: Gaussian, rng: np.random.Generator) -> np.ndarray:
+    """Points a little further out than a Gaussian's draws."""
     return Gaussian(laplace.center, _WIDER * laplace.factor).draw(rng, DRAWS)
 
 

@@ -161,6 +161,7 @@ def _evened(weights: np.ndarray, number: int) -> np.ndarray:
 
 
 def _round_size(size: int) -> int:
+    """The number of points in a round of proposals, for ``size`` parameters."""
     return 2 ** min(_FEWEST_BITS + size // 2, _MOST_BITS)
 
 

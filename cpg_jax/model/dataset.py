@@ -150,7 +150,7 @@ class Dataset:
 
     @property
     def totals(self) -> np.ndarray:
-        """The same as the likelihood takes them: in any windows."""
+        """The counts in each unmasked bin, or in its window if bins overlap, over all bands."""
         return self.in_windows(self.observed)
 
     @property
