@@ -3,8 +3,8 @@
     python benchmarks/wait.py [--against 1747ce4] [--data DATA_DIR] [--only WORD ...] [--out DIR]
 
 Every fit is calibrated and must converge. Each commit fits its own examples, which need ``--data``
-and take over an hour in all. The run resumes where it stopped, and exits non-zero if a target is
-missed or a command takes over 2 GB.
+and take over an hour in all. The run resumes where it stopped, and keeps the earlier commit's times
+when the code changes. It exits non-zero if a target is missed or a command takes over 2 GB.
 """
 
 import argparse
@@ -82,12 +82,9 @@ def response(name: str, code: Path, folder: Path) -> Taken:
     return taken._replace(seconds=float((folder / "log.txt").read_text("utf-8").split()[-1]))
 
 
-def in_turn(job: Callable[..., Taken], codes: list[Path]) -> list[Taken]:
-    found = []
-    for code in codes:
-        with tempfile.TemporaryDirectory() as folder:
-            found.append(job(code, Path(folder)))
-    return found
+def from_scratch(job: Callable[..., Taken], code: Path) -> Taken:
+    with tempfile.TemporaryDirectory() as folder:
+        return job(code, Path(folder))
 
 
 def main() -> int:
@@ -108,12 +105,16 @@ def main() -> int:
 
     command = ["git", "-C", str(ROOT), "archive", args.against, "cpg_jax", "examples"]
     archive = subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout
-    journal, passed = Journal(args.out / f"{args.against}-{code_version(__file__)}.jsonl"), True
+    theirs, ours = (
+        Journal(args.out / f"{n}.jsonl") for n in (args.against, code_version(__file__))
+    )
+    passed = True
     with tempfile.TemporaryDirectory() as earlier, tarfile.open(fileobj=io.BytesIO(archive)) as tar:
         tar.extractall(earlier, filter="data")
         print(f"{'':30} {args.against:>9} {'now':>9} {'memory':>8} {'sooner':>7} {'target':>7}")
         for name, (job, target) in jobs.items():
-            (before, _), (now, memory) = journal.entry(name, in_turn, job, [Path(earlier), ROOT])
+            before, _ = theirs.entry(name, from_scratch, job, Path(earlier))
+            now, memory = ours.entry(name, from_scratch, job, ROOT)
             line = f"{name:30} {before:7.1f} s {now:7.1f} s {memory:5.1f} GB {before / now:6.1f}x"
             passed &= verdict(f"{line} {target:6}x", before >= target * now and memory <= MOST_GB)
     return 0 if passed else 1
