@@ -115,9 +115,9 @@ class Compressor:
         """Make a new compression about the points y, or give up. Returns whether either happened.
 
         Unless a new one ``is_needed``, the present one is tested at some of the points first, and
-        kept if it passes.
+        kept unless it fails.
         """
-        if not (is_needed or self.fails(sample_of, y)):
+        if not (is_needed or self.serves(sample_of, y) is False):
             return False
         self.builds, self.kept, found = self.builds + 1, np.zeros(2), None
         if self.builds <= _MOST_BUILDS and (sample := sample_of(y)):
@@ -125,10 +125,13 @@ class Compressor:
         self.chosen, self.data = found or (None, None)
         return True
 
-    def fails(self, sample_of: Callable[[np.ndarray], Sample | None], y: np.ndarray) -> bool:
-        """Whether the present compression proves poor at the first of the points y."""
+    def serves(
+        self, sample_of: Callable[[np.ndarray], Sample | None], y: np.ndarray
+    ) -> bool | None:
+        """Whether the present compression is good at the first of the points y; None if too few of
+        them can test it."""
         sample = sample_of(y[:_TESTED])
-        return sample is not None and not _error_of(self._target, sample, self.data) < _GOOD
+        return None if sample is None else _error_of(self._target, sample, self.data) < _GOOD
 
     def record(self) -> Record | None:
         """As a result reports it."""

@@ -115,7 +115,7 @@ def reshaped(
         compressor.update(sample, ridge.around(ridge.guide, rng), is_needed=True)
         if compressor.chosen:
             draws = drawn_with(target.following(compressor.chosen))
-        if draws is not None and compressor.fails(sample, ridge.around(draws, rng)):
+        if draws is not None and not compressor.serves(sample, ridge.around(draws, rng)):
             draws = None
     if draws is None:
         draws = drawn_with(target)

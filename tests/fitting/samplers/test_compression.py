@@ -97,3 +97,10 @@ def test_importance_sampling_keeps_a_compression_only_if_it_is_right(name, monke
     update = importance.Compressor.update
     monkeypatch.setattr(importance.Compressor, "update", spoiled)
     assert np.all(abs(quantiles() - exact) < allowed)
+
+    def only_to_make_one(*arguments):
+        return sample_at(*arguments) if len(arguments[-1]) == importance.DRAWS else None
+
+    sample_at = importance.sample_at
+    monkeypatch.setattr(importance, "sample_at", only_to_make_one)
+    assert np.all(abs(quantiles() - exact) < allowed)
