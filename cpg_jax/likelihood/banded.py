@@ -28,7 +28,7 @@ from .solvers.choice import solve
 from .solvers.contours import Contours
 from .solvers.route import Task
 
-_HEAVIER = 4  # times the memory of one band, with a few spectra for each population
+_HEAVIER = 4  # times the memory and time of one band, with a few spectra for each population
 
 
 class SpectralPopulation(NamedTuple):
@@ -181,6 +181,11 @@ class BandedLikelihood(Likelihood):
     def working_bytes(self) -> float:
         by_band = 8 * 14 * self._band_counts.counts.size * (1 + len(self._gains))
         return _HEAVIER * super().working_bytes + by_band
+
+    @property
+    def cost(self) -> float:
+        """:meta private:"""
+        return _HEAVIER * super().cost
 
     @property
     def _task(self) -> Task:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from ..frozen import Frozen
+from ..kernels.ties import computed_once
 from ..sources.base import SourceCounts
 from ..types import Real
 from .banded import SpectralPopulation, band_counts
@@ -25,6 +26,18 @@ from .marks import BandCounts, BandRates, Gains, weighted
 from .solvers.solution import Estimate
 
 _LIGHT = 1.25  # the power of ε by which a node's colour matters
+
+
+@jax.custom_vjp
+def _times(rows: Array, constant: Array) -> Array:
+    """``rows @ constant``. JAX's own gradient has XLA transpose the constant at every call."""
+    return rows @ constant
+
+
+_times.defvjp(
+    lambda rows, constant: (rows @ constant, constant),
+    lambda constant, slopes: (computed_once(constant @ computed_once(slopes.T)).T, None),
+)
 
 
 class _Template(Frozen):
@@ -63,7 +76,7 @@ class _Template(Frozen):
         moments = jax.vmap(lambda gain: self.panels.moments(law, gain))(gains)
         moments *= population.weight * spectra.weights[:, None]
         psi = (moments.sum(axis=0) @ self.to_psi).reshape(2, -1)
-        photons = (moments @ self.to_photons).reshape(len(gains), 2, 2, -1)
+        photons = _times(moments, self.to_photons).reshape(len(gains), 2, 2, -1)
         return psi, photons, self.colours * (spectra.factors / gains[:, None])[:, None]
 
 
@@ -108,10 +121,9 @@ class ColourGrid(Frozen):
                 plain - jnp.stack(tilted), None if mass is None else contours.at_nodes(mass)
             )
             lights.append((photons, shares))
-        log_prob, size, angle = contours.summed(psi, rate.sum(axis=0))
+        log_prob, cos, sin = contours.summed(psi, rate.sum(axis=0))
 
         # Each term times 1 - s is one of P(k - 1).
-        cos, sin = size * jnp.cos(angle), size * jnp.sin(angle)
         real, imaginary = (
             cos * (1 - s_real) + sin * s_imaginary,
             sin * (1 - s_real) - cos * s_imaginary,

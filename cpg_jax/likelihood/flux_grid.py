@@ -15,6 +15,7 @@ from jax import Array
 
 from ..frozen import Frozen
 from ..kernels.contour import Contour
+from ..kernels.ties import computed_once
 from ..sources.base import SourceCounts
 from ..types import Real
 from .likelihood import Source
@@ -112,12 +113,11 @@ class BinContours(Frozen):
         return jax.ops.segment_sum(at_nodes, self.owner, MOST_BINS, indices_are_sorted=True)
 
     def summed(self, psi: Array, rate: Array) -> tuple[Array, Array, Array]:
-        """ln P of each bin; and each term's size beside its bin's first, and its angle."""
+        """ln P of each bin; and each term's real and imaginary part, over its bin's first."""
         size, angle = psi + self.fixed - self.nodes * self.at_nodes(rate)
         largest = jax.lax.stop_gradient(size[self.first])
-        size = jnp.exp(jnp.minimum(size - self.at_nodes(largest), 1.0))
-        sums = self.by_bin(size * jnp.cos(angle))
-        return jnp.log(jnp.maximum(sums, 1e-300)) + largest, size, angle
+        real, imaginary = _exp(jnp.minimum(size - self.at_nodes(largest), 1.0), angle)
+        return jnp.log(jnp.maximum(self.by_bin(real), 1e-300)) + largest, real, imaginary
 
     def estimate(self, terms: Array, valid: Array) -> Estimate:
         return Estimate(jnp.where(valid, terms @ self.weights, -jnp.inf), jnp.zeros(()), terms)
@@ -159,6 +159,19 @@ class FluxGrid(Frozen):
             valid &= given.is_valid()
         psi = (jnp.concatenate(moments) @ self.matrix).reshape(2, -1)
         return self.contours.estimate(self.contours.summed(psi, rate)[0], valid)
+
+
+@jax.custom_jvp
+def _exp(real: Array, imaginary: Array) -> tuple[Array, Array]:
+    """A complex exponential's two parts, which its derivative reuses."""
+    size = computed_once(jnp.exp(real))
+    return computed_once(size * jnp.cos(imaginary)), computed_once(size * jnp.sin(imaginary))
+
+
+@_exp.defjvp
+def _exp_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    (a, b), (dx, dy) = _exp(*primals), tangents
+    return (a, b), (a * dx - b * dy, b * dx + a * dy)
 
 
 def padded(values: np.ndarray, size: int) -> np.ndarray:
