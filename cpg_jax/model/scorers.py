@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .. import guards
+from .. import guards, machine
 from ..inference.parallel import batch_size
 from ..inference.target import Target
 from ..kernels.compiling import quick_jit
@@ -33,7 +34,7 @@ class Scorer:
 
     def __init__(self, density: Density, i: int) -> None:
         self._density, self._i = density, i
-        self._compiled = quick_jit(jax.jacfwd(self._by_bin, has_aux=True))
+        self._compiled = quick_jit(self._slopes)
         self._roomy: Likelihood | None = None
         self._limits = np.zeros((0, 0))
 
@@ -41,11 +42,15 @@ class Scorer:
         values = self._density.space.split(x)
         return self._density.inputs(values, self._i, Maps(arrays[0], {}))
 
-    def _by_bin(
-        self, x: Array, like: Likelihood, arrays: Given
-    ) -> tuple[Array, tuple[Array, Array]]:
-        parts, error_bound = like.estimated_parts(*self._inputs(x, arrays))
-        return parts, (parts[:, 1:], error_bound)
+    def _slopes(self, x: Array, like: Likelihood, arrays: Given) -> tuple[Array, Array, Array]:
+        """The scores, ln π and an error bound. A CPU is quickest with one parameter at a time."""
+
+        def by_bin(x: Array) -> tuple[Array, Array]:
+            return like.estimated_parts(*self._inputs(x, arrays))
+
+        parts, along, error_bound = jax.linearize(by_bin, x, has_aux=True)
+        for_each = jax.vmap(along) if machine.on_accelerator() else partial(jax.lax.map, along)
+        return jnp.moveaxis(for_each(jnp.eye(x.size)), 0, -1), parts[:, 1:], error_bound
 
     def at(self, x: Floats, data: Arrays) -> Scores:
         """The scores by x of a batch of bins with some counts: shape (bins, 1 + any bands,
@@ -77,9 +82,9 @@ class Scorer:
         assert self._roomy is not None
         like = self._roomy.of_bins(data.likelihood, bins, counts)
         arrays = like.on_devices(arrays)
-        scores, (log_shares, error_bound) = self._compiled(x, like, arrays)
+        scores, log_shares, error_bound = self._compiled(x, like, arrays)
         if not error_bound < _MOST_ERROR:
-            scores, (log_shares, _) = self._compiled(x, like.by_series(), arrays)
+            scores, log_shares, _ = self._compiled(x, like.by_series(), arrays)
         return np.asarray(scores), np.asarray(log_shares)
 
 
