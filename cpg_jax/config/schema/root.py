@@ -62,7 +62,7 @@ class EmceeTable(Table, title="emcee"):
 
 
 class DynestyTable(Table, title="dynesty"):
-    """Nested sampling by dynesty, which also gives the evidence."""
+    """Nested sampling by dynesty, which also gives the evidence if the bins are independent."""
 
     live_points: Annotated[Count, about("Their number.")] = DEFAULTS["dynesty"]["live_points"]
 

@@ -92,7 +92,7 @@ def complaint(test: Record) -> str:
     if test["component"] is None:
         return f"{text} add a Poisson component."
     return (
-        f"{text} give {test['component']} a smooth field: "
+        f"{text} give {test['component']} a smooth field, or a finer one: "
         f'field = {{ kind = "gaussian", scale = "{scale} deg", amplitude = {{ log_uniform = '
         f"[0.01, 1] }} }} in a config, or field=cpg.GaussianField({scale}, "
         "cpg.log_uniform(0.01, 1)) in Python."
