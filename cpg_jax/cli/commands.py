@@ -171,6 +171,8 @@ def _fit(args: Namespace, config: Config, folder: Folder) -> int:
     result, sketches = _calibrated(args, result, request)
     if config.report.flux_limits:
         result = result.between(*config.report.flux_limits)
+    if config.checks or any(config.tests) or rivals:
+        jax.clear_caches()  # they compile other models, which can reuse the fit's memory
     checks = run_checks(result, not args.quiet) if config.checks else None
     result, detection = run_tests(result, config.tests, rivals, config.report, log, not args.quiet)
     write_fit(

@@ -180,7 +180,7 @@ class BandedLikelihood(Likelihood):
     @property
     def working_bytes(self) -> float:
         by_band = 8 * 14 * self._band_counts.counts.size * (1 + len(self._gains))
-        return _HEAVIER * super().working_bytes + by_band
+        return _HEAVIER * self.bytes_in_one_band + by_band
 
     @property
     def cost(self) -> float:

@@ -106,6 +106,11 @@ class SortedBins(Frozen):
     @property
     def working_bytes(self) -> float:
         """About how much memory a value and its gradient take."""
+        return self.bytes_in_one_band
+
+    @property
+    def bytes_in_one_band(self) -> float:
+        """:meta private:"""
         return working_bytes(self.route.layout, self._task.nodes)
 
     @property

@@ -61,8 +61,9 @@ class Scorer:
     def batches(self, target: Target, like: Likelihood, counts: np.ndarray) -> np.ndarray:
         """The places of some ordered counts, dealt out in turn so that all the rows are alike."""
         if self._roomy is None:
-            terms = max(like.working_bytes / _BYTES_PER_TERM, _LEAST_TERMS)
-            terms *= batch_size(target, _WIDEST, (1 + target.size) * _BYTES_PER_TERM * terms)
+            terms = max(like.bytes_in_one_band / _BYTES_PER_TERM, _LEAST_TERMS)
+            n_bytes = terms * _BYTES_PER_TERM * like.working_bytes / like.bytes_in_one_band
+            terms *= batch_size(target, _WIDEST, (1 + target.size) * n_bytes)
             size = math.ceil(counts.size / math.ceil(np.sum(counts + _TERMS_EACH) / terms))
             self._limits = np.zeros((0, size))
         size = self._limits.shape[1]
