@@ -184,7 +184,10 @@ class BandedLikelihood(Likelihood):
 
     @property
     def cost(self) -> float:
-        """:meta private:"""
+        """About how many seconds a value and its gradient take on a CPU.
+
+        :meta private:
+        """
         return _HEAVIER * super().cost
 
     @property

@@ -29,12 +29,12 @@ _LIGHT = 1.25  # the power of ε by which a node's colour matters
 
 
 @jax.custom_vjp
-def _times(rows: Array, constant: Array) -> Array:
+def _times_constant(rows: Array, constant: Array) -> Array:
     """``rows @ constant``. JAX's own gradient has XLA transpose the constant at every call."""
     return rows @ constant
 
 
-_times.defvjp(
+_times_constant.defvjp(
     lambda rows, constant: (rows @ constant, constant),
     lambda constant, slopes: (computed_once(constant @ computed_once(slopes.T)).T, None),
 )
@@ -76,7 +76,7 @@ class _Template(Frozen):
         moments = jax.vmap(lambda gain: self.panels.moments(law, gain))(gains)
         moments *= population.weight * spectra.weights[:, None]
         psi = (moments.sum(axis=0) @ self.to_psi).reshape(2, -1)
-        photons = _times(moments, self.to_photons).reshape(len(gains), 2, 2, -1)
+        photons = _times_constant(moments, self.to_photons).reshape(len(gains), 2, 2, -1)
         return psi, photons, self.colours * (spectra.factors / gains[:, None])[:, None]
 
 
@@ -121,12 +121,12 @@ class ColourGrid(Frozen):
                 plain - jnp.stack(tilted), None if mass is None else contours.at_nodes(mass)
             )
             lights.append((photons, shares))
-        log_prob, cos, sin = contours.summed(psi, rate.sum(axis=0))
+        log_prob, term_real, term_imaginary = contours.summed(psi, rate.sum(axis=0))
 
         # Each term times 1 - s is one of P(k - 1).
         real, imaginary = (
-            cos * (1 - s_real) + sin * s_imaginary,
-            sin * (1 - s_real) - cos * s_imaginary,
+            term_real * (1 - s_real) + term_imaginary * s_imaginary,
+            term_imaginary * (1 - s_real) - term_real * s_imaginary,
         )
         by_band = []
         for photons, shares in lights:

@@ -116,7 +116,7 @@ class BinContours(Frozen):
         """ln P of each bin; and each term's real and imaginary part, over its bin's first."""
         size, angle = psi + self.fixed - self.nodes * self.at_nodes(rate)
         largest = jax.lax.stop_gradient(size[self.first])
-        real, imaginary = _exp(jnp.minimum(size - self.at_nodes(largest), 1.0), angle)
+        real, imaginary = _complex_exp(jnp.minimum(size - self.at_nodes(largest), 1.0), angle)
         return jnp.log(jnp.maximum(self.by_bin(real), 1e-300)) + largest, real, imaginary
 
     def estimate(self, terms: Array, valid: Array) -> Estimate:
@@ -162,15 +162,15 @@ class FluxGrid(Frozen):
 
 
 @jax.custom_jvp
-def _exp(real: Array, imaginary: Array) -> tuple[Array, Array]:
+def _complex_exp(real: Array, imaginary: Array) -> tuple[Array, Array]:
     """A complex exponential's two parts, which its derivative reuses."""
     size = computed_once(jnp.exp(real))
     return computed_once(size * jnp.cos(imaginary)), computed_once(size * jnp.sin(imaginary))
 
 
-@_exp.defjvp
-def _exp_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
-    (a, b), (dx, dy) = _exp(*primals), tangents
+@_complex_exp.defjvp
+def _complex_exp_jvp(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Any, Any]:
+    (a, b), (dx, dy) = _complex_exp(*primals), tangents
     return (a, b), (a * dx - b * dy, b * dx + a * dy)
 
 

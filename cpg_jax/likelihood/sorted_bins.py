@@ -110,7 +110,10 @@ class SortedBins(Frozen):
 
     @property
     def bytes_in_one_band(self) -> float:
-        """:meta private:"""
+        """What ``working_bytes`` would be if any bands were summed.
+
+        :meta private:
+        """
         return working_bytes(self.route.layout, self._task.nodes)
 
     @property

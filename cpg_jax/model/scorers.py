@@ -34,7 +34,7 @@ class Scorer:
 
     def __init__(self, density: Density, i: int) -> None:
         self._density, self._i = density, i
-        self._compiled = quick_jit(self._slopes)
+        self._compiled = quick_jit(self._differentiated)
         self._roomy: Likelihood | None = None
         self._limits = np.zeros((0, 0))
 
@@ -42,7 +42,9 @@ class Scorer:
         values = self._density.space.split(x)
         return self._density.inputs(values, self._i, Maps(arrays[0], {}))
 
-    def _slopes(self, x: Array, like: Likelihood, arrays: Given) -> tuple[Array, Array, Array]:
+    def _differentiated(
+        self, x: Array, like: Likelihood, arrays: Given
+    ) -> tuple[Array, Array, Array]:
         """The scores, ln π and an error bound. A CPU is quickest with one parameter at a time."""
 
         def by_bin(x: Array) -> tuple[Array, Array]:

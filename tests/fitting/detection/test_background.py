@@ -36,7 +36,8 @@ def test_a_fit_says_first_that_its_background_fails_and_how_to_free_it(response)
     with pytest.warns(cpg.ModelWarning, match="background does not fit"):
         result = cpg.fit(model, "map", starts=2, progress=False)
     assert result.info["background_test"]["p_value"] <= 0.01
-    assert 'gas a smooth field, or a finer one: field = { kind = "gaussian"' in result.warnings[0]
+    advice = 'give gas a smooth field, or a finer one: field = { kind = "gaussian"'
+    assert advice in result.warnings[0]
     right = model.with_counts(cpg.simulate(INSTRUMENT, BINS, rate=GAS).counts)
     result = cpg.fit(right, "map", starts=2, progress=False)
     assert result.info["background_test"]["p_value"] > 0.01
