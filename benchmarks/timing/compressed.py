@@ -6,7 +6,7 @@ from functools import partial
 import jax
 import numpy as np
 
-from cpg_jax.inference.compression import Compressor, sample_at, wide_gaussian_draws
+from cpg_jax.inference.compression import Compressor, draws_needed, sample_at, wide_gaussian_draws
 from cpg_jax.inference.optimize import objective_in
 from cpg_jax.inference.peak import find_peak
 from cpg_jax.kernels.compiling import quick_jit
@@ -22,7 +22,7 @@ def gradient(workload: Workload) -> Callable[[], object]:
     peak, compressor = find_peak(target, 0, 8), Compressor(target)
     coordinates, center = peak.coordinates, peak.laplace.center
     highest = -objective_in(target, coordinates.expansion)(center)[0]
-    y = wide_gaussian_draws(peak.laplace, np.random.default_rng(0))
+    y = wide_gaussian_draws(peak.laplace, draws_needed(target), np.random.default_rng(0))
     sample = partial(sample_at, target, coordinates, target.approximate_data, highest)
     compressor.update(sample, y, is_needed=True)
     if compressor.chosen is None:

@@ -18,12 +18,16 @@ from .parallel import in_parallel
 from .target import Compression, Data, Target
 
 DRAWS, _TESTED = 480, 60  # at which every bin is evaluated, to make a compression and to test it
+# Those draws serve the first number of parameters. Each further one, up to the second number, lets
+# the terms vary in more ways, and takes so many more draws.
+_FEW_PARAMETERS, _MOST_PARAMETERS, _DRAWS_EACH = 40, 160, 24
 REPAID = 10.0  # seconds of exact values, which one must save to be worth compiling
-_MOST_TERMS = 250_000  # bins: a compression is chosen from 5 kB for each
+_MOST_VALUES = 250_000 * DRAWS  # bins times draws: a compression is chosen from 10 bytes for each
 _WIDER = 1.3  # than the posterior seems, is the region in which a compression is made to serve
 _MOST_BUILDS = 8
 _HELD_OUT = 4  # one in so many draws is kept to judge the weights
-_RANKS = (32, 64, 128, 320)  # the numbers of bins that are tried; the last only if no other serves
+# The numbers of bins that are tried. If none serves, multiples of the slower one are tried too.
+_RANKS, _SLOWER_RANK = (32, 64, 128), 320
 # The scatter in ln L that is aimed at, that is good enough to keep, and that is worth using at all.
 _AIM, _GOOD, _USABLE = 0.1, 0.25, 0.6
 _SERVED = 0.9  # the share of steps that a run must keep, for calibration to use its compression
@@ -53,10 +57,25 @@ class Sample(NamedTuple):
         return float(np.linalg.norm(errors * self.importance) / np.linalg.norm(self.importance))
 
 
-def can_compress(target: Target) -> bool:
-    """Whether its bins are on one device, and few enough to choose among in memory."""
-    n_terms = sum(counts.shape[-1] for counts in target.observed)
-    return not target.is_sharded and n_terms <= _MOST_TERMS
+def _n_terms(target: Target) -> int:
+    return sum(counts.shape[-1] for counts in target.observed)
+
+
+def draws_needed(target: Target) -> int:
+    """How many draws make a compression that serves while all of the target's parameters vary."""
+    further = np.clip(target.size, _FEW_PARAMETERS, _MOST_PARAMETERS) - _FEW_PARAMETERS
+    return DRAWS + _DRAWS_EACH * int(further)
+
+
+def can_compress(target: Target, draws: int) -> bool:
+    """Whether its bins are on one device, and few enough to hold in memory at so many draws."""
+    return not target.is_sharded and _n_terms(target) * draws <= _MOST_VALUES
+
+
+def few_bins_can_serve(target: Target) -> bool:
+    """Whether a small part of its bins is likely to follow the rest, with all its parameters."""
+    has_many_bins = _n_terms(target) > 2 * draws_needed(target)
+    return target.size <= (_MOST_PARAMETERS if has_many_bins else _FEW_PARAMETERS)
 
 
 def sample_at(
@@ -83,15 +102,15 @@ def sample_at(
     return Sample(x[kept], totals[kept], terms[kept], 1 / np.maximum(falls[kept], 1.0))
 
 
-def wide_draws(draws: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Points a little further out than some rows of draws."""
-    y, one, other = draws[rng.integers(len(draws), size=(3, DRAWS))]
-    return y + rng.random((DRAWS, 1)) * (one - other) * _WIDER / 2
+def wide_draws(draws: np.ndarray, n: int, rng: np.random.Generator) -> np.ndarray:
+    """``n`` points a little further out than some rows of draws."""
+    y, one, other = draws[rng.integers(len(draws), size=(3, n))]
+    return y + rng.random((n, 1)) * (one - other) * _WIDER / 2
 
 
-def wide_gaussian_draws(laplace: Gaussian, rng: np.random.Generator) -> np.ndarray:
-    """Points a little further out than a Gaussian's draws."""
-    return Gaussian(laplace.center, _WIDER * laplace.factor).draw(rng, DRAWS)
+def wide_gaussian_draws(laplace: Gaussian, n: int, rng: np.random.Generator) -> np.ndarray:
+    """``n`` points a little further out than a Gaussian's draws."""
+    return Gaussian(laplace.center, _WIDER * laplace.factor).draw(rng, n)
 
 
 class Compressor:
@@ -121,7 +140,7 @@ class Compressor:
             return False
         self.builds, self.kept, found = self.builds + 1, np.zeros(2), None
         if self.builds <= _MOST_BUILDS and (sample := sample_of(y)):
-            found = _compress(self._target, sample, self.chosen)
+            found = _compress(self._target, sample, _ranks_for(len(y)), self.chosen)
         self.chosen, self.data = found or (None, None)
         return True
 
@@ -147,13 +166,18 @@ def as_in_run(target: Target, record: Record | None) -> Target:
     """The target as a finished run compressed it, if that served well; or else as it is."""
     if not (record and "chosen" in record and (record["steps_kept"] or 0) > _SERVED):
         return target
-    chosen, n_terms = record["chosen"], sum(counts.shape[-1] for counts in target.observed)
-    weights = np.bincount(chosen["terms"], chosen["weights"], n_terms)
+    chosen = record["chosen"]
+    weights = np.bincount(chosen["terms"], chosen["weights"], _n_terms(target))
     return target.following(Compression(weights, chosen["room"]))
 
 
+def _ranks_for(draws: int) -> list[int]:
+    """The numbers of bins to try, which must be fewer than the draws that are not held out."""
+    return [*_RANKS, *range(_SLOWER_RANK, 2 * draws // 3 + 1, _SLOWER_RANK)]
+
+
 def _compress(
-    target: Target, sample: Sample, old: Compression | None
+    target: Target, sample: Sample, ranks: list[int], old: Compression | None
 ) -> tuple[Compression, Data] | None:
     """The quickest compression that follows the likelihood at these draws, if any does.
 
@@ -161,12 +185,12 @@ def _compress(
     """
     fewest, best = np.count_nonzero(old.weights) if old else 0, (np.inf, np.zeros(0))
     is_held = np.arange(len(sample.x)) % _HELD_OUT == 0
-    weights_for, held = _weigher(sample.rows(~is_held)), sample.rows(is_held)
-    for rank in (rank for rank in _RANKS if rank >= fewest):
+    weights_for, held = _weigher(sample.rows(~is_held), ranks[-1]), sample.rows(is_held)
+    for rank in (rank for rank in ranks if rank >= fewest):
         weights = weights_for(rank)
         error = held.scatter(held.terms @ (weights - 1))
         best = min(best, (error, weights), key=lambda pair: pair[0])
-        if best[0] < (_USABLE if rank == _RANKS[-2] else _AIM):
+        if best[0] < (_USABLE if rank == _RANKS[-1] else _AIM):
             break
     error, weights = best
     if not (error < _USABLE and weights.any()):
@@ -186,15 +210,15 @@ def _error_of(target: Target, sample: Sample, compressed: Data) -> float:
     return sample.scatter(totals - sample.totals)
 
 
-def _weigher(sample: Sample) -> Callable[[int], np.ndarray]:
-    """A function that gives weights on at most some number of bins."""
+def _weigher(sample: Sample, most: int) -> Callable[[int], np.ndarray]:
+    """A function that gives weights on at most some number of bins, up to ``most``."""
     importance = sample.importance.astype(np.float32)
     rows = sample.terms - importance**2 @ sample.terms / (importance @ importance)
     rows *= importance[:, None]
     n_bins = rows.shape[1]
     blocks = (rows[:, i : i + 4096].astype(float) for i in range(0, n_bins, 4096))
     sizes, ways = np.linalg.eigh(sum(block @ block.T for block in blocks))
-    order = np.argsort(-sizes)[: max(_RANKS)]
+    order = np.argsort(-sizes)[:most]
     order = order[sizes[order] > 1e-13 * sizes.max()]  # the rest is rounding
     features = (ways[:, order] / np.sqrt(sizes[order])).T.astype(np.float32) @ rows
 

@@ -71,7 +71,7 @@ class _Ridge:
 
     def around(self, points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """Places at which to make or test a compression that is to serve these points."""
-        return self.at(wide_draws(points, rng)) + rng.choice(self.offsets, DRAWS)
+        return self.at(wide_draws(points, DRAWS, rng)) + rng.choice(self.offsets, DRAWS)
 
 
 def reshaped(
@@ -109,7 +109,7 @@ def reshaped(
         return _drawn_from(log_density, ridge.guide, rng)
 
     draws, spared = None, _round_size(ridge.guide.shape[1]) * len(ridge.offsets) - DRAWS
-    if spared * seconds > REPAID and can_compress(target):
+    if spared * seconds > REPAID and can_compress(target, DRAWS):
         compressor = Compressor(target)
         sample = partial(sample_at, target, coordinates, target.approximate_data, highest)
         compressor.update(sample, ridge.around(ridge.guide, rng), is_needed=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from ... import machine
 from ...types import Floats, Record
-from ..compression import Compressor, sample_at, wide_draws, wide_gaussian_draws
+from ..compression import Compressor, draws_needed, sample_at, wide_draws, wide_gaussian_draws
 from ..optimize import Gaussian, objective_in
 from ..parallel import batch_size, in_parallel
 from ..peak import Found, Peak, prior_axes
@@ -205,7 +205,8 @@ class Run:
         draws = np.hstack([draws, self.draws["y"]]) if self.draws else draws
         # The latest draws count twice, as they show where a chain is stuck.
         rows = np.vstack([*draws, *draws[:, -STRETCH:]])
-        y = wide_draws(rows, rng) if rows.size else wide_gaussian_draws(self.peak.laplace, rng)
+        n, laplace = draws_needed(self.target), self.peak.laplace
+        y = wide_draws(rows, n, rng) if rows.size else wide_gaussian_draws(laplace, n, rng)
         highest = float(max(state.log_posterior for state in self.states))
         sample = partial(sample_at, self.target, self.peak.coordinates, self._data[0], highest)
         if self.compressor.update(sample, y, is_needed):

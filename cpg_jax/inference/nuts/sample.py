@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 
 from ... import machine
 from .. import diagnostics
-from ..compression import REPAID, can_compress
+from ..compression import REPAID, can_compress, draws_needed, few_bins_can_serve
 from ..peak import Found, Peak, find_peak
 from ..streams import Stream
 from ..target import Target
@@ -21,7 +21,6 @@ from .transition import Transition, transition_of
 
 _CHECKPOINT_SECONDS = 5.0
 _GRADIENTS = 10  # in an iteration, roughly
-_MOST_PARAMETERS = 40  # with more, the bins' terms vary in more ways than a compression has bins
 _SHORTEST_CHAIN = 100  # draws, however many chains there are, so that split R-hat means something
 
 
@@ -128,12 +127,12 @@ def _opened(target: Target, settings: Settings, seed: int, stored: StoredRun | N
 
 def _compresses(target: Target, settings: Settings) -> bool:
     """By default, if the run is long enough to repay it, and a few bins can stand for the rest."""
-    if settings.compress is False or not can_compress(target):
+    if settings.compress is False or not can_compress(target, draws_needed(target)):
         return False
     draws = settings.chains * settings.draws if settings.draws else FIRST_DRAWS
     iterations = settings.chains * settings.warmup + draws
     is_worth_it = _GRADIENTS * iterations * target.gradient_seconds > REPAID
-    return settings.compress or (is_worth_it and target.size <= _MOST_PARAMETERS)
+    return settings.compress or (is_worth_it and few_bins_can_serve(target))
 
 
 def _next_stretch(run: Run, settings: Settings) -> int:
