@@ -87,6 +87,7 @@ class SortedBins(Frozen):
             groups.append(self.on_devices(group, split=True))
         if not route.contour_groups:
             return tuple(groups), None
+        order = order[route.n_faint_bins :]
         in_order = bins[order], counts[order], weights[order]
         return tuple(groups), self._kind_of_contours.of(route.contour_groups, *in_order, old)
 
@@ -145,10 +146,10 @@ class SortedBins(Frozen):
 
     def in_fewer_groups(self) -> Self:
         """For ``of_bins`` to fill, where series will run too few times to repay much compiling."""
-        return self.replaced(route=self.route._replace(layout=layouts.merged(self.route.layout)))
+        return self.replaced(route=self.route.in_fewer_groups())
 
     def by_series(self) -> Self:
         """A copy with no contour sums."""
         return self.replaced(
-            route=self.route._replace(contour_groups=()), _contours=None, _mode="exact"
+            route=self.route._replace(contour_groups=(), faint=0), _contours=None, _mode="exact"
         )

@@ -36,7 +36,7 @@ def choices(
     parts = _weighted_bins(datasets, weights)
     needed = max(BinContours.n_nodes(dataset.totals[bins]) for dataset, bins, _ in parts)
     rooms = []
-    if np.count_nonzero(weights) <= MOST_BINS and not (old and old.room == _NO_GRID):
+    if np.count_nonzero(weights) <= MOST_BINS:
         rooms.append(
             old.room if old and old.room >= needed else _ROOMS[_SPARE * needed <= _ROOMS][0]
         )

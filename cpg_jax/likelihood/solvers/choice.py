@@ -43,6 +43,8 @@ def solve(
         solution = _by_thinning(inputs, groups, route, cutoff)
     elif contours is not None:
         solution = contours.solve(inputs)
+        if solution and (n := route.faint):
+            solution = solution.after(inputs.by_series(groups[:n], route.layout[:n]))
     elif inputs.may_use_panels and route.n_bins > layouts.TINY:
         solution = by_panel_series(inputs, groups, route.layout)
     solution = solution or Solution([inputs.by_series(groups, route.layout)])

@@ -140,12 +140,14 @@ def has_a_bin_too_rare(counts: np.ndarray, tolerance: float) -> bool:
     return tolerance * chance < _LEAST_ERROR
 
 
-def plan(least: np.ndarray, most: np.ndarray, n_columns: int, tolerance: float) -> ContourGroups:
+def plan(
+    least: np.ndarray, most: np.ndarray, n_columns: int, tolerance: float, skipped: int = 0
+) -> ContourGroups:
     """The cheapest groups for images whose counts, in order, lie between these.
 
-    ``tolerance`` is on ln P in an improbable bin.
+    ``tolerance`` is on ln P in an improbable bin. So many of the faintest bins are ``skipped``.
     """
-    sky = _Sky.of(most)
+    sky, least, most = _Sky.of(most), least[skipped:], most[skipped:]
     highs = np.unique(_HIGHS[np.searchsorted(_HIGHS, most)]).tolist()
     ends = np.searchsorted(most, highs, side="right").tolist()
     options = []  # for each end, the groups that could end there

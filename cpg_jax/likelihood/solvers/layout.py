@@ -60,7 +60,7 @@ def plan(counts: np.ndarray) -> Layout:
 
 def merged(layout: Layout) -> Layout:
     """With fewer groups, for series that seldom run, and so should above all compile quickly."""
-    numbers, sizes = np.array(layout).T
+    numbers, sizes = np.array(layout, int).reshape(-1, 2).T
     return _cheapest(numbers, sizes, _IDLE_GROUP_COST, _IDLE_GROUP_SHARE)
 
 

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...kernels.probability import RECURSION_LIMIT
 from ...kernels.trust import TOLERANCE
 from . import contour_plan
 from . import layout as layouts
@@ -13,6 +14,8 @@ from .contour_plan import ContourGroups
 _TRUSTED, _FOR_A_FIT = 10 * TOLERANCE, 5e-7
 # Trusted sums are compiled beside the series, so they must save this share and these nanoseconds.
 _WORTH_SHARE, _WORTH = 0.2, 200_000.0
+# A fit's route has series for the faint bins and contour sums for the rest if that saves as much.
+_MIXED_SHARE, _MIXED = 0.25, 3_000_000.0
 _PARTLY = 0.5  # of the series' cost, which is paid if they are needed for a few bins
 _LEVELS = 4  # of widening
 _WASTE = 4.0  # a factor in time that is worth one compiling
@@ -37,10 +40,16 @@ class Route(NamedTuple):
     layout: layouts.Layout  # of the series
     outlying: int = 0  # how many of its last groups hold outliers
     contour_groups: ContourGroups = ()  # of the contour sums, if they are the quicker
+    faint: int = 0  # how many of the layout's first groups those leave to the series
 
     @property
     def n_bins(self) -> int:
         return sum(n for n, _ in self.layout)
+
+    @property
+    def n_faint_bins(self) -> int:
+        """The number of bins that come before those of the contour sums."""
+        return sum(n for n, _ in self.layout[: self.faint])
 
     @property
     def has_contours(self) -> bool:
@@ -76,7 +85,25 @@ class Route(NamedTuple):
         if allowed <= 0:
             return cls(layout)
         route = cls(layout, 0, contour_plan.plan(least, most, task.columns, tolerance))
-        return route if route.cost(task) < allowed else cls(layout)
+        route = route if route.cost(task) < allowed else cls(layout)
+        return route._or_mixed(least, most, task) if task.is_approximate else route
+
+    def _or_mixed(self, least: np.ndarray, most: np.ndarray, task: Task) -> "Route":
+        """A deep image has many bins with a few counts, for which series are the quicker, and a few
+        very bright ones, for which contour sums are."""
+        faint = sum(size <= RECURSION_LIMIT for _, size in self.layout)
+        allowed = min(self.cost(task) * (1 - _MIXED_SHARE), self.cost(task) - _MIXED)
+        if task.in_bands or allowed <= 0 or faint in (0, len(self.layout)):
+            return self
+        mixed = self._replace(faint=faint)
+        groups = contour_plan.plan(least, most, task.columns, _FOR_A_FIT, mixed.n_faint_bins)
+        mixed = mixed._replace(contour_groups=groups)
+        return mixed if mixed.cost(task) < allowed else self
+
+    def in_fewer_groups(self) -> "Route":
+        """For series that will run too few times to repay much compiling."""
+        faint, rest = map(layouts.merged, (self.layout[: self.faint], self.layout[self.faint :]))
+        return self._replace(layout=faint + rest, faint=len(faint))
 
     def fits(self, counts: np.ndarray) -> bool:
         """Whether its series and contours suit the unmasked bins' counts, summed over any bands."""
@@ -85,13 +112,15 @@ class Route(NamedTuple):
             return False
         if not self.contour_groups:
             return True
-        (least, most), ordered = contour_plan.limits(self.contour_groups), np.sort(counts)
+        least, most = contour_plan.limits(self.contour_groups)
+        ordered = np.sort(counts)[self.n_faint_bins :]
         return bool(np.all((least <= ordered) & (ordered <= most)))
 
     def cost(self, task: Task) -> float:
-        if self.contour_groups:
-            return contour_plan.cost(self.contour_groups, task.columns, task.nodes)
-        return layouts.cost(self.layout, task.nodes)
+        if not self.contour_groups:
+            return layouts.cost(self.layout, task.nodes)
+        series = layouts.cost(self.layout[: self.faint], task.nodes) if self.faint else 0.0
+        return series + contour_plan.cost(self.contour_groups, task.columns, task.nodes)
 
     def stretched(self, counts: np.ndarray, task: Task) -> "Route":
         """This route if the counts fit it, or else one of a few roomier ones that images share."""
@@ -99,7 +128,7 @@ class Route(NamedTuple):
             return self
         if self.outlying or layouts.plan_with_outliers(counts, task.thinned_nodes)[1]:
             return Route.quickest(counts, task)
-        for level in range(1, _LEVELS + 1) if self.contour_groups else ():
+        for level in range(1, _LEVELS + 1) if self.contour_groups and not self.faint else ():
             contour_groups = contour_plan.widened(self.contour_groups, level)
             roomier = Route(layouts.plan(contour_plan.limits(contour_groups)[1]), 0, contour_groups)
             if roomier.fits(counts) and roomier.cost(task) < _WASTE * self.cost(task):

@@ -37,6 +37,12 @@ class Solution(NamedTuple):
     def log_prob(self) -> Array:
         return jnp.concatenate([jnp.zeros(0), *self.parts])
 
+    def after(self, exact: Array) -> "Solution":
+        """With the exact ln P of some fainter bins in front of its own."""
+        known = Accuracy(jnp.ones(exact.shape, bool), exact, jnp.zeros(exact.shape))
+        accuracy = self.accuracy and Accuracy(*map(jnp.append, known, self.accuracy))
+        return Solution([exact, *self.parts], accuracy)
+
 
 class Estimate(NamedTuple):
     """A log-likelihood as a fit takes it."""

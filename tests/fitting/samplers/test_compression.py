@@ -5,21 +5,22 @@ import pytest
 
 import cpg_jax as cpg
 from cpg_jax.inference import importance
+from cpg_jax.inference.compression import draws_needed, few_bins_can_serve
 from cpg_jax.inference.peak import find_peak
 from cpg_jax.model.posterior import Posterior
 
 pytestmark = pytest.mark.filterwarnings("ignore::cpg_jax.ModelWarning")
 SETTINGS = {"chains": 2, "starts": 1, "calibrate": False, "progress": False}
 BINS, PSF = cpg.FlatBins(20, 1.0), cpg.Instrument(cpg.GaussianPSF(0.3))
-EVEN = cpg.Template(1.0, BINS, margin=1)
 BANDS = cpg.BandedInstrument(cpg.Bands(["1 keV", "2 keV", "4 keV"], 2), [PSF, PSF])
 
 
-def model_of(instrument=PSF, field=None, seed=0):
+def model_of(instrument=PSF, field=None, seed=0, bins=BINS):
     law = cpg.BrokenPowerLaw.from_natural(300, 3000, [3.0, -1.0])
+    even = cpg.Template(1.0, bins, margin=1)
     rate = [1.5, 1.5] if instrument.bands else 3.0
-    counts = cpg.simulate(instrument, BINS, [(law, EVEN)], rate=rate, seed=seed).counts
-    response = cpg.build_response(instrument, BINS, EVEN, accuracy=0.2, progress=False)
+    counts = cpg.simulate(instrument, bins, [(law, even)], rate=rate, seed=seed).counts
+    response = cpg.build_response(instrument, bins, even, accuracy=0.2, progress=False)
     priors = {"n_sources": cpg.log_uniform(10, 1e4), "total_flux": cpg.log_uniform(100, 1e5)}
     sources = cpg.Population("ps", response.coarsened(0.03), indices=[3.0, -1.0], **priors)
     sky = cpg.Poisson("sky", np.ones(counts.shape), cpg.uniform(0.5, 6), field=field)
@@ -43,6 +44,18 @@ def test_a_few_bins_stand_for_all_and_each_draw_has_its_exact_likelihood(name):
     record = result.info["compression"]
     assert record["bins"] <= 128 and record["steps_kept"] > 0.85
     exact = model.posterior.log_likelihoods(result.z[:, ::10])
+    np.testing.assert_allclose(result.stats["total_log_likelihood"][:, ::10], exact, 0, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_field_of_many_coefficients_is_compressed_from_more_draws():
+    model = model_of(field=cpg.GaussianField(10.0, 0.1), bins=cpg.FlatBins(56, 1.0))
+    target = model.posterior
+    assert target.size > 40 and few_bins_can_serve(target) and draws_needed(target) > 480
+    result = cpg.fit(model, compress=True, warmup=100, draws=40, **SETTINGS)
+    record = result.info["compression"]
+    assert record["bins"] < 56**2 / 2 and record["steps_kept"] > 0.75
+    exact = target.log_likelihoods(result.z[:, ::10])
     np.testing.assert_allclose(result.stats["total_log_likelihood"][:, ::10], exact, 0, 1e-6)
 
 
