@@ -6,6 +6,8 @@ slightly smoothed dN/dF, and does not grow in the tails.
 
 import math
 from collections.abc import Sequence
+from functools import cache
+from itertools import pairwise
 from typing import Any, Self, cast
 
 import jax
@@ -27,9 +29,12 @@ from .solvers.solution import Estimate
 MOST_BINS = 128
 _EVEN = 2  # the number of panels is a multiple of this, so that more images share compiled code
 _ORDERS = np.arange(-2.0, 4.0)  # of the moments of F on each panel, which is one e-fold wide
+# A dN/dF may end sharply at the brightest source, and a bin with so many counts can tell. So many
+# panels about that source's flux are then halved.
+_SHARP, _HALVED = 500, 4
 _FAINT = 0.3  # counts; below this, e^(-sx) is its Taylor series, with as many terms
 _WINGS = 1e-4  # of the largest ε: the panels end where that gives the brightest bin its counts
-_POINTS = 64  # in a panel, at least; and two in the width of a bin's Poisson probability
+_POINTS = 64  # in an e-fold, at least; and two in the width of a bin's Poisson probability
 # The e-folds by which a contour sum's errors are down: from aliasing on a circle, and on a line;
 # and from the terms and the sources that are left out.
 _CIRCLE, _LINE, _LEFT_OUT = 14.0, 10.0, 36.0
@@ -52,8 +57,12 @@ class FluxPanels(Frozen):
         """The grid for these ε, in an image whose ``largest`` count is given."""
         least, faintest = max(eps[eps > 0].min(), _WINGS * eps.max()), _FAINT / eps.max()
         n_panels = _EVEN * math.ceil(math.log(_reach(largest) / least / faintest) / _EVEN)
-        edges = faintest * np.exp(np.arange(n_panels + 1.0))[:, None]
-        orders = np.vstack([1 + np.arange(_ORDERS.size), *[_ORDERS] * n_panels, 0 * _ORDERS])
+        e_folds = np.arange(n_panels + 1.0)
+        if largest >= _SHARP:
+            first = min(int(math.log(largest / _FAINT)) - 1, n_panels - _HALVED)
+            e_folds = np.union1d(e_folds, first + 0.5 + np.arange(_HALVED))
+        edges = faintest * np.exp(e_folds)[:, None]
+        orders = np.vstack([1 + np.arange(_ORDERS.size), *[_ORDERS] * len(edges[1:]), 0 * _ORDERS])
         scales = np.vstack([edges[:1], edges]) ** -orders
         limits = np.vstack([[0.0], edges]), np.vstack([edges, [np.inf]])
         return cls(*jax.device_put((orders, *limits, scales)))
@@ -72,8 +81,9 @@ class FluxPanels(Frozen):
 
         With ``photons`` it gives -dψ/ds, which is Σ x e^(-sx) over the sources' mean counts x.
         """
-        x, n_panels = eps * np.asarray(self.high)[0, 0], len(self.orders) - 2
-        rows = [_rows(int(k), own, x, n_panels, photons) for k, own in zip(counts, mu, strict=True)]
+        edges = np.asarray(self.high)[:-1, 0]
+        x, e_folds = eps * edges[0], np.log(edges / edges[0])
+        rows = [_rows(int(k), own, x, e_folds, photons) for k, own in zip(counts, mu, strict=True)]
         return _parts(np.vstack(rows), room).reshape(2 * room, -1).T
 
 
@@ -117,7 +127,8 @@ class BinContours(Frozen):
         size, angle = psi + self.fixed - self.nodes * self.at_nodes(rate)
         largest = jax.lax.stop_gradient(size[self.first])
         real, imaginary = _complex_exp(jnp.minimum(size - self.at_nodes(largest), 1.0), angle)
-        return jnp.log(jnp.maximum(self.by_bin(real), 1e-300)) + largest, real, imaginary
+        # A smoothed dN/dF rings past a sharp fall, which can make a bright bin's sum negative.
+        return jnp.log(jnp.maximum(abs(self.by_bin(real)), 1e-300)) + largest, real, imaginary
 
     def estimate(self, terms: Array, valid: Array) -> Estimate:
         return Estimate(jnp.where(valid, terms @ self.weights, -jnp.inf), jnp.zeros(()), terms)
@@ -204,37 +215,41 @@ def _log_factors(contour: Contour, count: float) -> np.ndarray:
     return np.log(contour.multiplicities() / contour.period) - power * np.log(1 - contour.nodes())
 
 
-def _rows(count: int, mu: np.ndarray, x: np.ndarray, n_panels: int, photons: bool) -> np.ndarray:
+def _rows(
+    count: int, mu: np.ndarray, x: np.ndarray, e_folds: np.ndarray, photons: bool
+) -> np.ndarray:
     """One bin's part of ``FluxPanels.matrix``, with a row for each of its nodes.
 
-    ``x`` is the counts that the grid's faintest flux gives at each ε. The moments of a panel stand
-    for the smallest numbers of sources on a lattice in ln F that have them. μ is put on a lattice
-    with the same step, so the two convolve.
+    ``x`` is the counts that the grid's faintest flux gives at each ε, and the panels' edges are
+    ``e_folds`` above that. The moments of a panel stand for the smallest numbers of sources on a
+    lattice in ln F that have them. μ is put on a lattice with the same step, so the two convolve.
     """
-    n_points, reach = max(_POINTS, math.ceil(2 * math.sqrt(count))), _reach(count)
+    n_points, reach = max(_POINTS, 2 * math.ceil(math.sqrt(count))), _reach(count)
     s, mu, x = _contour(count).nodes(), mu[x > 0], x[x > 0]
     lattice = x.min() * np.exp(np.arange(math.log(x.max() / x.min()) * n_points + 2) / n_points)
     upper, share = share_between_nodes(x, lattice)
     masses = np.bincount(upper, mu * share, lattice.size)
     masses += np.bincount(np.maximum(upper - 1, 0), mu * (1 - share), lattice.size)
-    fluxes = np.exp((np.arange(n_points) + 0.5) / n_points)
-    sources = np.linalg.pinv(fluxes[:, None] ** _ORDERS)
-    spread = np.array([np.convolve(masses, row) for row in sources]).T
-    steps = np.arange((n_panels - 1) * n_points + len(spread))
-    means = np.minimum(x.min() * np.exp((steps + 0.5) / n_points), reach)
+    edges = np.rint(e_folds * n_points).astype(int)
+    fluxes = np.exp((np.arange(edges[-1] + masses.size - 1) + 0.5) / n_points)
+    means = np.minimum(x.min() * fluxes, reach)
+
+    @cache
+    def spread(width: int) -> np.ndarray:
+        sources = np.linalg.pinv(fluxes[:width, None] ** _ORDERS)
+        return np.array([np.convolve(masses, row) for row in sources]).T
 
     def of_sources(s: np.ndarray, means: np.ndarray) -> np.ndarray:
         found = np.where(means < reach, np.expm1(-np.outer(s, np.minimum(means, reach))), -1.0)
         return (found + 1) * means if photons else found
 
     def of_panels(s: np.ndarray) -> np.ndarray:
-        each = of_sources(s, means)
-        starts = n_points * np.arange(n_panels)
-        return np.hstack([each[:, start : start + len(spread)] @ spread for start in starts])
+        each, further = of_sources(s, means), masses.size - 1
+        return np.hstack([each[:, a : b + further] @ spread(b - a) for a, b in pairwise(edges)])
 
     orders = 1 + np.arange(_ORDERS.size)
     faint = np.cumprod(-s[:, None] / orders, axis=1) * (mu @ x[:, None] ** orders)
     faint *= -orders / s[:, None] if photons else 1.0
-    beyond = np.outer(of_sources(s, x * math.exp(n_panels + 1)) @ mu, orders == 1)
+    beyond = np.outer(of_sources(s, x * math.exp(e_folds[-1] + 1)) @ mu, orders == 1)
     body = np.vstack([of_panels(s[i : i + _ROWS]) for i in range(0, s.size, _ROWS)])
     return np.hstack([faint, body, beyond])

@@ -128,11 +128,11 @@ class Dataset:
         if self._approximate is None and self._first is not None:
             shared = self._first.approximate.likelihood
             self._approximate = shared.with_counts(counts) if shared.route.has_contours else like
-        elif self._approximate is None and (like.route.has_outliers or like.is_sharded):
-            self._approximate = like
         elif self._approximate is None:
-            roomy = like.approximate(self.totals[None])
-            self._approximate = roomy.of_bins(like, np.arange(self.used.size), counts)
+            self._approximate = like
+            roomy = like if like.is_sharded else like.approximate(self.totals[None])
+            if roomy is not like and (roomy.route.faint or not like.route.has_outliers):
+                self._approximate = roomy.of_bins(like, np.arange(self.used.size), counts)
         return self.arrays._replace(
             likelihood=self._approximate if self._approximate.route.has_contours else like
         )

@@ -242,7 +242,12 @@ class Posterior(Target):
         )
 
     def with_fallback(self, data: Data) -> Data:
-        return [arrays._replace(likelihood=arrays.likelihood.with_fallback()) for arrays in data]
+        return [
+            exact  # whose thinning is far quicker than the series of a fallback
+            if exact.likelihood.route.has_outliers
+            else arrays._replace(likelihood=arrays.likelihood.with_fallback())
+            for arrays, exact in zip(data, self.data, strict=True)
+        ]
 
     def on_devices(self, tree: Tree) -> Tree:
         return self.data[0].likelihood.on_devices(tree)

@@ -47,6 +47,20 @@ def test_a_grid_of_flux_follows_each_bin_and_the_gradient(name):
     assert both[0](np.array([1.0, 1.0, 0.3, -1.0]))[0][0] == -np.inf
 
 
+def test_a_grid_follows_counts_that_end_sharply_about_the_brightest_source():
+    counts, eps = np.array([3, 2000]), np.geomspace(0.01, 1, 30)
+    response = cpg.Response(eps, np.full((2, 30), 1e-4))
+    grid = FluxGrid.of([[response]], counts, np.ones(2), 2000, BinContours.n_nodes(counts))
+    exact, rate = cpg.Likelihood(counts, [response], method="logsumexp"), jnp.ones(MOST_BINS)
+
+    @jax.jit
+    def error(flux):
+        law = [cpg.BrokenPowerLaw(1.0, [flux], [16.0, 0.5])]
+        return grid.estimate(law, rate, -np.inf).total - exact.log_prob(law, 1.0)
+
+    assert max(abs(error(flux)) for flux in np.geomspace(600, 3000, 12)) < 2e-3
+
+
 def test_a_grid_in_bands_follows_each_bin_while_the_spectra_change():
     rng, tilts = np.random.default_rng(2), np.linspace(-0.15, 0.15, EPS.size)
     by_band = np.array([0.5 + tilts, 0.3 + 0 * tilts, 0.2 - tilts]) * EPS

@@ -69,3 +69,20 @@ def test_bright_bins_that_are_too_improbable_are_owned_to_and_redone(exact, mixe
     assert mixed.estimate(steep, RATE).error_bound > 1
     redone = mixed.with_fallback().estimate(steep, RATE).total
     np.testing.assert_allclose(redone, exact.log_prob(steep, RATE), rtol=1e-9)
+
+
+@pytest.mark.slow
+def test_a_model_takes_it_in_place_of_thinning_and_falls_back_on_that():
+    counts = image(0)
+    counts[np.argmax(counts)] = 40_000
+    breaks, slopes = [cpg.log_uniform(1e2, 1e6)], [cpg.uniform(2.1, 20), 0.5]
+    sources = cpg.Population("ps", RESPONSE, n_sources=300.0, breaks=breaks, indices=slopes)
+    target = cpg.Model(counts, [sources, cpg.Poisson("sky", np.full(N_BINS, RATE), 1.0)]).posterior
+    rough, anywhere = target.approximate_data, np.array(-np.inf)
+    assert target.data[0].likelihood.route.has_outliers and rough[0].likelihood.route.faint
+    near, far = np.array([6e4, 2.5]), np.array([3e3, 15.0])
+    true = [target.likelihood_terms(x, target.data, anywhere).total for x in (near, far)]
+    assert abs(target.likelihood_terms(near, rough, anywhere).total - true[0]) < 1e-6
+    assert target.likelihood_terms(far, rough, anywhere).error_bound > 1
+    redone = target.likelihood_terms(far, target.with_fallback(rough), anywhere).total
+    np.testing.assert_allclose(redone, true[1], rtol=1e-9)

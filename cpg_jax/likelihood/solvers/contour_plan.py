@@ -23,8 +23,10 @@ class ContourGroup(NamedTuple):
 
 ContourGroups = tuple[ContourGroup, ...]  # from faint to bright
 
-_HIGHS = np.unique(np.round(2 ** np.arange(2, 15.1, 1 / 3)).astype(int))  # that may end a group
-MAX_COUNT = int(_HIGHS[-1])  # past it a contour's matrix takes too long to fill
+_HIGHS = np.unique(np.round(2 ** np.arange(2, 16.1, 1 / 3)).astype(int))  # that may end a group
+# Past these a contour's matrix takes too long to fill, and too much memory: if it must serve all of
+# an image's bins, and if only the brightest, whose contours are short.
+MAX_COUNT, MAX_IN_FEW_BINS = 2**15, int(_HIGHS[-1])
 _SPREADS = np.array([1.25, 1.5, 1.75, 2, 2.4, 2.8, 3.3, 4, 5, 6, 8])  # T over the largest count
 _DAMPINGS = np.arange(4.0, 40.0, 1.0)
 _RARER = 0.02  # a bin may be this much less probable than the image's own histogram suggests

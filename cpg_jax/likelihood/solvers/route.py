@@ -14,8 +14,8 @@ from .contour_plan import ContourGroups
 _TRUSTED, _FOR_A_FIT = 10 * TOLERANCE, 5e-7
 # Trusted sums are compiled beside the series, so they must save this share and these nanoseconds.
 _WORTH_SHARE, _WORTH = 0.2, 200_000.0
-# A fit's route has series for the faint bins and contour sums for the rest if that saves as much.
-_MIXED_SHARE, _MIXED = 0.25, 3_000_000.0
+# A fit's route has series for the faint bins and contour sums for the rest if that saves so much.
+_MIXED = 3_000_000.0
 _PARTLY = 0.5  # of the series' cost, which is paid if they are needed for a few bins
 _LEVELS = 4  # of widening
 _WASTE = 4.0  # a factor in time that is worth one compiling
@@ -70,6 +70,12 @@ class Route(NamedTuple):
         """One route for every row of ``images``, with no outliers."""
         ordered = np.sort(images, axis=1)
         least, most = ordered.min(axis=0), ordered.max(axis=0)
+        route = cls._of_one_kind(least, most, task)
+        return route._or_mixed(least, most, task) if task.is_approximate else route
+
+    @classmethod
+    def _of_one_kind(cls, least: np.ndarray, most: np.ndarray, task: Task) -> "Route":
+        """Series for all the bins, or contour sums for all."""
         layout = layouts.plan(most)
         if not (task.nodes and most.size and most[-1] <= contour_plan.MAX_COUNT):
             return cls(layout)
@@ -80,20 +86,20 @@ class Route(NamedTuple):
             series if task.is_approximate else min(series * (1 - _WORTH_SHARE), series - _WORTH)
         )
         tolerance = _FOR_A_FIT if task.is_approximate and not task.in_bands else _TRUSTED
-        if len(images) == 1 and contour_plan.has_a_bin_too_rare(most, tolerance):
+        if np.array_equal(least, most) and contour_plan.has_a_bin_too_rare(most, tolerance):
             allowed -= _PARTLY * series
         if allowed <= 0:
             return cls(layout)
         route = cls(layout, 0, contour_plan.plan(least, most, task.columns, tolerance))
-        route = route if route.cost(task) < allowed else cls(layout)
-        return route._or_mixed(least, most, task) if task.is_approximate else route
+        return route if route.cost(task) < allowed else cls(layout)
 
     def _or_mixed(self, least: np.ndarray, most: np.ndarray, task: Task) -> "Route":
         """A deep image has many bins with a few counts, for which series are the quicker, and a few
         very bright ones, for which contour sums are."""
         faint = sum(size <= RECURSION_LIMIT for _, size in self.layout)
-        allowed = min(self.cost(task) * (1 - _MIXED_SHARE), self.cost(task) - _MIXED)
-        if task.in_bands or allowed <= 0 or faint in (0, len(self.layout)):
+        allowed = self.cost(task) - _MIXED
+        is_possible = task.nodes and not task.in_bands and most[-1] <= contour_plan.MAX_IN_FEW_BINS
+        if not (is_possible and allowed > 0 and 0 < faint < len(self.layout)):
             return self
         mixed = self._replace(faint=faint)
         groups = contour_plan.plan(least, most, task.columns, _FOR_A_FIT, mixed.n_faint_bins)
