@@ -14,6 +14,7 @@ from ..inference.parallel import batch_size
 from ..inference.target import Target
 from ..kernels.compiling import quick_jit
 from ..likelihood.likelihood import Likelihood
+from ..likelihood.solvers.contour_plan import MAX_COUNT
 from ..types import Floats
 from .density import Arrays, Density, LikelihoodPopulation, Maps
 
@@ -27,16 +28,45 @@ _LEAST_TERMS, _WIDEST = 300_000, 32
 _TERMS_EACH, _BYTES_PER_TERM = 16, 112  # that a bin costs besides its count; in each derivative
 # Room for the batches of a later calibration: a factor on the counts, and a share of the ranks.
 _ROOM, _ROOM_AT_THE_ENDS, _RANKS = 1.1, 1.5, 0.05
+_FROM_THE_TOP = 2  # a bin falls by at most so many times its rank from the top: contours stay short
+_GROWTH = 4  # batches keep their compiled size until they could be so many times as large
+_VERY_BRIGHT = MAX_COUNT / _ROOM_AT_THE_ENDS  # counts, for which contour sums may have no room
+
+
+class _Room:
+    """A likelihood with room for all its batches so far."""
+
+    def __init__(self) -> None:
+        self.likelihood: Likelihood | None = None
+        self._limits = np.zeros((0, 0))
+
+    def dealt(self, target: Target, like: Likelihood, counts: np.ndarray) -> np.ndarray:
+        """The places of some ordered counts, dealt out in turn so that all the rows are alike."""
+        terms = max(like.bytes_in_one_band / _BYTES_PER_TERM, _LEAST_TERMS)
+        n_bytes = terms * _BYTES_PER_TERM * like.working_bytes / like.bytes_in_one_band
+        terms *= batch_size(target, _WIDEST, (1 + target.size) * n_bytes)
+        best = math.ceil(counts.size / math.ceil(np.sum(counts + _TERMS_EACH) / terms))
+        if best > _GROWTH * self._limits.shape[1]:
+            self.likelihood, self._limits = None, np.zeros((0, best))
+        size = self._limits.shape[1]
+        n_batches = -(-counts.size // size)
+        # A few are repeated, to fill the last row.
+        slots = np.arange(size * n_batches).reshape(size, n_batches).T
+        places = slots * counts.size // slots.size
+        if self.likelihood is None or not all(map(self.likelihood.route.fits, counts[places])):
+            seen = np.vstack([self._limits, counts[places]])
+            self._limits = np.stack([seen.min(axis=0), seen.max(axis=0)])
+            self.likelihood = like.approximate(_widened(self._limits)).in_fewer_groups()
+        return places
 
 
 class Scorer:
-    """Compiled scores for one data set, and a likelihood with room for all its batches so far."""
+    """Compiled scores for one data set."""
 
     def __init__(self, density: Density, i: int) -> None:
         self._density, self._i = density, i
         self._compiled = quick_jit(self._differentiated)
-        self._roomy: Likelihood | None = None
-        self._limits = np.zeros((0, 0))
+        self._rooms = _Room(), _Room()  # the second is for the very bright
 
     def _inputs(self, x: Array, arrays: Given) -> tuple[list[LikelihoodPopulation], Array]:
         values = self._density.space.split(x)
@@ -60,30 +90,23 @@ class Scorer:
         maps = np.asarray(data.maps.plain)
         return lambda bins, counts: self._scores(x, (maps[..., bins],), data, bins, counts)
 
-    def batches(self, target: Target, like: Likelihood, counts: np.ndarray) -> np.ndarray:
-        """The places of some ordered counts, dealt out in turn so that all the rows are alike."""
-        if self._roomy is None:
-            terms = max(like.bytes_in_one_band / _BYTES_PER_TERM, _LEAST_TERMS)
-            n_bytes = terms * _BYTES_PER_TERM * like.working_bytes / like.bytes_in_one_band
-            terms *= batch_size(target, _WIDEST, (1 + target.size) * n_bytes)
-            size = math.ceil(counts.size / math.ceil(np.sum(counts + _TERMS_EACH) / terms))
-            self._limits = np.zeros((0, size))
-        size = self._limits.shape[1]
-        n_batches = -(-counts.size // size)
-        # A few are repeated, to fill the last row.
-        slots = np.arange(size * n_batches).reshape(size, n_batches).T
-        places = slots * counts.size // slots.size
-        if self._roomy is None or not all(map(self._roomy.route.fits, counts[places])):
-            seen = np.vstack([self._limits, counts[places]])
-            self._limits = np.stack([seen.min(axis=0), seen.max(axis=0)])
-            self._roomy = like.approximate(_widened(self._limits)).in_fewer_groups()
-        return places
+    def batches(self, target: Target, like: Likelihood, counts: np.ndarray) -> list[np.ndarray]:
+        """The places of some ordered counts. The very bright have batches of their own, or every
+        batch would pay for their long series."""
+        places = np.split(np.arange(counts.size), [np.searchsorted(counts, _VERY_BRIGHT)])
+        return [
+            batch
+            for room, own in zip(self._rooms, places, strict=True)
+            if own.size
+            for batch in own[room.dealt(target, like, counts[own])]
+        ]
 
     def _scores(
         self, x: Floats, arrays: Given, data: Arrays, bins: np.ndarray, counts: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
-        assert self._roomy is not None
-        like = self._roomy.of_bins(data.likelihood, bins, counts)
+        roomy = self._rooms[int(counts.max() >= _VERY_BRIGHT)].likelihood
+        assert roomy is not None
+        like = roomy.of_bins(data.likelihood, bins, counts)
         arrays = like.on_devices(arrays)
         scores, log_shares, error_bound = self._compiled(x, like, arrays)
         if not error_bound < _MOST_ERROR:
@@ -128,7 +151,8 @@ class FieldScorer(Scorer):
 def _widened(limits: np.ndarray) -> np.ndarray:
     """The least and the largest count at each rank, with room."""
     ranks = np.arange(limits.shape[1])
-    least = limits[0, (ranks * (1 - _RANKS)).astype(int)] / _ROOM
+    lower = np.maximum(ranks * (1 - _RANKS), ranks - _FROM_THE_TOP * (1 + ranks[::-1]))
+    least = limits[0, lower.astype(int)] / _ROOM
     most = limits[1, ranks + (_RANKS * ranks[::-1]).astype(int)] * _ROOM
     least[0], most[-1] = limits[0, 0] / _ROOM_AT_THE_ENDS, limits[1, -1] * _ROOM_AT_THE_ENDS
     return np.floor([least, most]).clip(0, guards.MAX_COUNT)

@@ -37,7 +37,7 @@ def of_images(
     n_parts = holders.shape[1] // pairs.size
     bright = brightest(images if n_parts > 1 else images[:, :0])
     batches, scores = scorer.batches(target, data.likelihood, counts), scorer.at(at.x, data)
-    shares = 1 / np.bincount(batches.ravel())
+    shares = 1 / np.bincount(np.concatenate(batches))
     kept, row = np.unique(np.take_along_axis(which, bright, 1), return_inverse=True)
     by_photon = np.zeros((kept.size, n_parts - 1, 1 + target.size))  # ln π, and its score
 
@@ -50,7 +50,7 @@ def of_images(
         held = holders[:, (places[:, None] * n_parts + np.arange(n_parts)).ravel()]
         return held @ shared, (held.sum(axis=0, dtype=float) * own.T) @ shared
 
-    found = with_progress(target, scored, list(batches), "scoring" if progress else None)
+    found = with_progress(target, scored, batches, "scoring" if progress else None)
     if n_parts > 1:
         by_band = np.take_along_axis(cubes, bright[:, None], 2).swapaxes(1, 2)
         photons, observed = by_photon[row.reshape(bright.shape)], dataset.totals
@@ -89,14 +89,14 @@ def of_bins(
     observed = dataset.totals
     at, order = jax.device_get(at), np.argsort(observed, kind="stable")
     times = np.vstack([np.ones(order.size), *(fitted if fitted.ndim > 1 else [])]).T
-    batches = order[scorer.batches(target, data.likelihood, observed[order])]
+    batches = [order[own] for own in scorer.batches(target, data.likelihood, observed[order])]
     scores, parts = scorer.at(at.x, data), np.zeros((*times.shape, target.size))
 
     def score(bins: np.ndarray) -> None:
         own = scores(bins, observed[bins] * 1.0)[0] @ at.jacobian
         parts[bins] = np.where(times[bins, :, None] > 0, own, 0.0)
 
-    with_progress(target, score, list(batches), "scoring" if progress else None)
+    with_progress(target, score, batches, "scoring" if progress else None)
     weighted = times[..., None] * parts
     has_sources = any(term.form for term in dataset.terms)
     points = dataset.known_bins.center_points.T[dataset.used] if has_sources else None

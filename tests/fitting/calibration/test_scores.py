@@ -8,6 +8,7 @@ import cpg_jax as cpg
 from cpg_jax import machine
 from cpg_jax.inference.calibration.information import from_simulations
 from cpg_jax.inference.parallel import simulate_images
+from cpg_jax.model import scorers
 from cpg_jax.model.posterior import _scorer
 
 VALUES = {"ps.n_sources": 900.0, "ps.total_flux": 6e4}
@@ -21,19 +22,17 @@ def images_at(posterior, seed, n=40):
 
 
 @pytest.mark.parametrize(
-    ("sigma", "is_wide"),
-    [
-        (0.5, False),
-        *(pytest.param(*case, marks=pytest.mark.slow) for case in [(0.5, True), (0.1, False)]),
-    ],
+    ("sigma", "is_wide", "is_split"), [(0.5, False, True), (0.5, True, False), (0.1, False, False)]
 )
 @pytest.mark.slow
 def test_the_information_is_that_of_the_images_one_by_one(
-    bright_model, monkeypatch, sigma, is_wide
+    bright_model, monkeypatch, sigma, is_wide, is_split
 ):
     monkeypatch.setattr(machine, "on_accelerator", lambda: is_wide)
     posterior = bright_model(sigma).posterior
     at, images = images_at(posterior, 0)
+    if is_split:
+        monkeypatch.setattr(scorers, "_VERY_BRIGHT", np.quantile(images, 0.9))
     curvature, variance = from_simulations(posterior, at, images, np.eye(2), False)
 
     exact = cpg.Likelihood(np.full(64, 1200), posterior.datasets[0].responses, method="logsumexp")
