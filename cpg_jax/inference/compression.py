@@ -120,7 +120,7 @@ class Compressor:
         chosen: the compression, or None while there is none.
         data: what the target made of that.
         builds: how often one has been made or tried.
-        kept: the sum of the correction's chances of keeping a step since then, and their number.
+        kept: the sum of the correction's chances of keeping a step with this one, and their number.
     """
 
     def __init__(self, target: Target) -> None:
@@ -134,14 +134,16 @@ class Compressor:
         """Make a new compression about the points y, or give up. Returns whether either happened.
 
         Unless a new one ``is_needed``, the present one is tested at some of the points first, and
-        kept unless it fails.
+        kept unless it fails and another can be made.
         """
         if not (is_needed or self.serves(sample_of, y) is False):
             return False
-        self.builds, self.kept, found = self.builds + 1, np.zeros(2), None
+        self.builds, found = self.builds + 1, None
         if self.builds <= _MOST_BUILDS and (sample := sample_of(y)):
             found = _compress(self._target, sample, _ranks_for(len(y)), self.chosen)
-        self.chosen, self.data = found or (None, None)
+        if not (found or is_needed):
+            return False
+        (self.chosen, self.data), self.kept = found or (None, None), np.zeros(2)
         return True
 
     def serves(

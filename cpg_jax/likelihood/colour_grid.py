@@ -51,7 +51,7 @@ class _Template(Frozen):
     folding: Folding | None = eqx.field(static=True)
 
     @classmethod
-    def of(cls, response: BandedResponse, counts: np.ndarray, largest: float, room: int) -> Self:
+    def of(cls, response: BandedResponse, counts: np.ndarray, image: np.ndarray, room: int) -> Self:
         by_band, mu = np.asarray(response.band_eps).T, np.asarray(response.mu)
         eps = by_band.sum(axis=1)
         light = mu.sum(axis=0) * (eps / eps.max()) ** _LIGHT + 1e-300 * (eps > 0)
@@ -61,7 +61,7 @@ class _Template(Frozen):
         steps = (colours - mean) / widths
         tilt = np.linalg.eigh((steps.T * light) @ steps)[1][:, -1]
 
-        panels = FluxPanels.for_nodes(eps, largest)
+        panels = FluxPanels.for_nodes(eps, image)
         photons = [panels.matrix(counts, own, eps, room, True) for own in (mu, mu * (steps @ tilt))]
         gains = jax.tree.map(lambda a: padded(a, MOST_BINS), response._gains())
         arrays = np.array([mean, tilt * widths]), panels.matrix(counts, mu, eps, room)
@@ -93,12 +93,12 @@ class ColourGrid(Frozen):
         responses: Sequence[BandedResponse],
         cube: np.ndarray,
         weights: np.ndarray,
-        largest: float,
+        image: np.ndarray,
         room: int,
     ) -> Self:
         """As ``FluxGrid.of``, with one list of the responses to all the populations' templates."""
         counts, tally = cube.sum(axis=0), band_counts(padded(cube.T, MOST_BINS).T)
-        templates = [_Template.of(response, counts, largest, room) for response in responses]
+        templates = [_Template.of(response, counts, image, room) for response in responses]
         return cls(templates, BinContours.of(counts, weights, room), jax.device_put(tally))
 
     def estimate(self, populations: Sequence[Source], rate: Array, cutoff: Real) -> Estimate:

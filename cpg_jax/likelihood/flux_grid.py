@@ -29,9 +29,9 @@ from .solvers.solution import Estimate
 MOST_BINS = 128
 _EVEN = 2  # the number of panels is a multiple of this, so that more images share compiled code
 _ORDERS = np.arange(-2.0, 4.0)  # of the moments of F on each panel, which is one e-fold wide
-# A dN/dF may end sharply at the brightest source, and a bin with so many counts can tell. So many
-# panels about that source's flux are then halved.
-_SHARP, _HALVED = 500, 4
+# A dN/dF may end sharply at the brightest source, and its bin can tell if it has so many counts and
+# so many times the median. Some panels about that source's flux are then halved.
+_SHARP, _OVER_MEDIAN, _HALVED = 500, 16, 4
 _FAINT = 0.3  # counts; below this, e^(-sx) is its Taylor series, with as many terms
 _WINGS = 1e-4  # of the largest ε: the panels end where that gives the brightest bin its counts
 _POINTS = 64  # in an e-fold, at least; and two in the width of a bin's Poisson probability
@@ -53,12 +53,13 @@ class FluxPanels(Frozen):
     scales: Array  # which bring each moment near to a number of sources
 
     @classmethod
-    def for_nodes(cls, eps: np.ndarray, largest: float) -> Self:
-        """The grid for these ε, in an image whose ``largest`` count is given."""
+    def for_nodes(cls, eps: np.ndarray, image: np.ndarray) -> Self:
+        """The grid for these ε, given all the counts of the ``image``."""
+        largest = float(image.max())
         least, faintest = max(eps[eps > 0].min(), _WINGS * eps.max()), _FAINT / eps.max()
         n_panels = _EVEN * math.ceil(math.log(_reach(largest) / least / faintest) / _EVEN)
         e_folds = np.arange(n_panels + 1.0)
-        if largest >= _SHARP:
+        if largest >= max(_SHARP, _OVER_MEDIAN * np.median(image)):
             first = min(int(math.log(largest / _FAINT)) - 1, n_panels - _HALVED)
             e_folds = np.union1d(e_folds, first + 0.5 + np.arange(_HALVED))
         edges = faintest * np.exp(e_folds)[:, None]
@@ -147,14 +148,16 @@ class FluxGrid(Frozen):
         responses: Sequence[Sequence[Response]],
         counts: np.ndarray,
         weights: np.ndarray,
-        largest: float,
+        image: np.ndarray,
         room: int,
     ) -> Self:
-        """For some bins of an image whose ``largest`` count is given, with ``room`` for so many
-        nodes. ``responses`` has a list for each population, with one for each of its templates."""
+        """For some bins of an ``image``, with ``room`` for so many nodes.
+
+        ``responses`` has a list for each population, with one for each of its templates.
+        """
         grids, blocks = [], [np.zeros((0, 2 * room))]
         for templates in responses:
-            grids.append(FluxPanels.for_nodes(np.hstack([part.eps for part in templates]), largest))
+            grids.append(FluxPanels.for_nodes(np.hstack([part.eps for part in templates]), image))
             for part in templates:
                 mu, eps = np.asarray(part.mu), np.asarray(part.eps)
                 blocks.append(grids[-1].matrix(counts, mu, eps, room))

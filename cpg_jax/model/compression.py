@@ -66,7 +66,7 @@ def _few_bins(dataset: Dataset, bins: np.ndarray, weights: np.ndarray, room: int
         return WeightedBins.of(dataset.arrays.likelihood, bins, counts, weights)
     names = [term.name for term in dataset.terms if term.form]
     responses = [[one.take(bins) for one in dataset.responses_in_windows(name)] for name in names]
-    rest = counts, weights, dataset.totals.max(), room
+    rest = counts, weights, dataset.totals, room
     if dataset.energies:
         return ColourGrid.of([cast(BandedResponse, one) for own in responses for one in own], *rest)
     return FluxGrid.of(responses, *rest)

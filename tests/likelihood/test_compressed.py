@@ -25,7 +25,7 @@ LAWS = {
 
 @pytest.mark.parametrize("name", ["power law", pytest.param("log-normal", marks=pytest.mark.slow)])
 def test_a_grid_of_flux_follows_each_bin_and_the_gradient(name):
-    grid = FluxGrid.of([RESPONSES], COUNTS, WEIGHTS, COUNTS.max(), BinContours.n_nodes(COUNTS) + 9)
+    grid = FluxGrid.of([RESPONSES], COUNTS, WEIGHTS, COUNTS, BinContours.n_nodes(COUNTS) + 9)
     exact = cpg.Likelihood(
         COUNTS, [cpg.Response(EPS, np.tensordot(SHARES, MU, 1))], method="logsumexp"
     )
@@ -50,7 +50,8 @@ def test_a_grid_of_flux_follows_each_bin_and_the_gradient(name):
 def test_a_grid_follows_counts_that_end_sharply_about_the_brightest_source():
     counts, eps = np.array([3, 2000]), np.geomspace(0.01, 1, 30)
     response = cpg.Response(eps, np.full((2, 30), 1e-4))
-    grid = FluxGrid.of([[response]], counts, np.ones(2), 2000, BinContours.n_nodes(counts))
+    image = np.append(counts, np.zeros(9))
+    grid = FluxGrid.of([[response]], counts, np.ones(2), image, BinContours.n_nodes(counts))
     exact, rate = cpg.Likelihood(counts, [response], method="logsumexp"), jnp.ones(MOST_BINS)
 
     @jax.jit
@@ -67,7 +68,7 @@ def test_a_grid_in_bands_follows_each_bin_while_the_spectra_change():
     means = by_band @ MU[0].T * rng.uniform(0.95, 1.05, (3, COUNTS.size))
     response = cpg.BandedResponse.with_means(by_band, MU[0], means, None)
     cube = rng.multinomial(COUNTS, [0.4, 0.3, 0.3]).T * 1.0
-    grid = ColourGrid.of([response], cube, WEIGHTS, COUNTS.max(), BinContours.n_nodes(COUNTS) + 9)
+    grid = ColourGrid.of([response], cube, WEIGHTS, COUNTS, BinContours.n_nodes(COUNTS) + 9)
     exact, rate = cpg.BandedLikelihood(cube, [response]), np.outer([0.2, 0.3, 0.5], RATE)
     ours = jax.jit(lambda sources: grid.estimate([sources], jnp.tile(rate, MOST_BINS // 8), 0))
     for u in rng.uniform(0.9, 1.4, (3, 4)):

@@ -5,7 +5,7 @@ import pytest
 
 import cpg_jax as cpg
 from cpg_jax.inference import importance
-from cpg_jax.inference.compression import draws_needed, few_bins_can_serve
+from cpg_jax.inference.compression import Compressor, draws_needed, few_bins_can_serve
 from cpg_jax.inference.peak import find_peak
 from cpg_jax.model.posterior import Posterior
 
@@ -45,6 +45,16 @@ def test_a_few_bins_stand_for_all_and_each_draw_has_its_exact_likelihood(name):
     assert record["bins"] <= 128 and record["steps_kept"] > 0.85
     exact = model.posterior.log_likelihoods(result.z[:, ::10])
     np.testing.assert_allclose(result.stats["total_log_likelihood"][:, ::10], exact, 0, 1e-6)
+
+
+def test_one_that_cannot_be_replaced_is_kept_until_a_chain_needs_another(monkeypatch):
+    monkeypatch.setattr(Compressor, "serves", lambda *arguments: False)
+    compressor, y = Compressor(None), np.zeros((4, 1))
+    compressor.chosen = compressor.data = "the first"
+    assert not compressor.update(lambda y: None, y, is_needed=False)
+    assert (compressor.chosen, compressor.builds) == ("the first", 1)
+    assert compressor.update(lambda y: None, y, is_needed=True)
+    assert compressor.chosen is compressor.data is None
 
 
 @pytest.mark.slow
