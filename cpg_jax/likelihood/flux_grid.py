@@ -28,7 +28,7 @@ from .solvers.solution import Estimate
 
 MOST_BINS = 128
 _EVEN = 2  # the number of panels is a multiple of this, so that more images share compiled code
-_ORDERS = np.arange(-2.0, 4.0)  # of the moments of F on each panel, which is one e-fold wide
+_ORDERS = np.arange(-2.0, 4.0)  # of the moments of F on each panel, of at most one e-fold
 # A dN/dF may end sharply at the brightest source, and its bin can tell if it has so many counts and
 # so many times the median. Some panels about that source's flux are then halved.
 _SHARP, _OVER_MEDIAN, _HALVED = 500, 16, 4

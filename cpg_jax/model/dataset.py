@@ -128,11 +128,12 @@ class Dataset:
         if self._approximate is None and self._first is not None:
             shared = self._first.approximate.likelihood
             self._approximate = shared.with_counts(counts) if shared.route.has_contours else like
-        elif self._approximate is None:
+        elif self._approximate is None and like.is_sharded:
             self._approximate = like
-            roomy = like if like.is_sharded else like.approximate(self.totals[None])
-            if roomy is not like and (roomy.route.faint or not like.route.has_outliers):
-                self._approximate = roomy.of_bins(like, np.arange(self.used.size), counts)
+        elif self._approximate is None:
+            roomy, bins = like.approximate(self.totals[None]), np.arange(self.used.size)
+            keeps_thinning = like.route.has_outliers and not roomy.route.faint
+            self._approximate = like if keeps_thinning else roomy.of_bins(like, bins, counts)
         return self.arrays._replace(
             likelihood=self._approximate if self._approximate.route.has_contours else like
         )

@@ -28,7 +28,8 @@ _LEAST_TERMS, _WIDEST = 300_000, 32
 _TERMS_EACH, _BYTES_PER_TERM = 16, 112  # that a bin costs besides its count; in each derivative
 # Room for the batches of a later calibration: a factor on the counts, and a share of the ranks.
 _ROOM, _ROOM_AT_THE_ENDS, _RANKS = 1.1, 1.5, 0.05
-_FROM_THE_TOP = 2  # a bin falls by at most so many times its rank from the top: contours stay short
+# The nth brightest slot has room for the counts of so many times n ranks lower, and no fewer.
+_FROM_THE_TOP = 2
 _GROWTH = 4  # batches keep their compiled size until they could be so many times as large
 _VERY_BRIGHT = MAX_COUNT / _ROOM_AT_THE_ENDS  # counts, for which contour sums may have no room
 
